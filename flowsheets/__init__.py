@@ -1,0 +1,1 @@
+"""Reference plants, written with the public API of pyomo_rc alone."""

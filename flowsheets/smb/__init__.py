@@ -1,0 +1,1 @@
+from flowsheets.smb.flowsheet import build

@@ -1,0 +1,1 @@
+"""Prediction, the QP, the controllers and the closed loop."""

@@ -1,0 +1,1 @@
+"""The cycle map, its derivatives, and simulation."""

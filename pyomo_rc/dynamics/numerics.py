@@ -1,0 +1,80 @@
+"""Fast calls of CasADi functions, and LU factors."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+_DENSE_LU = 150
+
+
+class Compiled:
+    """Calls a function through fixed buffers, which skips CasADi's conversions."""
+
+    def __init__(self, arguments: list[Any], results: list[Any]) -> None:
+        self.function = function = ca.Function("compiled", arguments, results)
+        self._arguments = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
+        self._results = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
+        self._buffer, self._evaluate = function.buffer()
+        for k, array in enumerate(self._arguments):
+            self._buffer.set_arg(k, memoryview(array))
+        for k, array in enumerate(self._results):
+            self._buffer.set_res(k, memoryview(array))
+        self._patterns: list[Any] = []
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        """The nonzeros of each result."""
+        for buffer, argument in zip(self._arguments, arguments, strict=True):
+            buffer[:] = argument
+        self._evaluate()
+        return [result.copy() for result in self._results]
+
+    def matrices(self, *arguments: Any) -> list[sparse.csc_array]:
+        if not self._patterns:
+            for k in range(self.function.n_out()):
+                pattern = self.function.sparsity_out(k)
+                indices = (np.array(part, np.int32) for part in (pattern.row(), pattern.colind()))
+                self._patterns.append((*indices, pattern.shape))
+        return [
+            sparse.csc_array((data, rows, starts), shape=shape)
+            for data, (rows, starts, shape) in zip(self(*arguments), self._patterns, strict=True)
+        ]
+
+
+class SingularError(ArithmeticError):
+    pass
+
+
+class Factors:
+    """LU factors of a sparse matrix whose rows may differ widely in scale."""
+
+    def __init__(self, matrix: sparse.csc_array) -> None:
+        self.matrix = matrix
+        self.response: np.ndarray | None = None
+        """Room for the solution for a right-hand side that users of these factors share."""
+        size = np.zeros(matrix.shape[0])
+        np.maximum.at(size, matrix.indices, np.abs(matrix.data))
+        if not (np.isfinite(size).all() and size.all()):
+            raise SingularError
+        self._rows = 1 / size
+        data = matrix.data * self._rows[matrix.indices]
+        scaled = sparse.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        self._dense = self._sparse = None
+        if len(size) <= _DENSE_LU:
+            *self._dense, failed = lapack.dgetrf(scaled.toarray(order="F"), overwrite_a=True)
+            if failed:
+                raise SingularError
+            return
+        try:
+            self._sparse = splu(scaled, diag_pivot_thresh=0.1)
+        except RuntimeError:
+            raise SingularError from None
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        right = (right.T * self._rows).T
+        if self._sparse is not None:
+            return self._sparse.solve(right)
+        return lapack.dgetrs(*self._dense or (), right, overwrite_b=True)[0]

@@ -1,0 +1,143 @@
+"""Results: plain data that cannot be changed, read out through pandas."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pyomo_rc import plotting, storage
+from pyomo_rc.dynamics import states
+from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.errors import ModelError, unknown_name
+from pyomo_rc.modeling.layout import Layout, named, numbers
+
+
+def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
+    """A row per cycle and a column per name; the cells of an array-valued name are arrays."""
+    columns = {
+        name: rows[:, layout.where(name)[0]] if size is None else list(rows[:, layout.where(name)])
+        for name, size in layout.sizes.items()
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(rows), name="cycle"))
+
+
+def describe(model: CycleMap, cycle: Cycle | None, state: np.ndarray) -> dict[str, Any]:
+    """The part of the stored data that all results share."""
+    system = model.system
+    return {
+        "input_sizes": dict(system.settings.inputs.sizes),
+        "parameter_sizes": dict(system.settings.parameters.sizes),
+        "output_sizes": dict(system.readout.layout.sizes),
+        "units": dict(system.units),
+        "state_names": system.state_names,
+        "state": state,
+        "profiles": [] if cycle is None else model.profiles(cycle),
+    }
+
+
+class Result:
+    __slots__ = ("_data",)
+    _kind: ClassVar[str]
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        self._data = data
+
+    def _layout(self, kind: str) -> Layout:
+        return Layout(kind, self._data[f"{kind}_sizes"])
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of each input, parameter and output; empty where none is known."""
+        return dict(self._data["units"])
+
+    @property
+    def state(self) -> pd.Series:
+        """The state that the next cycle starts with, by variable name."""
+        return pd.Series(self._data["state"].copy(), self._data["state_names"], name="state")
+
+    def profile(self, variable: str) -> pd.DataFrame:
+        """A variable over the (last) cycle: a row per time since the start of the cycle.
+
+        Name it without its time index. If its last index is a position, leave that out too
+        ("T", or "column[1].c[0]") to get a column per position.
+        """
+        known: list[str] = []
+        for phase in self._data["profiles"]:
+            names = phase["variables"]
+            groups = states.families(names)
+            if entries := states.select(names, variable):
+                positions = groups.get(variable, ([], []))[1]
+                columns = pd.Index(positions or [names[k] for k in entries])
+                columns.name = "position" if positions else None
+                times = pd.Index(phase["times"], name="time")
+                return pd.DataFrame(phase["values"][:, entries], times, columns)
+            known += groups
+        raise unknown_name(variable, "variable", known)
+
+    def plot_profile(self, variable: str, *, label: str | None = None, ax: Any = None) -> Any:
+        """Draw `profile(variable)`, as a space-time map if it has positions. Returns the figure."""
+        return plotting.profile(self.profile(variable), label or variable, ax)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the result to a versioned JSON file, which `load` reads."""
+        storage.write(path, self._kind, self._data)
+
+
+class Run(Result):
+    """Consecutive cycles, numbered from 0."""
+
+    __slots__ = ()
+    _kind = "run"
+
+    @property
+    def outputs(self) -> pd.DataFrame:
+        """The true outputs: a row per cycle, a column per output."""
+        return table(self._layout("output"), self._data["outputs"].copy())
+
+    @property
+    def inputs(self) -> pd.DataFrame:
+        """The inputs of each cycle; an input with several blocks holds arrays."""
+        return table(self._layout("input"), self._data["inputs"].copy())
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The plant's parameters in each cycle."""
+        return table(self._layout("parameter"), self._data["parameters"].copy())
+
+    def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
+        """Draw outputs, inputs or parameters over the cycles, one panel each. Returns the figure."""
+        return plotting.panels([self._panel(name) for name in names or self._usual()], axes)
+
+    def _usual(self) -> list[str]:
+        return [name for name, size in self._data["output_sizes"].items() if size is None]
+
+    def _panel(self, name: str) -> plotting.Panel:
+        for kind in ("output", "input", "parameter"):
+            if name in self._layout(kind):
+                values = self._data[f"{kind}s"][:, self._layout(kind).where(name)]
+                label = plotting.label(name, self._data["units"])
+                return plotting.Panel(label, values, held=kind != "output")
+        raise unknown_name(name, "name", self._data["units"])
+
+    def __repr__(self) -> str:
+        outputs = self.outputs
+        return f"<{type(self).__name__} of {len(outputs)} cycles>\n{outputs.tail(3)}"
+
+
+def start_state(model: CycleMap, start: Any) -> np.ndarray:
+    """The state for `start=`: None, a result, or values by variable name."""
+    names = model.system.state_names
+    if isinstance(start, Result):
+        return states.transfer(start._data["state_names"], start._data["state"], names)
+    if start is not None and not hasattr(start, "items"):
+        raise ModelError(f"start must be a CSS, a run or a dict of states, not {start!r}.")
+    state = model.steppers[0].default_state()
+    exact = {name: [k] for k, name in enumerate(names)}
+    for name, value in named(start, "start"):
+        entries = exact.get(name) or states.select_states(names, name)
+        given = numbers(value, f"start[{name!r}]")
+        if len(given) not in (1, len(entries)) or not np.isfinite(given).all():
+            raise ModelError(f"start[{name!r}] takes 1 or {len(entries)} finite values.")
+        state[entries] = given
+    return state

@@ -1,0 +1,201 @@
+"""Step through one phase, element by element."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from pyomo_rc.dynamics.element import Element, Point, Step, StepError
+from pyomo_rc.dynamics.numerics import Compiled, Factors
+from pyomo_rc.dynamics.states import Magnitudes
+from pyomo_rc.errors import BreakdownError
+from pyomo_rc.modeling.system import System
+from pyomo_rc.modeling.tracks import Track
+
+
+@dataclass
+class Passage:
+    """The solution over one phase. `values` and `factors` have one item per element."""
+
+    steps: list[Step]
+    values: np.ndarray
+    factors: list[Factors | None]
+    signals: np.ndarray
+    sizes: np.ndarray
+    following: np.ndarray
+
+
+def _initial_value(track: Track, fallback: float) -> float:
+    known = [data.value for data in (track.first, track.last) if data.value is not None]
+    lower, upper = track.last.bounds
+    return float(known[0] if known else np.clip(fallback, lower, upper))
+
+
+class Stepper:
+    def __init__(self, system: System, number: int) -> None:
+        self.system, self.number = system, number
+        self.phase = phase = system.phases[number]
+        self.mesh, self.schedule = system.meshes[number], system.schedules[number]
+        self.states, self.width = len(phase.states), len(phase.unknowns)
+        self.magnitudes = Magnitudes([track.name for track in phase.unknowns])
+        self.initial = np.array(
+            [_initial_value(track, float(k >= self.states)) for k, track in enumerate(phase.unknowns)]
+        )
+        # Equal widths must give equal rates, so that elements can share their factors.
+        self.rates = [float(f"{1 / width:.13g}") for width in self.mesh.widths]
+        self.points = self._compile_points()
+        count, compiled = self.mesh.points, {}
+        self.elements = []
+        for first in range(0, len(self.points), count):
+            points = tuple(self.points[first : first + count])
+            if points not in compiled:
+                compiled[points] = Element(phase, points, self.mesh.slopes)
+            self.elements.append(compiled[points])
+        self._start = phase.w[: self.states]
+        self._at_start = Compiled([self._start, phase.v], [ca.densify(phase.at_start)])
+        self._carry = Compiled([phase.w, phase.v], [ca.densify(system.carried[number])])
+
+    def _compile_points(self) -> list[Point]:
+        phase, count = self.phase, len(self.mesh.samples) - 1
+        if len(phase.residuals) == 1:
+            return [Point(phase, phase.residuals[0], phase.sampled[0])] * count
+        distinct: dict[str, Point] = {}
+        points = []
+        for results in zip(phase.residuals, phase.sampled, strict=True):
+            key = ca.Function("key", [phase.slope, phase.w, phase.v], list(results)).serialize()
+            if key not in distinct:
+                distinct[key] = Point(phase, *results)
+            points.append(distinct[key])
+        return points
+
+    @functools.cached_property
+    def start_tangent(self) -> Compiled:
+        arguments = [self._start, self.phase.v]
+        return Compiled(arguments, [ca.jacobian(self.phase.at_start, ca.vertcat(*arguments))])
+
+    @functools.cached_property
+    def carry_tangent(self) -> Compiled:
+        arguments = [self.phase.w, self.phase.v]
+        carried = self.system.carried[self.number]
+        return Compiled(arguments, [ca.jacobian(carried, ca.vertcat(*arguments))])
+
+    def default_state(self) -> np.ndarray:
+        """The initial values, moved onto any equations that tie states together."""
+        w, ties = self.initial, self.phase.ties
+        arguments = np.zeros(self.states), self.system.settings.nominal[self.schedule[0]]
+        for _ in range(20 if len(ties) else 0):
+            residual = self.points[0].residual(arguments[0], w, arguments[1]).full().ravel()[ties]
+            matrix = self.points[0].jacobian(arguments[0], w, arguments[1])[1].full()[ties]
+            if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
+                break
+            scale = np.abs(w) + 1e-3
+            rows = np.linalg.norm(matrix * scale, axis=1) + 1e-300
+            w = w - scale * np.linalg.lstsq(matrix * scale / rows[:, None], residual / rows)[0]
+        return w[: self.states].copy()
+
+    def run(self, state: np.ndarray, vector: np.ndarray, earlier: Passage | None) -> Passage:
+        count, settings = self.mesh.points, vector[self.schedule]
+        values = np.empty((len(self.elements), count * self.width))
+        steps: list[Step] = []
+        used: list[Factors | None] = []
+        last = np.append(state, self.initial[self.states :])
+        if earlier is not None:
+            last[self.states :] = earlier.values[0, self.states : self.width]
+        sizes = np.abs(last) if earlier is None else np.maximum(np.abs(last), earlier.sizes)
+        factors = None
+        for k, element in enumerate(self.elements):
+            step = Step(last[: self.states], settings[k], self.rates[k])
+            if k and (element is not self.elements[k - 1] or step.rate != steps[-1].rate):
+                factors = None
+            values[k], factors = self._advance(k, step, last, factors, sizes, earlier)
+            last = values[k, -self.width :]
+            sizes = np.maximum(sizes, np.abs(last))
+            steps.append(step)
+            used.append(factors)
+        return self.finish(steps, values, used)
+
+    def finish(self, steps: list[Step], values: np.ndarray, factors: list[Factors | None]) -> Passage:
+        signals = [self._at_start(steps[0].start, steps[0].v)[0]]
+        signals += [e.signals(*at) for e, *at in zip(self.elements, values, steps, strict=True)]
+        following = self._carry(values[-1, -self.width :], steps[-1].v)[0]
+        if not np.isfinite(following).all():
+            raise BreakdownError(f"The carry of phase {self.phase.name} is undefined at its end.")
+        sizes = np.abs(values).reshape(-1, self.width).max(axis=0)
+        return Passage(steps, values, factors, np.concatenate(signals), sizes, following)
+
+    def _advance(
+        self,
+        k: int,
+        step: Step,
+        last: np.ndarray,
+        factors: Factors | None,
+        sizes: np.ndarray,
+        earlier: Passage | None,
+    ) -> tuple[np.ndarray, Factors | None]:
+        element, flat = self.elements[k], np.tile(last, self.mesh.points)
+        attempts = [(flat, factors)]
+        if earlier is not None and not element.linear:
+            old = earlier.steps[k]
+            if np.array_equal(old.start, step.start) and np.array_equal(old.v, step.v):
+                return earlier.values[k], earlier.factors[k]
+            shifted = earlier.values[k].reshape(-1, self.width).copy()
+            shifted[:, : self.states] += step.start - old.start
+            attempts = [(shifted.ravel(), earlier.factors[k]), (flat, None)]
+        for guess, known in attempts:
+            try:
+                return element.solve(guess, step, known, self.magnitudes, sizes)
+            except StepError:
+                continue
+        return self._creep(k, step, flat, sizes)
+
+    def _creep(
+        self, k: int, step: Step, values: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, Factors]:
+        """Grow the element from a short one, each solution being the guess for the next."""
+        reached, stride = 0.0, 0.25
+        while True:
+            share = min(1.0, reached + stride)
+            shorter = dataclasses.replace(step, rate=step.rate / share)
+            try:
+                values, factors = self.elements[k].solve(values, shorter, None, self.magnitudes, sizes)
+            except StepError as error:
+                stride /= 4
+                if stride < (2e-3 if reached else 1e-6):
+                    raise self.breakdown(k, reached, step, error) from None
+                continue
+            if share == 1.0:
+                return values, factors
+            reached, stride = share, 2 * stride
+
+    def breakdown(self, k: int, share: float, step: Step, error: StepError) -> BreakdownError:
+        duration = float(ca.Function("duration", [self.phase.v], [self.phase.duration])(step.v))
+        time = (self.mesh.edges[k] + share * self.mesh.widths[k]) * duration
+        time += self.system.tracks.times[self.number].first()
+        equation = self.phase.equations[error.row % self.width]
+        return BreakdownError(
+            f"In phase {self.phase.name} near t = {time:.4g}, equation {equation} {error.cause}. "
+            "The solution may blow up or leave the equation's domain there. Check the inputs, the "
+            "start and the variables' initial values, or use more elements."
+        )
+
+    @functools.cached_property
+    def _derived(self) -> Compiled:
+        phase = self.phase
+        return Compiled([phase.v], [ca.densify(phase.derived_values), ca.densify(phase.duration)])
+
+    def table(self, passage: Passage) -> tuple[np.ndarray, np.ndarray]:
+        """All variables, and the states' time derivatives, at the samples.
+
+        Only the states are known at the start; the rest repeat their first collocation point.
+        """
+        rows, rates = [], []
+        for values, step in zip(passage.values, passage.steps, strict=True):
+            derived, duration = self._derived(step.v)
+            block = values.reshape(-1, self.width)
+            rows.append(np.hstack([block, np.tile(derived, (len(block), 1))]))
+            rates.append(self.mesh.slopes @ (block[:, : self.states] - step.start) * step.rate / duration)
+        table = np.vstack([rows[0][:1], *rows])
+        table[0, : self.states] = passage.steps[0].start
+        return table, np.vstack([rates[0][:1], *rates])

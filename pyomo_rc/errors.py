@@ -1,0 +1,70 @@
+"""The exceptions and the warning of the library."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class Error(Exception):
+    """Base of every error that pyomo_rc raises."""
+
+    partial: Any = None
+    """The cycles that a failed run completed, as a `Run`; otherwise None."""
+
+
+class ModelError(Error, ValueError):
+    """The model, or an argument that refers to it, cannot be used as given."""
+
+
+class ConvergenceError(Error, RuntimeError):
+    """A solve failed, so there is no result."""
+
+
+class BreakdownError(ConvergenceError, ModelError):
+    """The equations have no solution here: a blow-up, a domain error or endless accumulation."""
+
+
+class InfeasibleError(Error, RuntimeError):
+    """No cyclic steady state meets the constraints."""
+
+
+class DataError(Error, ValueError):
+    """A file, a table or a measurement cannot be read."""
+
+
+class ResultWarning(UserWarning):
+    """A result was computed but needs care: it is unstable, ill-conditioned or under-resolved."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the library."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyomo_rc"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    items = [str(name) for name in names]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest if items else "none"
+
+
+def unknown_name(
+    name: object, kind: str, known: Iterable[str], error: type[Error] = ModelError
+) -> Error:
+    choices = list(known)
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return error(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(choices, 40)}.")
+
+
+def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ModelError(f"{name} is {value}, above the limit of {most:,}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Measured data, the Kalman filter and parameter fitting."""

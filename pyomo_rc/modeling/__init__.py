@@ -1,0 +1,1 @@
+"""From a Pyomo model to a checked description of a cyclic process."""

@@ -1,0 +1,148 @@
+"""Refuse models that would give a wrong answer, and say how to mend them."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from pyomo_rc.errors import ModelError, listing
+from pyomo_rc.modeling.tracks import Track, Tracks
+
+_log = logging.getLogger(__name__)
+
+MOST_VARIABLES = 200_000
+MOST_UNKNOWNS = 50_000_000
+
+
+def check_model(model: Any, times: Sequence[Any]) -> None:
+    if not isinstance(model, pyo.Block) or model.is_indexed() or not model.is_constructed():
+        raise ModelError("The model must be a ConcreteModel, or an instance of an AbstractModel.")
+    sets = list(model.component_objects(ContinuousSet))
+    for k, time in enumerate(times):
+        if not any(time is known for known in sets):
+            raise ModelError(f"A Phase needs a ContinuousSet of this model, not {time!s}.")
+        if any(time is earlier for earlier in times[:k]):
+            raise ModelError(f"Two phases share {time.name}. Give each its own ContinuousSet.")
+        if "scheme" in time.get_discretization_info():
+            raise ModelError(
+                f"{time.name} is already discretized. Pass the model before that step, and set "
+                "the grid with Phase(elements=, points=)."
+            )
+    for integral in model.component_objects(Integral):
+        raise ModelError(
+            f"{integral.name} is an Integral, which Pyomo sums by the trapezoid rule. Remove it: "
+            "use the output Mean over time, or a weighted sum over space."
+        )
+    for derivative in model.component_objects(DerivativeVar):
+        _check_derivative(derivative, times)
+    count = sum(len(var) for var in model.component_objects((pyo.Var, DerivativeVar)))
+    if count > MOST_VARIABLES * 2 * max(len(time) for time in times):
+        raise ModelError(f"The model is above the limit of {MOST_VARIABLES:,} variables in time.")
+
+
+def _check_derivative(derivative: Any, times: Sequence[Any]) -> None:
+    sets = derivative.get_continuousset_list()
+    in_time = [s for s in sets if any(s is time for time in times)]
+    if in_time and len(sets) > 1:
+        raise ModelError(
+            f"{derivative.name} is a second or mixed derivative in time. Chain two first "
+            "derivatives: add a Var equal to the inner one, and differentiate that."
+        )
+    if in_time and isinstance(derivative.get_state_var(), DerivativeVar):
+        raise ModelError(f"{derivative.name} differentiates a derivative. Put a Var in between.")
+    if not in_time:
+        raise ModelError(
+            f"{derivative.name} is a derivative in {sets[0].name}, which is neither a phase nor "
+            "discretized. Discretize space first (apply_to(m, wrt=m.z)), or add the Phase."
+        )
+
+
+def check_size(variables: int, samples: int) -> None:
+    if variables > MOST_VARIABLES or variables * samples > MOST_UNKNOWNS:
+        raise ModelError(
+            f"A phase has {variables:,} variables at {samples:,} time points; the limits are "
+            f"{MOST_VARIABLES:,} variables and {MOST_UNKNOWNS:,} in all. Use a coarser grid."
+        )
+
+
+def drop_initial_conditions(tracks: Tracks) -> list[Any]:
+    """Deactivate constraints on first time points alone, which periodicity replaces."""
+    dropped = []
+    for track in tracks.of_kind(pyo.Constraint, None):
+        if track.inactive:
+            continue
+        places = [tracks.where.get(id(v)) for v in identify_variables(track.last.expr)]
+        timed = [(t, time) for t, time in filter(None, places) if t.phase is not None]
+        late = [t.at(time).name for t, time in timed if time != tracks.times[t.phase or 0].first()]
+        if late:
+            raise ModelError(
+                f"{track.name} uses {listing(late)} but is not indexed by time. Index it by the "
+                "time set. State a periodic link with Phase(carry=), and a design limit in "
+                "optimize_css."
+            )
+        if timed:
+            _log.info("%s is an initial condition, so it only sets the start.", track.name)
+            track.last.deactivate()
+            track.inactive.add(None)
+            dropped.append(track.last)
+    return dropped
+
+
+def active_constraints(tracks: Tracks, phase: int | None, time: Any) -> list[Track]:
+    found = []
+    for track in tracks.of_kind(pyo.Constraint, phase):
+        if phase is not None:
+            later = set(track.data) - {tracks.times[phase].first()}
+            if later & track.inactive and not later <= track.inactive:
+                raise ModelError(f"{track.name} is deactivated at some time points only.")
+        if time in track.data and time not in track.inactive:
+            found.append(track)
+    return found
+
+
+def _reach(pattern: sparse.csr_array, partner: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The rows reached from `rows` along alternating paths of a matching."""
+    reached = set(rows.tolist())
+    pending = list(reached)
+    while pending:
+        row = pending.pop()
+        for other in partner[pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]]:
+            if other >= 0 and other not in reached:
+                reached.add(int(other))
+                pending.append(int(other))
+    return np.array(sorted(reached), int)
+
+
+def surplus_rows(pattern: Any) -> np.ndarray:
+    """The rows of the overdetermined block (Dulmage and Mendelsohn)."""
+    pattern = sparse.csr_array(pattern)
+    row_of = maximum_bipartite_matching(pattern, perm_type="row")
+    unmatched = np.setdiff1d(np.arange(pattern.shape[0]), row_of)
+    return _reach(pattern, row_of, unmatched)
+
+
+def check_square(pattern: Any, equations: Sequence[str], unknowns: Sequence[Track], phase: str) -> None:
+    """`pattern` marks the unknowns, or their derivatives, in each equation."""
+    extra, free = surplus_rows(pattern), surplus_rows(pattern.T)
+    if not len(extra) and not len(free):
+        return
+    message = f"Phase {phase} has {len(unknowns)} unknowns and {len(equations)} equations."
+    if len(free):
+        # A variable without a derivative is the likelier culprit, and those come last.
+        names = [unknowns[k].name for k in free[::-1]]
+        message += (
+            f" Not determined: {listing(names, 12)}. Fix the missing one, declare it as an Input "
+            "or a parameter, or add its equation."
+        )
+    if len(extra):
+        message += (
+            f" Too many equations among: {listing([equations[k] for k in extra[::-1]], 12)}. "
+            "Remove one, or free a variable in them."
+        )
+    raise ModelError(message)

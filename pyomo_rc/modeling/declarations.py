@@ -1,0 +1,119 @@
+"""What a user declares about a cycle: its phases, inputs and outputs."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_rc.errors import ModelError, whole_number
+
+MOST_ELEMENTS = 10_000
+MOST_SAMPLES = 10_000
+
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """One stretch of the cycle, with its own time set and the equations indexed by it.
+
+    Args:
+        time: A `ContinuousSet` that is not yet discretized.
+        elements: The number of Radau elements, or their edges as fractions of the phase. Edges
+            are added where input blocks change and at the set's own points.
+        points: Collocation points per element.
+        duration: The real length of the phase in the model's time unit: a number, a Param, a Var
+            or an expression of them. The default is the span of `time`. Write derivatives in real
+            time; the library stretches the set.
+        carry: How the next phase starts, as pairs or a dict of (state, expression). Either
+            `(m.c[0], 0.5 * m.c[2])`, from this phase's last time point to the next one's first, or
+            whole components with the same other indices, `{m.b.T: m.a.T}`. A state that is not
+            listed takes the end value of its namesake.
+        name: For messages and figures.
+    """
+
+    time: Any
+    _: KW_ONLY
+    elements: int | Sequence[float] = 10
+    points: int = 3
+    duration: Any = None
+    carry: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        whole_number(self.points, "points", most=9)
+        if np.ndim(self.elements) == 0:
+            count = whole_number(self.elements, "elements", most=MOST_ELEMENTS)
+            object.__setattr__(self, "elements", count)
+            return
+        edges = np.asarray(self.elements, float)
+        whole_number(len(edges) - 1, "The number of elements", most=MOST_ELEMENTS)
+        if not (edges[0] == 0 and abs(edges[-1] - 1) < 1e-9 and np.all(np.diff(edges) > 0)):
+            raise ModelError("Element edges must rise from 0 to 1, as fractions of the phase.")
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A quantity that is set from outside, constant over each of `blocks` equal parts of its phase.
+
+    Args:
+        variable: A Var indexed by time alone, or a slice such as `m.feed[:, "A"]`. A Var without
+            a time index holds for the whole cycle. Bounds come from the Var.
+        blocks: The number of values per cycle.
+        value: The nominal value, one or one per block. The default is the Var's value.
+        units: A label for results, if the Var has no Pyomo units.
+    """
+
+    variable: Any
+    _: KW_ONLY
+    blocks: int = 1
+    value: float | Sequence[float] | None = None
+    units: str | None = None
+
+    def __post_init__(self) -> None:
+        whole_number(self.blocks, "blocks", most=MOST_ELEMENTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """Base of the outputs. `signal` is a Var or Expression indexed by time, or a slice of one.
+
+    A signal with further indices gives an array. `units` labels the results.
+    """
+
+    signal: Any
+    _: KW_ONLY
+    units: str | None = None
+
+
+class Mean(Output):
+    """The time mean of a signal over its phase, or the mean of another output's entries."""
+
+
+class Final(Output):
+    """The value of a signal at the end of its phase."""
+
+
+class Peak(Output):
+    """The largest value of a signal, over its phase's time points and all its other indices."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Output):
+    """A signal at 1/n, 2/n, ..., n/n of its phase, as an array; further indices vary fastest."""
+
+    samples: int = 10
+
+    def __post_init__(self) -> None:
+        whole_number(self.samples, "samples", most=MOST_SAMPLES)
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio(Output):
+    """One output over another, entry by entry. A plain signal stands for its `Mean`.
+
+    The ratio is 0 where the denominator is exactly 0, and a vanishing denominator warns.
+    """
+
+    denominator: Any

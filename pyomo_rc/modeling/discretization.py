@@ -1,0 +1,206 @@
+"""Apply `dae.collocation` to a copy of the model, and mend what it leaves undefined."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from io import StringIO
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.dae.plugins import colloc
+
+from pyomo_rc.errors import Error, ModelError
+from pyomo_rc.modeling.cloning import Clone
+from pyomo_rc.modeling.mesh import Mesh
+from pyomo_rc.modeling.tracks import Track, Tracks
+
+_FIX = "Make it an Expression or Param with a rule in t, or an Input with blocks."
+
+
+def is_fixed(track: Track) -> bool:
+    """Whether a variable is given at all times. Fixing only its first point sets a start value."""
+    fixed = [track.data[time].fixed for time in sorted(track.data, key=lambda t: t or 0)]
+    later = fixed[1:] or fixed
+    if any(later) and not all(fixed):
+        raise ModelError(
+            f"{track.name} is fixed at some time points only. Fix it at all of them or at none."
+        )
+    return all(later)
+
+
+def _follows(rule: Any, component: Any, stored: dict[Any, Any]) -> bool:
+    """Whether `rule` is a function that still gives the stored values."""
+    if rule is None or rule.constant() or rule.contains_indices():
+        return False
+    block = component.parent_block()
+    return all(pyo.value(rule(block, index)) == value for index, value in stored.items())
+
+
+def follows_rule(track: Track) -> bool:
+    """Whether a fixed variable takes its values from a function of time, or else is constant."""
+    values = [data.value for data in track.data.values()]
+    if None in values:
+        raise ModelError(f"{track.name} is fixed but has no value. Give it one.")
+    component = track.last.parent_component()
+    if track.first.parent_component() is not component:  # a block's rule builds each point
+        return len(set(values)) > 1
+    stored = {data.index(): data.value for data in track.data.values()}
+    if track.phase is not None and _follows(component._rule_init, component, stored):
+        return True
+    if len(set(values)) > 1:
+        raise ModelError(
+            f"{track.name} is fixed to different values in time, so it has no value between them. "
+            + _FIX
+        )
+    return False
+
+
+def _extend_param(param: Any, position: int, time: Any) -> None:
+    """Give a Param indexed by time a default, which Pyomo reads at new points."""
+    stored = {index: pyo.value(item) for index, item in param.sparse_items()}
+    block, default, rule = param.parent_block(), param.default(), param._rule
+
+    def split(index: Any) -> tuple[Any, ...]:
+        index = index if type(index) is tuple else (index,)
+        return index[:position] + index[position + 1 :]
+
+    def by_default(index: Any) -> Any:
+        if not callable(default) or isinstance(default, type):
+            return default
+        return pyo.value(default(block, *(index if type(index) is tuple else (index,))))
+
+    if stored and _follows(rule, param, stored):
+        param.set_default(lambda b, *index: rule(b, index if len(index) > 1 else index[0]))
+    elif any(by_default(index) != value for index, value in stored.items()):
+        values: dict[Any, list[Any]] = {}
+        for index, value in stored.items():
+            values.setdefault(split(index), []).append(value)
+        if any(len(set(found)) > 1 or len(found) < len(time) for found in values.values()):
+            raise ModelError(
+                f"Param {param.name} is given at some times only, and has no value between them. "
+                + _FIX
+            )
+        param.set_default(lambda _, *index: values[split(index)][0])
+
+
+@contextlib.contextmanager
+def _exact_points() -> Iterator[None]:
+    """Pyomo rounds new time points to six decimals, which spoils rules that depend on time."""
+
+    def generate(time: Any, nodes: Sequence[float]) -> None:
+        edges = list(time)
+        for start, end in zip(edges, edges[1:], strict=False):
+            for node in nodes[1:-1]:
+                time.add(start + (end - start) * node)
+        time.set_changed(True)
+
+    original = colloc.generate_colloc_points
+    colloc.generate_colloc_points = generate
+    try:
+        yield
+    finally:
+        colloc.generate_colloc_points = original
+
+
+def _collocate(model: Any, time: Any, mesh: Mesh) -> None:
+    start, span, given = time.first(), time.last() - time.first(), list(time)
+    for edge in start + span * mesh.edges:
+        if not any(math.isclose(edge, point, abs_tol=2e-9 * span, rel_tol=0) for point in given):
+            time.add(float(edge))
+    try:
+        with _exact_points(), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
+            pyo.TransformationFactory("dae.collocation").apply_to(
+                model, wrt=time, nfe=len(mesh.widths), ncp=mesh.points, scheme="LAGRANGE-RADAU"
+            )
+    except Error:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{_unfinished(model, time)} cannot be built at new points of {time.name} "
+            f"({type(error).__name__}: {error}). Give it a rule that works at any time."
+        ) from error
+    time._fe = list(time)[:: mesh.points]  # Pyomo records only edges that it placed itself
+
+
+def _unfinished(model: Any, time: Any) -> str:
+    for component in model.component_objects((pyo.Expression, pyo.Constraint)):
+        timed = component.is_indexed() and any(s is time for s in component.index_set().subsets())
+        if timed and len(component) * len(time) < len(component.index_set()) * (len(time) - 1):
+            return component.name
+    return "The model"
+
+
+def discretize(
+    tracks: Tracks, meshes: Sequence[Mesh], outside: set[Track]
+) -> tuple[Tracks, Callable[[Any], Any]]:
+    """A discretized copy, and the translation into it. `outside` holds inputs and parameters."""
+    clone = Clone(tracks.model)
+    times = clone.translate(tracks.times)
+    for component, phase, position in tracks.timed:
+        if component.ctype is pyo.Param:
+            _extend_param(clone.translate(component), position, times[phase])
+    for time, mesh in zip(times, meshes, strict=True):
+        _collocate(clone.model, time, mesh)
+    _build_on_demand(tracks, clone)
+    new = Tracks(clone.model, times)
+    for track in tracks.by_key.values():
+        if track.phase is not None:
+            _extend_track(track, new.by_key[track.key], times[track.phase], track in outside)
+    return new, clone.translate
+
+
+def _build_on_demand(tracks: Tracks, clone: Clone) -> None:
+    """IDAES builds a property when it is first read, so read each at the new time points."""
+    for component, _, position in tracks.timed:
+        if component.ctype is not pyo.Block:
+            continue
+        last = max((i if type(i) is tuple else (i,))[position] for i in component)
+        for index, block in clone.translate(component).items():
+            index = index if type(index) is tuple else (index,)
+            template = component[(*index[:position], last, *index[position + 1 :])]
+            for name in template.component_map():
+                getattr(block, name, None)
+
+
+def _extend_track(old: Track, new: Track, time: Any, outside: bool) -> None:
+    added = [data for t, data in new.data.items() if t not in old.data]
+    complete = len(old.data) > 1 or time.last() in old.data
+    if complete and not added and len(time) > len(old.data) + 1:
+        raise ModelError(
+            f"{old.name} exists only at the times where it was added by hand. Build it with a rule."
+        )
+    if old.kind is pyo.Constraint and max(old.data) in old.inactive:
+        for data in added:
+            data.deactivate()
+            new.inactive.update(new.data)
+    elif old.kind is pyo.Var:
+        if len({data.bounds for data in old.data.values()}) == 1 == len({d.bounds for d in added}):
+            for data in added:
+                data.bounds = old.last.bounds
+        if not outside and is_fixed(old):
+            _extend_fixed(old, added)
+    elif old.kind is pyo.Param and not outside:
+        if old.first.parent_component() is not old.last.parent_component():
+            _extend_from_block_rule(old, added)
+
+
+def _extend_fixed(old: Track, added: list[Any]) -> None:
+    if old.first.parent_component() is not old.last.parent_component():
+        _extend_from_block_rule(old, added)
+    elif not follows_rule(old):
+        for data in added:
+            data.set_value(old.last.value, skip_validation=True)
+    for data in added:
+        data.fix()
+
+
+def _extend_from_block_rule(old: Track, added: list[Any]) -> None:
+    """Keep values that a block's rule varies in time; else spread the one value set since."""
+    if len({pyo.value(data, exception=False) for data in added}) > 1:
+        return
+    if len({pyo.value(data, exception=False) for data in old.data.values()}) > 1:
+        raise ModelError(f"{old.name} is set to different values in time, by hand. {_FIX}")
+    for data in added:
+        data.set_value(old.last.value)

@@ -1,0 +1,158 @@
+"""Outputs as formulas of readings, which are linear in the sampled signals.
+
+The same formulas serve the cycle map and the periodic Pyomo model.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_rc.errors import ModelError
+from pyomo_rc.modeling.declarations import Final, Mean, Output, Peak, Ratio, Sampled
+from pyomo_rc.modeling.layout import Layout
+from pyomo_rc.modeling.mesh import Mesh
+from pyomo_rc.modeling.settings import units_of
+from pyomo_rc.modeling.tracks import Track
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """An output whose signals have been found: either tracks, or other outputs."""
+
+    declared: Output
+    tracks: list[Track]
+    parts: list["Resolved"]
+
+    def all_tracks(self) -> list[Track]:
+        return self.tracks + [track for part in self.parts for track in part.all_tracks()]
+
+    @property
+    def units(self) -> str:
+        if self.declared.units is not None:
+            return self.declared.units
+        if not isinstance(self.declared, Ratio):
+            return self.parts[0].units if self.parts else units_of(self.tracks[0])
+        above, below = (part.units for part in self.parts)
+        return f"({above})/({below})" if above and below and above != below else ""
+
+
+def resolve(name: str, output: Any, find: Callable[[Any, str], list[Track]]) -> Resolved:
+    if not isinstance(output, Mean | Final | Peak | Sampled | Ratio):
+        raise ModelError(f"Output {name} must be a Mean, Final, Peak, Sampled or Ratio.")
+    if isinstance(output, Ratio):
+        sides = [s if isinstance(s, Output) else Mean(s) for s in (output.signal, output.denominator)]
+        return Resolved(output, [], [resolve(name, side, find) for side in sides])
+    if isinstance(output, Mean) and isinstance(output.signal, Output):
+        return Resolved(output, [], [resolve(name, output.signal, find)])
+    tracks = find(output.signal, f"The signal of output {name}")
+    if any(track.phase is None or track.phase != tracks[0].phase for track in tracks):
+        raise ModelError(f"The signal of output {name} must be indexed by one phase's time set.")
+    return Resolved(output, tracks, [])
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """The two nonlinear operations, in CasADi or in Pyomo."""
+
+    divide: Callable[[Any, Any], Any]
+    largest: Callable[[list[Any]], Any]
+
+
+@dataclass(frozen=True)
+class _Formula:
+    combine: Callable[[Sequence[Any], Algebra], list[Any]]
+    known_at: np.ndarray
+
+
+class Readout:
+    """`matrix` gives the readings from all signals, flattened by phase, sample and signal."""
+
+    def __init__(
+        self,
+        outputs: Mapping[str, Resolved],
+        meshes: Sequence[Mesh],
+        signals: Sequence[Sequence[Track]],
+        continuous: set[Track],
+    ) -> None:
+        self._meshes, self._continuous = meshes, continuous
+        self.origins = [
+            (track, sample)
+            for mesh, tracks in zip(meshes, signals, strict=True)
+            for sample in range(len(mesh.samples))
+            for track in tracks
+        ]
+        self._columns: dict[Track, list[int]] = {}
+        for column, (track, _) in enumerate(self.origins):
+            self._columns.setdefault(track, []).append(column)
+        self._rows: list[tuple[np.ndarray, np.ndarray]] = []
+        self.denominators: list[tuple[str, range, list[int]]] = []
+        """For each ratio: its output, its denominator's readings, and their signals' columns."""
+        self._formulas = {name: self._formula(name, output) for name, output in outputs.items()}
+        counts = {name: len(formula.known_at) for name, formula in self._formulas.items()}
+        self.layout = Layout("output", {name: n if n > 1 else None for name, n in counts.items()})
+        self.units = {name: output.units for name, output in outputs.items()}
+        self.peaks = [name for name, out in outputs.items() if isinstance(out.declared, Peak)]
+        self.known_at = np.concatenate([[], *(f.known_at for f in self._formulas.values())])
+        """When each entry is complete: the number of its phase plus the fraction of it."""
+        columns = np.concatenate([np.empty(0, int), *(row[0] for row in self._rows)])
+        weights = np.concatenate([[], *(row[1] for row in self._rows)])
+        starts = np.cumsum([0, *(len(row[0]) for row in self._rows)])
+        shape = len(self._rows), len(self.origins)
+        self.matrix = sparse.csr_array((weights, columns, starts), shape=shape)
+
+    def combine(self, name: str, readings: Sequence[Any], algebra: Algebra) -> list[Any]:
+        return self._formulas[name].combine(readings, algebra)
+
+    def _read(self, track: Track, weights: np.ndarray) -> None:
+        used = np.flatnonzero(weights)
+        self._rows.append((np.array(self._columns[track])[used], weights[used]))
+
+    def _formula(self, name: str, output: Resolved) -> _Formula:
+        if isinstance(output.declared, Ratio):
+            return self._ratio(name, *output.parts)
+        if output.parts:
+            inner = self._formula(name, output.parts[0])
+            return _Formula(
+                lambda r, algebra: [sum(inner.combine(r, algebra)) / len(inner.known_at)],
+                inner.known_at.max(keepdims=True),
+            )
+        declared, tracks, phase = output.declared, output.tracks, output.tracks[0].phase or 0
+        mesh, first = self._meshes[phase], len(self._rows)
+        if isinstance(declared, Peak):
+            for track in tracks:
+                for column in self._columns[track][track not in self._continuous :]:
+                    self._rows.append((np.array([column]), np.ones(1)))
+            own = slice(first, len(self._rows))
+            return _Formula(lambda r, a: [a.largest(list(r[own]))], np.array([phase + 1.0]))
+        count = declared.samples if isinstance(declared, Sampled) else 1
+        fractions = np.arange(1, count + 1) / count
+        for fraction in fractions:
+            for track in tracks:
+                if isinstance(declared, Mean):
+                    self._read(track, mesh.mean_weights())
+                else:
+                    self._read(track, mesh.weights_at(fraction, track in self._continuous))
+        own = slice(first, len(self._rows))
+        return _Formula(lambda r, _: list(r[own]), phase + np.repeat(fractions, len(tracks)))
+
+    def _ratio(self, name: str, numerator: Resolved, denominator: Resolved) -> _Formula:
+        above = self._formula(name, numerator)
+        first = len(self._rows)
+        below = self._formula(name, denominator)
+        if len(below.known_at) not in (1, len(above.known_at)):
+            raise ModelError(f"The two sides of the ratio in output {name} differ in length.")
+        if not denominator.parts and not isinstance(denominator.declared, Peak):
+            columns = [column for track in denominator.tracks for column in self._columns[track]]
+            self.denominators.append((name, range(first, len(self._rows)), columns))
+
+        def combine(readings: Sequence[Any], algebra: Algebra) -> list[Any]:
+            divisors = below.combine(readings, algebra)
+            return [
+                algebra.divide(entry, divisors[k % len(divisors)])
+                for k, entry in enumerate(above.combine(readings, algebra))
+            ]
+
+        return _Formula(combine, np.maximum(above.known_at, below.known_at))

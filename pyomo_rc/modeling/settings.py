@@ -1,0 +1,127 @@
+"""Inputs and parameters: everything that is set from outside, as one vector."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_rc.errors import ModelError
+from pyomo_rc.modeling.declarations import Input
+from pyomo_rc.modeling.layout import Layout, Values, named, numbers
+from pyomo_rc.modeling.mesh import Mesh
+from pyomo_rc.modeling.tracks import Track
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One quantity of the model that is set from outside, and its entries in the vector."""
+
+    track: Track
+    entries: np.ndarray
+
+
+def units_of(track: Track) -> str:
+    if track.kind is pyo.Expression:
+        return ""
+    units = track.last.parent_component().get_units()
+    return "" if units is None else str(units)
+
+
+class Settings:
+    """The vector holds all input blocks first, then all parameters."""
+
+    def __init__(
+        self,
+        inputs: Mapping[str, tuple[Input, list[Track]]],
+        parameters: Mapping[str, tuple[bool, list[Track]]],
+    ) -> None:
+        blocks = {name: i.blocks if i.blocks > 1 else None for name, (i, _) in inputs.items()}
+        sizes = {name: len(t) if many else None for name, (many, t) in parameters.items()}
+        self.inputs = Layout("input", blocks)
+        self.parameters = Layout("parameter", sizes)
+        self.layout = Layout("input or parameter", blocks | sizes)
+        self.slots: list[Slot] = []
+        self.units: dict[str, str] = {}
+        for name, (declared, tracks) in inputs.items():
+            if len(tracks) > 1 or (tracks[0].phase is None and declared.blocks > 1):
+                raise ModelError(
+                    f"Input {name} must be indexed by time alone. For one member of a larger Var "
+                    'pass a slice, such as m.feed[:, "A"]; without a time index use one block.'
+                )
+            self.slots.append(Slot(tracks[0], self.layout.where(name)))
+            self.units[name] = declared.units or units_of(tracks[0])
+        for name, (_, tracks) in parameters.items():
+            places = self.layout.where(name)
+            self.slots += [Slot(track, places[[k]]) for k, track in enumerate(tracks)]
+            self.units[name] = units_of(tracks[0])
+        self._read_slots()
+        given = {name: i.value for name, (i, _) in inputs.items() if i.value is not None}
+        self.nominal = self.layout.fill(self.nominal, given, "value")
+        if np.isnan(self.nominal).any():
+            label = self.layout.labels[int(np.isnan(self.nominal).argmax())]
+            raise ModelError(f"{label} has no finite nominal value. Give it one with initialize=.")
+
+    def _read_slots(self) -> None:
+        size = len(self.layout)
+        self.nominal, self.lower, self.upper = np.empty((3, size))
+        self._domains: list[Any] = [None] * size
+        taken: set[Track] = set()
+        for slot in self.slots:
+            track, data = slot.track, slot.track.first
+            if track.kind is pyo.Expression or track in taken:
+                raise ModelError(
+                    f"{track.name} cannot be {self.layout.labels[slot.entries[0]]}: an input or "
+                    "parameter is a Var or a mutable Param, and is declared once."
+                )
+            taken.add(track)
+            domain = data.domain if track.kind is pyo.Var else data.parent_component().domain
+            numeric = isinstance(domain, pyo.RangeSet)
+            low, high = (None, None) if not numeric else domain.bounds()
+            if track.kind is pyo.Var:
+                low, high = track.last.bounds
+            value = pyo.value(data, exception=False)
+            self.nominal[slot.entries] = np.nan if value is None else numbers(value, track.name)
+            self.lower[slot.entries] = -np.inf if low is None else low
+            self.upper[slot.entries] = np.inf if high is None else high
+            for entry in slot.entries:
+                self._domains[entry] = domain if numeric and track.kind is pyo.Param else None
+
+    def vector(self, inputs: Values, parameters: Values, base: Any = None) -> np.ndarray:
+        """`base`, or the nominal values, with the given ones put in. Either dict takes any name."""
+        vector = self.nominal if base is None else base
+        for argument, values in (("inputs", inputs), ("parameters", parameters)):
+            for name, value in named(values, argument):
+                size, count = self.parameters.sizes.get(name), len(numbers(value, name))
+                if size is not None and count != size:
+                    raise ModelError(f"{name} takes {size} value(s), but got {count}.")
+            vector = self.layout.fill(vector, values, argument)
+        return vector
+
+    def out_of_bounds(self, vector: np.ndarray) -> list[str]:
+        slack = 1e-8 * np.abs(vector)
+        outside = (vector < self.lower - slack) | (vector > self.upper + slack)
+        return [
+            f"{label} is {vector[k]:g}, outside "
+            + (f"its bounds {self.lower[k]:g} to {self.upper[k]:g}" if outside[k] else str(domain))
+            for k, (label, domain) in enumerate(zip(self.layout.labels, self._domains, strict=True))
+            if outside[k] or (domain is not None and vector[k] == 0 and 0 not in domain)
+        ]
+
+    def scales(self, vector: np.ndarray) -> np.ndarray:
+        """A typical size of change: the range where it is finite and tighter than the value."""
+        size = np.abs(vector)
+        for name in self.inputs.sizes:
+            size[self.layout.where(name)] = size[self.layout.where(name)].max()
+        span = self.upper - self.lower
+        fallback = np.where(np.isfinite(span) & (span > 0), span, 1.0)
+        return np.where(size > 0, np.where(span > 0, np.minimum(size, span), size), fallback)
+
+    def schedule(self, phase: int, mesh: Mesh) -> np.ndarray:
+        """For each element of a phase, the entry of the vector that fills each slot."""
+        columns: Sequence[np.ndarray] = [
+            slot.entries[mesh.blocks(len(slot.entries) if slot.track.phase == phase else 1)]
+            for slot in self.slots
+        ]
+        return np.array(columns, int).reshape(len(self.slots), len(mesh.widths)).T

@@ -1,0 +1,203 @@
+"""Everything the library derives from a `Process`, checked and ready for either view."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+from pyomo.network import Arc
+from pyomo.repn import generate_standard_repn
+
+from pyomo_rc.errors import ModelError
+from pyomo_rc.modeling import carry, checks
+from pyomo_rc.modeling.autonomy import depends_on_time
+from pyomo_rc.modeling.cloning import Clone
+from pyomo_rc.modeling.declarations import Input, Output, Phase
+from pyomo_rc.modeling.discretization import discretize, follows_rule, is_fixed
+from pyomo_rc.modeling.equations import Equations
+from pyomo_rc.modeling.layout import Values
+from pyomo_rc.modeling.mesh import Mesh
+from pyomo_rc.modeling.readout import Readout, Resolved, resolve
+from pyomo_rc.modeling.settings import Settings
+from pyomo_rc.modeling.tracks import Track, Tracks, members
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The user's declarations, moved to a private copy of the model."""
+
+    tracks: Tracks
+    settings: Settings
+    outputs: dict[str, Resolved]
+    names: list[str]
+    durations: list[Any]
+    carries: list[dict[Track, Any]]
+    meshes: list[Mesh]
+
+
+def declare(
+    model: Any,
+    phases: Sequence[Phase],
+    inputs: Mapping[str, Input],
+    outputs: Mapping[str, Output],
+    parameters: Mapping[str, Any],
+) -> Declared:
+    checks.check_model(model, [phase.time for phase in phases])
+    clone = Clone(model)
+    if any(arc.active for arc in clone.model.component_data_objects(Arc)):
+        pyo.TransformationFactory("network.expand_arcs").apply_to(clone.model)
+    for objective in list(clone.model.component_objects(pyo.Objective)):
+        objective.parent_block().del_component(objective)
+    times = [clone.translate(phase.time) for phase in phases]
+    tracks = Tracks(clone.model, times)
+    for condition in checks.drop_initial_conditions(tracks):
+        _start_from(condition)
+
+    def find(item: Any, role: str) -> list[Track]:
+        return tracks.behind(clone.translate(list(members(item))), role)
+
+    def sized(name: str, item: Any) -> tuple[bool, list[Track]]:
+        found = find(item, f"Parameter {name}")
+        return len(found) > 1 or (bool(found[0].key[-1][1]) and hasattr(item, "dim") and item.dim() > 0), found
+
+    settings = Settings(
+        {name: (given, find(given.variable, f"Input {name}")) for name, given in inputs.items()},
+        {name: sized(name, item) for name, item in parameters.items()},
+    )
+    spans = [time.last() - time.first() for time in times]
+    meshes = []
+    for k, (phase, time) in enumerate(zip(phases, times, strict=True)):
+        counts = {len(slot.entries) for slot in settings.slots if slot.track.phase == k}
+        breaks = [(t - time.first()) / spans[k] for t in time]
+        breaks += [block / count for count in counts for block in range(count)]
+        meshes.append(Mesh.through(phase.elements, phase.points, breaks))
+    return Declared(
+        tracks,
+        settings,
+        {name: resolve(name, output, find) for name, output in outputs.items()},
+        [phase.name or time.name for phase, time in zip(phases, times, strict=True)],
+        [
+            span if phase.duration is None else clone.translate(phase.duration)
+            for phase, span in zip(phases, spans, strict=True)
+        ],
+        [carry.read_pairs(phase.carry, tracks, clone.translate) for phase in phases],
+        meshes,
+    )
+
+
+def _start_from(condition: Any) -> None:
+    """A leftover initial condition on one variable gives that variable's initial value."""
+    if condition.equality and len(list(identify_variables(condition.body, False))) == 1:
+        terms = generate_standard_repn(condition.body)
+        if terms.is_linear() and terms.linear_vars:
+            value = (condition.ub - terms.constant) / terms.linear_coefs[0]
+            terms.linear_vars[0].set_value(value, skip_validation=True)
+
+
+class System:
+    def __init__(self, declared: Declared) -> None:
+        self.declared = declared
+        self.tracks, self.settings = tracks, settings = declared.tracks, declared.settings
+        self.meshes = meshes = declared.meshes
+        self.outside = {slot.track for slot in settings.slots}
+        for k, mesh in enumerate(meshes):
+            checks.check_size(len(tracks.of_kind(pyo.Var, k)), len(mesh.samples))
+        varying = [self._varies_in_time(k) for k in range(len(meshes))]
+        expanded = self.discretized()[0] if any(varying) else tracks
+        wanted = dict.fromkeys(t for output in declared.outputs.values() for t in output.all_tracks())
+        self.phases = [
+            Equations(
+                tracks,
+                expanded if varying[k] else tracks,
+                k,
+                name,
+                settings,
+                [track for track in wanted if track.phase == k],
+                declared.durations[k],
+            )
+            for k, name in enumerate(declared.names)
+        ]
+        following = self.phases[1:] + self.phases[:1]
+        self.carries = [
+            carry.complete(*item) for item in zip(declared.carries, self.phases, following, strict=True)
+        ]
+        self.carried = [p.at_end(c) for p, c in zip(self.phases, self.carries, strict=True)]
+        continuous = set().union(*(phase.continuous for phase in self.phases))
+        self.readout = Readout(declared.outputs, meshes, [p.signals for p in self.phases], continuous)
+        self.schedules = [settings.schedule(k, mesh) for k, mesh in enumerate(meshes)]
+        self.state_names = [state.name for state in self.phases[0].states]
+        self.units = settings.units | self.readout.units
+        self._compile_limits()
+        self.check(settings.nominal)
+        self.cache: dict[str, Any] = {}
+        """What later layers compile from this system."""
+
+    def _varies_in_time(self, phase: int) -> bool:
+        variables = (t for t in self.tracks.of_kind(pyo.Var, phase) if t not in self.outside)
+        given = (track for track in variables if is_fixed(track) and track.last.value is not None)
+        return depends_on_time(self.tracks, phase) or any(map(follows_rule, given))
+
+    def discretized(self) -> tuple[Tracks, Callable[[Any], Any]]:
+        return discretize(self.tracks, self.meshes, self.outside)
+
+    def _compile_limits(self) -> None:
+        vector = ca.SX.sym("settings", len(self.settings.layout))
+        self.limit_names: list[str] = []
+        margins, durations = [], []
+        for phase, schedule in zip(self.phases, self.schedules, strict=True):
+            at = ca.Function("limits", [phase.v], [phase.margins, phase.duration])
+            for entries in dict.fromkeys(map(tuple, schedule.tolist())):
+                margin, duration = at(vector[list(entries)] if entries else ca.SX(0, 1))
+                self.limit_names += phase.limits
+                margins.append(margin)
+            durations.append(duration)
+        margin = ca.vertcat(*margins)
+        results = [margin, ca.jacobian(margin, vector), ca.vertcat(*durations)]
+        self._limits = ca.Function("limits", [vector], [ca.densify(item) for item in results])
+        self._last_limits: tuple[bytes | None, list[np.ndarray]] = None, []
+
+    def _evaluate_limits(self, vector: np.ndarray) -> list[np.ndarray]:
+        key, found = self._last_limits
+        if key != vector.tobytes():
+            found = [item.full() for item in self._limits.call([vector])]
+            self._last_limits = vector.tobytes(), found
+        return found
+
+    def margins(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far the settings are inside the model's own limits on them, and the gradient."""
+        margin, gradient, _ = self._evaluate_limits(vector)
+        return margin.ravel(), gradient.reshape(len(self.limit_names), len(vector))
+
+    def durations(self, vector: np.ndarray) -> np.ndarray:
+        return self._evaluate_limits(vector)[2].ravel()
+
+    def time_of(self, position: Any, vector: np.ndarray) -> np.ndarray:
+        """Time since the start of the cycle, from a phase's number plus a fraction of it."""
+        edges = np.append(0.0, np.cumsum(self.durations(vector)))
+        return np.asarray(np.interp(position, np.arange(len(edges)), edges))
+
+    def problems(self, vector: np.ndarray) -> list[str]:
+        """Why these settings are impossible; empty if they are not."""
+        margin, gradient = self.margins(vector)
+        slack = 1e-7 * np.abs(gradient) @ np.abs(vector)
+        found = self.settings.out_of_bounds(vector)
+        labels = np.array(self.settings.layout.labels)
+        for k in np.flatnonzero(~(margin >= -slack))[:1] if not found else []:
+            used = np.flatnonzero(gradient[k])
+            values = ", ".join(f"{labels[j]} = {vector[j]:g}" for j in used)
+            found.append(f"{self.limit_names[k]} is broken by {-margin[k]:g} at {values}")
+        for phase, duration in zip(self.phases, self.durations(vector), strict=True):
+            if not 0 < duration < np.inf:
+                found.append(f"the duration of phase {phase.name} is {duration:g}, not above 0")
+        return found
+
+    def check(self, vector: np.ndarray) -> np.ndarray:
+        if problems := self.problems(vector):
+            raise ModelError(f"Impossible settings: {'; '.join(problems)}.")
+        return vector
+
+    def vector(self, inputs: Values, parameters: Values, base: Any = None) -> np.ndarray:
+        return self.check(self.settings.vector(inputs, parameters, base))

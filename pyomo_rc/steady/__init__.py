@@ -1,0 +1,1 @@
+"""The cyclic steady state: solution, stability, continuation and design."""

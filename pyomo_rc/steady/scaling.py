@@ -1,0 +1,75 @@
+"""Scale the periodic model from the solution it is loaded with, and solve it."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.modeling.periodic import Periodic
+from pyomo_rc.solvers import Solver
+
+_OPTIONS = {
+    "nlp_scaling_method": "user-scaling",
+    "tol": 1e-8,
+    "max_iter": 500,
+    # The start is a solution of the equations: keep it.
+    "mu_init": 1e-3,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_relax_factor": 0.0,
+}
+
+
+def nlp_solver(solver: Any) -> Solver:
+    return Solver(solver, {"pounce": _OPTIONS, "ipopt": _OPTIONS})
+
+
+def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
+    """Fill the `scaling_factor` suffix: variables by their size, equations by their terms'."""
+    for old in list(periodic.model.component_data_objects(pyo.Suffix)):
+        if old.local_name in ("scaling_factor", "dual"):
+            old.parent_block().del_component(old)
+    factors = periodic.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    system, tracks = model.system, periodic.tracks
+    rows = {track.name: track for track in tracks.by_key.values() if track.kind is pyo.Constraint}
+
+    def put(track: Any, size: float) -> None:
+        for data in tracks.by_key[track.key].data.values():
+            factors[data] = 1 / float(size)
+
+    durations = system.durations(cycle.vector)
+    for stepper, passage, duration in zip(model.steppers, cycle.passages, durations, strict=True):
+        phase, sizes = stepper.phase, stepper.magnitudes(passage.sizes)
+        sizes = np.maximum(sizes, _component_floor(phase.unknowns, sizes))
+        by_track = dict(zip(phase.unknowns, sizes, strict=True))
+        for track, size in by_track.items():
+            put(track, size)
+        derived = np.abs(stepper.table(passage)[0][:, stepper.width :]).max(axis=0)
+        for track, size in zip(phase.derived, derived, strict=True):
+            put(track, size or 1.0)
+        pace = max(stepper.rates) / duration
+        for rate, state in periodic.rates.items():
+            if state in by_track:
+                put(rate, by_track[state] * pace)
+                put(periodic.collocation(rate), by_track[state] * pace)
+        for state in phase.states:
+            factors[periodic.block.periodic[state.name]] = 1 / float(by_track[state])
+        terms = np.zeros(stepper.width)
+        for element, values, step in zip(stepper.elements, passage.values, passage.steps, strict=True):
+            sums = abs(element.factor(values, step).matrix) * np.tile(sizes, stepper.mesh.points)
+            terms = np.maximum(terms, sums.max(axis=1).toarray().reshape(-1, stepper.width).max(axis=0))
+        for name, size in zip(phase.equations, terms, strict=True):
+            put(rows[name], size)
+    for entry, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):
+        if entry.is_variable_type():
+            factors[entry] = 1 / float(size)
+    return factors
+
+
+def _component_floor(tracks: list[Any], sizes: np.ndarray) -> np.ndarray:
+    """An optimizer may fill an empty column: size it by the fullest of the same name."""
+    largest: dict[str, float] = {}
+    for track, size in zip(tracks, sizes, strict=True):
+        largest[track.key[-1][0]] = max(largest.get(track.key[-1][0], 0.0), size)
+    return np.array([largest[t.key[-1][0]] * (1.0 if len(t.key) > 1 else 1e-8) for t in tracks])
