@@ -4,3 +4,7 @@ from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.axial import *
 from pyomo_rc.dynamics.simulation import simulate
 from pyomo_rc.steady.solving import *
+from pyomo_rc.control.closed_loop import *
+from pyomo_rc.control.economic import *
+from pyomo_rc.control.limits import Limit
+from pyomo_rc.estimation.uncertainty import Estimate

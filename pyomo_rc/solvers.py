@@ -33,7 +33,9 @@ class Solver:
     instance keeps the options its owner set.
     """
 
-    def __init__(self, solver: Any, tuning: Mapping[str, Mapping[str, Any]]) -> None:
+    def __init__(
+        self, solver: Any, tuning: Mapping[str, Mapping[str, Any]], fixed_structure: bool = False
+    ) -> None:
         by_name = isinstance(solver, str)
         self.instance = _by_name(solver) if by_name else solver
         self.name = solver if by_name else getattr(solver, "name", repr(solver))
@@ -43,6 +45,10 @@ class Solver:
             raise ModelError(f"solver must be a Pyomo solver or its name, not {solver!r}.")
         with LoggingIntercept(StringIO(), "pyomo"):
             found = self.instance.available(*(() if self._modern else (False,)))
+        if fixed_structure and solver == "highs":  # then only the Params need looking at again
+            updates = self.instance.config.auto_updates
+            for name in updates:
+                updates[name] = name == "update_parameters"
         if not found:
             raise ModelError(
                 f"The solver {self.name!r} is not installed. Install it, or leave solver= at its "

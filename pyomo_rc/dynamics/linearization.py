@@ -59,7 +59,7 @@ class _PhaseTangent:
 
     def push(self, state: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         stepper = self._stepper
-        many = state.shape[1] > stepper.states
+        many = state.shape[1] >= stepper.states
         signals = [self._start @ np.vstack([state, vector[stepper.schedule[0]]])]
         for tangent, element, slots in zip(self._elements, stepper.elements, stepper.schedule, strict=True):
             given = np.vstack([state, vector[slots]])

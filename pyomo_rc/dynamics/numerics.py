@@ -1,14 +1,31 @@
-"""Fast calls of CasADi functions, and LU factors."""
+"""Fast calls of CasADi functions, LU factors, and the BLAS thread limit."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 
 _DENSE_LU = 150
+P = ParamSpec("P")
+T = TypeVar("T")
+_pools = functools.cache(ThreadpoolController)
+
+
+def one_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Our matrices are small: on them, NumPy's and SciPy's thread pools only fight each other."""
+
+    @functools.wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _pools().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return limited
 
 
 class Compiled:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
+from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import Run, describe, start_state
 from pyomo_rc.errors import Error, whole_number
 from pyomo_rc.modeling.layout import Values
@@ -14,6 +15,7 @@ from pyomo_rc.progress import with_progress
 MOST_CYCLES = 10_000_000
 
 
+@one_thread
 def simulate(
     process: Process,
     *,

@@ -22,8 +22,12 @@ class _Time:
         self.value, self.first, self.inspected = value, first, False
 
     def _note_use(self) -> None:
-        if sys._getframe(2).f_globals.get("__name__") != _LOOKUP:
-            self.inspected = True
+        frame: Any = sys._getframe(2)
+        while (module := frame.f_globals.get("__name__", "")) != _LOOKUP:
+            if not module.startswith("pyomo."):
+                self.inspected = True
+                return
+            frame = frame.f_back
 
     def __hash__(self) -> int:
         self._note_use()
@@ -65,14 +69,8 @@ def _call_rule(component: Any, position: int, time: _Time) -> None:
         raise TypeError
     block = component.parent_block()
     for index in component.index_set():
-        if type(index) is not tuple:
-            if index == time.value:
-                result = rule(block, time)
-            else:
-                continue
-        elif index[position] == time.value:
-            result = rule(block, (*index[:position], time, *index[position + 1 :]))
-        else:
-            continue
-        if result is time:
-            raise TypeError
+        parts = index if type(index) is tuple else (index,)
+        if parts[position] == time.value:
+            parts = (*parts[:position], time, *parts[position + 1 :])
+            if rule(block, parts if len(parts) > 1 else time) is time:
+                raise TypeError

@@ -121,7 +121,7 @@ class Equations:
                 "outside. Unfix it: a state needs no initial condition here."
             )
         self._symbol(self._symbols, state)
-        return self._symbol(self._slopes, state) / self.duration
+        return ca.SX.binary(ca.OP_DIV, self._symbol(self._slopes, state), self.duration)
 
     @staticmethod
     def _constant(data: Any) -> float:
@@ -147,7 +147,7 @@ class Equations:
                     _, body, right = data.to_bounded_expression()
                     names.append(track.name)
                     left = translate.within(track.name, body)
-                    residuals.append(left - translate.within(track.name, right))
+                    residuals.append(ca.SX.binary(ca.OP_SUB, left, translate.within(track.name, right)))
         sampled = []
         for signal in self.signals:
             data = source.by_key[signal.key].at(time)

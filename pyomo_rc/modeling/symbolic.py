@@ -24,7 +24,7 @@ def column(entries: list[Any]) -> ca.SX:
 
 
 class Translator:
-    """Shared subexpressions are translated once. Constants stay Python floats.
+    """Shared subexpressions are translated once.
 
     `leaf` gives the symbol or number for a variable or a mutable Param. `moves` says whether an
     expression depends on the solution, where a jump would go unseen inside an element.
@@ -41,8 +41,6 @@ class Translator:
             return self(expression)
         except ModelError as error:
             raise ModelError(f"{name} {error}") from None
-        except (ArithmeticError, TypeError) as error:
-            raise ModelError(f"{name} holds a constant that is undefined: {error}.") from None
         except RecursionError:
             raise ModelError(f"{name} is nested too deeply. Build long sums with sum().") from None
 
@@ -65,16 +63,16 @@ class Translator:
         if node.is_named_expression_type():
             return self._named
         table: list[tuple[Any, Callable[[Any], Any]]] = [
-            (numeric_expr.SumExpression, self._fold(operator.add)),
-            (numeric_expr.ProductExpression, self._fold(operator.mul)),
-            (numeric_expr.DivisionExpression, self._fold(operator.truediv)),
-            (numeric_expr.PowExpression, self._fold(ca.power)),
-            (numeric_expr.MaxExpression, self._fold(ca.fmax)),
-            (numeric_expr.MinExpression, self._fold(ca.fmin)),
-            (numeric_expr.NegationExpression, lambda n: -self(n.arg(0))),
+            (numeric_expr.SumExpression, self._fold(ca.OP_ADD)),
+            (numeric_expr.ProductExpression, self._fold(ca.OP_MUL)),
+            (numeric_expr.DivisionExpression, self._fold(ca.OP_DIV)),
+            (numeric_expr.PowExpression, self._fold(ca.OP_POW)),
+            (numeric_expr.MaxExpression, self._fold(ca.OP_FMAX)),
+            (numeric_expr.MinExpression, self._fold(ca.OP_FMIN)),
+            (numeric_expr.NegationExpression, lambda n: ca.SX.unary(ca.OP_NEG, self(n.arg(0)))),
             (numeric_expr.UnaryFunctionExpression, self._function),
             (numeric_expr.Expr_ifExpression, self._branch),
-            (px.EqualityExpression, self._fold(ca.eq)),
+            (px.EqualityExpression, self._fold(ca.OP_EQ)),
             (px.InequalityExpression | px.RangedExpression, self._comparison),
         ]
         for kinds, handler in table:
@@ -87,7 +85,8 @@ class Translator:
             )
         raise ModelError(f"uses {type(node).__name__}, which is not supported. Rewrite it.")
 
-    def _fold(self, operation: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
+    def _fold(self, code: int) -> Callable[[Any], Any]:
+        operation = functools.partial(ca.SX.binary, code)  # several times faster than + and *
         return lambda node: functools.reduce(operation, map(self, node.args)) if node.args else 0.0
 
     def _named(self, node: Any) -> Any:

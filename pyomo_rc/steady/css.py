@@ -10,6 +10,7 @@ from pyomo_rc import plotting
 from pyomo_rc.dynamics import states
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.linearization import Linearization
+from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import Result, describe
 from pyomo_rc.errors import ModelError, warn
 from pyomo_rc.modeling.periodic import Periodic
@@ -109,6 +110,7 @@ class CSS(Result):
             self._model = loaded_periodic(model, self._cycle(model)).model
         return self._model
 
+    @one_thread
     def gains(self, names: Sequence[str] | None = None) -> pd.DataFrame:
         """Exact derivatives of the steady outputs (rows) by inputs and parameters (columns).
 
@@ -122,6 +124,7 @@ class CSS(Result):
         gains = steady_response(Linearization(model, self._cycle(model), entries))[1]
         return pd.DataFrame(gains, self._layout("output").labels, [layout.labels[k] for k in entries])
 
+    @one_thread
     def check_grid(self, finer: Process | int = 2) -> pd.DataFrame:
         """Solve again on a finer grid, with the same inputs and parameters.
 

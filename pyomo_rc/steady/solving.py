@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
+from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.errors import ConvergenceError, unknown_name
 from pyomo_rc.modeling.layout import Values
@@ -19,6 +20,7 @@ from pyomo_rc.steady.shooting import shoot
 _METHODS = ("shooting", "simultaneous")
 
 
+@one_thread
 def solve_css(
     process: Process,
     *,
@@ -80,6 +82,7 @@ def confirm(model: CycleMap, periodic: Periodic, vector: np.ndarray) -> Cycle:
     return cycle
 
 
+@one_thread
 def periodic_model(
     process: Process,
     *,

@@ -1,0 +1,243 @@
+"""Run a controller against a plant."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_rc.control.events import Change, Timeline
+from pyomo_rc.control.optimizer import OnlineOptimizer
+from pyomo_rc.control.plants import Plant, SimulatedPlant
+from pyomo_rc.control.predictive import Controller
+from pyomo_rc.control.record import ClosedLoopRun
+from pyomo_rc.control.repetitive import RepetitiveController
+from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.results import describe
+from pyomo_rc.dynamics.simulation import MOST_CYCLES
+from pyomo_rc.errors import DataError, ModelError, whole_number
+from pyomo_rc.estimation.uncertainty import random_upsets
+from pyomo_rc.modeling.layout import Layout, Values, named, numbers
+from pyomo_rc.modeling.process import Process
+from pyomo_rc.progress import with_progress
+
+
+@one_thread
+def run_closed_loop(
+    plant: Process | Plant,
+    controller: Controller | OnlineOptimizer,
+    *,
+    cycles: int,
+    start: Any = None,
+    events: Mapping[int, Change | Sequence[Change]] | None = None,
+    noise: Values = None,
+    process_noise: Values = None,
+    missing: Values = None,
+    seed: int | None = 0,
+    progress: bool | None = None,
+) -> ClosedLoopRun:
+    """Close the loop for `cycles` cycles. Cycle 0 runs with the controller's current inputs.
+
+    The controller sees only its measurements, late by its `delays`, and keeps what it learns.
+
+    Args:
+        plant: A `Process` to simulate, a `SimulatedPlant`, or any other `Plant`.
+        controller: A controller or an `OnlineOptimizer`.
+        cycles: How many.
+        start: The first state of a `Process`, as in `simulate`.
+        events: Changes by cycle.
+        noise: Standard deviation of measurement noise, for all outputs or by name.
+        process_noise: Standard deviation of a simulated plant's random upsets in each cycle, by
+            state, input or parameter.
+        missing: The chance that a measurement is lost, for all outputs or by name.
+        seed: Of the random numbers.
+        progress: Force the progress bar on or off.
+
+    If the run fails or is interrupted, the exception's `partial` holds the completed cycles.
+    """
+    cycles = whole_number(cycles, "cycles", most=MOST_CYCLES)
+    if isinstance(plant, Process):
+        plant = SimulatedPlant(plant, start=start)
+    elif not isinstance(plant, Plant) or start is not None:
+        raise ModelError("The plant must be a Process, or an object with advance() and no start=.")
+    loop = _Loop(plant, controller, events, process_noise, np.random.default_rng(seed))
+    loop.sensors = _Sensors(loop, noise, missing)
+    try:
+        for cycle in with_progress(range(cycles), cycles, "Closed loop", progress):
+            loop.run_cycle(cycle)
+    except (Exception, KeyboardInterrupt) as error:
+        vars(error)["partial"] = loop.result()
+        error.add_note(f"The {len(loop.rows)} completed cycles are in this exception's `partial`.")
+        raise
+    if loop.simulated and loop.simulated._cycle:
+        loop.simulated._model.warn_of_empty_ratios(loop.simulated._cycle)
+    return loop.result()
+
+
+class _Sensors:
+    """Turns true outputs into what the controller is told."""
+
+    def __init__(self, loop: "_Loop", noise: Values, missing: Values) -> None:
+        self._loop, self._layout = loop, loop.outputs
+        self._noise = loop.outputs.sizes_from(noise, 0.0, "noise")
+        self._missing = loop.outputs.sizes_from(missing, 0.0, "missing")
+        if self._missing.max(initial=0.0) > 1:
+            raise ModelError("missing is a chance, from 0 to 1.")
+        own = loop.core._layout.labels
+        self._labels = [own[k] for k in loop.core._measured]
+        for label in self._labels:
+            if label not in loop.outputs:
+                raise ModelError(f"The controller measures {label}, which the plant does not have.")
+        self.entries = loop.outputs.select(self._labels)
+        self._delays = loop.core._filter.assumed.delays[loop.core._measured]
+        self._error = np.zeros(len(self.entries))
+
+    def begin_cycle(self) -> None:
+        random, count = self._loop.random, len(self.entries)
+        self._error = self._noise[self.entries] * random.standard_normal(count)
+        self._error[random.random(count) < self._missing[self.entries]] = np.nan
+
+    def report(self, outputs: np.ndarray) -> np.ndarray:
+        values, rows = outputs[self.entries], self._loop.rows
+        for k in np.flatnonzero(self._delays):
+            late = self._delays[k]
+            values[k] = rows[-late]["outputs"][self.entries[k]] if late <= len(rows) else np.nan
+        return values + self._error
+
+    def message(self, values: np.ndarray) -> dict[str, Any]:
+        layout, everything = self._loop.core._layout, np.full(len(self._loop.core._layout), np.nan)
+        everything[self._loop.core._measured] = values
+        return {k: v for k, v in layout.unpack(everything).items() if not np.isnan(v).all()}
+
+
+class _Loop:
+    sensors: _Sensors
+
+    def __init__(
+        self, plant: Any, controller: Any, events: Any, process_noise: Values, random: np.random.Generator
+    ) -> None:
+        self.plant, self.controller, self.random = plant, controller, random
+        self.core = controller.controller if isinstance(controller, OnlineOptimizer) else controller
+        if not isinstance(self.core, Controller):
+            raise ModelError(f"Expected a controller, but got {type(controller).__name__}.")
+        self.simulated = plant if isinstance(plant, SimulatedPlant) else None
+        self.model = (self.simulated or self.core)._model
+        self.outputs: Layout = self.model.system.readout.layout
+        self.parameters, self.setpoints = Timeline(events, "parameters"), Timeline(events, "setpoints")
+        self.upsets = random_upsets(self.model.system, process_noise)
+        self.orders = controller._orders()
+        self.rows: list[dict[str, Any]] = []
+        self._changed: dict[str, Any] = {}
+        self._check(process_noise)
+
+    def _check(self, process_noise: Values) -> None:
+        """Find a bad event now, not hours into the run."""
+        if process_noise and not self.simulated:
+            raise ModelError("process_noise needs a simulated plant.")
+        for values in self.parameters.targets():
+            if not hasattr(self.plant, "change"):
+                raise ModelError("This plant has no change() method, so its parameters are fixed.")
+            if self.simulated:
+                settings = self.model.system.settings
+                if problems := settings.out_of_bounds(settings.vector(None, values)):
+                    raise ModelError(f"An event is impossible: {problems[0]}.")
+            for name in values.keys() & self.orders.keys():
+                raise ModelError(f"An event changes {name}, which the controller sets.")
+        for values in self.setpoints.targets():
+            if not isinstance(self.core, RepetitiveController):
+                raise ModelError("An event changes set points, but this controller has none.")
+            self.core._merged_setpoints(values)
+
+    def _plant_value(self, name: str) -> Any:
+        if self.simulated:
+            return self.simulated._vector[self.model.system.settings.layout.where(name)]
+        if name in self._changed:
+            return self._changed[name]
+        raise ModelError(f"To drift {name} in this plant, first set it with a plain Change.")
+
+    def _change_setpoints(self, cycle: int) -> None:
+        core: Any = self.core
+        if values := self.setpoints.at(cycle, lambda name: core._setpoints[core._layout.where(name)]):
+            core.setpoints = values
+
+    def _pack(self, outputs: Values) -> np.ndarray:
+        vector = np.full(len(self.outputs), np.nan)
+        for name, value in named(outputs, "What the plant returns", DataError):
+            if name in self.outputs:
+                given, places = numbers(value, f"The plant's {name}", DataError), self.outputs.where(name)
+                if len(given) not in (1, len(places)):
+                    raise DataError(f"The plant gave {len(given)} values of {name}, not {len(places)}.")
+                vector[places] = given
+        if not self.rows and outputs and not any(name in self.outputs for name in outputs):
+            self.outputs.where(next(iter(outputs)), DataError)
+        return vector
+
+    def _step(self, told: np.ndarray, at: float | None = None) -> float:
+        began = time.perf_counter()
+        self.orders = self.controller.step(self.sensors.message(told), at=at)
+        return time.perf_counter() - began
+
+    def run_cycle(self, cycle: int) -> None:
+        if not cycle:
+            self._change_setpoints(0)
+        if values := self.parameters.at(cycle, self._plant_value):
+            self.plant.change(values)
+            self._changed |= values
+        if self.simulated:
+            states, settings = (sizes * self.random.standard_normal(len(sizes)) for sizes in self.upsets)
+            self.simulated._state, self.simulated._upset = self.simulated._state + states, settings
+        self.sensors.begin_cycle()
+        spent = 0.0
+        for at in self.core.decision_times if hasattr(self.plant, "read") else ():
+            spent += self._step(self.sensors.report(self._pack(self.plant.read(self.orders, at))), at)
+        outputs = self._pack(self.plant.advance(self.orders))
+        told = self.sensors.report(outputs)
+        row = self._row(outputs, told) | {"status": "failed", "solve_time": spent}
+        self.rows.append(row)
+        self._change_setpoints(cycle + 1)  # in time for the move that this step makes
+        row["solve_time"] += self._step(told)
+        row["status"], row["estimates"] = self.core.status, self._estimates()
+
+    def _estimates(self) -> np.ndarray:
+        return self.core._filter.settings(self.core._vector)[self.core._filter.assumed.tracked.entries]
+
+    def _row(self, outputs: np.ndarray, told: np.ndarray) -> dict[str, Any]:
+        measured, setpoints = np.full((2, len(outputs)), np.nan)
+        measured[self.sensors.entries] = told
+        if isinstance(self.core, RepetitiveController):
+            for k in self.core._controlled():
+                if (label := self.core._layout.labels[k]) in self.outputs:
+                    setpoints[self.outputs.where(label)] = self.core._setpoints[k]
+        split = len(self.model.system.settings.inputs)
+        vector = self.simulated._cycle.vector if self.simulated and self.simulated._cycle else self.core._vector[:split]
+        return {
+            "outputs": outputs,
+            "measured": measured,
+            "setpoints": setpoints,
+            "inputs": vector[:split],
+            "parameters": vector[split:],
+            "estimates": self._estimates(),
+        }
+
+    def result(self) -> ClosedLoopRun:
+        core, simulated = self.core, self.simulated
+        if simulated:
+            data = describe(self.model, simulated._cycle, simulated._state)
+        else:
+            data = describe(self.model, None, np.empty(0)) | {"state_names": [], "parameter_sizes": {}}
+        labels = core._system.settings.layout.labels
+        data["estimated"] = [labels[k] for k in core._filter.assumed.tracked.entries]
+        widths = dict.fromkeys(("outputs", "measured", "setpoints"), len(self.outputs))
+        widths |= {f"{kind}s": len(Layout(kind, data[f"{kind}_sizes"])) for kind in ("input", "parameter")}
+        for key, width in (widths | {"estimates": len(data["estimated"])}).items():
+            data[key] = np.array([row[key] for row in self.rows], float).reshape(len(self.rows), width)
+        data["status"] = [row["status"] for row in self.rows]
+        data["solve_time"] = np.array([row["solve_time"] for row in self.rows], float)
+        limits: dict[str, list[float]] = {}
+        for entry, _, value, _ in core._limits.sides:
+            limits.setdefault(core._layout.labels[entry].split("[")[0], []).append(float(value))
+        shown = [core._layout.labels[k].split("[")[0] for k in core._controlled()] + list(limits)
+        for entry, *sides in zip(core._moved, core._planner.lower, core._planner.upper, strict=True):
+            limits[labels[entry].split("[")[0]] = [float(side) for side in sides if np.isfinite(side)]
+        shown = [name for name in dict.fromkeys(shown) if name in self.outputs]
+        return ClosedLoopRun(data | {"limits": limits, "shown": shown + list(self.orders)})

@@ -1,0 +1,96 @@
+"""Choose the next moves: bounds, rate limits and the model's own limits on inputs are hard."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_rc.control.qp import QuadraticProgram, check_size
+from pyomo_rc.errors import ConvergenceError, ModelError
+from pyomo_rc.modeling.layout import Values
+from pyomo_rc.modeling.system import System
+
+_MARGIN = 1e-7
+
+
+class Planner:
+    """The QP's variables are the moves of consecutive cycles, in units of `scale`."""
+
+    def __init__(
+        self,
+        system: System,
+        vector: np.ndarray,
+        moved: np.ndarray,
+        moves: int,
+        bounds: Values,
+        max_move: Values,
+        soft_rows: int,
+        solver: Any,
+    ) -> None:
+        check_size(moves * len(moved), soft_rows)
+        self._system, self.moved, self.moves = system, moved, moves
+        settings, split = system.settings, len(system.settings.inputs)
+        self.scale = settings.scales(vector)[moved]
+        limits = settings.inputs.narrow(settings.lower[:split], settings.upper[:split], bounds)
+        self.lower, self.upper = (side[moved] for side in limits)
+        self._rate = settings.inputs.sizes_from(max_move, np.inf, "max_move")[moved]
+        self.total = np.kron(np.tril(np.ones((moves, moves))), np.eye(len(moved)))
+        """Gives each cycle's distance from the last inputs."""
+        nearby = vector * np.linspace(1.01, 1.02, len(vector)) + 1e-3
+        pattern = (self._own_limits(vector)[0] != 0) | (self._own_limits(nearby)[0] != 0)
+        fingerprint = np.column_stack([*self._own_limits(vector), *self._own_limits(nearby)])
+        distinct = np.unique(fingerprint.round(12), axis=0, return_index=True)[1]
+        self._kept = np.sort([k for k in distinct if pattern[k].any() and np.isfinite(fingerprint[k]).all()]).astype(int)
+        hard = np.kron(np.tril(np.ones((moves, moves))), pattern[self._kept]) != 0
+        soft = np.ones((soft_rows, len(self.total)), bool)
+        self._program = QuadraticProgram(np.vstack([hard, soft]), soft_rows, solver)
+
+    def _own_limits(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds and the model's limits as `matrix @ distance <= room`, each row of length 1."""
+        margin, gradient = self._system.margins(vector)
+        rows = -gradient[:, self.moved] * self.scale
+        length = np.linalg.norm(rows, axis=1)
+        length[length == 0] = 1.0
+        identity, now = np.eye(len(self.moved)), vector[self.moved]
+        room = margin / length - _MARGIN, (self.upper - now) / self.scale, (now - self.lower) / self.scale
+        return np.vstack([rows / length[:, None], identity, -identity]), np.concatenate(room)
+
+    def plan(
+        self,
+        last: np.ndarray,
+        committed: np.ndarray,
+        cost: tuple[np.ndarray, np.ndarray],
+        soft: tuple[np.ndarray, np.ndarray],
+        prices: np.ndarray,
+    ) -> np.ndarray:
+        """The moves from the settings `last`. `committed` holds inputs already applied, else NaN.
+
+        `cost` is a Hessian and a gradient, `soft` a matrix and a bound, all in scaled moves.
+        """
+        rows, room = (part[self._kept] for part in self._own_limits(last))
+        rate = np.tile(self._rate / self.scale, self.moves)
+        lower, upper = -rate, rate.copy()
+        done = np.flatnonzero(~np.isnan(committed))
+        matrix = np.vstack([np.kron(np.tril(np.ones((self.moves,) * 2)), rows), soft[0]])
+        bound = np.append(np.tile(room, self.moves), soft[1])
+        outside = room.min(initial=0.0) < -10 * _MARGIN
+        # Inputs left outside their limits, by hand say, come back as fast as it takes.
+        for widening in (1, 2, 4, 16, np.inf) if outside else (1,):
+            if widening > 1:
+                lower, upper = -widening * (rate + 1e-9), widening * (rate + 1e-9)
+            lower[done] = upper[done] = (committed - last[self.moved])[done] / self.scale[done]
+            try:
+                return self._program.solve(*cost, lower, upper, matrix, bound, prices)
+            except ConvergenceError as error:
+                failure = error
+        raise failure
+
+    def apply(self, last: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The settings after the first move, shortened if a curved limit is in the way."""
+        for share in 0.5 ** np.arange(12):
+            vector = last.copy()
+            moved = last[self.moved] + share * moves[: len(self.moved)] * self.scale
+            vector[self.moved] = np.clip(moved, self.lower, self.upper)
+            problems = self._system.problems(vector)
+            if not problems:
+                return vector
+        raise ModelError(f"No move keeps the inputs possible: {problems[0]}.")

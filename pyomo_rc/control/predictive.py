@@ -1,0 +1,345 @@
+"""What the controllers share: one filter, one predictor and one QP."""
+
+import abc
+import inspect
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_rc import storage
+from pyomo_rc.control.limits import SoftLimits
+from pyomo_rc.control.moves import Planner
+from pyomo_rc.control.prediction import Prediction, default_horizon, predict
+from pyomo_rc.dynamics.cycle import cycle_map
+from pyomo_rc.dynamics.linearization import Linearization
+from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.results import start_state
+from pyomo_rc.errors import DataError, Error, ModelError, unknown_name, whole_number
+from pyomo_rc.estimation.kalman import Filter
+from pyomo_rc.estimation.uncertainty import Tracked, Uncertainty, output_delays, random_upsets
+from pyomo_rc.modeling.layout import Value, Values, named, numbers
+from pyomo_rc.modeling.process import Process
+from pyomo_rc.steady.shooting import shoot
+
+_log = logging.getLogger(__name__)
+
+MOST_HORIZON = 5_000
+
+
+class Controller(abc.ABC):
+    """Base of `RepetitiveController` and `EconomicController`, with the options of both.
+
+    Options by name take a dict; `max_move`, `move_weights`, `noise` and `drift` also take one
+    number for all. Defaults are scaled by the model's own gains, so they work in any units.
+
+    Args:
+        process: The controller's model of the plant.
+        manipulate: The inputs it may move. Default: all.
+        measure: The outputs it is told. Default: those with a set point or a limit.
+        estimate: Parameters to track: names, or a dict to an `Estimate` or to (lower, upper).
+        horizon: Cycles predicted. Default: until the slowest mode has fallen to 5 %, at most 120.
+        moves: Cycles in which the plan may change the inputs.
+        move_weights: The cost of a squared change of each input from cycle to cycle.
+        bounds: Hard (lower, upper) by input, within the model's own bounds and inequalities.
+        max_move: The hard limit on each input's change per cycle.
+        limits: Soft limits by output: a `Limit` or (lower, upper).
+        noise: Standard deviation of each measurement's random error.
+        drift: Standard deviation per cycle of each output's repeating error. Against `noise` it
+            sets how fast an offset is learnt.
+        process_noise: Standard deviation of random upsets per cycle, by state, input or parameter.
+        delays: Cycles by which each measurement arrives late.
+        gate: A measurement this many standard deviations off is held back until another confirms
+            it. None takes every one.
+        relinearize: False keeps the model as linearized at the starting steady state.
+        in_cycle: Decide again at each block start; see `decision_times`.
+        inputs, parameters: Starting values, if not the nominal ones.
+        start: The plant's state now, as in `simulate`. Default: the model's steady state.
+        solver: The QP solver, by name or as an instance.
+    """
+
+    @one_thread
+    def __init__(
+        self,
+        process: Process,
+        *,
+        manipulate: Sequence[str] | None = None,
+        measure: Sequence[str] | None = None,
+        estimate: Sequence[str] | Mapping[str, Any] = (),
+        horizon: int | None = None,
+        moves: int = 4,
+        move_weights: Values = None,
+        bounds: Values = None,
+        max_move: Values = None,
+        limits: Values = None,
+        noise: Values = None,
+        drift: Values = None,
+        process_noise: Values = None,
+        delays: Values = None,
+        gate: float | None = 5.0,
+        relinearize: bool = True,
+        in_cycle: bool = False,
+        inputs: Values = None,
+        parameters: Values = None,
+        start: Any = None,
+        solver: Any = "highs",
+    ) -> None:
+        self._process, self._model = process, cycle_map(process)
+        self._system = system = self._model.system
+        self._layout, given = system.readout.layout, system.settings.inputs
+        self._moved = np.sort(given.select(given.sizes if manipulate is None else manipulate))
+        if not len(self._moved):
+            raise ModelError("The controller has no input to move. Declare one in Process(inputs=).")
+        if gate is not None and not gate > 0:
+            raise ModelError(f"gate must be positive or None, not {gate!r}.")
+        self._vector = self._last = system.vector(inputs, parameters)
+        tracked = Tracked(system, self._vector, estimate)
+        if np.intersect1d(tracked.entries, self._moved).size:
+            raise ModelError("An input cannot be both manipulated and estimated.")
+        state_noise, setting_noise = random_upsets(system, process_noise)
+        entries = np.unique([*range(len(given)), *tracked.entries, *np.flatnonzero(setting_noise)])
+        state = start_state(self._model, start)
+        steady = start is None or not relinearize
+        cycle = shoot(self._model, state, self._vector) if steady else self._model(state, self._vector)
+        local = Linearization(self._model, cycle, entries)
+        natural = default_horizon(local)
+        self._horizon = whole_number(natural if horizon is None else horizon, "horizon", most=MOST_HORIZON)
+        self._limits = SoftLimits(self._layout, limits, self._horizon)
+        moves = min(whole_number(moves, "moves"), self._horizon)
+        self._planner = Planner(
+            system, self._vector, self._moved, moves, bounds, max_move, self._limits.count, solver
+        )
+        self._scales = self._output_scales(local, natural)
+        weights = given.sizes_from(move_weights, np.nan, "move_weights")[self._moved]
+        self._move_weights = np.where(np.isnan(weights), 0.01, weights * self._planner.scale**2)
+        controlled = np.union1d(self._controlled(), self._limits.entries).astype(int)
+        self._measured = controlled if measure is None else np.sort(self._layout.select(measure))
+        noise = np.maximum(self._layout.sizes_from(noise, 1e-3 * self._scales, "noise"), 1e-9 * self._scales)
+        # With parameters to blame, a bias that moved as fast would hide them.
+        usual = np.isin(np.arange(len(noise)), controlled) * noise * (0.05 if len(tracked.entries) else 2)
+        assumed = Uncertainty(
+            self._measured,
+            noise,
+            self._layout.sizes_from(drift, usual, "drift"),
+            output_delays(system, delays),
+            state_noise,
+            setting_noise,
+            tracked,
+            np.inf if gate is None else gate,
+        )
+        self._filter = Filter(self._model, local, assumed, relinearize)
+        if start is not None:
+            self._filter.state[:] = state
+        self._starts = self._block_starts()
+        self._in_cycle = in_cycle
+        self._seen = np.zeros(len(self._layout), bool)
+        self._expected = cycle.outputs.copy()
+        self._status = "ok"
+
+    @classmethod
+    def _check_options(cls, options: Mapping[str, Any]) -> None:
+        known = [*inspect.signature(cls).parameters, *inspect.signature(Controller).parameters]
+        for name in options.keys() - set(known):
+            raise unknown_name(name, "option", sorted(set(known) - {"options", "process"}))
+
+    def _output_scales(self, local: Linearization, horizon: int) -> np.ndarray:
+        """How far the inputs can move each output, or else the output's own size."""
+        cycle = local.cycle
+        steps = predict(local, cycle.state, cycle.vector, self._moved, horizon).steps
+        reach = np.linalg.norm(steps * self._planner.scale, axis=2).max(axis=0)
+        size = np.abs(cycle.outputs)
+        return np.where(reach > 1e-9 * size, reach, np.where(size > 0, size, 1.0))
+
+    def _block_starts(self) -> np.ndarray:
+        starts = np.zeros(len(self._vector))
+        for slot in self._system.settings.slots:
+            starts[slot.entries] = (slot.track.phase or 0) + np.arange(len(slot.entries)) / len(slot.entries)
+        return starts[self._moved]
+
+    @abc.abstractmethod
+    def _controlled(self) -> np.ndarray:
+        """The output entries that the cost depends on."""
+
+    @abc.abstractmethod
+    def _cost(self, prediction: Prediction, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix and a vector: the cost is |matrix @ scaled moves - vector|^2."""
+
+    def _review(self, prediction: Prediction, moves: np.ndarray) -> str:
+        return "ok"
+
+    @property
+    def status(self) -> str:
+        """How the last step went: "ok", "unreachable" (the set points are) or "failed"."""
+        return self._status
+
+    @property
+    def horizon(self) -> int:
+        """The number of cycles predicted."""
+        return self._horizon
+
+    @property
+    def decision_times(self) -> tuple[float, ...]:
+        """With `in_cycle`, the times inside a cycle at which to call `step(..., at=time)`."""
+        starts = np.unique(self._starts[self._starts > 0]) if self._in_cycle else []
+        return tuple(self._system.time_of(starts, self._vector).tolist())
+
+    @property
+    def inputs(self) -> pd.Series:
+        """All inputs, as last decided. Assign a dict to tell the controller of a planned change."""
+        return pd.Series(self._system.settings.inputs.unpack(self._vector), name="inputs")
+
+    @inputs.setter
+    def inputs(self, values: Values) -> None:
+        self._assign(self._system.vector(values, None, self._filter.settings(self._vector)))
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The model's parameters, with the current estimates. Assign a dict to change some."""
+        settings = self._system.settings
+        values = self._filter.settings(self._vector)[len(settings.inputs) :]
+        return pd.Series(settings.parameters.unpack(values), name="parameters")
+
+    @parameters.setter
+    def parameters(self, values: Values) -> None:
+        self._assign(self._system.vector(None, values, self._filter.settings(self._vector)))
+
+    def _assign(self, vector: np.ndarray) -> None:
+        self._filter.assign(vector)
+        self._vector = vector
+
+    @property
+    def state(self) -> pd.Series:
+        """The estimated state at the start of the current cycle; it can serve as a `start=`."""
+        return pd.Series(self._filter.state.copy(), self._system.state_names, name="state")
+
+    def _orders(self) -> dict[str, Value]:
+        inputs = self._system.settings.inputs
+        everything = inputs.unpack(self._vector)
+        return {k: v for k, v in everything.items() if np.isin(inputs.where(k), self._moved).any()}
+
+    @one_thread
+    def step(
+        self, measurements: Values, *, applied: Values = None, at: float | None = None
+    ) -> dict[str, Value]:
+        """Take the measurements of the cycle that just ended, and give the next cycle's inputs.
+
+        Args:
+            measurements: Outputs by name. Missing, None and NaN ones are skipped, and so are
+                outputs that are not in `measure`.
+            applied: The inputs that the plant really had, if not the ones last returned.
+            at: Call inside a cycle instead, at this time since its start. Blocks that have begun
+                keep their values; the rest of this cycle is decided again.
+
+        If a solve fails, the last inputs are returned and `status` is "failed".
+        """
+        measured = self._read(measurements)
+        vector = self._system.settings.vector(applied, None, self._vector)
+        committed = np.full(len(self._moved), np.nan)
+        if at is not None:
+            end = self._system.durations(vector).sum()
+            if not 0 <= at < end:
+                raise ModelError(f"at must lie inside the cycle, from 0 to {end:g}, not {at!r}.")
+            begun = self._system.time_of(self._starts, vector) < at - 1e-9 * end
+            committed[begun] = vector[self._moved][begun]
+            measured[self._system.time_of(self._system.readout.known_at, vector) > at + 1e-9 * end] = np.nan
+        good, self._vector = self._vector, vector
+        try:
+            self._observe(measured, at is None)
+            self._decide(committed, at is None)
+        except (Error, np.linalg.LinAlgError) as error:
+            _log.warning("The step failed, so the inputs stay as they were: %s", error)
+            self._status = "failed"
+            self._vector = good if self._system.problems(vector) else vector
+        return self._orders()
+
+    def _read(self, measurements: Values) -> np.ndarray:
+        measured = np.full(len(self._layout), np.nan)
+        for name, value in named(measurements, "measurements", DataError):
+            places = self._layout.where(name, DataError)
+            if value is None or value is pd.NA:
+                continue
+            given = numbers(value, f"The measurement of {name}", DataError)
+            if len(given) != len(places) and not (len(given) == 1 and np.isnan(given[0])):
+                raise DataError(f"{name} has {len(places)} value(s), but {len(given)} were measured.")
+            measured[places] = given
+        wanted = np.isin(np.arange(len(measured)), self._measured) & np.isfinite(measured)
+        return np.where(wanted & ~self._seen, measured, np.nan)
+
+    def _observe(self, measured: np.ndarray, finished: bool) -> None:
+        self._seen = np.zeros_like(self._seen) if finished else self._seen | np.isfinite(measured)
+        if finished:
+            self._last = self._vector
+        self._filter.update(self._vector, measured)
+        if finished:
+            self._limits.record(self._filter.outputs, self._expected)
+            self._filter.advance(self._vector)
+
+    def _decide(self, committed: np.ndarray, finished: bool) -> None:
+        planner, last = self._planner, self._filter.settings(self._vector)
+        last[self._moved] = self._last[self._moved]
+        raw = predict(self._filter.local, self._filter.state, last, self._moved, self._horizon)
+        prediction = Prediction(raw.free + self._filter.bias, raw.steps * planner.scale)
+        matrix, target = self._cost(prediction, last)
+        hessian = matrix.T @ matrix + np.diag(np.tile(self._move_weights, planner.moves))
+        hessian += 1e-10 * np.diag(hessian).max() * np.eye(len(hessian))
+        soft = self._limits.rows(prediction, planner.moves, self._scales)
+        prices = np.diag(hessian).max() * np.array([10.0, 100.0])
+        moves = planner.plan(last, committed, (hessian, -matrix.T @ target), soft, prices)
+        vector = self._vector.copy()
+        chosen = planner.apply(last, moves)[self._moved]
+        vector[self._moved] = np.where(np.isnan(committed), chosen, committed)
+        self._vector = vector
+        if finished:
+            self._expected = prediction.free[0] + prediction.steps[0] @ moves[: len(self._moved)]
+            self._status = self._review(prediction, moves)
+        elif self._status == "failed":
+            self._status = "ok"
+
+    def _identity(self) -> dict[str, Any]:
+        labels, assumed = self._system.settings.layout.labels, self._filter.assumed
+        return {
+            "type": type(self).__name__,
+            "states": self._system.state_names,
+            "inputs and parameters": labels,
+            "outputs": self._layout.labels,
+            "manipulate": self._moved.tolist(),
+            "measure": self._measured.tolist(),
+            "estimate": assumed.tracked.entries.tolist(),
+            "delays": assumed.delays.tolist(),
+            "limits": self._limits.entries.tolist(),
+            "controlled outputs": self._controlled().tolist(),
+        }
+
+    def _memory(self) -> dict[str, tuple[Any, str]]:
+        """Everything that changes from step to step: its stored name, its owner, its attribute."""
+        own = {name: (self, f"_{name}") for name in ("vector", "last", "seen", "expected", "status")}
+        own |= {name: (self._filter, name) for name in ("mean", "root", "suspect", "outputs", "base")}
+        return own | {name: (self._limits, name) for name in ("history", "scatter")}
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the filter, the last inputs, the set points and pending measurements to a file."""
+        memory = {name: getattr(*place) for name, place in self._memory().items()}
+        storage.write(path, "controller", {"identity": self._identity(), "memory": memory})
+
+    @one_thread
+    def restore(self, path: storage.FilePath) -> None:
+        """Carry on from a saved state. Build this controller with the same options as that one."""
+        kind, data = storage.read(path)
+        if kind != "controller" or not all(isinstance(data.get(k), dict) for k in ("identity", "memory")):
+            raise DataError(f"{path} holds a {kind}, not a controller's whole state.")
+        differing = [k for k, own in self._identity().items() if data["identity"].get(k) != own]
+        if differing:
+            raise DataError(f"{path} is of another model or controller: its {differing[0]} differ.")
+        values = {}
+        for name, place in self._memory().items():
+            own, saved = getattr(*place), data["memory"].get(name)
+            growing = {"root": 1, "history": 0, "errors": 0}.get(name)
+            shapes = [[n for k, n in enumerate(np.shape(v)) if k != growing] for v in (own, saved)]
+            if type(saved) is not type(own) or shapes[0] != shapes[1]:
+                raise DataError(f"{path} is damaged or of another controller: {name} does not fit.")
+            values[place] = saved.astype(own.dtype) if isinstance(own, np.ndarray) else saved
+        for place, value in values.items():
+            setattr(*place, value)
+        self._filter.assign(self._filter.base, keep_estimates=True)

@@ -1,0 +1,109 @@
+"""A quadratic program as a Pyomo model that is built once and refilled through mutable Params."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_rc.errors import ConvergenceError, ModelError
+from pyomo_rc.solvers import Solver
+
+MOST_VARIABLES = 1_000
+MOST_COEFFICIENTS = 1_000_000
+_OPEN = 1e8
+_INTERIOR = {"tol": 1e-10, "bound_relax_factor": 0.0}
+_TUNING: dict[str, Any] = {
+    "highs": {"qp_iteration_limit": 20_000, "output_flag": False},
+    "pounce": _INTERIOR,
+    "ipopt": _INTERIOR,
+}
+
+
+def check_size(variables: int, rows: int) -> None:
+    if variables > MOST_VARIABLES or variables * rows > MOST_COEFFICIENTS:
+        raise ModelError(
+            f"The QP would have {variables:,} variables and {rows:,} rows; the limits are "
+            f"{MOST_VARIABLES:,} variables and {MOST_COEFFICIENTS:,} coefficients. Use fewer "
+            "moves or input blocks."
+        )
+
+
+class _Table:
+    """Mutable Params behind the entries of an array; only those that change are written."""
+
+    def __init__(self, model: Any, name: str, count: int) -> None:
+        model.add_component(name, pyo.Param(range(count), mutable=True, initialize=1.0, within=pyo.Any))
+        self.items = list(model.component(name).values())
+        self._values = np.ones(count)
+
+    def fill(self, values: np.ndarray) -> None:
+        changed = np.flatnonzero(values != self._values)
+        for k, value in zip(changed.tolist(), values[changed].tolist(), strict=True):
+            self.items[k].set_value(value)
+        self._values = values
+
+
+class QuadraticProgram:
+    """Minimize x'Hx / 2 + g'x subject to lower <= x <= upper and Ax <= b.
+
+    `pattern` marks the entries of A that may be nonzero. The last `soft` rows may be broken, at a
+    price for each unit and for its square.
+    """
+
+    def __init__(self, pattern: np.ndarray, soft: int, solver: Any) -> None:
+        count, size = pattern.shape
+        check_size(size, count)
+        self._solver = Solver(solver, _TUNING, fixed_structure=True)
+        self._pattern, self._triangle = pattern, np.tril_indices(size)
+        self.model = model = pyo.ConcreteModel()
+        sizes = {"hessian": len(self._triangle[0]), "gradient": size, "lower": size, "upper": size}
+        sizes |= {"matrix": int(pattern.sum()), "bound": count, "prices": 2}
+        self._tables = tables = {name: _Table(model, name, n) for name, n in sizes.items()}
+        model.x = pyo.Var(range(size), bounds=lambda m, k: (m.lower[k], m.upper[k]), initialize=0.0)
+        model.slack = pyo.Var(range(count - soft, count), bounds=(0, None), initialize=0.0)
+        x, coefficients = list(model.x.values()), iter(tables["matrix"].items)
+        model.rows = pyo.ConstraintList()
+        for k, row in enumerate(pattern):
+            body = sum(next(coefficients) * x[j] for j in np.flatnonzero(row))
+            model.rows.add(body - (model.slack[k] if k in model.slack else 0) <= model.bound[k])
+        pairs = zip(tables["hessian"].items, *self._triangle, strict=True)
+        model.cost = pyo.Objective(
+            expr=sum(h * x[i] * x[j] for h, i, j in pairs)
+            + sum(g * x_k for g, x_k in zip(tables["gradient"].items, x, strict=True))
+            + sum(model.prices[0] * s + model.prices[1] * s * s for s in model.slack.values())
+        )
+
+    def solve(
+        self,
+        hessian: np.ndarray,
+        gradient: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        matrix: np.ndarray,
+        bound: np.ndarray,
+        prices: np.ndarray,
+    ) -> np.ndarray:
+        # Solver tolerances are absolute. Zoom in on small moves, or they would leave an offset.
+        curvature = np.diag(hessian).max()
+        violation = max(-bound.min(initial=0.0), lower.max(), -upper.min())
+        zoom = float(np.clip(max(np.abs(gradient).max() / curvature, violation), 1e-4, 1.0))
+        halved = hessian / curvature - np.diag(np.diag(hessian) / curvature / 2)
+        values = {
+            "hessian": halved[self._triangle],
+            "gradient": gradient / (curvature * zoom),
+            "lower": np.maximum(lower / zoom, -_OPEN),
+            "upper": np.minimum(upper / zoom, _OPEN),
+            "matrix": matrix[self._pattern],
+            "bound": np.minimum(bound / zoom, _OPEN),
+            "prices": prices / [curvature * zoom, curvature],
+        }
+        if not all(np.isfinite(array).all() for array in values.values()):
+            raise ConvergenceError("The prediction is not finite.")
+        for name, array in values.items():
+            self._tables[name].fill(array)
+        self._solver.solve(self.model)
+        solution = zoom * np.array([variable.value for variable in self.model.x.values()], float)
+        hard = len(bound) - len(self.model.slack)
+        if not np.all((matrix @ solution - bound)[:hard] <= 1e-5) or np.isnan(solution).any():
+            raise ConvergenceError(f"{self._solver.name} returned a point that breaks a hard limit.")
+        return np.clip(solution, lower, upper)

@@ -1,0 +1,120 @@
+"""The cycle by adaptive integration (CVODES or IDAS), as a check on collocation's numerics."""
+
+import contextlib
+import io
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.dynamics.element import Point, Step
+from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.errors import BreakdownError, ModelError
+from pyomo_rc.modeling.equations import incidence
+
+
+class AdaptiveCycle:
+    """Integrates each element adaptively, and reads the outputs at the same sample times.
+
+    If the equations depend on time, they are interpolated between an element's points.
+    """
+
+    def __init__(self, model: CycleMap, tolerance: float) -> None:
+        for phase in model.system.phases:
+            if len(phase.ties):
+                raise ModelError(
+                    f"Adaptive integration needs index 1, but {phase.equations[phase.ties[0]]} "
+                    "ties states together. Use collocation for this plant."
+                )
+        self._model, self._tolerance = model, tolerance
+        self._integrators: dict[tuple[Point, ...], Any] = {}
+
+    def __call__(self, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None) -> Cycle:
+        passages: list[Passage] = []
+        with self._model.lock, np.errstate(all="ignore"):
+            # Collocation supplies first guesses of the algebraic variables, and their sizes.
+            guide = self._model(state, vector) if near is None else near
+            for stepper, earlier in zip(self._model.steppers, guide.passages, strict=True):
+                start = passages[-1].following if passages else state
+                passages.append(self._run(stepper, start, vector, earlier))
+            return self._model.finish(state, vector, passages)
+
+    def _run(self, stepper: Stepper, state: np.ndarray, vector: np.ndarray, earlier: Passage) -> Passage:
+        count, states = stepper.mesh.points, stepper.states
+        scale = stepper.magnitudes(earlier.sizes)
+        scale = np.maximum(scale, 1e-3 * min(scale.max(), 1.0))
+        steps, values = [], []
+        algebraic = earlier.values[0, states : stepper.width]
+        slope = np.zeros(states)
+        for k, rate in enumerate(stepper.rates):
+            step = Step(state, vector[stepper.schedule[k]], rate)
+            points = tuple(stepper.points[k * count : (k + 1) * count])
+            if points not in self._integrators:
+                self._integrators[points] = self._compile(stepper, points)
+            try:
+                with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
+                    found = self._integrators[points](state, algebraic, slope, step.v, rate, scale)
+            except RuntimeError as error:
+                raise BreakdownError(
+                    f"Adaptive integration failed in phase {stepper.phase.name}, element {k}: "
+                    f"{str(error).splitlines()[-1].split(': ', 1)[-1]}"
+                ) from None
+            table, slope_table = (item.full().T for item in found)
+            state, algebraic, slope = table[-1, :states], table[-1, states:], slope_table[-1]
+            steps.append(step)
+            values.append(table.ravel())
+        return stepper.finish(steps, np.array(values), [None] * len(steps))
+
+    def _compile(self, stepper: Stepper, points: tuple[Point, ...]) -> ca.Function:
+        phase, nodes, states = stepper.phase, stepper.mesh.nodes, stepper.states
+        time, rate = ca.SX.sym("time"), ca.SX.sym("rate")
+        scale = ca.SX.sym("scale", stepper.width)
+        x, z, dx = (ca.SX.sym("y", n) for n in (states, stepper.width - states, states))
+        arguments = dx * scale[:states] * rate, ca.vertcat(x, z) * scale, phase.v
+        residual = points[0].residual(*arguments)
+        if len(set(points)) > 1:
+            residual = sum(
+                np.prod([(time - other) / (node - other) for other in nodes if other != node])
+                * point.residual(*arguments)
+                for node, point in zip(nodes, points, strict=True)
+            )
+        given = ca.vertcat(phase.v, rate, scale)
+        explicit = self._explicit(residual, dx)
+        if explicit is None:
+            ode, unknown, equations = dx, ca.vertcat(z, dx), residual
+        else:
+            (ode, equations), unknown = explicit, z
+        problem = {"t": time, "x": x, "p": given, "ode": ode}
+        options = {"abstol": self._tolerance, "reltol": self._tolerance, "max_num_steps": 100_000}
+        if unknown.numel():
+            problem |= {"z": unknown, "alg": equations}
+        integrate = ca.integrator("element", "idas" if unknown.numel() else "cvodes", problem, 0, nodes, options)
+        start, guess, slope = (ca.MX.sym("y", n) for n in (states, z.numel(), states))
+        v, speed, size = (ca.MX.sym("p", n) for n in (phase.v.numel(), 1, stepper.width))
+        p, x0 = ca.vertcat(v, speed, size), start / size[:states]
+        z0 = ca.vertcat(guess / size[states:, 0], slope if explicit is None else ca.MX(0, 1))
+        if unknown.numel():  # inputs jump between elements, so start from consistent values
+            at_start = ca.substitute(equations, time, 0)
+            system = ca.Function("start", [unknown, ca.vertcat(x, given)], [at_start])
+            settle = ca.rootfinder("settle", "newton", system, {"error_on_fail": False, "max_iter": 50})
+            z0 = settle(z0, ca.vertcat(x0, p))
+        found = integrate(x0=x0, z0=z0, p=p)
+        count = len(nodes)
+        others = found["zf"] if unknown.numel() else ca.MX(0, count)
+        table = ca.vertcat(found["xf"], others[: z.numel(), :]) * ca.repmat(size, 1, count)
+        slopes = others[z.numel() :, :] if explicit is None else ca.MX.zeros(states, count)
+        return ca.Function("element", [start, guess, slope, v, speed, size], [table, slopes])
+
+    @staticmethod
+    def _explicit(residual: ca.SX, slope: ca.SX) -> tuple[ca.SX, ca.SX] | None:
+        """The slopes and the other equations, if the slopes enter linearly, in one row each."""
+        rows = np.diff(incidence(residual, slope).indptr) > 0
+        if rows.sum() != slope.numel():
+            return None
+        differential = residual[np.flatnonzero(rows).tolist()]
+        mass = ca.jacobian(differential, slope)
+        if ca.depends_on(mass, slope) or mass.nnz() > 3 * slope.numel():
+            return None
+        others = residual[np.flatnonzero(~rows).tolist()] if not rows.all() else ca.SX(0, 1)
+        return -ca.solve(mass, ca.substitute(differential, slope, ca.SX.zeros(slope.shape))), others

@@ -1,0 +1,111 @@
+"""What the filter assumes about measurements, disturbances and parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_rc.dynamics.states import select_states
+from pyomo_rc.errors import ModelError, whole_number
+from pyomo_rc.modeling.declarations import Bounds
+from pyomo_rc.modeling.layout import Values, named, numbers
+from pyomo_rc.modeling.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """How the filter tracks one parameter.
+
+    Args:
+        bounds: The estimate stays within these and the parameter's domain. By default a positive
+            parameter stays within a factor of 10 of its start.
+        spread: Standard deviation of the starting value.
+        drift: Standard deviation of its change per cycle.
+
+    With a positive lower bound the logarithm is tracked, and `spread` and `drift` are fractions of
+    the value. Otherwise they are fractions of the range, or of the starting value if that is open.
+    """
+
+    bounds: Bounds | None = None
+    spread: float = 0.3
+    drift: float = 0.03
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.spread < np.inf and 0 <= self.drift < np.inf):
+            raise ModelError("The spread and drift of an Estimate must be finite and not negative.")
+
+
+class Tracked:
+    """The estimated parameters, in the coordinates that the filter works in."""
+
+    def __init__(self, system: System, vector: np.ndarray, estimate: Any) -> None:
+        settings, layout = system.settings, system.settings.layout
+        if not isinstance(estimate, Mapping):
+            estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate)
+        self.entries = layout.select(estimate)
+        lower, upper = settings.lower, settings.upper
+        spread, drift = np.zeros((2, len(vector)))
+        for name, given in estimate.items():
+            own = given if isinstance(given, Estimate) else Estimate(bounds=given)
+            places, bounds = layout.where(name), own.bounds
+            if bounds is None:
+                value = vector[places]
+                bounds = (value / 10, value * 10) if np.all(value > 0) else (None, None)
+            lower, upper = layout.narrow(lower, upper, {name: bounds})
+            if np.any(vector[places] < lower[places]) or np.any(vector[places] > upper[places]):
+                raise ModelError(f"{name} starts outside the bounds of its estimate.")
+            spread[places], drift[places] = own.spread, own.drift
+        lower, upper, start = lower[self.entries], upper[self.entries], vector[self.entries]
+        self.logarithmic = lower > 0
+        size = np.where(np.isfinite(upper - lower), upper - lower, np.abs(start) + (start == 0))
+        self._unit = np.where(self.logarithmic, 1.0, size)
+        self.lower, self.upper = self.encode(lower), self.encode(upper)
+        self.spread, self.drift = spread[self.entries], drift[self.entries]
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.where(self.logarithmic, np.maximum(values, 1e-300), 1.0))
+        return np.where(self.logarithmic, logarithms, values / self._unit)
+
+    def decode(self, coordinates: np.ndarray) -> np.ndarray:
+        exponentials = np.exp(np.where(self.logarithmic, coordinates, 0.0))
+        return np.where(self.logarithmic, exponentials, coordinates * self._unit)
+
+    def slope(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.where(self.logarithmic, self.decode(coordinates), self._unit)
+
+
+def random_upsets(system: System, process_noise: Values) -> tuple[np.ndarray, np.ndarray]:
+    """Standard deviations per cycle, of the states and of the settings."""
+    states, settings = np.zeros(len(system.state_names)), np.zeros(len(system.settings.layout))
+    for name, value in named(process_noise, "process_noise"):
+        size = numbers(value, f"process_noise[{name!r}]")
+        if not (np.isfinite(size).all() and np.all(size >= 0)):
+            raise ModelError(f"process_noise[{name!r}] must be finite and not negative.")
+        if name in system.settings.layout:
+            settings = system.settings.layout.fill(settings, {name: value}, "process_noise")
+        else:
+            states[select_states(system.state_names, name)] = size.max()
+    return states, settings
+
+
+def output_delays(system: System, delays: Values) -> np.ndarray:
+    layout = system.readout.layout
+    late = np.zeros(len(layout), int)
+    for name, cycles in named(delays, "delays"):
+        late[layout.where(name)] = whole_number(cycles, f"The delay of {name}", least=0, most=100)
+    return late
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Arrays over all output entries, except where noted."""
+
+    measured: Sequence[int] | np.ndarray
+    noise: np.ndarray
+    drift: np.ndarray
+    delays: np.ndarray
+    state_noise: np.ndarray
+    setting_noise: np.ndarray
+    tracked: Tracked
+    gate: float
