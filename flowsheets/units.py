@@ -1,6 +1,6 @@
 """What the plants' unit models share: options, ports and parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,13 +36,17 @@ def flowsheet(duration: float) -> Any:
     return FlowsheetBlock(dynamic=True, time_set=[0, duration], time_units=pyo.units.s)
 
 
-def add_parameters(block: Any, values: Mapping[str, Any], domain: Any) -> dict[str, Any]:
-    """Add a mutable Param for each value that is not None, indexed if it is a sequence."""
+def add_parameters(
+    block: Any, values: Mapping[str, Any], domain: Any, lists: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Add a mutable Param for each value that is not None. Those named in `lists` may be indexed."""
     added = {}
     for name, value in values.items():
         if value is None:
             continue
         numbers = checked(name, value)
+        if numbers.ndim and name not in lists:
+            raise rc.ModelError(f"{name} must be one number, not {value!r}.")
         if not all(number in domain for number in numbers.ravel().tolist()):
             raise rc.ModelError(f"{name} must be in {domain}, but is {value!r}.")
         index = [range(len(numbers))] if numbers.ndim else []
@@ -66,6 +70,27 @@ def scaled_count(count: int, resolution: float) -> int:
     if not (isinstance(resolution, int | float | np.number) and 0 < resolution <= 200):
         raise rc.ModelError(f"resolution must be above 0 and at most 200, not {resolution!r}.")
     return max(1, round(count * float(resolution)))
+
+
+def finer(given: Mapping[str, Any], factor: int) -> dict[str, Any]:
+    """The keywords of `build` that make its grid `factor` times as fine."""
+    scheme = _refined_scheme(given["scheme"], factor)
+    return {"resolution": given["resolution"] * factor, "scheme": scheme}
+
+
+def _refined_scheme(scheme: Any, factor: int) -> Any:
+    if not isinstance(scheme, rc.SpectralElements):
+        return scheme and type(scheme)(scheme.points * factor)
+    if isinstance(scheme.elements, int):
+        return rc.SpectralElements(scheme.elements * factor, scheme.degree)
+    return rc.SpectralElements(split_edges(scheme.elements, factor), scheme.degree)
+
+
+def split_edges(edges: Sequence[float], resolution: float) -> list[float]:
+    """Edges with the same grading, and `resolution` times as many elements."""
+    count = len(edges) - 1
+    places = np.linspace(0, count, scaled_count(count, resolution) + 1)
+    return np.interp(places, range(count + 1), edges).tolist()
 
 
 def with_defaults(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

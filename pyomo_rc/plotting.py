@@ -38,7 +38,9 @@ def _axes(given: Any, count: int = 1, share: bool = False) -> tuple[Any, list[An
     import matplotlib.pyplot as plt
 
     size = (7.0, 0.8 + 1.6 * count) if count > 1 else (6.0, 4.0)
-    figure, grid = plt.subplots(count, sharex=share, squeeze=False, figsize=size, layout="constrained")
+    figure, grid = plt.subplots(
+        count, sharex=share, squeeze=False, figsize=size, layout="constrained"
+    )
     plt.close(figure)  # else pyplot keeps every figure alive, and a notebook shows it twice
     return figure, list(grid.ravel())
 
@@ -111,10 +113,18 @@ def multipliers(values: np.ndarray, ax: Any) -> Any:
 
 
 def branch(
-    x: np.ndarray, y: np.ndarray, stable: np.ndarray, folds: np.ndarray, labels: Sequence[str], ax: Any
+    x: np.ndarray,
+    y: np.ndarray,
+    stable: np.ndarray,
+    folds: np.ndarray,
+    labels: Sequence[str],
+    ax: Any,
 ) -> Any:
     figure, (ax,) = _axes(ax)
-    for mask, style, name in ((stable & ~folds, "-", "stable"), (~stable & ~folds, "--", "unstable")):
+    for mask, style, name in (
+        (stable & ~folds, "-", "stable"),
+        (~stable & ~folds, "--", "unstable"),
+    ):
         if mask.any():
             joined = mask | np.append(mask[1:], False) | np.append(False, mask[:-1])
             ax.plot(x, np.where(joined, y, np.nan), style, color="C0", label=name)

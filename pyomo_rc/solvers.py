@@ -40,7 +40,9 @@ class Solver:
         self.instance = _by_name(solver) if by_name else solver
         self.name = solver if by_name else getattr(solver, "name", repr(solver))
         self._options = dict(tuning.get(solver, {})) if by_name else {}
-        self._modern = isinstance(self.instance, SolverBase) and not hasattr(self.instance, "options")
+        self._modern = isinstance(self.instance, SolverBase) and not hasattr(
+            self.instance, "options"
+        )
         if not hasattr(self.instance, "available"):
             raise ModelError(f"solver must be a Pyomo solver or its name, not {solver!r}.")
         with LoggingIntercept(StringIO(), "pyomo"):

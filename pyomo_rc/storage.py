@@ -4,6 +4,7 @@ import json
 import math
 import os
 import uuid
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,13 @@ def _decode(item: dict[str, Any]) -> Any:
     return item
 
 
+def _checksum(data: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(data, default=_encode).encode())
+
+
 def write(path: FilePath, kind: str, data: dict[str, Any]) -> None:
-    document = {"format": "pyomo_rc", "version": VERSION, "kind": kind, "data": data}
-    text = json.dumps(document, default=_encode, allow_nan=False)
+    head = {"format": "pyomo_rc", "version": VERSION, "kind": kind, "checksum": _checksum(data)}
+    text = json.dumps(head | {"data": data}, default=_encode, allow_nan=False)
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
@@ -63,4 +68,6 @@ def read(path: FilePath) -> tuple[str, dict[str, Any]]:
         )
     if version != VERSION or not isinstance(kind, str) or not isinstance(data, dict):
         raise DataError(f"{path} is damaged: its version, kind or data is missing.")
+    if document.get("checksum") != _checksum(data):
+        raise DataError(f"{path} is damaged or was edited: its checksum does not match.")
     return kind, data

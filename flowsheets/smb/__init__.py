@@ -1,1 +1,25 @@
+"""The simulated moving bed: its units, flowsheet, tuned controller and scenarios."""
+
+from flowsheets.smb.control import controller
+from flowsheets.smb.figures import plot_ring, plot_triangle
 from flowsheets.smb.flowsheet import build
+from flowsheets.smb.isotherms import Langmuir, Linear
+from flowsheets.smb.scenarios import SCENARIOS, scenario
+from flowsheets.smb.triangle import flow_ratios, triangle_flows
+from flowsheets.smb.units import Column, Mixer, Splitter
+
+__all__ = [
+    "SCENARIOS",
+    "Column",
+    "Langmuir",
+    "Linear",
+    "Mixer",
+    "Splitter",
+    "build",
+    "controller",
+    "flow_ratios",
+    "plot_ring",
+    "plot_triangle",
+    "scenario",
+    "triangle_flows",
+]

@@ -13,7 +13,7 @@ from pyomo.network import Arc
 import pyomo_rc as rc
 from flowsheets.smb.isotherms import Langmuir, Linear
 from flowsheets.smb.units import Column, Mixer, Splitter
-from flowsheets.units import add_parameters, checked, flowsheet, scaled_count, with_defaults
+from flowsheets.units import add_parameters, checked, finer, flowsheet, scaled_count, with_defaults
 
 DEFAULTS: Mapping[str, Any] = {
     "layout": (2, 2, 2, 2),
@@ -44,6 +44,7 @@ DEFAULTS: Mapping[str, Any] = {
     "units": ("cm", "min", "g"),
 }
 _FLOWS = ("Q_I", "Q_II", "Q_F", "Q_D")
+_PER_COMPONENT = ("henry", "affinity", "mass_transfer", "feed")
 _PURITIES = ("pooled", "terminal", "sampled")
 
 
@@ -75,13 +76,13 @@ def build(**parameters: Any) -> rc.Process:
     m = pyo.ConcreteModel("SMB")
     fs = m.fs = flowsheet(1.0)
     positive = {name: given[name] for name in ("length", "area", "switch_time", "max_flow")}
-    other = {name: given[name] for name in ("dispersion", "henry", "affinity", "mass_transfer", "feed")}
+    other = {name: given[name] for name in ("dispersion", *_PER_COMPONENT)}
     if p.isotherm is not None:
         other["henry"] = other["affinity"] = None
     other["min_flow"] = 1e-3 * checked("Q_I", p.Q_I).min() if p.min_flow is None else p.min_flow
     declared = add_parameters(fs, positive, pyo.PositiveReals)
     declared |= add_parameters(fs, {"porosity": p.porosity}, pyo.PercentFraction)
-    declared |= add_parameters(fs, other, pyo.NonNegativeReals)
+    declared |= add_parameters(fs, other, pyo.NonNegativeReals, _PER_COMPONENT)
     inputs = _add_inputs(fs, p)
     scheme = p.scheme or rc.SpectralElements(scaled_count(1, p.resolution))
     grid = scheme.grid(p.boundary, far_side=p.far_side)
@@ -101,21 +102,15 @@ def build(**parameters: Any) -> rc.Process:
         inputs=inputs,
         outputs=_add_outputs(fs, p),
         parameters=declared,
-        units={k: v for k, v in _labels(*p.units).items() if k not in DEFAULTS or k in declared | inputs},
-        refine=lambda factor: build(**given | _finer(p, factor)),
+        units={
+            k: v
+            for k, v in _labels(*p.units).items()
+            if k not in DEFAULTS or k in declared | inputs
+        },
+        refine=lambda factor: build(**given | finer(given, factor)),
     )
     _warn_if_coarse(p, sum(point <= 1 for point in grid.points))
     return process
-
-
-def _finer(p: SimpleNamespace, factor: int) -> dict[str, Any]:
-    scheme = p.scheme
-    if isinstance(scheme, rc.SpectralElements):
-        count = scheme.elements if isinstance(scheme.elements, int) else len(scheme.elements) - 1
-        scheme = rc.SpectralElements(count * factor, scheme.degree)
-    elif scheme is not None:
-        scheme = type(scheme)(scheme.points * factor)
-    return {"resolution": p.resolution * factor, "scheme": scheme}
 
 
 def _check(p: SimpleNamespace) -> None:
@@ -152,7 +147,9 @@ def _add_ring(fs: Any, p: SimpleNamespace, grid: rc.AxialGrid) -> None:
     isotherm = p.isotherm
     if isotherm is None:
         henry = list(fs.henry.values())
-        isotherm = Linear(henry) if p.affinity is None else Langmuir(henry, list(fs.affinity.values()))
+        isotherm = (
+            Linear(henry) if p.affinity is None else Langmuir(henry, list(fs.affinity.values()))
+        )
     fs.column = Column(
         range(sum(p.layout)),
         components=p.components,
@@ -170,9 +167,19 @@ def _add_ring(fs: Any, p: SimpleNamespace, grid: rc.AxialGrid) -> None:
     ring = []
     for node, end, count in zip(nodes, accumulate(p.layout), p.layout, strict=True):
         ring += [node, *(fs.column[k] for k in range(end - count, end))]
-    fs.stream = Arc(range(len(ring)), rule=lambda _, k: {"source": ring[k - 1].outlet, "destination": ring[k].inlet})
-    pumps = [fs.column[0].flow, fs.column[p.layout[0]].flow, fs.feed_node.side_flow, fs.desorbent_node.side_flow]
-    fs.pump = pyo.Constraint(fs.time, range(4), rule=lambda b, t, k: pumps[k][t] == b.component(_FLOWS[k])[t])
+    fs.stream = Arc(
+        range(len(ring)),
+        rule=lambda _, k: {"source": ring[k - 1].outlet, "destination": ring[k].inlet},
+    )
+    pumps = [
+        fs.column[0].flow,
+        fs.column[p.layout[0]].flow,
+        fs.feed_node.side_flow,
+        fs.desorbent_node.side_flow,
+    ]
+    fs.pump = pyo.Constraint(
+        fs.time, range(4), rule=lambda b, t, k: pumps[k][t] == b.component(_FLOWS[k])[t]
+    )
     fs.desorbent_node.side_c.fix(0.0)
 
     @fs.Constraint(fs.time, range(p.components))
@@ -196,7 +203,10 @@ def _add_flow_limits(fs: Any) -> None:
 
 
 def _add_outputs(fs: Any, p: SimpleNamespace) -> dict[str, Any]:
-    components, adsorbent = range(p.components), sum(p.layout) * (1 - fs.porosity) * fs.area * fs.length
+    components, adsorbent = (
+        range(p.components),
+        sum(p.layout) * (1 - fs.porosity) * fs.area * fs.length,
+    )
     fs.fed = pyo.Expression(
         fs.time, components, rule=lambda b, t, i: b.Q_F[t] * b.feed_node.side_c[t, i]
     )
@@ -217,29 +227,37 @@ def _add_outputs(fs: Any, p: SimpleNamespace) -> dict[str, Any]:
         others[f"{name}_recovery"] = rc.Ratio(wanted, fs.fed[:, i])
         others[f"{name}_concentration"] = rc.Ratio(port.product, port.side_flow)
         others[f"{name}_flow"] = rc.Mean(port.side_flow)
-    return purities | others | {
-        "throughput": rc.Mean(fs.Q_F),
-        "feed_rate": rc.Mean(fs.total_fed),
-        "productivity": rc.Mean(fs.made_per_volume),
-        "desorbent_use": rc.Ratio(fs.Q_D, fs.made),
-    }
+    return (
+        purities
+        | others
+        | {
+            "throughput": rc.Mean(fs.Q_F),
+            "feed_rate": rc.Mean(fs.total_fed),
+            "productivity": rc.Mean(fs.made_per_volume),
+            "desorbent_use": rc.Ratio(fs.Q_D, fs.made),
+        }
+    )
 
 
 def _labels(length: str, time: str, mass: str) -> dict[str, str]:
     flow, concentration = f"{length}³/{time}", f"{mass}/{length}³"
     flows = (*_FLOWS, "max_flow", "min_flow", "throughput", "extract_flow", "raffinate_flow")
     concentrations = ("feed", "extract_concentration", "raffinate_concentration")
-    return dict.fromkeys(flows, flow) | dict.fromkeys(concentrations, concentration) | {
-        "length": length,
-        "area": f"{length}²",
-        "dispersion": f"{length}²/{time}",
-        "affinity": f"{length}³/{mass}",
-        "mass_transfer": f"1/{time}",
-        "switch_time": time,
-        "feed_rate": f"{mass}/{time}",
-        "productivity": f"{mass}/({length}³ {time})",
-        "desorbent_use": f"{length}³/{mass}",
-    }
+    return (
+        dict.fromkeys(flows, flow)
+        | dict.fromkeys(concentrations, concentration)
+        | {
+            "length": length,
+            "area": f"{length}²",
+            "dispersion": f"{length}²/{time}",
+            "affinity": f"{length}³/{mass}",
+            "mass_transfer": f"1/{time}",
+            "switch_time": time,
+            "feed_rate": f"{mass}/{time}",
+            "productivity": f"{mass}/({length}³ {time})",
+            "desorbent_use": f"{length}³/{mass}",
+        }
+    )
 
 
 def _warn_if_coarse(p: SimpleNamespace, points: int) -> None:

@@ -62,7 +62,10 @@ class ColumnData(Unit):
 
         def profile(t: float, i: int) -> rc.AxialProfile:
             return grid.profile(
-                lambda z: c[t, i, z], inlet=c_in[t, i], velocity=flow[t] * per_flow, dispersion=dispersion
+                lambda z: c[t, i, z],
+                inlet=c_in[t, i],
+                velocity=flow[t] * per_flow,
+                dispersion=dispersion,
             )
 
         def equilibrium(b: Any, t: float, i: int, z: float) -> Any:
@@ -150,7 +153,9 @@ class SplitterData(Unit):
         super().build()
         c, time = _add_concentration(self, "c"), self.flowsheet().time
         for port, prefix in (("inlet", "in"), ("side", "side"), ("outlet", "out")):
-            self.add_component(port, Port(initialize={"flow": _add_flow(self, f"{prefix}_flow"), "c": c}))
+            self.add_component(
+                port, Port(initialize={"flow": _add_flow(self, f"{prefix}_flow"), "c": c})
+            )
 
         @self.Constraint(time)
         def flow_balance(b: Any, t: float) -> Any:

@@ -84,12 +84,12 @@ class _Sensors:
         if self._missing.max(initial=0.0) > 1:
             raise ModelError("missing is a chance, from 0 to 1.")
         own = loop.core._layout.labels
-        self._labels = [own[k] for k in loop.core._measured]
+        self._labels = [own[k] for k in loop.controller._measured]
         for label in self._labels:
             if label not in loop.outputs:
                 raise ModelError(f"The controller measures {label}, which the plant does not have.")
         self.entries = loop.outputs.select(self._labels)
-        self._delays = loop.core._filter.assumed.delays[loop.core._measured]
+        self._delays = loop.core._filter.assumed.delays[loop.controller._measured]
         self._error = np.zeros(len(self.entries))
 
     def begin_cycle(self) -> None:
@@ -106,7 +106,7 @@ class _Sensors:
 
     def message(self, values: np.ndarray) -> dict[str, Any]:
         layout, everything = self._loop.core._layout, np.full(len(self._loop.core._layout), np.nan)
-        everything[self._loop.core._measured] = values
+        everything[self._loop.controller._measured] = values
         return {k: v for k, v in layout.unpack(everything).items() if not np.isnan(v).all()}
 
 
@@ -114,7 +114,12 @@ class _Loop:
     sensors: _Sensors
 
     def __init__(
-        self, plant: Any, controller: Any, events: Any, process_noise: Values, random: np.random.Generator
+        self,
+        plant: Any,
+        controller: Any,
+        events: Any,
+        process_noise: Values,
+        random: np.random.Generator,
     ) -> None:
         self.plant, self.controller, self.random = plant, controller, random
         self.core = controller.controller if isinstance(controller, OnlineOptimizer) else controller
@@ -123,7 +128,10 @@ class _Loop:
         self.simulated = plant if isinstance(plant, SimulatedPlant) else None
         self.model = (self.simulated or self.core)._model
         self.outputs: Layout = self.model.system.readout.layout
-        self.parameters, self.setpoints = Timeline(events, "parameters"), Timeline(events, "setpoints")
+        self.parameters, self.setpoints = (
+            Timeline(events, "parameters"),
+            Timeline(events, "setpoints"),
+        )
         self.upsets = random_upsets(self.model.system, process_noise)
         self.orders = controller._orders()
         self.rows: list[dict[str, Any]] = []
@@ -157,16 +165,23 @@ class _Loop:
 
     def _change_setpoints(self, cycle: int) -> None:
         core: Any = self.core
-        if values := self.setpoints.at(cycle, lambda name: core._setpoints[core._layout.where(name)]):
+        if values := self.setpoints.at(
+            cycle, lambda name: core._setpoints[core._layout.where(name)]
+        ):
             core.setpoints = values
 
     def _pack(self, outputs: Values) -> np.ndarray:
         vector = np.full(len(self.outputs), np.nan)
         for name, value in named(outputs, "What the plant returns", DataError):
             if name in self.outputs:
-                given, places = numbers(value, f"The plant's {name}", DataError), self.outputs.where(name)
+                given, places = (
+                    numbers(value, f"The plant's {name}", DataError),
+                    self.outputs.where(name),
+                )
                 if len(given) not in (1, len(places)):
-                    raise DataError(f"The plant gave {len(given)} values of {name}, not {len(places)}.")
+                    raise DataError(
+                        f"The plant gave {len(given)} values of {name}, not {len(places)}."
+                    )
                 vector[places] = given
         if not self.rows and outputs and not any(name in self.outputs for name in outputs):
             self.outputs.where(next(iter(outputs)), DataError)
@@ -184,12 +199,15 @@ class _Loop:
             self.plant.change(values)
             self._changed |= values
         if self.simulated:
-            states, settings = (sizes * self.random.standard_normal(len(sizes)) for sizes in self.upsets)
-            self.simulated._state, self.simulated._upset = self.simulated._state + states, settings
+            draws = [self.random.standard_normal(sizes.shape[-1]) for sizes in self.upsets]
+            self.simulated._state = self.simulated._state + self.upsets[0] @ draws[0]
+            self.simulated._upset = self.upsets[1] * draws[1]
         self.sensors.begin_cycle()
         spent = 0.0
         for at in self.core.decision_times if hasattr(self.plant, "read") else ():
-            spent += self._step(self.sensors.report(self._pack(self.plant.read(self.orders, at))), at)
+            spent += self._step(
+                self.sensors.report(self._pack(self.plant.read(self.orders, at))), at
+            )
         outputs = self._pack(self.plant.advance(self.orders))
         told = self.sensors.report(outputs)
         row = self._row(outputs, told) | {"status": "failed", "solve_time": spent}
@@ -199,7 +217,9 @@ class _Loop:
         row["status"], row["estimates"] = self.core.status, self._estimates()
 
     def _estimates(self) -> np.ndarray:
-        return self.core._filter.settings(self.core._vector)[self.core._filter.assumed.tracked.entries]
+        return self.core._filter.settings(self.core._vector)[
+            self.core._filter.assumed.tracked.entries
+        ]
 
     def _row(self, outputs: np.ndarray, told: np.ndarray) -> dict[str, Any]:
         measured, setpoints = np.full((2, len(outputs)), np.nan)
@@ -209,7 +229,11 @@ class _Loop:
                 if (label := self.core._layout.labels[k]) in self.outputs:
                     setpoints[self.outputs.where(label)] = self.core._setpoints[k]
         split = len(self.model.system.settings.inputs)
-        vector = self.simulated._cycle.vector if self.simulated and self.simulated._cycle else self.core._vector[:split]
+        vector = (
+            self.simulated._cycle.vector
+            if self.simulated and self.simulated._cycle
+            else self.core._vector[:split]
+        )
         return {
             "outputs": outputs,
             "measured": measured,
@@ -224,20 +248,31 @@ class _Loop:
         if simulated:
             data = describe(self.model, simulated._cycle, simulated._state)
         else:
-            data = describe(self.model, None, np.empty(0)) | {"state_names": [], "parameter_sizes": {}}
+            data = describe(self.model, None, np.empty(0)) | {
+                "state_names": [],
+                "parameter_sizes": {},
+            }
         labels = core._system.settings.layout.labels
         data["estimated"] = [labels[k] for k in core._filter.assumed.tracked.entries]
         widths = dict.fromkeys(("outputs", "measured", "setpoints"), len(self.outputs))
-        widths |= {f"{kind}s": len(Layout(kind, data[f"{kind}_sizes"])) for kind in ("input", "parameter")}
+        widths |= {
+            f"{kind}s": len(Layout(kind, data[f"{kind}_sizes"])) for kind in ("input", "parameter")
+        }
         for key, width in (widths | {"estimates": len(data["estimated"])}).items():
-            data[key] = np.array([row[key] for row in self.rows], float).reshape(len(self.rows), width)
+            data[key] = np.array([row[key] for row in self.rows], float).reshape(
+                len(self.rows), width
+            )
         data["status"] = [row["status"] for row in self.rows]
         data["solve_time"] = np.array([row["solve_time"] for row in self.rows], float)
         limits: dict[str, list[float]] = {}
         for entry, _, value, _ in core._limits.sides:
             limits.setdefault(core._layout.labels[entry].split("[")[0], []).append(float(value))
         shown = [core._layout.labels[k].split("[")[0] for k in core._controlled()] + list(limits)
-        for entry, *sides in zip(core._moved, core._planner.lower, core._planner.upper, strict=True):
-            limits[labels[entry].split("[")[0]] = [float(side) for side in sides if np.isfinite(side)]
+        for entry, *sides in zip(
+            core._moved, core._planner.lower, core._planner.upper, strict=True
+        ):
+            limits[labels[entry].split("[")[0]] = [
+                float(side) for side in sides if np.isfinite(side)
+            ]
         shown = [name for name in dict.fromkeys(shown) if name in self.outputs]
         return ClosedLoopRun(data | {"limits": limits, "shown": shown + list(self.orders)})

@@ -21,7 +21,9 @@ class EconomicController(Controller):
         **options: See `Controller`.
     """
 
-    def __init__(self, process: Process, *, targets: Values, costs: Values = None, **options: Any) -> None:
+    def __init__(
+        self, process: Process, *, targets: Values, costs: Values = None, **options: Any
+    ) -> None:
         self._check_options(options)
         super().__init__(process, **options)
         inputs, scale = self._system.settings.inputs, self._planner.scale

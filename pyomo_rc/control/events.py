@@ -39,7 +39,9 @@ class Timeline:
             for change in given if isinstance(given, list | tuple) else [given]:
                 if not isinstance(change, Change):
                     raise ModelError(f"The event at cycle {cycle} must be a Change.")
-                items = self.changes.setdefault(whole_number(cycle, "An event's cycle", least=0), [])
+                items = self.changes.setdefault(
+                    whole_number(cycle, "An event's cycle", least=0), []
+                )
                 items += [(name, v, change.over) for name, v in named(getattr(change, kind), kind)]
         self._under_way: dict[str, tuple[Any, int]] = {}
 
@@ -50,7 +52,9 @@ class Timeline:
 
     def at(self, cycle: int, current: Callable[[str], Any]) -> dict[str, Any]:
         """What changes in this cycle. Call once for each cycle, in order."""
-        self._under_way |= {name: (v, cycle + over) for name, v, over in self.changes.get(cycle, [])}
+        self._under_way |= {
+            name: (v, cycle + over) for name, v, over in self.changes.get(cycle, [])
+        }
         values = {}
         for name, (target, end) in list(self._under_way.items()):
             if end - cycle == 1:

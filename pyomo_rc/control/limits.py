@@ -65,7 +65,9 @@ class SoftLimits:
         # For normal noise, 1.25 times the mean miss is its standard deviation.
         self.scatter = self.scatter + (1.25 * miss - self.scatter) / _MEMORY
 
-    def rows(self, prediction: Prediction, moves: int, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def rows(
+        self, prediction: Prediction, moves: int, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The matrix and the bound of `matrix @ moves <= bound`, in units of `scales`."""
         response = prediction.response(self.entries, moves)
         matrix, bound = [np.empty((0, response.shape[2]))], [np.empty(0)]

@@ -39,7 +39,9 @@ class Planner:
         pattern = (self._own_limits(vector)[0] != 0) | (self._own_limits(nearby)[0] != 0)
         fingerprint = np.column_stack([*self._own_limits(vector), *self._own_limits(nearby)])
         distinct = np.unique(fingerprint.round(12), axis=0, return_index=True)[1]
-        self._kept = np.sort([k for k in distinct if pattern[k].any() and np.isfinite(fingerprint[k]).all()]).astype(int)
+        self._kept = np.sort(
+            [k for k in distinct if pattern[k].any() and np.isfinite(fingerprint[k]).all()]
+        ).astype(int)
         hard = np.kron(np.tril(np.ones((moves, moves))), pattern[self._kept]) != 0
         soft = np.ones((soft_rows, len(self.total)), bool)
         self._program = QuadraticProgram(np.vstack([hard, soft]), soft_rows, solver)
@@ -51,7 +53,11 @@ class Planner:
         length = np.linalg.norm(rows, axis=1)
         length[length == 0] = 1.0
         identity, now = np.eye(len(self.moved)), vector[self.moved]
-        room = margin / length - _MARGIN, (self.upper - now) / self.scale, (now - self.lower) / self.scale
+        room = (
+            margin / length - _MARGIN,
+            (self.upper - now) / self.scale,
+            (now - self.lower) / self.scale,
+        )
         return np.vstack([rows / length[:, None], identity, -identity]), np.concatenate(room)
 
     def plan(

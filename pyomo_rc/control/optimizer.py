@@ -1,1 +1,210 @@
-class OnlineOptimizer: ...
+"""The online optimizer: steer a controller's set points to the plant's own optimum."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_rc import storage
+from pyomo_rc.control import memory
+from pyomo_rc.control.modifiers import CorrectedModel
+from pyomo_rc.control.repetitive import RepetitiveController
+from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.errors import ConvergenceError, ModelError, whole_number
+from pyomo_rc.modeling.layout import Value, Values
+from pyomo_rc.steady.goal import Goal
+
+_log = logging.getLogger(__name__)
+
+
+class OnlineOptimizer:
+    """Wraps a controller. Each time the plant has settled, it sets new targets and inputs.
+
+    It optimizes the model's cyclic steady state, corrected in value and in slope by the settled
+    measurements (modifier adaptation). Outputs that are never measured are taken from the model.
+    The controller holds the outputs that this optimum has, and its spare freedom is pulled to the
+    optimum's inputs. Use it in the controller's place: in `run_closed_loop`, or by `step`.
+
+    Args:
+        controller: Its model, estimates and bounds are used.
+        free: The inputs to choose: those the controller moves, and any others.
+        minimize, maximize, subject_to, bounds: As in `optimize_css`.
+        max_step: The largest change of an input in one round, as a fraction of its typical size.
+        probe: The size of the test steps that measure the plant's slopes, likewise. They are taken
+            once the optimum has stopped moving. 0 takes none, so only values are corrected.
+        tolerance: The plant has settled when inputs and outputs drift by less than this fraction
+            of their typical sizes, or by less than their noise ...
+        window: ... between two spans of this many cycles.
+    """
+
+    def __init__(
+        self,
+        controller: RepetitiveController,
+        *,
+        free: Sequence[str],
+        minimize: Callable[[Any], Any] | None = None,
+        maximize: Callable[[Any], Any] | None = None,
+        subject_to: Callable[[Any], Any] | None = None,
+        bounds: Values = None,
+        max_step: float = 0.15,
+        probe: float = 0.02,
+        tolerance: float = 1e-3,
+        window: int = 3,
+    ) -> None:
+        if not isinstance(controller, RepetitiveController):
+            raise ModelError("An OnlineOptimizer needs a RepetitiveController to set targets for.")
+        if not (0 < max_step < np.inf and 0 <= probe <= max_step and 0 < tolerance < 1):
+            raise ModelError("max_step and tolerance must be positive, and probe at most max_step.")
+        self._controller, system = controller, controller._system
+        settings, split = system.settings, len(system.settings.inputs)
+        self._free = np.union1d(settings.inputs.select(free), controller._moved)
+        if len(self._free) != len(settings.inputs.select(free)):
+            raise ModelError("free must include every input that the controller moves.")
+        lower, upper = settings.lower[:split].copy(), settings.upper[:split].copy()
+        lower[controller._moved], upper[controller._moved] = (
+            controller._planner.lower,
+            controller._planner.upper,
+        )
+        self._bounds = [side[self._free] for side in settings.inputs.narrow(lower, upper, bounds)]
+        self._goal = Goal(system, minimize, maximize, subject_to)
+        used = self._goal.used()
+        self._watched = np.union1d(used[used < len(controller._layout)], controller._tracked)
+        self._measured = np.union1d(controller._measured, self._watched)
+        self._scale = settings.scales(controller._vector)[self._free]
+        self._max_step, self._probe, self._tolerance = max_step, probe, tolerance
+        self._window = whole_number(window, "window", least=2, most=10_000)
+        width = len(self._free) + len(self._watched)
+        self._recent, self._points = np.empty((2, 0, width))
+        """Rows of (free inputs, watched outputs): of the last cycles, and of settled states."""
+        self._rounds = np.empty((0, width + 2))
+        self._cycle = self._waited = self._probes = 0
+        self._holding = False
+
+    @property
+    def controller(self) -> RepetitiveController:
+        """The controller below."""
+        return self._controller
+
+    @property
+    def rounds(self) -> pd.DataFrame:
+        """A row for each settled state: its cycle, the measured objective, inputs and outputs."""
+        system = self._controller._system
+        names = [system.settings.layout.labels[k] for k in self._free]
+        names += [system.readout.layout.labels[k] for k in self._watched]
+        table = pd.DataFrame(self._rounds.copy(), columns=["cycle", "objective", *names])
+        return table.astype({"cycle": int}).rename_axis("round")
+
+    def _orders(self) -> dict[str, Value]:
+        return self._controller._orders(self._free)
+
+    @one_thread
+    def step(
+        self, measurements: Values, *, applied: Values = None, at: float | None = None
+    ) -> dict[str, Value]:
+        """As `Controller.step`, but it returns all the free inputs."""
+        controller = self._controller
+        measured = controller._parse(measurements)[self._watched]
+        vector = controller._system.settings.vector(applied, None, controller._vector)
+        controller.step(measurements, applied=applied, at=at)
+        if at is None:
+            self._cycle, self._waited = self._cycle + 1, self._waited + 1
+            row = np.append(vector[self._free], measured)
+            self._recent = np.vstack([self._recent, row])[-2 * self._window :]
+            if (point := self._settled()) is not None:
+                try:
+                    self._next_round(*point)
+                except ConvergenceError as error:
+                    _log.warning("The optimizer failed, so the set points stay: %s", error)
+                self._recent, self._waited = self._recent[:0], 0
+        return self._orders()
+
+    def _settled(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mean of the last cycles and the change in it that counts, once it is steady."""
+        if len(self._recent) < 2 * self._window or self._controller.status == "failed":
+            return None
+        recent = pd.DataFrame(self._recent)
+        before, after = (
+            part.mean().to_numpy() for part in (recent[: self._window], recent[self._window :])
+        )
+        scatter = recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(3 * self._window)
+        sizes = np.append(self._scale, self._controller._scales[self._watched])
+        allowed = np.maximum(self._tolerance * sizes, 2 * scatter)
+        patience = 2 * self._window + 4 * self._controller.horizon
+        return (
+            None
+            if np.any(np.abs(after - before) > allowed) and self._waited < patience
+            else (after, allowed)
+        )
+
+    def _next_round(self, point: np.ndarray, allowed: np.ndarray) -> None:
+        controller, count = self._controller, len(self._free)
+        if self._holding:
+            if not np.any(np.abs(point - self._points[-1]) > 3 * allowed):
+                return
+            _log.info("The plant has changed, so its earlier steady states are forgotten.")
+            self._points, self._probes = self._points[:0], 0
+        self._points = np.vstack([self._points, point])[-2 * count - 2 :]
+        model = CorrectedModel(
+            controller._filter,
+            controller._vector,
+            self._goal,
+            self._free,
+            self._scale,
+            self._watched,
+            self._points,
+            self._probe,
+        )
+        self._rounds = np.vstack([self._rounds, [self._cycle, model.objective(), *point]])
+        now, reach = point[:count], self._max_step * self._scale
+        box = np.clip([now - reach, now + reach], *self._bounds)
+        target = model.optimum(box)
+        still = np.abs((target - now) / self._scale).max() < max(
+            self._probe / 2, 3 * self._tolerance
+        )
+        trial = model.probe(box) if still and self._probe and self._probes < count else None
+        self._probes += trial is not None
+        self._holding = bool(
+            still and trial is None and np.all(np.abs(target - now) <= 3 * allowed[:count])
+        )
+        if not self._holding:
+            self._command(target if trial is None else trial, model)
+
+    def _command(self, inputs: np.ndarray, model: CorrectedModel) -> None:
+        controller = self._controller
+        vector = controller._vector.copy()
+        others = ~np.isin(self._free, controller._moved)
+        vector[self._free[others]] = inputs[others]
+        if controller._system.problems(vector):  # the moved inputs must go along at once
+            vector[self._free] = inputs
+        controller._retarget(model.outputs(inputs)[controller._tracked])
+        controller._reference[self._free] = inputs
+        controller._vector = vector
+
+    def _identity(self) -> dict[str, Any]:
+        own = {
+            "type": "OnlineOptimizer",
+            "free": self._free.tolist(),
+            "goal": self._watched.tolist(),
+        }
+        return self._controller._identity() | own
+
+    def _memory(self) -> memory.Places:
+        names = "recent", "points", "rounds", "cycle", "waited", "probes", "holding"
+        return self._controller._memory() | {
+            f"optimizer_{name}": (self, f"_{name}") for name in names
+        }
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the state of the optimizer and of its controller to one file."""
+        memory.save(path, self._identity(), self._memory())
+
+    @one_thread
+    def restore(self, path: storage.FilePath) -> None:
+        """Carry on from a saved state. Build this optimizer with the same options as that one."""
+        memory.restore(path, self._identity(), self._memory())
+        self._controller._filter.resume()
+
+    def __repr__(self) -> str:
+        return f"<OnlineOptimizer: {len(self._rounds)} rounds; {'holding' if self._holding else 'searching'}>"

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import storage
+from pyomo_rc.control import memory
 from pyomo_rc.control.limits import SoftLimits
 from pyomo_rc.control.moves import Planner
 from pyomo_rc.control.prediction import Prediction, default_horizon, predict
@@ -17,8 +18,9 @@ from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
-from pyomo_rc.errors import DataError, Error, ModelError, unknown_name, whole_number
+from pyomo_rc.errors import DataError, Error, ModelError, listing, unknown_name, whole_number
 from pyomo_rc.estimation.kalman import Filter
+from pyomo_rc.estimation.opening import Opening
 from pyomo_rc.estimation.uncertainty import Tracked, Uncertainty, output_delays, random_upsets
 from pyomo_rc.modeling.layout import Value, Values, named, numbers
 from pyomo_rc.modeling.process import Process
@@ -52,7 +54,7 @@ class Controller(abc.ABC):
         process_noise: Standard deviation of random upsets per cycle, by state, input or parameter.
         delays: Cycles by which each measurement arrives late.
         gate: A measurement this many standard deviations off is held back until another confirms
-            it. None takes every one.
+            it. None takes every one, and turns off the adaptation to surprises.
         relinearize: False keeps the model as linearized at the starting steady state.
         in_cycle: Decide again at each block start; see `decision_times`.
         inputs, parameters: Starting values, if not the nominal ones.
@@ -91,7 +93,9 @@ class Controller(abc.ABC):
         self._layout, given = system.readout.layout, system.settings.inputs
         self._moved = np.sort(given.select(given.sizes if manipulate is None else manipulate))
         if not len(self._moved):
-            raise ModelError("The controller has no input to move. Declare one in Process(inputs=).")
+            raise ModelError(
+                "The controller has no input to move. Declare one in Process(inputs=)."
+            )
         if gate is not None and not gate > 0:
             raise ModelError(f"gate must be positive or None, not {gate!r}.")
         self._vector = self._last = system.vector(inputs, parameters)
@@ -102,10 +106,14 @@ class Controller(abc.ABC):
         entries = np.unique([*range(len(given)), *tracked.entries, *np.flatnonzero(setting_noise)])
         state = start_state(self._model, start)
         steady = start is None or not relinearize
-        cycle = shoot(self._model, state, self._vector) if steady else self._model(state, self._vector)
+        cycle = (
+            shoot(self._model, state, self._vector) if steady else self._model(state, self._vector)
+        )
         local = Linearization(self._model, cycle, entries)
         natural = default_horizon(local)
-        self._horizon = whole_number(natural if horizon is None else horizon, "horizon", most=MOST_HORIZON)
+        self._horizon = whole_number(
+            natural if horizon is None else horizon, "horizon", most=MOST_HORIZON
+        )
         self._limits = SoftLimits(self._layout, limits, self._horizon)
         moves = min(whole_number(moves, "moves"), self._horizon)
         self._planner = Planner(
@@ -116,9 +124,15 @@ class Controller(abc.ABC):
         self._move_weights = np.where(np.isnan(weights), 0.01, weights * self._planner.scale**2)
         controlled = np.union1d(self._controlled(), self._limits.entries).astype(int)
         self._measured = controlled if measure is None else np.sort(self._layout.select(measure))
-        noise = np.maximum(self._layout.sizes_from(noise, 1e-3 * self._scales, "noise"), 1e-9 * self._scales)
+        noise = np.maximum(
+            self._layout.sizes_from(noise, 1e-3 * self._scales, "noise"), 1e-9 * self._scales
+        )
         # With parameters to blame, a bias that moved as fast would hide them.
-        usual = np.isin(np.arange(len(noise)), controlled) * noise * (0.05 if len(tracked.entries) else 2)
+        usual = (
+            np.isin(np.arange(len(noise)), controlled)
+            * noise
+            * (0.05 if len(tracked.entries) else 2)
+        )
         assumed = Uncertainty(
             self._measured,
             noise,
@@ -129,13 +143,17 @@ class Controller(abc.ABC):
             tracked,
             np.inf if gate is None else gate,
         )
-        self._filter = Filter(self._model, local, assumed, relinearize)
+        self._filter = Filter(self._model, local, assumed, relinearize, start is None)
         if start is not None:
             self._filter.state[:] = state
+        self._opening = Opening(self._filter, start is not None)
         self._starts = self._block_starts()
         self._in_cycle = in_cycle
-        self._seen = np.zeros(len(self._layout), bool)
+        self._seen = np.full(len(self._layout), np.nan)
+        """The current cycle's measurements so far."""
         self._expected = cycle.outputs.copy()
+        self._response = np.abs([cycle.following, local.scale]).sum(axis=1).tolist()
+        """Tells a saved state of other equations under the same names."""
         self._status = "ok"
 
     @classmethod
@@ -155,7 +173,9 @@ class Controller(abc.ABC):
     def _block_starts(self) -> np.ndarray:
         starts = np.zeros(len(self._vector))
         for slot in self._system.settings.slots:
-            starts[slot.entries] = (slot.track.phase or 0) + np.arange(len(slot.entries)) / len(slot.entries)
+            starts[slot.entries] = (slot.track.phase or 0) + np.arange(len(slot.entries)) / len(
+                slot.entries
+            )
         return starts[self._moved]
 
     @abc.abstractmethod
@@ -206,6 +226,9 @@ class Controller(abc.ABC):
         self._assign(self._system.vector(None, values, self._filter.settings(self._vector)))
 
     def _assign(self, vector: np.ndarray) -> None:
+        entries = self._filter.assumed.tracked.entries
+        if not np.array_equal(vector[entries], self._filter.settings(self._vector)[entries]):
+            self._opening.open = False  # a later fit would overrule these values
         self._filter.assign(vector)
         self._vector = vector
 
@@ -214,10 +237,10 @@ class Controller(abc.ABC):
         """The estimated state at the start of the current cycle; it can serve as a `start=`."""
         return pd.Series(self._filter.state.copy(), self._system.state_names, name="state")
 
-    def _orders(self) -> dict[str, Value]:
-        inputs = self._system.settings.inputs
+    def _orders(self, entries: np.ndarray | None = None) -> dict[str, Value]:
+        inputs, entries = self._system.settings.inputs, self._moved if entries is None else entries
         everything = inputs.unpack(self._vector)
-        return {k: v for k, v in everything.items() if np.isin(inputs.where(k), self._moved).any()}
+        return {k: v for k, v in everything.items() if np.isin(inputs.where(k), entries).any()}
 
     @one_thread
     def step(
@@ -234,7 +257,9 @@ class Controller(abc.ABC):
 
         If a solve fails, the last inputs are returned and `status` is "failed".
         """
-        measured = self._read(measurements)
+        measured = self._parse(measurements)
+        wanted = np.isin(np.arange(len(measured)), self._measured) & np.isnan(self._seen)
+        measured[~wanted] = np.nan
         vector = self._system.settings.vector(applied, None, self._vector)
         committed = np.full(len(self._moved), np.nan)
         if at is not None:
@@ -243,7 +268,9 @@ class Controller(abc.ABC):
                 raise ModelError(f"at must lie inside the cycle, from 0 to {end:g}, not {at!r}.")
             begun = self._system.time_of(self._starts, vector) < at - 1e-9 * end
             committed[begun] = vector[self._moved][begun]
-            measured[self._system.time_of(self._system.readout.known_at, vector) > at + 1e-9 * end] = np.nan
+            measured[
+                self._system.time_of(self._system.readout.known_at, vector) > at + 1e-9 * end
+            ] = np.nan
         good, self._vector = self._vector, vector
         try:
             self._observe(measured, at is None)
@@ -254,7 +281,7 @@ class Controller(abc.ABC):
             self._vector = good if self._system.problems(vector) else vector
         return self._orders()
 
-    def _read(self, measurements: Values) -> np.ndarray:
+    def _parse(self, measurements: Values) -> np.ndarray:
         measured = np.full(len(self._layout), np.nan)
         for name, value in named(measurements, "measurements", DataError):
             places = self._layout.where(name, DataError)
@@ -262,17 +289,20 @@ class Controller(abc.ABC):
                 continue
             given = numbers(value, f"The measurement of {name}", DataError)
             if len(given) != len(places) and not (len(given) == 1 and np.isnan(given[0])):
-                raise DataError(f"{name} has {len(places)} value(s), but {len(given)} were measured.")
+                raise DataError(
+                    f"{name} has {len(places)} value(s), but {len(given)} were measured."
+                )
             measured[places] = given
-        wanted = np.isin(np.arange(len(measured)), self._measured) & np.isfinite(measured)
-        return np.where(wanted & ~self._seen, measured, np.nan)
+        return np.where(np.isfinite(measured), measured, np.nan)
 
     def _observe(self, measured: np.ndarray, finished: bool) -> None:
-        self._seen = np.zeros_like(self._seen) if finished else self._seen | np.isfinite(measured)
+        seen = np.where(np.isnan(self._seen), measured, self._seen)
+        self._seen = seen * np.nan if finished else seen
         if finished:
             self._last = self._vector
         self._filter.update(self._vector, measured)
         if finished:
+            self._opening.review(self._vector, seen)
             self._limits.record(self._filter.outputs, self._expected)
             self._filter.advance(self._vector)
 
@@ -282,7 +312,13 @@ class Controller(abc.ABC):
         raw = predict(self._filter.local, self._filter.state, last, self._moved, self._horizon)
         prediction = Prediction(raw.free + self._filter.bias, raw.steps * planner.scale)
         matrix, target = self._cost(prediction, last)
-        hessian = matrix.T @ matrix + np.diag(np.tile(self._move_weights, planner.moves))
+        # While predictions miss by far more than the noise, take smaller steps.
+        caution = (
+            float(np.clip(self._filter.surprise / 2, 1, 5)) ** 2
+            if self._filter.assumed.gate < np.inf
+            else 1.0
+        )
+        hessian = matrix.T @ matrix + np.diag(np.tile(self._move_weights * caution, planner.moves))
         hessian += 1e-10 * np.diag(hessian).max() * np.eye(len(hessian))
         soft = self._limits.rows(prediction, planner.moves, self._scales)
         prices = np.diag(hessian).max() * np.array([10.0, 100.0])
@@ -310,36 +346,36 @@ class Controller(abc.ABC):
             "delays": assumed.delays.tolist(),
             "limits": self._limits.entries.tolist(),
             "controlled outputs": self._controlled().tolist(),
+            "noise model": [len(self._filter.mean), *np.flatnonzero(assumed.drift).tolist()],
+            "response": self._response,
         }
 
-    def _memory(self) -> dict[str, tuple[Any, str]]:
-        """Everything that changes from step to step: its stored name, its owner, its attribute."""
-        own = {name: (self, f"_{name}") for name in ("vector", "last", "seen", "expected", "status")}
-        own |= {name: (self._filter, name) for name in ("mean", "root", "suspect", "outputs", "base")}
-        return own | {name: (self._limits, name) for name in ("history", "scatter")}
+    def _memory(self) -> memory.Places:
+        """Everything that changes from step to step."""
+        own = {
+            name: (self, f"_{name}") for name in ("vector", "last", "seen", "expected", "status")
+        }
+        parts = {
+            "filter": (
+                self._filter,
+                ("mean", "root", "suspect", "held", "trend", "surprise", "outputs", "base"),
+            ),
+            "opening": (self._opening, ("record", "open", "surprise", "fitted")),
+            "limits": (self._limits, ("history", "scatter")),
+        }
+        return own | {
+            f"{k}_{name}": (part, name) for k, (part, names) in parts.items() for name in names
+        }
 
     def save(self, path: storage.FilePath) -> None:
         """Write the filter, the last inputs, the set points and pending measurements to a file."""
-        memory = {name: getattr(*place) for name, place in self._memory().items()}
-        storage.write(path, "controller", {"identity": self._identity(), "memory": memory})
+        memory.save(path, self._identity(), self._memory())
 
     @one_thread
     def restore(self, path: storage.FilePath) -> None:
         """Carry on from a saved state. Build this controller with the same options as that one."""
-        kind, data = storage.read(path)
-        if kind != "controller" or not all(isinstance(data.get(k), dict) for k in ("identity", "memory")):
-            raise DataError(f"{path} holds a {kind}, not a controller's whole state.")
-        differing = [k for k, own in self._identity().items() if data["identity"].get(k) != own]
-        if differing:
-            raise DataError(f"{path} is of another model or controller: its {differing[0]} differ.")
-        values = {}
-        for name, place in self._memory().items():
-            own, saved = getattr(*place), data["memory"].get(name)
-            growing = {"root": 1, "history": 0, "errors": 0}.get(name)
-            shapes = [[n for k, n in enumerate(np.shape(v)) if k != growing] for v in (own, saved)]
-            if type(saved) is not type(own) or shapes[0] != shapes[1]:
-                raise DataError(f"{path} is damaged or of another controller: {name} does not fit.")
-            values[place] = saved.astype(own.dtype) if isinstance(own, np.ndarray) else saved
-        for place, value in values.items():
-            setattr(*place, value)
-        self._filter.assign(self._filter.base, keep_estimates=True)
+        memory.restore(path, self._identity(), self._memory())
+        self._filter.resume()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: moves {listing(self._orders())}; horizon {self._horizon}; {self._status}>"

@@ -32,7 +32,9 @@ class _Table:
     """Mutable Params behind the entries of an array; only those that change are written."""
 
     def __init__(self, model: Any, name: str, count: int) -> None:
-        model.add_component(name, pyo.Param(range(count), mutable=True, initialize=1.0, within=pyo.Any))
+        model.add_component(
+            name, pyo.Param(range(count), mutable=True, initialize=1.0, within=pyo.Any)
+        )
         self.items = list(model.component(name).values())
         self._values = np.ones(count)
 
@@ -59,7 +61,7 @@ class QuadraticProgram:
         sizes = {"hessian": len(self._triangle[0]), "gradient": size, "lower": size, "upper": size}
         sizes |= {"matrix": int(pattern.sum()), "bound": count, "prices": 2}
         self._tables = tables = {name: _Table(model, name, n) for name, n in sizes.items()}
-        model.x = pyo.Var(range(size), bounds=lambda m, k: (m.lower[k], m.upper[k]), initialize=0.0)
+        model.x = pyo.Var(range(size), bounds=lambda m, k: (m.lower[k], m.upper[k]))
         model.slack = pyo.Var(range(count - soft, count), bounds=(0, None), initialize=0.0)
         x, coefficients = list(model.x.values()), iter(tables["matrix"].items)
         model.rows = pyo.ConstraintList()
@@ -105,5 +107,7 @@ class QuadraticProgram:
         solution = zoom * np.array([variable.value for variable in self.model.x.values()], float)
         hard = len(bound) - len(self.model.slack)
         if not np.all((matrix @ solution - bound)[:hard] <= 1e-5) or np.isnan(solution).any():
-            raise ConvergenceError(f"{self._solver.name} returned a point that breaks a hard limit.")
+            raise ConvergenceError(
+                f"{self._solver.name} returned a point that breaks a hard limit."
+            )
         return np.clip(solution, lower, upper)

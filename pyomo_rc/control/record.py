@@ -52,7 +52,9 @@ class ClosedLoopRun(Run):
         columns = {}
         for name in self.setpoints:
             own = errors[:, layout.where(name)]
-            columns[name] = own[np.arange(len(own)), np.nan_to_num(np.abs(own), nan=-1).argmax(axis=1)]
+            columns[name] = own[
+                np.arange(len(own)), np.nan_to_num(np.abs(own), nan=-1).argmax(axis=1)
+            ]
         return pd.DataFrame(columns, pd.RangeIndex(len(errors), name="cycle"))
 
     def settling_time(self, band: float, *, after: int = 0, until: int | None = None) -> int | None:
@@ -93,5 +95,7 @@ class ClosedLoopRun(Run):
         wanted, told = (self._data[key][:, places] for key in ("setpoints", "measured"))
         noisy = len(places) == 1 and np.any(np.abs(told - panel.values) > 0)
         return dataclasses.replace(
-            panel, setpoints=None if np.isnan(wanted).all() else wanted, measured=told if noisy else None
+            panel,
+            setpoints=None if np.isnan(wanted).all() else wanted,
+            measured=told if noisy else None,
         )

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_rc.control import memory
+from pyomo_rc.control.detour import Detour
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.predictive import Controller
 from pyomo_rc.errors import ModelError
@@ -15,6 +17,8 @@ from pyomo_rc.modeling.process import Process, system_of
 _log = logging.getLogger(__name__)
 
 _PATIENCE = 8
+_STAY = 4
+_SURPRISED = 8.0
 
 
 class RepetitiveController(Controller):
@@ -37,7 +41,7 @@ class RepetitiveController(Controller):
         *,
         setpoints: Values,
         weights: Values = None,
-        pull: float = 0.05,
+        pull: float = 1.0,
         **options: Any,
     ) -> None:
         self._check_options(options)
@@ -49,22 +53,32 @@ class RepetitiveController(Controller):
         if not 0 <= pull < np.inf:
             raise ModelError(f"pull must be finite and not negative, not {pull!r}.")
         super().__init__(process, **options)
-        self._weights = np.sqrt(layout.sizes_from(weights, self._scales**-2.0, "weights"))[self._tracked]
+        # An output on a plateau has almost no reach, and would otherwise outweigh all others.
+        sizes = np.fmax(self._scales, np.abs(self._setpoints - self._expected))
+        self._weights = np.sqrt(layout.sizes_from(weights, sizes**-2.0, "weights"))[self._tracked]
         self._pull = pull
         self._reference = self._vector[: len(self._system.settings.inputs)].copy()
-        self._errors = np.empty(0)
+        self._explores = self._horizon > 1 and not self._limits.sides
+        self._stuck = self._travel = 0
+        self._detour = self._reference[self._moved]
 
     @property
     def setpoints(self) -> pd.Series:
         """The targets. Assign a dict to change some."""
         values = self._layout.unpack(self._setpoints)
-        return pd.Series({k: v for k, v in values.items() if not np.isnan(v).all()}, name="setpoints")
+        return pd.Series(
+            {k: v for k, v in values.items() if not np.isnan(v).all()}, name="setpoints"
+        )
 
     @setpoints.setter
     def setpoints(self, values: Values) -> None:
-        changed = self._merged_setpoints(values)
+        self._retarget(self._merged_setpoints(values)[self._tracked])
+
+    def _retarget(self, targets: np.ndarray) -> None:
+        changed = self._setpoints.copy()
+        changed[self._tracked] = targets
         if not np.array_equal(changed, self._setpoints, equal_nan=True):
-            self._setpoints, self._errors = changed, np.empty(0)
+            self._setpoints, self._stuck, self._travel = changed, 0, 0
 
     def _merged_setpoints(self, values: Values) -> np.ndarray:
         changed = self._layout.fill(self._setpoints, values, "setpoints")
@@ -94,6 +108,10 @@ class RepetitiveController(Controller):
 
     def _cost(self, prediction: Prediction, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         planner = self._planner
+        if self._travel:
+            away = (self._detour - last[self._moved]) / planner.scale
+            weight = 30 * np.sqrt(self._move_weights.max() + 1e-3)
+            return weight * planner.total, weight * np.tile(away, planner.moves)
         response, error = self._tracking(prediction)
         # Directions that leave the outputs alone in the long run, where a pull causes no offset.
         spare = np.linalg.svd(prediction.steps[-1, self._tracked])[2][len(self._tracked) :]
@@ -103,20 +121,40 @@ class RepetitiveController(Controller):
         return matrix, np.append(error, np.tile(spare @ away, planner.moves))
 
     def _review(self, prediction: Prediction, moves: np.ndarray) -> str:
-        """A target is out of reach if even the plan misses it, and has stopped getting closer."""
+        """The plan is stuck if it leaves most of the error. Look further afield, ever more rarely."""
         response, error = self._tracking(prediction)
-        left = np.linalg.norm(error[-1] - response[-1] @ moves)
-        if left < np.linalg.norm(self._filter.assumed.noise[self._tracked] * self._weights):
-            self._errors = np.empty(0)
+        left = float(np.linalg.norm(error[-1] - response[-1] @ moves))
+        noise = np.linalg.norm(self._filter.assumed.noise[self._tracked] * self._weights)
+        if self._travel:
+            arrived = (
+                np.abs((self._detour - self._vector[self._moved]) / self._planner.scale).max()
+                < 1e-3
+            )
+            if self._filter.surprise > _SURPRISED:  # the model that chose the detour was wrong
+                self._travel = 1
+            self._travel = min(self._travel, _STAY if arrived else self._travel) - 1
             return "ok"
-        self._errors = np.append(self._errors, left)[-2 * _PATIENCE :]
-        half = len(self._errors) // 2
-        if len(self._errors) < _PATIENCE or self._errors[half:].mean() < 0.9 * self._errors[:half].mean():
+        stuck = left > max(0.5 * np.linalg.norm(error[-1]), 0.2 * noise)
+        self._stuck = (
+            self._stuck + 1
+            if stuck
+            else self._stuck // 2
+            if self._stuck < _PATIENCE
+            else _PATIENCE // 2 - 1
+        )
+        doubled = self._stuck >= _PATIENCE // 2 and not self._stuck & (self._stuck - 1)
+        if stuck and doubled and self._filter.relinearize and self._explores:
+            search = Detour(self._filter, self._planner, self._setpoints, self._weights)
+            found = search.find(self._filter.settings(self._vector), self._reference, left / 4)
+            if found is not None:
+                _log.info("Taking a detour to inputs that reach the set points: %s", found)
+                self._detour, self._travel, self._stuck = found, self._horizon + _STAY, 0
+        if self._stuck < _PATIENCE or left < noise:
             return "ok"
         if self._status != "unreachable":
             _log.warning("The set points are out of reach; holding the closest point instead.")
         return "unreachable"
 
-    def _memory(self) -> dict[str, tuple[Any, str]]:
-        own = {name: (self, f"_{name}") for name in ("setpoints", "reference", "errors")}
-        return super()._memory() | own
+    def _memory(self) -> memory.Places:
+        names = "setpoints", "reference", "stuck", "travel", "detour"
+        return super()._memory() | {name: (self, f"_{name}") for name in names}

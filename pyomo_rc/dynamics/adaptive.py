@@ -40,7 +40,9 @@ class AdaptiveCycle:
                 passages.append(self._run(stepper, start, vector, earlier))
             return self._model.finish(state, vector, passages)
 
-    def _run(self, stepper: Stepper, state: np.ndarray, vector: np.ndarray, earlier: Passage) -> Passage:
+    def _run(
+        self, stepper: Stepper, state: np.ndarray, vector: np.ndarray, earlier: Passage
+    ) -> Passage:
         count, states = stepper.mesh.points, stepper.states
         scale = stepper.magnitudes(earlier.sizes)
         scale = np.maximum(scale, 1e-3 * min(scale.max(), 1.0))
@@ -53,7 +55,10 @@ class AdaptiveCycle:
             if points not in self._integrators:
                 self._integrators[points] = self._compile(stepper, points)
             try:
-                with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
+                with (
+                    contextlib.redirect_stderr(io.StringIO()),
+                    contextlib.redirect_stdout(io.StringIO()),
+                ):
                     found = self._integrators[points](state, algebraic, slope, step.v, rate, scale)
             except RuntimeError as error:
                 raise BreakdownError(
@@ -89,7 +94,9 @@ class AdaptiveCycle:
         options = {"abstol": self._tolerance, "reltol": self._tolerance, "max_num_steps": 100_000}
         if unknown.numel():
             problem |= {"z": unknown, "alg": equations}
-        integrate = ca.integrator("element", "idas" if unknown.numel() else "cvodes", problem, 0, nodes, options)
+        integrate = ca.integrator(
+            "element", "idas" if unknown.numel() else "cvodes", problem, 0, nodes, options
+        )
         start, guess, slope = (ca.MX.sym("y", n) for n in (states, z.numel(), states))
         v, speed, size = (ca.MX.sym("p", n) for n in (phase.v.numel(), 1, stepper.width))
         p, x0 = ca.vertcat(v, speed, size), start / size[:states]
@@ -97,7 +104,9 @@ class AdaptiveCycle:
         if unknown.numel():  # inputs jump between elements, so start from consistent values
             at_start = ca.substitute(equations, time, 0)
             system = ca.Function("start", [unknown, ca.vertcat(x, given)], [at_start])
-            settle = ca.rootfinder("settle", "newton", system, {"error_on_fail": False, "max_iter": 50})
+            settle = ca.rootfinder(
+                "settle", "newton", system, {"error_on_fail": False, "max_iter": 50}
+            )
             z0 = settle(z0, ca.vertcat(x0, p))
         found = integrate(x0=x0, z0=z0, p=p)
         count = len(nodes)

@@ -38,6 +38,11 @@ class Cycle:
     def following(self) -> np.ndarray:
         return self.passages[-1].following
 
+    def forget_factors(self) -> None:
+        """Free most of the memory, when many cycles are kept."""
+        for passage in self.passages:
+            passage.factors = [None] * len(passage.factors)
+
 
 class CycleMap:
     """Holds no state of any run, so a plant and a controller can share one."""
@@ -53,7 +58,11 @@ class CycleMap:
         self._readings = ca.SX.sym("readings", readout.matrix.shape[0])
         readings = ca.vertsplit(self._readings)
         self._formulas = column(
-            [entry for name in readout.layout.sizes for entry in readout.combine(name, readings, _CASADI)]
+            [
+                entry
+                for name in readout.layout.sizes
+                for entry in readout.combine(name, readings, _CASADI)
+            ]
         )
         self._outputs = Compiled([self._readings], [ca.densify(self._formulas)])
 
@@ -101,7 +110,9 @@ class CycleMap:
                 "times": system.time_of(k + system.meshes[k].samples, cycle.vector),
                 "values": table,
             }
-            for k, (phase, (table, _)) in enumerate(zip(system.phases, self.tables(cycle), strict=True))
+            for k, (phase, (table, _)) in enumerate(
+                zip(system.phases, self.tables(cycle), strict=True)
+            )
         ]
 
     def warn_of_empty_ratios(self, cycle: Cycle) -> None:

@@ -83,14 +83,14 @@ class Element:
 
     @functools.cached_property
     def _tangents(self) -> Compiled:
-        residuals, signals = [], []
+        rows = []
         for j, (point, at) in enumerate(zip(self._points, self._at, strict=True)):
             by_slope, by_v, signal_by_slope, signal_by_w, signal_by_v = point.tangents(*at)
             by_start = -float(self._slopes[j].sum()) * self._arguments[3]
-            residuals.append(ca.horzcat(by_slope * by_start, by_v))
             by_values = self._by_values(j, signal_by_slope, signal_by_w)
-            signals.append(ca.horzcat(by_values, signal_by_slope * by_start, signal_by_v))
-        return Compiled(self._arguments, [ca.vertcat(*residuals), ca.vertcat(*signals)])
+            by_given = ca.horzcat(signal_by_slope * by_start, signal_by_v)
+            rows.append((-ca.horzcat(by_slope * by_start, by_v), by_values, by_given))
+        return Compiled(self._arguments, [ca.vertcat(*parts) for parts in zip(*rows, strict=True)])
 
     def residual(self, values: np.ndarray, step: Step) -> np.ndarray:
         return self._residual(values, step.start, step.v, step.rate)[0]
@@ -99,7 +99,7 @@ class Element:
         return self._signals(values, step.start, step.v, step.rate)[0]
 
     def tangents(self, values: np.ndarray, step: Step) -> list:
-        """The residual by (start, v), and the signals by (values, start, v)."""
+        """Minus the residual by (start, v), and the signals by the values and by (start, v)."""
         return self._tangents.matrices(values, step.start, step.v, step.rate)
 
     def factor(self, values: np.ndarray, step: Step) -> Factors:

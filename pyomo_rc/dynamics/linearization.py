@@ -21,23 +21,33 @@ class _Tangent:
 
     factors: Factors
     forcing: Any
-    signals: Any
+    signals_by_values: Any
+    signals_by_given: Any
     width: int
 
-    def push(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._read(-self.factors.solve(self.forcing @ given), given)
+    def push(self, state: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        given = np.concatenate([state, settings])
+        values = self.factors.solve(self.forcing @ given)
+        return values[
+            -self.width :
+        ], self.signals_by_values @ values + self.signals_by_given @ given
 
-    def push_many(self, given: np.ndarray, states: int) -> tuple[np.ndarray, np.ndarray]:
+    def push_many(self, state: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For linear equations, whose elements share factors and so their response to the start."""
-        forcing = self.forcing.toarray()
-        if self.factors.response is None:
-            self.factors.response = -self.factors.solve(forcing[:, :states])
-        response = np.hstack([self.factors.response, -self.factors.solve(forcing[:, states:])])
-        end, signals = self._read(response, np.eye(len(given)))
-        return end @ given, signals @ given
-
-    def _read(self, values: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return values[-self.width :], self.signals @ np.vstack([values, given])
+        count, response = len(state), self.factors.response
+        if response is None:
+            response = np.ascontiguousarray(self.factors.solve(self.forcing[:, :count].toarray()))
+            self.factors.response = response
+        end = response[-self.width :] @ state
+        signals = self.signals_by_values @ response @ state
+        signals += self.signals_by_given @ np.concatenate([state, settings])
+        forced = np.flatnonzero(settings.any(axis=0))
+        if len(forced):
+            given = np.concatenate([np.zeros((count, len(forced))), settings[:, forced]])
+            values = self.factors.solve(self.forcing @ given)
+            end[:, forced] += values[-self.width :]
+            signals[:, forced] += self.signals_by_values @ values
+        return end, signals
 
 
 class _PhaseTangent:
@@ -61,10 +71,11 @@ class _PhaseTangent:
         stepper = self._stepper
         many = state.shape[1] >= stepper.states
         signals = [self._start @ np.vstack([state, vector[stepper.schedule[0]]])]
-        for tangent, element, slots in zip(self._elements, stepper.elements, stepper.schedule, strict=True):
-            given = np.vstack([state, vector[slots]])
-            shared = many and element.linear
-            end, sampled = tangent.push_many(given, stepper.states) if shared else tangent.push(given)
+        for tangent, element, slots in zip(
+            self._elements, stepper.elements, stepper.schedule, strict=True
+        ):
+            push = tangent.push_many if many and element.linear else tangent.push
+            end, sampled = push(state, vector[slots])
             state = end[: stepper.states]
             signals.append(sampled)
         return self._carry @ np.vstack([end, vector[slots]]), signals
@@ -73,22 +84,28 @@ class _PhaseTangent:
 class Linearization:
     """The map near one cycle. Small systems keep a matrix; large ones sweep for each product."""
 
-    def __init__(self, model: CycleMap, cycle: Cycle, entries: np.ndarray) -> None:
-        """Only the `entries` of the settings may vary."""
+    def __init__(
+        self, model: CycleMap, cycle: Cycle, entries: np.ndarray, whole: bool = True
+    ) -> None:
+        """Only the `entries` of the settings may vary. Without `whole`, no matrix is formed."""
         self.cycle, self.size, self.entries = cycle, model.size, entries
         self.scale = model.scale(cycle)
         with model.lock:
-            self._phases = [_PhaseTangent(*p) for p in zip(model.steppers, cycle.passages, strict=True)]
+            self._phases = [
+                _PhaseTangent(*p) for p in zip(model.steppers, cycle.passages, strict=True)
+            ]
             self._outputs = model.output_tangent.matrices(cycle.readings)[0]
         self._readings = model.system.readout.matrix
         self.matrix: np.ndarray | None = None
         """(next state, outputs) by (state, entries), if the system is small."""
-        if self.size <= DENSE_STATES:
+        if whole and self.size <= DENSE_STATES:
             identity = np.eye(self.size + len(entries))
             self.matrix = np.vstack(self.push(identity[: self.size], identity[self.size :]))
             self._phases = []
 
-    def push(self, state: np.ndarray, settings: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def push(
+        self, state: np.ndarray, settings: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Changes of the next state and of the outputs, for columns of changes."""
         if settings is None:
             settings = np.zeros((len(self.entries), *state.shape[1:]))

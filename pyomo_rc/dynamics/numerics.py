@@ -1,5 +1,6 @@
 """Fast calls of CasADi functions, LU factors, and the BLAS thread limit."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -51,14 +52,18 @@ class Compiled:
 
     def matrices(self, *arguments: Any) -> list[sparse.csc_array]:
         if not self._patterns:
-            for k in range(self.function.n_out()):
+            for k, data in enumerate(self._results):
                 pattern = self.function.sparsity_out(k)
                 indices = (np.array(part, np.int32) for part in (pattern.row(), pattern.colind()))
-                self._patterns.append((*indices, pattern.shape))
-        return [
-            sparse.csc_array((data, rows, starts), shape=shape)
-            for data, (rows, starts, shape) in zip(self(*arguments), self._patterns, strict=True)
-        ]
+                self._patterns.append(sparse.csc_array((data, *indices), shape=pattern.shape))
+        return [_refilled(*pair) for pair in zip(self._patterns, self(*arguments), strict=True)]
+
+
+def _refilled(matrix: sparse.csc_array, data: np.ndarray) -> sparse.csc_array:
+    """The same pattern with other values. SciPy's constructor would check the pattern again."""
+    new = copy.copy(matrix)
+    new.data = data
+    return new
 
 
 class SingularError(ArithmeticError):
@@ -77,8 +82,7 @@ class Factors:
         if not (np.isfinite(size).all() and size.all()):
             raise SingularError
         self._rows = 1 / size
-        data = matrix.data * self._rows[matrix.indices]
-        scaled = sparse.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        scaled = _refilled(matrix, matrix.data * self._rows[matrix.indices])
         self._dense = self._sparse = None
         if len(size) <= _DENSE_LU:
             *self._dense, failed = lapack.dgetrf(scaled.toarray(order="F"), overwrite_a=True)

@@ -49,7 +49,11 @@ def simulate(
     def result() -> Run:
         settings, split = np.tile(vector, (len(rows), 1)), len(model.system.settings.inputs)
         outputs = np.reshape(rows, (len(rows), len(model.system.readout.layout)))
-        history = {"outputs": outputs, "inputs": settings[:, :split], "parameters": settings[:, split:]}
+        history = {
+            "outputs": outputs,
+            "inputs": settings[:, :split],
+            "parameters": settings[:, split:],
+        }
         return Run(describe(model, cycle, state) | history)
 
     try:

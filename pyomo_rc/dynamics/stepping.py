@@ -41,7 +41,10 @@ class Stepper:
         self.states, self.width = len(phase.states), len(phase.unknowns)
         self.magnitudes = Magnitudes([track.name for track in phase.unknowns])
         self.initial = np.array(
-            [_initial_value(track, float(k >= self.states)) for k, track in enumerate(phase.unknowns)]
+            [
+                _initial_value(track, float(k >= self.states))
+                for k, track in enumerate(phase.unknowns)
+            ]
         )
         # Equal widths must give equal rates, so that elements can share their factors.
         self.rates = [float(f"{1 / width:.13g}") for width in self.mesh.widths]
@@ -116,7 +119,9 @@ class Stepper:
             used.append(factors)
         return self.finish(steps, values, used)
 
-    def finish(self, steps: list[Step], values: np.ndarray, factors: list[Factors | None]) -> Passage:
+    def finish(
+        self, steps: list[Step], values: np.ndarray, factors: list[Factors | None]
+    ) -> Passage:
         signals = [self._at_start(steps[0].start, steps[0].v)[0]]
         signals += [e.signals(*at) for e, *at in zip(self.elements, values, steps, strict=True)]
         following = self._carry(values[-1, -self.width :], steps[-1].v)[0]
@@ -159,7 +164,9 @@ class Stepper:
             share = min(1.0, reached + stride)
             shorter = dataclasses.replace(step, rate=step.rate / share)
             try:
-                values, factors = self.elements[k].solve(values, shorter, None, self.magnitudes, sizes)
+                values, factors = self.elements[k].solve(
+                    values, shorter, None, self.magnitudes, sizes
+                )
             except StepError as error:
                 stride /= 4
                 if stride < (2e-3 if reached else 1e-6):
@@ -195,7 +202,9 @@ class Stepper:
             derived, duration = self._derived(step.v)
             block = values.reshape(-1, self.width)
             rows.append(np.hstack([block, np.tile(derived, (len(block), 1))]))
-            rates.append(self.mesh.slopes @ (block[:, : self.states] - step.start) * step.rate / duration)
+            rates.append(
+                self.mesh.slopes @ (block[:, : self.states] - step.start) * step.rate / duration
+            )
         table = np.vstack([rows[0][:1], *rows])
         table[0, : self.states] = passage.steps[0].start
         return table, np.vstack([rates[0][:1], *rates])

@@ -8,11 +8,12 @@ Error that repeats is carried as an output bias and as parameters, both random w
 """
 
 import logging
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from pyomo_rc.dynamics.cycle import CycleMap
+from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.estimation.uncertainty import Uncertainty
@@ -27,6 +28,10 @@ _ITERATIONS = 4
 _LINEAR_RANGE = 0.05
 
 
+def _agree(miss: np.ndarray, before: np.ndarray) -> np.ndarray:
+    return (miss * before > 0) & (np.abs(miss) < 10 * np.abs(before))
+
+
 class Filter:
     """The mean is (state, parameters, upsets of settings, bias, outputs not yet reported).
 
@@ -34,35 +39,71 @@ class Filter:
     """
 
     def __init__(
-        self, model: CycleMap, local: Linearization, assumed: Uncertainty, relinearize: bool
+        self,
+        model: CycleMap,
+        local: Linearization,
+        assumed: Uncertainty,
+        relinearize: bool,
+        steady: bool,
     ) -> None:
         self.model, self.local, self.assumed = model, local, assumed
-        self._relinearize, self._tracked = relinearize, assumed.tracked
+        self.relinearize, self._tracked = relinearize, assumed.tracked
         self._upset = np.flatnonzero(assumed.setting_noise)
         measured = np.asarray(assumed.measured, int)
         self._biased = measured[assumed.drift[measured] > 0]
         self._queue = np.repeat(measured, assumed.delays[measured])
-        counts = model.size, *map(len, (self._tracked.entries, self._upset, self._biased, self._queue))
+        counts = (
+            model.size,
+            *map(len, (self._tracked.entries, self._upset, self._biased, self._queue)),
+        )
         ends = np.cumsum(counts)
         self._x, self._theta, self._omega, self._bias, self._past = (
             slice(end - count, end) for count, end in zip(counts, ends, strict=True)
         )
-        self._columns = [np.searchsorted(local.entries, e) for e in (self._tracked.entries, self._upset)]
-        cycle = local.cycle
+        self._columns = [
+            np.searchsorted(local.entries, e) for e in (self._tracked.entries, self._upset)
+        ]
         self.mean = np.zeros(ends[-1])
-        self.mean[self._x], self.mean[self._past] = cycle.state, cycle.outputs[self._queue]
-        self.base = cycle.vector
-        """The settings last assigned from outside."""
-        self.assign(cycle.vector)
         self._drifts = self._independent(
             (self._theta, self._tracked.drift), (self._bias, assumed.drift[self._biased])
         )
+        self._jumps = self._independent(
+            (
+                self._theta,
+                np.maximum(self._tracked.spread, self._tracked.drift) * (self._tracked.drift > 0),
+            ),
+            (self._bias, 10 * assumed.drift[self._biased]),
+        )
+        self._jumps = np.hstack([self._jumps, 100 * self._state_upsets()])
+        """The sizes of sudden changes."""
         self._upsets = self._independent((self._omega, assumed.setting_noise[self._upset]))
-        self.root = np.hstack([self._initial_root(), self._upsets, self._state_upsets()])
+        self.base = local.cycle.vector
+        """The settings last assigned from outside."""
+        self.surprise = 0.0
+        """The root mean square of the last innovations, in standard deviations of the noise."""
+        self.restart(local.cycle, steady)
+
+    def restart(self, cycle: Cycle, steady: bool) -> None:
+        """Forget all measurements, and stand at the start of `cycle`."""
+        if cycle is not self.local.cycle:
+            self.local = Linearization(self.model, cycle, self.local.entries)
+        self.mean = np.zeros(len(self.mean))
+        self.mean[self._x], self.mean[self._past] = cycle.state, cycle.outputs[self._queue]
+        self._take_estimates(cycle.vector)
+        self.root = np.hstack([self._initial_root(steady), self._upsets, self._state_upsets()])
+        self.trend = np.zeros(len(cycle.outputs))
+        """Each output's recent mean innovation, in standard deviations."""
+        self.held: list[Any] = []
+        """After a dropped measurement: the mean, root, settings and measurements of that update,
+        and whether a cycle has ended since."""
         self.suspect = np.zeros(len(cycle.outputs))
         """The last innovation of each output, if it was beyond the gate."""
         self.outputs = cycle.outputs.copy()
         """The best estimate of the outputs in the cycle last updated."""
+
+    def _take_estimates(self, vector: np.ndarray) -> None:
+        coordinates = self._tracked.encode(vector[self._tracked.entries])
+        self.mean[self._theta] = np.clip(coordinates, self._tracked.lower, self._tracked.upper)
 
     def _independent(self, *parts: tuple[slice, np.ndarray]) -> np.ndarray:
         sizes = np.zeros(len(self.mean))
@@ -74,14 +115,16 @@ class Filter:
         return root
 
     def _state_upsets(self) -> np.ndarray:
-        return self._independent((self._x, self.assumed.state_noise))
+        root = np.zeros((len(self.mean), self.assumed.state_noise.shape[1]))
+        root[self._x] = self.assumed.state_noise
+        return root
 
-    def _initial_root(self) -> np.ndarray:
+    def _initial_root(self, steady: bool) -> np.ndarray:
         """A plant with other parameters is at another steady state, so the two errors go together."""
         root = self._independent(
             (self._theta, self._tracked.spread), (self._bias, 3 * self.assumed.drift[self._biased])
         )
-        if len(self._tracked.entries):
+        if steady and len(self._tracked.entries):
             states, outputs = steady_response(self.local)
             settings = self._setting_changes(root, self.mean)
             root[self._x], root[self._past] = states @ settings, (outputs @ settings)[self._queue]
@@ -92,6 +135,11 @@ class Filter:
         return self.mean[self._x]
 
     @property
+    def coordinates(self) -> np.ndarray:
+        """The estimated parameters, as `Tracked` encodes them."""
+        return self.mean[self._theta]
+
+    @property
     def bias(self) -> np.ndarray:
         return self._spread_bias(self.mean)
 
@@ -99,13 +147,16 @@ class Filter:
         """Take settings from outside. A kept linearization is redone if it cannot follow them."""
         self.base, cycle = vector, self.local.cycle
         if not keep_estimates:
-            coordinates = self._tracked.encode(vector[self._tracked.entries])
-            self.mean[self._theta] = np.clip(coordinates, self._tracked.lower, self._tracked.upper)
+            self._take_estimates(vector)
         wanted = vector.copy()
         wanted[self.local.entries] = cycle.vector[self.local.entries]
-        if not self._relinearize and not np.array_equal(wanted, cycle.vector):
+        if not self.relinearize and not np.array_equal(wanted, cycle.vector):
             steady = shoot(self.model, cycle.state, wanted, cycle)
             self.local = Linearization(self.model, steady, self.local.entries)
+
+    def resume(self) -> None:
+        """After the attributes were restored from a file."""
+        self.assign(self.base, keep_estimates=True)
 
     def settings(self, vector: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
         """`vector` with the estimates put in."""
@@ -113,7 +164,9 @@ class Filter:
         vector, settings = vector.copy(), self.model.system.settings
         vector[self._tracked.entries] = self._tracked.decode(mean[self._theta])
         upset = vector[self._upset] + mean[self._omega]
-        vector[self._upset] = np.clip(upset, settings.lower[self._upset], settings.upper[self._upset])
+        vector[self._upset] = np.clip(
+            upset, settings.lower[self._upset], settings.upper[self._upset]
+        )
         return vector
 
     def _spread_bias(self, rows: np.ndarray) -> np.ndarray:
@@ -123,7 +176,9 @@ class Filter:
 
     def _setting_changes(self, root: np.ndarray, mean: np.ndarray) -> np.ndarray:
         changes = np.zeros((len(self.local.entries), root.shape[1]))
-        changes[self._columns[0]] = self._tracked.slope(mean[self._theta])[:, None] * root[self._theta]
+        changes[self._columns[0]] = (
+            self._tracked.slope(mean[self._theta])[:, None] * root[self._theta]
+        )
         changes[self._columns[1]] += root[self._omega]
         return changes
 
@@ -145,15 +200,34 @@ class Filter:
         return reported + self._spread_bias(rows)
 
     def _linearize(self, mean: np.ndarray, vector: np.ndarray) -> None:
-        if self._relinearize:
+        if self.relinearize:
             cycle = self.model(mean[self._x].copy(), self.settings(vector, mean), self.local.cycle)
             self.local = Linearization(self.model, cycle, self.local.entries)
 
     def update(self, vector: np.ndarray, measured: np.ndarray) -> None:
         """Take in measurements of the cycle that runs with `vector`; NaN marks a missing one."""
         self._linearize(self.mean, vector)
-        prior, mean = self.mean, self.mean
+        if np.isnan(measured).all():
+            self.outputs = self._evaluate(self.mean, vector)[1] + self.bias
+            return
+        miss, wild, _ = self._innovations(vector, measured)
+        held, self.held = self.held, []
+        if held and np.any(wild & _agree(miss, self.suspect)):
+            # The plant changed before the measurement that was held back. Go back, and believe it.
+            self.mean, self.root, earlier, doubted, advanced = held
+            self._linearize(self.mean, earlier)
+            self._correct(earlier, doubted, self._screen(earlier, doubted))
+            if advanced:
+                self.advance(earlier)
+            self._linearize(self.mean, vector)
+            self.suspect = np.nan_to_num(self._innovations(vector, measured)[0] * wild)
+        before = [self.mean.copy(), self.root, vector, measured, False]
         used = self._screen(vector, measured)
+        self.held = before if len(used) < np.isfinite(measured).sum() else []
+        self._correct(vector, measured, used)
+
+    def _correct(self, vector: np.ndarray, measured: np.ndarray, used: np.ndarray) -> None:
+        prior = mean = self.mean
         root, noise = self.root, self.assumed.noise[used]
         weights = np.zeros(root.shape[1])
         for iteration in range(_ITERATIONS if len(used) and root.size else 0):
@@ -164,9 +238,15 @@ class Filter:
             weights = self._bounded(prior, triangle, target)
             moved, mean = mean, prior + root @ weights
             mean[self._theta] = np.clip(mean[self._theta], self._tracked.lower, self._tracked.upper)
-            change = np.append((mean - moved)[self._theta], (mean - moved)[self._x] / self.local.scale)
-            last = iteration == _ITERATIONS - 1 or not self._relinearize
-            if last or np.abs(change).max() < _LINEAR_RANGE or not self._try_linearize(mean, vector):
+            change = np.append(
+                (mean - moved)[self._theta], (mean - moved)[self._x] / self.local.scale
+            )
+            last = iteration == _ITERATIONS - 1 or not self.relinearize
+            if (
+                last
+                or np.abs(change).max() < _LINEAR_RANGE
+                or not self._try_linearize(mean, vector)
+            ):
                 self.root = linalg.solve_triangular(triangle, root.T, trans="T").T
                 break
         self.mean = mean
@@ -197,19 +277,27 @@ class Filter:
             result = weights + spread @ np.linalg.lstsq(rows[held] @ spread, gap)[0]
         return result
 
+    def _innovations(
+        self, vector: np.ndarray, measured: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each output's miss, whether it is beyond the gate, and how far a jump would move it."""
+        both = np.hstack([self._jumps, self.root])
+        response = self._reported(self._push(both, self.mean)[1], both)
+        by_jump, known = np.hsplit(response**2, [self._jumps.shape[1]])
+        expected = np.sqrt(known.sum(axis=1) + self.assumed.noise**2)
+        miss = measured - self._reported(self._evaluate(self.mean, vector)[1], self.mean)
+        return miss, np.abs(miss) > self.assumed.gate * expected, np.sqrt(by_jump.sum(axis=1))
+
     def _screen(self, vector: np.ndarray, measured: np.ndarray) -> np.ndarray:
         """The entries to use. A wild value is dropped; if the next agrees, the plant has changed."""
         present = np.flatnonzero(np.isfinite(measured))
-        both = np.hstack([self._drifts, self.root])
-        response = self._reported(self._push(both, self.mean)[1], both)[present]
-        by_drift, known = np.hsplit(response**2, [self._drifts.shape[1]])
-        expected = np.sqrt(known.sum(axis=1) + self.assumed.noise[present] ** 2)
-        miss = (measured - self._reported(self._evaluate(self.mean, vector)[1], self.mean))[present]
-        wild = np.abs(miss) > self.assumed.gate * expected
-        before = self.suspect[present]
-        confirmed = wild & (miss * before > 0) & (np.abs(miss) < 10 * np.abs(before))
+        miss, wild, reach = (part[present] for part in self._innovations(vector, measured))
+        self.surprise = float(np.sqrt(np.mean((miss / self.assumed.noise[present]) ** 2)))
+        confirmed = wild & _agree(miss, self.suspect[present])
         self.suspect[present] = miss * wild
         dropped = present[wild & ~confirmed]
+        standard = np.clip(miss / self.assumed.noise[present], -3, 3)
+        self.trend[present] += 0.3 * (standard - self.trend[present])
         if len(dropped):
             labels = self.model.system.readout.layout.labels
             _log.warning(
@@ -218,25 +306,36 @@ class Filter:
                 measured[dropped[0]],
                 f" and {len(dropped) - 1} more" if len(dropped) > 1 else "",
             )
-        reach = np.sqrt(by_drift.sum(axis=1))
         confirmed &= reach > 0
         if confirmed.any():
-            extra = self._drifts * np.median(np.abs(miss[confirmed]) / reach[confirmed])
-            limit = np.maximum(self._tracked.spread, self._tracked.drift)[:, None]
-            extra[self._theta] = np.minimum(extra[self._theta], limit)
+            extra = self._jumps * np.median(np.abs(miss[confirmed]) / reach[confirmed])
+            extra[self._theta] = np.minimum(extra[self._theta], self._jumps[self._theta])
             self.root = np.hstack([self.root, extra])
         return np.setdiff1d(present, dropped)
 
     def advance(self, vector: np.ndarray) -> None:
         """Move on to the start of the next cycle."""
         moved = self._evaluate(self.mean, vector), self._push(self.root, self.mean)
+        if self.held:
+            self.held = [] if self.held[-1] else [*self.held[:2], vector, self.held[3], True]
         newest = np.diff(self._queue, prepend=-1) != 0
         self.mean, self.root = self.mean.copy(), self.root.copy()
         for rows, (following, outputs) in zip((self.mean, self.root), moved, strict=True):
             queue = np.roll(rows[self._past], 1, axis=0)
             queue[newest] = outputs[self._queue[newest]]
             rows[self._x], rows[self._omega], rows[self._past] = following, 0.0, queue
-        self.root = self._compress(np.hstack([self.root, self._drifts, self._upsets, self._state_upsets()]))
+        self.root = self._compress(
+            np.hstack(
+                [self.root, self._drifts * self._unrest(), self._upsets, self._state_upsets()]
+            )
+        )
+
+    def _unrest(self) -> float:
+        """Errors that keep their sign mean that the plant is changing faster than was assumed."""
+        if self.assumed.gate == np.inf or not self.trend.any():
+            return 1.0
+        trend = np.sqrt(np.mean(self.trend[self.trend != 0] ** 2))
+        return float(np.clip(4 * trend**2, 1, 3))
 
     def _compress(self, root: np.ndarray) -> np.ndarray:
         """Keep all that involves parameters and biases, and the largest rest of the states."""

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rc.dynamics.states import select_states
+from pyomo_rc.dynamics.states import families, select_states
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.modeling.declarations import Bounds
 from pyomo_rc.modeling.layout import Values, named, numbers
 from pyomo_rc.modeling.system import System
+
+_WAVES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,17 +78,32 @@ class Tracked:
 
 
 def random_upsets(system: System, process_noise: Values) -> tuple[np.ndarray, np.ndarray]:
-    """Standard deviations per cycle, of the states and of the settings."""
-    states, settings = np.zeros(len(system.state_names)), np.zeros(len(system.settings.layout))
+    """Per cycle: a column for each independent upset of the states, and the settings' deviations.
+
+    A profile is upset in smooth waves, so that the effect does not depend on its grid.
+    """
+    names, settings = system.state_names, np.zeros(len(system.settings.layout))
+    columns = [np.empty((len(names), 0))]
     for name, value in named(process_noise, "process_noise"):
         size = numbers(value, f"process_noise[{name!r}]")
         if not (np.isfinite(size).all() and np.all(size >= 0)):
             raise ModelError(f"process_noise[{name!r}] must be finite and not negative.")
         if name in system.settings.layout:
             settings = system.settings.layout.fill(settings, {name: value}, "process_noise")
-        else:
-            states[select_states(system.state_names, name)] = size.max()
-    return states, settings
+            continue
+        chosen = np.array(select_states(names, name))
+        if len(size) > 1:
+            raise ModelError(f"process_noise[{name!r}] takes one number for a state.")
+        for entries, positions in families([names[k] for k in chosen]).values():
+            span = np.subtract(positions or [0.0], min(positions, default=0.0))
+            waves = np.cos(
+                np.pi * np.outer(span / (span.max() or 1.0), range(min(len(span), _WAVES)))
+            )
+            columns.append(np.zeros((len(names), waves.shape[1])))
+            columns[-1][chosen[entries]] = (
+                size * waves / np.linalg.norm(waves, axis=1, keepdims=True)
+            )
+    return np.hstack(columns), settings
 
 
 def output_delays(system: System, delays: Values) -> np.ndarray:
@@ -99,7 +116,7 @@ def output_delays(system: System, delays: Values) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Arrays over all output entries, except where noted."""
+    """Arrays over all output entries, except for the two that `random_upsets` gives."""
 
     measured: Sequence[int] | np.ndarray
     noise: np.ndarray

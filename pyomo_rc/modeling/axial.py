@@ -69,7 +69,11 @@ def _terms(matrix: Any) -> list[list[tuple[int, float]]]:
     rows = sparse.csr_array(matrix)
     size = np.abs(rows.data).max(initial=0.0)
     return [
-        [(int(k), float(w)) for k, w in zip(rows.indices[a:b], rows.data[a:b], strict=True) if abs(w) > 1e-14 * size]
+        [
+            (int(k), float(w))
+            for k, w in zip(rows.indices[a:b], rows.data[a:b], strict=True)
+            if abs(w) > 1e-14 * size
+        ]
         for a, b in pairwise(rows.indptr)
     ]
 
@@ -78,7 +82,12 @@ class AxialProfile:
     """Pyomo expressions of one quantity on an `AxialGrid`; made by `AxialGrid.profile`."""
 
     def __init__(
-        self, grid: AxialGrid, value: Callable[[float], Any], inlet: Any, velocity: Any, dispersion: Any
+        self,
+        grid: AxialGrid,
+        value: Callable[[float], Any],
+        inlet: Any,
+        velocity: Any,
+        dispersion: Any,
     ) -> None:
         self._grid, self._value = grid, value
         self._velocity, self._dispersion = velocity, dispersion
@@ -99,7 +108,9 @@ class AxialProfile:
         """-velocity * d/dz + dispersion * d2/dz2 at one of the points, boundaries included."""
         terms, plug = self._grid._terms, self._dispersion is None
         rate = self._velocity * self._sum(terms[plug, "convection"][point])
-        return rate if plug else rate + self._dispersion * self._sum(terms[plug, "dispersion"][point])
+        return (
+            rate if plug else rate + self._dispersion * self._sum(terms[plug, "dispersion"][point])
+        )
 
     def at(self, position: float) -> Any:
         """The value at any position; 1 is the outlet."""
@@ -219,7 +230,9 @@ class OrthogonalCollocation(AxialScheme):
             inlet_flux,
         )
         open_slope = differentiation(nodes[:-1])
-        plug = _collocated(open_slope, 0 * open_slope, lambda z: interpolation(nodes[:-1], z), False)
+        plug = _collocated(
+            open_slope, 0 * open_slope, lambda z: interpolation(nodes[:-1], z), False
+        )
         return AxialGrid(nodes[1:-1], weights / 2, dispersed, plug)
 
 

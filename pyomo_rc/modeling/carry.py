@@ -8,9 +8,7 @@ from pyomo_rc.modeling.equations import Equations
 from pyomo_rc.modeling.tracks import Key, Track, Tracks, members
 
 
-def read_pairs(
-    carry: Any, tracks: Tracks, translate: Callable[[Any], Any]
-) -> dict[Track, Any]:
+def read_pairs(carry: Any, tracks: Tracks, translate: Callable[[Any], Any]) -> dict[Track, Any]:
     """The user's carry as {state: expression}, in the copy of the model that `tracks` follows."""
     try:
         items = carry.items() if hasattr(carry, "items") else carry or ()

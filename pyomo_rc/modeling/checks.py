@@ -127,7 +127,9 @@ def surplus_rows(pattern: Any) -> np.ndarray:
     return _reach(pattern, row_of, unmatched)
 
 
-def check_square(pattern: Any, equations: Sequence[str], unknowns: Sequence[Track], phase: str) -> None:
+def check_square(
+    pattern: Any, equations: Sequence[str], unknowns: Sequence[Track], phase: str
+) -> None:
     """`pattern` marks the unknowns, or their derivatives, in each equation."""
     extra, free = surplus_rows(pattern), surplus_rows(pattern.T)
     if not len(extra) and not len(free):

@@ -61,7 +61,9 @@ class Clone:
         if type(item) is dict:
             changed = self._changed(item, depth)
             return item | changed if changed else item
-        if hasattr(item, "__dict__") and not type(item).__module__.startswith(("pyomo.", "logging")):
+        if hasattr(item, "__dict__") and not type(item).__module__.startswith(
+            ("pyomo.", "logging")
+        ):
             changed = self._changed(vars(item), depth + 1)
             if changed:
                 item = copy.copy(item)

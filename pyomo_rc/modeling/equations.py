@@ -147,7 +147,9 @@ class Equations:
                     _, body, right = data.to_bounded_expression()
                     names.append(track.name)
                     left = translate.within(track.name, body)
-                    residuals.append(ca.SX.binary(ca.OP_SUB, left, translate.within(track.name, right)))
+                    residuals.append(
+                        ca.SX.binary(ca.OP_SUB, left, translate.within(track.name, right))
+                    )
         sampled = []
         for signal in self.signals:
             data = source.by_key[signal.key].at(time)
@@ -191,7 +193,9 @@ class Equations:
         tied = sparse.diags_array(np.isin(np.arange(len(self.equations)), self.ties) * 1.0)
         differentiated = sparse.hstack([slopes + tied @ states, algebraics], format="csr")
         differentiated.eliminate_zeros()
-        inputs = pattern[self.ties][:, count + self.w.numel() :][:, : len(self._settings.inputs.sizes)]
+        inputs = pattern[self.ties][:, count + self.w.numel() :][
+            :, : len(self._settings.inputs.sizes)
+        ]
         if inputs.nnz or len(checks.surplus_rows(differentiated)):
             raise ModelError(
                 f"The system has a high index: {listing(self.equations[k] for k in self.ties)} "

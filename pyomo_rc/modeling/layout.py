@@ -95,7 +95,9 @@ class Layout:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ModelError(f"The bounds of {name} must be (lower, upper), not {pair!r}.")
             places = self.where(name)
-            for side, limit, pick in zip((lower, upper), pair, (np.maximum, np.minimum), strict=True):
+            for side, limit, pick in zip(
+                (lower, upper), pair, (np.maximum, np.minimum), strict=True
+            ):
                 if limit is not None and not np.all(np.isinf(numbers(limit, name))):
                     side[places] = pick(side, self.fill(0.0, {name: limit}, "bounds"))[places]
             if np.any(lower[places] > upper[places]):

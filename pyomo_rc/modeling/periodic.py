@@ -105,7 +105,9 @@ class Periodic:
         readings = [
             pyo.quicksum(
                 weight * signals[column]
-                for column, weight in zip(matrix.indices[a:b], matrix.data[a:b].tolist(), strict=True)
+                for column, weight in zip(
+                    matrix.indices[a:b], matrix.data[a:b].tolist(), strict=True
+                )
             )
             for a, b in zip(matrix.indptr, matrix.indptr[1:], strict=False)
         ]
@@ -143,7 +145,9 @@ class Periodic:
             if phase is not None:
                 points = [own.data[time] for time in self.times[phase]]
                 schedule = self.system.schedules[phase][:, place]
-                entries = np.append(schedule[0], np.repeat(schedule, self.system.meshes[phase].points))
+                entries = np.append(
+                    schedule[0], np.repeat(schedule, self.system.meshes[phase].points)
+                )
             for data, entry in reversed(list(zip(points, entries, strict=True))):
                 if slot.track.kind is pyo.Param:
                     data.set_value(float(vector[entry]))
@@ -169,7 +173,9 @@ class Periodic:
 
     def load(self, tables: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
         """Set every variable from each phase's values and state derivatives at its samples."""
-        for phase, times, (values, rates) in zip(self.system.phases, self.times, tables, strict=True):
+        for phase, times, (values, rates) in zip(
+            self.system.phases, self.times, tables, strict=True
+        ):
             columns = {track: k for k, track in enumerate(phase.unknowns + phase.derived)}
             series = [(track, values[:, k]) for track, k in columns.items()]
             series += [(t, rates[:, columns[s]]) for t, s in self.rates.items() if s in columns]

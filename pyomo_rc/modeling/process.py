@@ -42,7 +42,11 @@ class Process:
             raise ModelError("phases must be a Phase, such as Phase(m.t), or a list of them.")
         groups = [
             dict(named(values, argument))
-            for argument, values in (("inputs", inputs), ("outputs", outputs), ("parameters", parameters))
+            for argument, values in (
+                ("inputs", inputs),
+                ("outputs", outputs),
+                ("parameters", parameters),
+            )
         ]
         names = [name for group in groups for name in group]
         for name in names:

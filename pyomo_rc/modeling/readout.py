@@ -43,7 +43,9 @@ def resolve(name: str, output: Any, find: Callable[[Any, str], list[Track]]) -> 
     if not isinstance(output, Mean | Final | Peak | Sampled | Ratio):
         raise ModelError(f"Output {name} must be a Mean, Final, Peak, Sampled or Ratio.")
     if isinstance(output, Ratio):
-        sides = [s if isinstance(s, Output) else Mean(s) for s in (output.signal, output.denominator)]
+        sides = [
+            s if isinstance(s, Output) else Mean(s) for s in (output.signal, output.denominator)
+        ]
         return Resolved(output, [], [resolve(name, side, find) for side in sides])
     if isinstance(output, Mean) and isinstance(output.signal, Output):
         return Resolved(output, [], [resolve(name, output.signal, find)])

@@ -14,7 +14,7 @@ from pyomo_rc.errors import ModelError
 
 _FUNCTIONS = {
     name: getattr(ca, name)
-    for name in "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()
+    for name in ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
 } | {"abs": ca.fabs}
 _STEPS = {"floor": ca.floor, "ceil": ca.ceil}
 

@@ -61,7 +61,9 @@ def declare(
 
     def sized(name: str, item: Any) -> tuple[bool, list[Track]]:
         found = find(item, f"Parameter {name}")
-        return len(found) > 1 or (bool(found[0].key[-1][1]) and hasattr(item, "dim") and item.dim() > 0), found
+        return len(found) > 1 or (
+            bool(found[0].key[-1][1]) and hasattr(item, "dim") and item.dim() > 0
+        ), found
 
     settings = Settings(
         {name: (given, find(given.variable, f"Input {name}")) for name, given in inputs.items()},
@@ -107,7 +109,9 @@ class System:
             checks.check_size(len(tracks.of_kind(pyo.Var, k)), len(mesh.samples))
         varying = [self._varies_in_time(k) for k in range(len(meshes))]
         expanded = self.discretized()[0] if any(varying) else tracks
-        wanted = dict.fromkeys(t for output in declared.outputs.values() for t in output.all_tracks())
+        wanted = dict.fromkeys(
+            t for output in declared.outputs.values() for t in output.all_tracks()
+        )
         self.phases = [
             Equations(
                 tracks,
@@ -122,11 +126,14 @@ class System:
         ]
         following = self.phases[1:] + self.phases[:1]
         self.carries = [
-            carry.complete(*item) for item in zip(declared.carries, self.phases, following, strict=True)
+            carry.complete(*item)
+            for item in zip(declared.carries, self.phases, following, strict=True)
         ]
         self.carried = [p.at_end(c) for p, c in zip(self.phases, self.carries, strict=True)]
         continuous = set().union(*(phase.continuous for phase in self.phases))
-        self.readout = Readout(declared.outputs, meshes, [p.signals for p in self.phases], continuous)
+        self.readout = Readout(
+            declared.outputs, meshes, [p.signals for p in self.phases], continuous
+        )
         self.schedules = [settings.schedule(k, mesh) for k, mesh in enumerate(meshes)]
         self.state_names = [state.name for state in self.phases[0].states]
         self.units = settings.units | self.readout.units

@@ -32,7 +32,9 @@ def steady_data(model: CycleMap, cycle: Cycle) -> dict[str, Any]:
     # A double multiplier splits by the square root of the grid's error, but its product does not.
     near = found[np.abs(found - 1) < 1e-2]
     closest = np.sort(np.abs(near - 1))
-    paired = len(near) > 1 and closest[:2].prod() < 10 * _NEUTRAL and np.abs(near).max() > 1 - _NEUTRAL
+    paired = (
+        len(near) > 1 and closest[:2].prod() < 10 * _NEUTRAL and np.abs(near).max() > 1 - _NEUTRAL
+    )
     isolated = not (paired or np.any(closest < _NEUTRAL))
     if not isolated:
         warn(
@@ -99,7 +101,9 @@ class CSS(Result):
         return self._process
 
     def _cycle(self, model: CycleMap) -> Cycle:
-        state = states.transfer(self._data["state_names"], self._data["state"], model.system.state_names)
+        state = states.transfer(
+            self._data["state_names"], self._data["state"], model.system.state_names
+        )
         return model(state, np.append(self._data["inputs"], self._data["parameters"]))
 
     @property
@@ -122,7 +126,9 @@ class CSS(Result):
         layout = model.system.settings.layout
         entries = layout.select(layout.sizes if names is None else names)
         gains = steady_response(Linearization(model, self._cycle(model), entries))[1]
-        return pd.DataFrame(gains, self._layout("output").labels, [layout.labels[k] for k in entries])
+        return pd.DataFrame(
+            gains, self._layout("output").labels, [layout.labels[k] for k in entries]
+        )
 
     @one_thread
     def check_grid(self, finer: Process | int = 2) -> pd.DataFrame:
@@ -150,7 +156,8 @@ class CSS(Result):
             name
             for phase in self._data["profiles"]
             for name in states.families(phase["variables"])
-            if phase is not self._data["profiles"][0] or states.select(self._data["state_names"], name)
+            if phase is not self._data["profiles"][0]
+            or states.select(self._data["state_names"], name)
         ]
         return plotting.profiles({name: self.profile(name) for name in names[:6]}, axes)
 

@@ -40,10 +40,14 @@ class Resolvent:
         shifted = linalg.LinearOperator(
             monodromy.shape, lambda x: self._diagonal * x - monodromy @ x, dtype=float
         )
-        solution, failed = linalg.gmres(shifted, right, rtol=tolerance, restart=200, maxiter=3)
-        if failed and np.linalg.norm(shifted @ solution - right) > 1e-3 * np.linalg.norm(right):
-            raise ConvergenceError("GMRES stalled: a Floquet multiplier is too close to 1.")
-        return solution
+        return _gmres(shifted, right, tolerance)
+
+
+def _gmres(operator: linalg.LinearOperator, right: np.ndarray, tolerance: float) -> np.ndarray:
+    solution, failed = linalg.gmres(operator, right, rtol=tolerance, restart=200, maxiter=3)
+    if failed and np.linalg.norm(operator @ solution - right) > 1e-3 * np.linalg.norm(right):
+        raise ConvergenceError("GMRES stalled: a Floquet multiplier is too close to 1.")
+    return solution
 
 
 def _truncated_inverse(matrix: np.ndarray) -> np.ndarray:
@@ -84,3 +88,28 @@ def steady_response(local: Linearization) -> tuple[np.ndarray, np.ndarray]:
     """How the cyclic steady state and its outputs move with the linearization's entries."""
     states = Resolvent(local)(local.forcing()[0])
     return states, local.push(states, np.eye(len(local.entries)))[1]
+
+
+def solve_bordered(
+    local: Linearization, row: np.ndarray, right: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """Solves [[I - Phi, -Gamma 1], [row]] x = right, which stays regular at a fold.
+
+    `unit` holds the size of each unknown.
+    """
+    equations = np.append(unit[:-1], np.linalg.norm(row * unit))
+
+    def product(scaled: np.ndarray) -> np.ndarray:
+        x = scaled.reshape(len(unit), -1) * unit[:, None]
+        moved = local.push(x[:-1], np.tile(x[-1], (len(local.entries), 1)))[0]
+        return np.vstack([x[:-1] - moved, row @ x]) / equations[:, None]
+
+    if local.matrix is None:
+        operator = linalg.LinearOperator((len(unit),) * 2, product, dtype=float)
+        return unit * _gmres(operator, right / equations, 1e-9)
+    try:
+        return unit * np.linalg.solve(product(np.eye(len(unit))), right / equations)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(
+            "Several branches meet here, or the state is not isolated."
+        ) from None

@@ -56,9 +56,13 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
         for state in phase.states:
             factors[periodic.block.periodic[state.name]] = 1 / float(by_track[state])
         terms = np.zeros(stepper.width)
-        for element, values, step in zip(stepper.elements, passage.values, passage.steps, strict=True):
+        for element, values, step in zip(
+            stepper.elements, passage.values, passage.steps, strict=True
+        ):
             sums = abs(element.factor(values, step).matrix) * np.tile(sizes, stepper.mesh.points)
-            terms = np.maximum(terms, sums.max(axis=1).toarray().reshape(-1, stepper.width).max(axis=0))
+            terms = np.maximum(
+                terms, sums.max(axis=1).toarray().reshape(-1, stepper.width).max(axis=0)
+            )
         for name, size in zip(phase.equations, terms, strict=True):
             put(rows[name], size)
     for entry, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):

@@ -30,7 +30,9 @@ def _attempt(model: CycleMap, state: np.ndarray, near: Cycle) -> Cycle | None:
         return None
 
 
-def shoot(model: CycleMap, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None) -> Cycle:
+def shoot(
+    model: CycleMap, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None
+) -> Cycle:
     """The steady cycle nearest to `state` if Newton finds one, else the one the plant runs into."""
     first = model(state, vector, near)
     found = _newton(model, first)

@@ -55,7 +55,9 @@ def solve_css(
     return CSS(steady_data(model, cycle), process)
 
 
-def _solve_simultaneous(model: CycleMap, state: np.ndarray, vector: np.ndarray, solver: Any) -> Cycle:
+def _solve_simultaneous(
+    model: CycleMap, state: np.ndarray, vector: np.ndarray, solver: Any
+) -> Cycle:
     nlp = nlp_solver(solver)
     cycle = shoot(model, state, vector)
     periodic = loaded_periodic(model, cycle)

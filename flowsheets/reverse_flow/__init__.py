@@ -1,0 +1,5 @@
+"""The catalytic reverse-flow reactor: its units, flowsheet, controller and scenarios."""
+
+from flowsheets.reverse_flow.control import controller, preheat, random_feed
+from flowsheets.reverse_flow.flowsheet import build
+from flowsheets.reverse_flow.units import Centre, Monolith

@@ -1,0 +1,82 @@
+"""Figures of a simulated moving bed."""
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+import pyomo_rc as rc
+from flowsheets.scenarios import grid_of_axes
+from flowsheets.smb.triangle import flow_ratios, henry_range
+
+_PORTS = ("desorbent", "extract", "feed", "raffinate")
+
+
+def _axis(ax: Any) -> Any:
+    return grid_of_axes(1, 1)[1][0, 0] if ax is None else ax
+
+
+def plot_ring(
+    result: Any, *, layout: Sequence[int] | None = None, at: float = 1.0, ax: Any = None
+) -> Any:
+    """Draw the concentrations round the ring, with its zones and ports. Returns the figure.
+
+    Args:
+        result: A CSS, or a run, of `build`.
+        layout: The columns in each zone, if the zones are not equal.
+        at: The fraction of the period.
+        ax: The axes to draw on.
+    """
+    indices = [name.replace("]", "[").replace(",", "[").split("[") for name in result.state.index]
+    columns, components = (1 + max(int(index[k]) for index in indices) for k in (1, 3))
+    layout = layout or [columns // 4] * 4
+    if len(layout) != 4 or sum(layout) != columns:
+        raise rc.ModelError(f"layout must spread the {columns} columns over 4 zones.")
+    ax = _axis(ax)
+    for component in range(components):
+        places, values = [], []
+        for column in range(columns):
+            table = result.profile(f"fs.column[{column}].c[{component}]")
+            row = table.iloc[max(1, np.abs(table.index - at * table.index[-1]).argmin())].loc[:1.0]
+            places += list(column + row.index)
+            values += list(row)
+        ax.plot(places, values, label=chr(ord("A") + component))
+    starts = [0, *accumulate(layout)]
+    for start, count, zone in zip(starts, layout, ("I", "II", "III", "IV"), strict=False):
+        ax.axvline(start, color="0.5", linewidth=0.8)
+        ax.text(
+            start + count / 2, 0.98, zone, transform=ax.get_xaxis_transform(), ha="center", va="top"
+        )
+    ax.secondary_xaxis("top").set_xticks(
+        starts[:4],
+        [f"{port} {arrow}" for port, arrow in zip(_PORTS, "↓↑↓↑", strict=True)],
+        fontsize="small",
+    )
+    ax.margins(y=0.15)
+    ax.set(
+        xlim=(0, columns),
+        xlabel="position (columns)",
+        ylabel=f"concentration ({result.units['feed']})",
+    )
+    ax.legend(fontsize="small", loc="center left")
+    return ax.figure
+
+
+def plot_triangle(points: Mapping[str, rc.CSS], *, ax: Any = None) -> Any:
+    """Draw labelled steady states in the first one's region of complete separation.
+
+    The region is that of a linear isotherm without dispersion. Returns the figure.
+    """
+    if not points:
+        raise rc.ModelError("points must hold at least one CSS.")
+    weak, strong = henry_range(next(iter(points.values())).parameters)
+    ax = _axis(ax)
+    ax.fill([weak, weak, strong], [weak, strong, strong], color="0.88", label="complete separation")
+    ax.axline((weak, weak), slope=1, color="0.5", linewidth=0.8)
+    for label, css in points.items():
+        ax.plot(*flow_ratios(css)[1:3], "o", label=label)
+    ax.margins(0.15)
+    ax.set(xlabel="flow ratio m_II", ylabel="flow ratio m_III", aspect="equal")
+    ax.legend(fontsize="small", loc="lower right")
+    return ax.figure

@@ -1,0 +1,146 @@
+"""The objective and constraints of a design, as a small Pyomo block of named values."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.core.expr import identify_variables
+from pyomo.core.expr.relational_expr import RelationalExpression
+
+from pyomo_rc.errors import Error, ModelError, unknown_name
+from pyomo_rc.modeling.symbolic import Translator, column
+from pyomo_rc.modeling.system import System
+
+Rule = Callable[[Any], Any]
+
+
+class Named(Mapping[str, Any]):
+    """The `v` that an objective or a constraint gets."""
+
+    def __init__(self, values: dict[str, Any], profile: Rule | None) -> None:
+        self._values, self._profile = values, profile
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise unknown_name(name, "output, input or parameter", self._values)
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def profile(self, variable: str) -> list[Any]:
+        """A variable at every collocation point of the cycle, and every position."""
+        if self._profile is None:
+            raise ModelError("v.profile works in optimize_css only. Use a Peak output here.")
+        return self._profile(variable)
+
+
+def _flatten(item: Any, name: str | None = None) -> Iterator[tuple[str | None, Any]]:
+    if isinstance(item, Mapping):
+        for key, part in item.items():
+            yield from _flatten(part, str(key))
+    elif isinstance(item, list | tuple | np.ndarray | Iterator):
+        for part in item:
+            yield from _flatten(part, name)
+    elif item is not None:
+        yield name, item
+
+
+def _call(rule: Any, argument: str, values: Named) -> Any:
+    if not callable(rule):
+        raise ModelError(f"{argument} must be a function of v, such as lambda v: ...")
+    try:
+        return rule(values)
+    except Error:
+        raise
+    except (PyomoException, TypeError) as error:
+        raise ModelError(
+            f"{argument} does not give a Pyomo expression: {str(error).splitlines()[0]} Use "
+            "Pyomo's functions, one comparison per constraint, and an index for an array's entry."
+        ) from error
+
+
+class Goal:
+    """Minimize `sign * expression`. `entries` has a variable per output entry, then per setting."""
+
+    def __init__(
+        self, system: System, minimize: Any, maximize: Any, subject_to: Any, profile: Any = None
+    ) -> None:
+        if (minimize is None) == (maximize is None):
+            raise ModelError("Give either minimize= or maximize=.")
+        self.block = block = pyo.ConcreteModel()
+        layouts = system.readout.layout, system.settings.layout
+        self.labels = [label for layout in layouts for label in layout.labels]
+        block.value = pyo.Var(range(len(self.labels)), initialize=0.0)
+        self.entries = list(block.value.values())
+        values: dict[str, Any] = dict(zip(self.labels, self.entries, strict=True))
+        for layout in layouts:
+            for name in (name for name, size in layout.sizes.items() if size is not None):
+                values[name] = [values.pop(layout.labels[k]) for k in layout.where(name)]
+        v = Named(values, profile)
+        self.sign, argument = (1.0, "minimize") if maximize is None else (-1.0, "maximize")
+        self.expression = _call(minimize or maximize, argument, v)
+        numeric = getattr(self.expression, "is_numeric_type", lambda: False)()
+        if not (numeric or type(self.expression) in (int, float)):
+            raise ModelError(f"{argument} must give one expression. Sum an array, or index it.")
+        block.rows = pyo.ConstraintList()
+        self.rows: list[tuple[str, Any]] = []
+        for name, row in _flatten(
+            None if subject_to is None else _call(subject_to, "subject_to", v)
+        ):
+            if not isinstance(row, RelationalExpression) or np.any(getattr(row, "strict", False)):
+                raise ModelError(f"subject_to must give comparisons by <=, >= or ==, not {row}.")
+            self.rows.append((name or self._text(row), block.rows.add(row)))
+
+    def _text(self, row: Any) -> str:
+        def label(data: Any) -> str:
+            own = data.parent_component() is self.block.value
+            return self.labels[data.index()] if own else data.name
+
+        return " ".join(row.to_string(labeler=label).split())
+
+    def compiled(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """From all entries: the signed objective and each row's body, and their Jacobian.
+
+        Variables of the model itself count as constants.
+        """
+        symbols = ca.SX.sym("value", len(self.entries))
+
+        def leaf(data: Any) -> Any:
+            if data.parent_component() is self.block.value:
+                return symbols[data.index()]
+            return float(pyo.value(data, exception=False) or 0.0)
+
+        translate = Translator(leaf, lambda _: False)
+        parts = [self.sign * self.expression, *(row.body for _, row in self.rows)]
+        values = column([translate.within("The design", part) for part in parts])
+        function = ca.Function("goal", [symbols], [values, ca.jacobian(values, symbols)])
+
+        def evaluate(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found, jacobian = function(entries)
+            return found.full().ravel(), jacobian.full()
+
+        return evaluate
+
+    def used(self) -> np.ndarray:
+        """The entries that the objective or a constraint depends on."""
+        parts = [self.expression, *(row.expr for _, row in self.rows)]
+        found = {id(variable) for part in parts for variable in identify_variables(part)}
+        return np.flatnonzero([id(entry) in found for entry in self.entries])
+
+    def sides(self) -> np.ndarray:
+        """The lower and the upper bound of each row."""
+        pairs = [
+            (-np.inf if row.lb is None else row.lb, np.inf if row.ub is None else row.ub)
+            for _, row in self.rows
+        ]
+        return np.reshape(pairs, (-1, 2)).T
