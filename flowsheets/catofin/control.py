@@ -29,7 +29,7 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
         "delays": dict.fromkeys([*_ANALYSES, "conversion", "selectivity", "yield"], 1),
         # A model's error is much the same from one sample to the next, so each counts for less.
         "noise": dict.fromkeys(ends, 0.5) | dict.fromkeys(series, 2.0) | _ANALYSES,
-        "drift": dict.fromkeys(ends, 0.3),
+        "drift": dict.fromkeys(ends, 0.06) | dict.fromkeys(series, 0.2),
         "estimate": {
             "rate_multiplier": rc.Estimate(spread=0.2, drift=0.03),
             "feed_temperature": rc.Estimate(bounds=(550, 750), spread=0.01, drift=0.003),

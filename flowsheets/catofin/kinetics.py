@@ -21,5 +21,6 @@ def rate_constant(reaction: int, celsius: Any) -> Any:
 
 def activity_profile(z: float, inlet: Any, depth: Any) -> Any:
     """Won's profile: `inlet` (a) at z = 0, rising smoothly to 1 at twice `depth` (d)."""
-    rising = (1 + inlet - (1 - inlet) * pyo.cos(math.pi * z / (2 * depth))) / 2
-    return pyo.Expr_if(z <= 2 * depth, rising, 1.0)
+    share = z / (2 * depth)
+    capped = (share + 1 - abs(share - 1)) / 2  # min(share, 1), in a form that NLP solvers take
+    return (1 + inlet - (1 - inlet) * pyo.cos(math.pi * capped)) / 2

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 import pyomo_rc as rc
+from flowsheets.reverse_flow.flowsheet import MONOLITHS
 
 EMISSION_LIMIT = 4.7e-4  # mol/m³, as a mean over 20 minutes
 TEMPERATURE_LIMIT = 673.0  # K, at the catalyst inlet
 WINDOW = 1200.0  # s
-_SOLIDS = ("inert_in", "catalyst_in", "catalyst_out", "inert_out")
 
 
 def controller(process: rc.Process, **options: Any) -> rc.EconomicController:
@@ -32,7 +32,7 @@ def controller(process: rc.Process, **options: Any) -> rc.EconomicController:
         "noise": {"c_out_mean": 1e-5, "Ts_cat_inlet_peak": 0.5, "Ts_probes": 0.5},
         # The estimate follows the feed's mean; its quick scatter is an upset that does not last.
         "estimate": {"c_in": rc.Estimate(bounds=(0, 0.05), spread=0.1, drift=1e-3)},
-        "process_noise": {"c_in": 1e-3} | {f"fs.{name}.Ts": 0.1 for name in _SOLIDS},
+        "process_noise": {"c_in": 1e-3} | {f"fs.{name}.Ts": 0.1 for name in MONOLITHS},
         "horizon": 120,
         "moves": 1,
     }
@@ -41,7 +41,7 @@ def controller(process: rc.Process, **options: Any) -> rc.EconomicController:
 
 def preheat(process: rc.Process, *, power: float = 1500.0, cycles: int = 90) -> rc.Run:
     """Heat a cold reactor with clean air. Pass the run as `start=`. `power` is in W."""
-    cold = dict.fromkeys((f"fs.{name}.Ts" for name in _SOLIDS), process.parameters["T_in"])
+    cold = dict.fromkeys((f"fs.{name}.Ts" for name in MONOLITHS), process.parameters["T_in"])
     return rc.simulate(
         process,
         cycles=cycles,

@@ -51,6 +51,7 @@ DEFAULTS: Mapping[str, Any] = {
     "scheme": None,
     "resolution": 1,
 }
+MONOLITHS = ("inert_in", "catalyst_in", "catalyst_out", "inert_out")
 # Touching monoliths are joined by a conductance that is this many times lambda_s per metre. It
 # keeps the units apart and the model of index 1, and leaves a step of about 1 mK.
 _CONTACT = 1e6
@@ -114,7 +115,7 @@ def _add_monoliths(fs: Any, given: Mapping[str, Any]) -> list[Any]:
     if own is not None and not isinstance(own, rc.SpectralElements):
         raise rc.ModelError("scheme must be SpectralElements, whose points can be mirrored.")
     beds = []
-    for name in ("inert_in", "catalyst_in", "catalyst_out", "inert_out"):
+    for name in MONOLITHS:
         catalytic = name.startswith("catalyst")
         edges = split_edges(_CATALYST_EDGES if catalytic else _INERT_EDGES, given["resolution"])
         scheme = own or rc.SpectralElements(edges, 6)

@@ -31,6 +31,8 @@ class CorrectedModel:
         solved = [self._steady(self._settings(row)) for row in inputs]
         misses = np.zeros((len(points), len(kalman.outputs)))
         misses[:, watched] = measured - [outputs[watched] for outputs, _ in solved]
+        self.worst = np.abs(misses[:, watched]).max(axis=0)
+        """The uncorrected model's largest miss of each watched output."""
         self._bias = np.nan_to_num(misses[-1])
         self._steps = (inputs - self._now) / scale
         self._slopes = np.zeros((len(self._bias), len(free)))

@@ -33,7 +33,8 @@ class OnlineOptimizer:
         minimize, maximize, subject_to, bounds: As in `optimize_css`.
         max_step: The largest change of an input in one round, as a fraction of its typical size.
         probe: The size of the test steps that measure the plant's slopes, likewise. They are taken
-            once the optimum has stopped moving. 0 takes none, so only values are corrected.
+            once the optimum has stopped moving, unless the model has proved right. 0 takes none, so
+            that only values are corrected.
         tolerance: The plant has settled when inputs and outputs drift by less than this fraction
             of their typical sizes, or by less than their noise ...
         window: ... between two spans of this many cycles.
@@ -79,8 +80,7 @@ class OnlineOptimizer:
         self._recent, self._points = np.empty((2, 0, width))
         """Rows of (free inputs, watched outputs): of the last cycles, and of settled states."""
         self._rounds = np.empty((0, width + 2))
-        self._cycle = self._waited = self._probes = 0
-        self._holding = False
+        self._cycle = self._waited = self._probes = self._calm = 0
 
     @property
     def controller(self) -> RepetitiveController:
@@ -144,7 +144,7 @@ class OnlineOptimizer:
             if not np.any(np.abs(point - self._points[-1]) > 3 * allowed):
                 return
             _log.info("The plant has changed, so its earlier steady states are forgotten.")
-            self._points, self._probes = self._points[:0], 0
+            self._points, self._probes, self._calm = self._points[:0], 0, 0
         self._points = np.vstack([self._points, point])[-2 * count - 2 :]
         model = CorrectedModel(
             controller._filter,
@@ -163,13 +163,18 @@ class OnlineOptimizer:
         still = np.abs((target - now) / self._scale).max() < max(
             self._probe / 2, 3 * self._tolerance
         )
-        trial = model.probe(box) if still and self._probe and self._probes < count else None
+        # A model that was right at several points needs no test steps.
+        trusted = len(self._points) > 1 and not np.any(model.worst > 3 * allowed[count:])
+        probing = still and self._probe and self._probes < count and not trusted
+        trial = model.probe(box) if probing else None
         self._probes += trial is not None
-        self._holding = bool(
-            still and trial is None and np.all(np.abs(target - now) <= 3 * allowed[:count])
-        )
+        self._calm = self._calm + 1 if still and trial is None else 0
         if not self._holding:
             self._command(target if trial is None else trial, model)
+
+    @property
+    def _holding(self) -> bool:
+        return self._calm > 1
 
     def _command(self, inputs: np.ndarray, model: CorrectedModel) -> None:
         controller = self._controller
@@ -191,7 +196,7 @@ class OnlineOptimizer:
         return self._controller._identity() | own
 
     def _memory(self) -> memory.Places:
-        names = "recent", "points", "rounds", "cycle", "waited", "probes", "holding"
+        names = "recent", "points", "rounds", "cycle", "waited", "probes", "calm"
         return self._controller._memory() | {
             f"optimizer_{name}": (self, f"_{name}") for name in names
         }
@@ -207,4 +212,5 @@ class OnlineOptimizer:
         self._controller._filter.resume()
 
     def __repr__(self) -> str:
-        return f"<OnlineOptimizer: {len(self._rounds)} rounds; {'holding' if self._holding else 'searching'}>"
+        doing = "holding" if self._holding else "searching"
+        return f"<OnlineOptimizer: {len(self._rounds)} rounds; {doing}>"

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.steady.linear import multipliers
 
 LONGEST_DEFAULT = 120
 
 
-def default_horizon(local: Linearization) -> int:
-    """Long enough for the slowest mode to fall to 5 %."""
-    slowest = float(np.clip(abs(multipliers(local)[0]), 0.1, 0.999))
+def default_horizon(slowest: float) -> int:
+    """Long enough for the mode with this multiplier to fall to 5 %, or else to grow 20-fold."""
+    slowest = float(np.clip(1 / slowest if slowest > 1 else slowest, 0.1, 0.999))
     return int(np.clip(math.ceil(math.log(0.05) / math.log(slowest)), 4, LONGEST_DEFAULT))
 
 

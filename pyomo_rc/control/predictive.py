@@ -24,6 +24,7 @@ from pyomo_rc.estimation.opening import Opening
 from pyomo_rc.estimation.uncertainty import Tracked, Uncertainty, output_delays, random_upsets
 from pyomo_rc.modeling.layout import Value, Values, named, numbers
 from pyomo_rc.modeling.process import Process
+from pyomo_rc.steady.linear import multipliers
 from pyomo_rc.steady.shooting import shoot
 
 _log = logging.getLogger(__name__)
@@ -110,7 +111,8 @@ class Controller(abc.ABC):
             shoot(self._model, state, self._vector) if steady else self._model(state, self._vector)
         )
         local = Linearization(self._model, cycle, entries)
-        natural = default_horizon(local)
+        slowest = float(abs(multipliers(local)[0]))
+        natural = default_horizon(slowest)
         self._horizon = whole_number(
             natural if horizon is None else horizon, "horizon", most=MOST_HORIZON
         )
@@ -127,14 +129,14 @@ class Controller(abc.ABC):
         noise = np.maximum(
             self._layout.sizes_from(noise, 1e-3 * self._scales, "noise"), 1e-9 * self._scales
         )
-        # With parameters to blame, a bias that moved as fast would hide them.
-        usual = (
-            np.isin(np.arange(len(noise)), controlled)
-            * noise
-            * (0.05 if len(tracked.entries) else 2)
-        )
+        # With parameters or states to blame, a bias that moved as fast would hide them.
+        quick = np.isin(np.arange(len(noise)), controlled) & (not len(tracked.entries))
+        usual = noise * np.where(quick, 2.0, 0.05)
+        if not state_noise.size and slowest >= 1:  # only feedback on the state holds such a plant
+            state_noise = np.diag(1e-2 * local.scale)
         assumed = Uncertainty(
             self._measured,
+            controlled,
             noise,
             self._layout.sizes_from(drift, usual, "drift"),
             output_delays(system, delays),

@@ -1,5 +1,7 @@
 """A quadratic program as a Pyomo model that is built once and refilled through mutable Params."""
 
+import functools
+import logging
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,11 @@ import pyomo.environ as pyo
 from pyomo_rc.errors import ConvergenceError, ModelError
 from pyomo_rc.solvers import Solver
 
+_log = logging.getLogger(__name__)
+
 MOST_VARIABLES = 1_000
 MOST_COEFFICIENTS = 1_000_000
-_OPEN = 1e8
+_OPEN = 1e6
 _INTERIOR = {"tol": 1e-10, "bound_relax_factor": 0.0}
 _TUNING: dict[str, Any] = {
     "highs": {"qp_iteration_limit": 20_000, "output_flag": False},
@@ -55,7 +59,7 @@ class QuadraticProgram:
     def __init__(self, pattern: np.ndarray, soft: int, solver: Any) -> None:
         count, size = pattern.shape
         check_size(size, count)
-        self._solver = Solver(solver, _TUNING, fixed_structure=True)
+        self._choice, self._solver = solver, Solver(solver, _TUNING, fixed_structure=True)
         self._pattern, self._triangle = pattern, np.tril_indices(size)
         self.model = model = pyo.ConcreteModel()
         sizes = {"hessian": len(self._triangle[0]), "gradient": size, "lower": size, "upper": size}
@@ -67,7 +71,7 @@ class QuadraticProgram:
         model.rows = pyo.ConstraintList()
         for k, row in enumerate(pattern):
             body = sum(next(coefficients) * x[j] for j in np.flatnonzero(row))
-            model.rows.add(body - (model.slack[k] if k in model.slack else 0) <= model.bound[k])
+            model.rows.add(body - (model.slack[k] if k >= count - soft else 0) <= model.bound[k])
         pairs = zip(tables["hessian"].items, *self._triangle, strict=True)
         model.cost = pyo.Objective(
             expr=sum(h * x[i] * x[j] for h, i, j in pairs)
@@ -103,11 +107,26 @@ class QuadraticProgram:
             raise ConvergenceError("The prediction is not finite.")
         for name, array in values.items():
             self._tables[name].fill(array)
-        self._solver.solve(self.model)
+        try:
+            return self._solution(self._solver, zoom, lower, upper, matrix, bound)
+        except ConvergenceError as error:
+            if self._spare is None:
+                raise
+            _log.debug("%s Trying the interior-point solver.", error)
+            return self._solution(self._spare, zoom, lower, upper, matrix, bound)
+
+    @functools.cached_property
+    def _spare(self) -> Solver | None:
+        """The active-set method of HiGHS gives up on a few degenerate problems."""
+        return Solver("pounce", _TUNING) if self._choice == "highs" else None
+
+    def _solution(self, solver: Solver, zoom: float, *limits: np.ndarray) -> np.ndarray:
+        lower, upper, matrix, bound = limits
+        solver.solve(self.model)
         solution = zoom * np.array([variable.value for variable in self.model.x.values()], float)
         hard = len(bound) - len(self.model.slack)
         if not np.all((matrix @ solution - bound)[:hard] <= 1e-5) or np.isnan(solution).any():
             raise ConvergenceError(
-                f"{self._solver.name} returned a point that breaks a hard limit."
+                f"{solver.name} returned a point that breaks a hard limit."
             )
         return np.clip(solution, lower, upper)

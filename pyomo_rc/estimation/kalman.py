@@ -50,11 +50,11 @@ class Filter:
         self.relinearize, self._tracked = relinearize, assumed.tracked
         self._upset = np.flatnonzero(assumed.setting_noise)
         measured = np.asarray(assumed.measured, int)
-        self._biased = measured[assumed.drift[measured] > 0]
+        self._shapes = assumed.bias_shapes(model.system.readout.layout)
         self._queue = np.repeat(measured, assumed.delays[measured])
         counts = (
             model.size,
-            *map(len, (self._tracked.entries, self._upset, self._biased, self._queue)),
+            *map(len, (self._tracked.entries, self._upset, self._shapes.T, self._queue)),
         )
         ends = np.cumsum(counts)
         self._x, self._theta, self._omega, self._bias, self._past = (
@@ -65,14 +65,14 @@ class Filter:
         ]
         self.mean = np.zeros(ends[-1])
         self._drifts = self._independent(
-            (self._theta, self._tracked.drift), (self._bias, assumed.drift[self._biased])
+            (self._theta, self._tracked.drift), (self._bias, 1.0)
         )
         self._jumps = self._independent(
             (
                 self._theta,
                 np.maximum(self._tracked.spread, self._tracked.drift) * (self._tracked.drift > 0),
             ),
-            (self._bias, 10 * assumed.drift[self._biased]),
+            (self._bias, 10.0),
         )
         self._jumps = np.hstack([self._jumps, 100 * self._state_upsets()])
         """The sizes of sudden changes."""
@@ -105,7 +105,7 @@ class Filter:
         coordinates = self._tracked.encode(vector[self._tracked.entries])
         self.mean[self._theta] = np.clip(coordinates, self._tracked.lower, self._tracked.upper)
 
-    def _independent(self, *parts: tuple[slice, np.ndarray]) -> np.ndarray:
+    def _independent(self, *parts: tuple[slice, Any]) -> np.ndarray:
         sizes = np.zeros(len(self.mean))
         for rows, values in parts:
             sizes[rows] = values
@@ -122,7 +122,7 @@ class Filter:
     def _initial_root(self, steady: bool) -> np.ndarray:
         """A plant with other parameters is at another steady state, so the two errors go together."""
         root = self._independent(
-            (self._theta, self._tracked.spread), (self._bias, 3 * self.assumed.drift[self._biased])
+            (self._theta, self._tracked.spread), (self._bias, 3.0)
         )
         if steady and len(self._tracked.entries):
             states, outputs = steady_response(self.local)
@@ -141,7 +141,7 @@ class Filter:
 
     @property
     def bias(self) -> np.ndarray:
-        return self._spread_bias(self.mean)
+        return self._shapes @ self.mean[self._bias]
 
     def assign(self, vector: np.ndarray, keep_estimates: bool = False) -> None:
         """Take settings from outside. A kept linearization is redone if it cannot follow them."""
@@ -169,11 +169,6 @@ class Filter:
         )
         return vector
 
-    def _spread_bias(self, rows: np.ndarray) -> np.ndarray:
-        bias = np.zeros((len(self.assumed.noise), *rows.shape[1:]))
-        bias[self._biased] = rows[self._bias]
-        return bias
-
     def _setting_changes(self, root: np.ndarray, mean: np.ndarray) -> np.ndarray:
         changes = np.zeros((len(self.local.entries), root.shape[1]))
         changes[self._columns[0]] = (
@@ -197,7 +192,7 @@ class Filter:
         reported = outputs.copy()
         oldest = np.diff(self._queue, append=-1) != 0
         reported[self._queue[oldest]] = rows[self._past][oldest]
-        return reported + self._spread_bias(rows)
+        return reported + self._shapes @ rows[self._bias]
 
     def _linearize(self, mean: np.ndarray, vector: np.ndarray) -> None:
         if self.relinearize:

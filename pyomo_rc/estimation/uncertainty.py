@@ -1,6 +1,6 @@
 """What the filter assumes about measurements, disturbances and parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 from pyomo_rc.dynamics.states import families, select_states
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.modeling.declarations import Bounds
-from pyomo_rc.modeling.layout import Values, named, numbers
+from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.system import System
 
 _WAVES = 4
+_KNOTS = 7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,9 +117,10 @@ def output_delays(system: System, delays: Values) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Arrays over all output entries, except for the two that `random_upsets` gives."""
+    """`noise`, `drift` and `delays` have a value for every entry of the outputs."""
 
-    measured: Sequence[int] | np.ndarray
+    measured: np.ndarray
+    controlled: np.ndarray
     noise: np.ndarray
     drift: np.ndarray
     delays: np.ndarray
@@ -126,3 +128,20 @@ class Uncertainty:
     setting_noise: np.ndarray
     tracked: Tracked
     gate: float
+
+    def bias_shapes(self, layout: Layout) -> np.ndarray:
+        """A column for each independent part of the repeating error, as large as its drift.
+
+        Every measurement needs one, or a wrong model leaves an offset. Along a long series that
+        is not itself controlled, the error is taken as piecewise linear between a few knots.
+        """
+        columns = [np.empty((len(layout), 0))]
+        for name in layout.sizes:
+            rows = np.intersect1d(layout.where(name), self.measured)
+            rows = rows[self.drift[rows] > 0]
+            count = len(rows) if np.isin(rows, self.controlled).any() else min(len(rows), _KNOTS)
+            places = np.linspace(0, count - 1, len(rows))
+            hats = np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0)
+            columns.append(np.zeros((len(layout), count)))
+            columns[-1][rows] = hats * self.drift[rows, None]
+        return np.hstack(columns)

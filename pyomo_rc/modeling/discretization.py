@@ -109,6 +109,7 @@ def _collocate(model: Any, time: Any, mesh: Mesh) -> None:
     for edge in start + span * mesh.edges:
         if not any(math.isclose(edge, point, abs_tol=2e-9 * span, rel_tol=0) for point in given):
             time.add(float(edge))
+    time._fe = list(time)  # Pyomo records only the edges that it placed itself
     try:
         with _exact_points(), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
             pyo.TransformationFactory("dae.collocation").apply_to(
@@ -121,7 +122,6 @@ def _collocate(model: Any, time: Any, mesh: Mesh) -> None:
             f"{_unfinished(model, time)} cannot be built at new points of {time.name} "
             f"({type(error).__name__}: {error}). Give it a rule that works at any time."
         ) from error
-    time._fe = list(time)[:: mesh.points]  # Pyomo records only edges that it placed itself
 
 
 def _unfinished(model: Any, time: Any) -> str:

@@ -77,8 +77,8 @@ class Periodic:
             state = state_of(system.tracks, track)
             if state is None:
                 continue
-            for time, row in self.collocation(track).data.items():
-                rate = self._own(track).data[time]
+            for time in times[1:]:
+                rate, row = self._own(track).data[time], self.collocation(track).data[time]
                 if state not in states:
                     row.deactivate()
                     rate.fix(0.0, skip_validation=True)

@@ -1,5 +1,6 @@
 """Optimize the cyclic steady state."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
-from pyomo_rc.errors import ModelError, warn
+from pyomo_rc.errors import Error, ModelError, ResultWarning, listing, warn
 from pyomo_rc.modeling.layout import Values, named
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.steady.css import CSS, steady_data
@@ -58,6 +59,7 @@ def optimize_css(
     parameters: Values = None,
     start: Any = None,
     solver: Any = "pounce",
+    check_grid: bool = True,
 ) -> Optimum:
     """A local optimum of the periodic Pyomo model, started from a shooting solution.
 
@@ -74,6 +76,8 @@ def optimize_css(
         inputs, parameters: Starting values of the free ones, and values of the rest.
         start: The first guess of the state, as in `solve_css`.
         solver: The NLP solver, by name or as an instance.
+        check_grid: Solve the optimum again on a grid twice as fine, and warn if the objective or a
+            constraint moves by more than 0.5 %. An optimizer seeks out the errors of a grid.
 
     Raises:
         InfeasibleError: If no point near the start meets the constraints. It names them.
@@ -98,4 +102,18 @@ def optimize_css(
             f"The optimum is not a stable cyclic steady state (largest multiplier "
             f"{abs(best.multipliers[0]):.5g}), so the plant will not stay there without feedback."
         )
+    if check_grid:
+        _warn_of_grid(best, problem)
     return best
+
+
+def _warn_of_grid(best: Optimum, problem: DesignProblem) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)
+            moved = problem.moved_by(best.check_grid()["finer"].to_numpy())
+    except Error as error:
+        warn(f"The optimum could not be checked on a finer grid: {error}")
+        return
+    if moved:
+        warn(f"The optimum depends on the grid. On one twice as fine, {listing(moved)}. Refine it.")

@@ -18,6 +18,7 @@ from pyomo_rc.steady.scaling import add_scaling
 from pyomo_rc.steady.solving import confirm
 
 _ACTIVE = 1e-5
+_GRID = 5e-3
 
 
 def _slack(item: Any) -> float:
@@ -243,3 +244,20 @@ class DesignProblem:
             "constraints": list(prices),
             "shadow_prices": np.array(list(prices.values()), float),
         }
+
+    def moved_by(self, outputs: np.ndarray) -> list[str]:
+        """What other outputs, at the same settings, would change in the objective and the limits."""
+        own, other = (
+            self._evaluate(np.append(values, self._cycle.vector))[0]
+            for values in (self._cycle.outputs, outputs)
+        )
+        found, sign = [], self._goal.sign
+        if abs(other[0] - own[0]) > _GRID * max(abs(own[0]), 1 / self._weight):
+            found.append(f"the objective is {sign * other[0]:.6g}, not {sign * own[0]:.6g}")
+        lower, upper = self._goal.sides()
+        broken = np.maximum(lower - other[1:], other[1:] - upper)
+        broken[own[1:] == other[1:]] = 0.0
+        for (name, row), amount, size in zip(self._goal.rows, broken, own[1:], strict=True):
+            if amount > _GRID * (abs(size) if abs(size) > amount else 1 / self._factors[row]):
+                found.append(f"{name} is broken by {amount:.3g}")
+        return found

@@ -1,0 +1,129 @@
+"""The reverse-flow experiments of Dufour and Touré (2004), and an ignition diagram."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+import pyomo_rc as rc
+from flowsheets.reverse_flow.control import EMISSION_LIMIT, TEMPERATURE_LIMIT, controller, preheat, random_feed
+from flowsheets.reverse_flow.figures import plot_bed
+from flowsheets.reverse_flow.flowsheet import build
+from flowsheets.scenarios import Outcome, Scenario, grid_of_axes, run_named, until_failure
+
+FEEDS = {"low": 2e-3, "medium": 5e-3, "high": 17e-3}
+CYCLES, WINDOW = 1440, 120  # four hours, and twenty minutes
+PAPER: Mapping[str, Any] = {
+    "relinearize": False,
+    "estimate": (),
+    "process_noise": None,
+    "measure": None,
+    "gate": None,
+    "drift": {"c_out_mean": 1e-3, "Ts_cat_inlet_peak": 50.0},
+    "limits": {
+        "c_out_mean": rc.Limit(upper=EMISSION_LIMIT, window=WINDOW),
+        "Ts_cat_inlet_peak": rc.Limit(upper=TEMPERATURE_LIMIT),
+    },
+}
+"""One stored trajectory, at the nominal inputs, with a linear correction and an output bias."""
+
+
+def closed_loop(events: Any, cycles: int, model: Mapping[str, Any], **options: Any) -> rc.ClosedLoopRun:
+    """From the preheated reactor, on a finer grid than the model's."""
+    plant, own = build(resolution=2), build(**model)
+    tuned = controller(own, start=preheat(own), **options)
+    return until_failure(plant, tuned, cycles=cycles, start=preheat(plant), events=events)
+
+
+def figures_of(run: rc.ClosedLoopRun) -> dict[str, float]:
+    """Limits after the first twenty minutes, and mean inputs over the second half."""
+    outputs, late = run.outputs, run.inputs.iloc[len(run.inputs) // 2 :]
+    return {
+        "worst_emission": outputs["c_out_mean"].rolling(WINDOW).mean().max() / EMISSION_LIMIT,
+        "hottest_inlet": outputs["Ts_cat_inlet_peak"].iloc[WINDOW:].max(),
+        "coldest_peak": outputs["Ts_peak"].min(),
+        "mean_P": late["P"].mean(),
+        "mean_alpha": late["alpha"].mean(),
+    }
+
+
+def _compared(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
+    figure, axes = grid_of_axes(4, len(runs), sharex=True)
+    for column, (label, run) in zip(axes.T, runs.items(), strict=True):
+        run.plot(["c_out_mean", "Ts_cat_inlet_peak", "P", "alpha"], axes=column)
+        column[0].plot(run.outputs["c_out_mean"].rolling(WINDOW).mean(), "k", label="20 min mean")
+        column[0].legend(fontsize="small", ncols=2)
+        column[0].set_title(label)
+    return Outcome(runs, pd.DataFrame({label: figures_of(run) for label, run in runs.items()}).T, figure)
+
+
+def _both_methods(events: Any) -> Outcome:
+    methods = {"paper's method": PAPER, "default": {}}
+    return _compared({label: closed_loop(events, CYCLES, {}, **options) for label, options in methods.items()})
+
+
+def open_loop() -> Outcome:
+    """The preheated reactor drifts to its steady state at the paper's nominal inputs."""
+    plant = build()
+    results: dict[str, Any] = {"preheated": preheat(plant)}
+    for minutes in (5, 60):
+        results[f"after {minutes} min"] = rc.simulate(plant, cycles=6 * minutes, start=results["preheated"])
+    results["steady state"] = css = rc.solve_css(plant)
+    figure, axes = grid_of_axes(1, 1)
+    for label, result in results.items():
+        plot_bed(result, label=label, ax=axes[0, 0])
+    rows = {k: css.outputs if result is css else result.outputs.iloc[-1] for k, result in results.items()}
+    return Outcome(results, pd.DataFrame(rows).T.drop(columns="Ts_probes").astype(float), figure)
+
+
+def low_feed() -> Outcome:
+    """Four hours of random feed from 1e-3 to 3e-3 mol/m³, which needs heating."""
+    return _both_methods(random_feed(FEEDS["low"], cycles=CYCLES))
+
+
+def medium_feed() -> Outcome:
+    """Four hours of random feed from 4e-3 to 6e-3 mol/m³, which almost heats itself."""
+    return _both_methods(random_feed(FEEDS["medium"], cycles=CYCLES))
+
+
+def high_feed() -> Outcome:
+    """Four hours of random feed from 16e-3 to 18e-3 mol/m³, which needs cooling."""
+    return _both_methods(random_feed(FEEDS["high"], cycles=CYCLES))
+
+
+def feed_swing() -> Outcome:
+    """The feed goes from low to high and back."""
+    levels = {0: "low", 240: "high", 720: "low"}
+    return _both_methods({k: rc.Change(parameters={"c_in": FEEDS[v]}) for k, v in levels.items()})
+
+
+def resolution() -> Outcome:
+    """The paper's method at low feed, with ever finer models."""
+    events = random_feed(FEEDS["low"], cycles=CYCLES)
+    schemes = {4 * (degree * count + 1): rc.SpectralElements(count, degree) for count, degree in ((1, 2), (1, 6), (4, 6))}
+    return _compared({f"{n} points": closed_loop(events, CYCLES, {"scheme": s}, **PAPER) for n, s in schemes.items()})
+
+
+def ignition() -> Outcome:
+    """Steady states by heater power at two feeds, with the folds of ignition and extinction."""
+    plant = build(P=400, alpha=1)
+    figure, axes = grid_of_axes(1, 2, sharey=True)
+    branches = {}
+    for ax, feed in zip(axes[0], (3e-3, 5e-3), strict=True):
+        label = f"c_in = {feed} mol/m³"
+        branches[label] = rc.continue_css(plant, vary="P", between=(0, 400), parameters={"c_in": feed})
+        branches[label].plot("Ts_peak", ax=ax)
+        ax.set_title(label)
+    folds = {label: branch.folds[["P", "c_out_mean", "Ts_peak"]] for label, branch in branches.items()}
+    return Outcome(branches, pd.concat(folds), figure)
+
+
+SCENARIOS: Mapping[str, Scenario] = {
+    function.__name__: function
+    for function in (open_loop, ignition, low_feed, medium_feed, high_feed, feed_swing, resolution)
+}
+
+
+def scenario(name: str) -> Outcome:
+    """Run one of `SCENARIOS`. The outcome has `results`, a `summary` and a `figure`."""
+    return run_named(SCENARIOS, name)
