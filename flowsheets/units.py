@@ -39,7 +39,7 @@ def flowsheet(duration: float) -> Any:
 def add_parameters(
     block: Any, values: Mapping[str, Any], domain: Any, lists: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """Add a mutable Param for each value that is not None. Those named in `lists` may be indexed."""
+    """Add a mutable Param for each value that is not None. Those in `lists` may be indexed."""
     added = {}
     for name, value in values.items():
         if value is None:

@@ -19,11 +19,11 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
     of the model's cyclic steady state.
     """
     if "setpoints" not in options:
-        given = {key: options.get(key) for key in ("inputs", "parameters")}
+        given: dict[str, Any] = {key: options.get(key) for key in ("inputs", "parameters")}
         options["setpoints"] = rc.solve_css(process, **given).outputs[list(CONTROLLED)]
     ends = [f"T_bed_{k}" for k in _SENSORS]
     series = [f"T_{phase}_{k}" for phase in ("dh", "rg") for k in _SENSORS]
-    tuning = {
+    tuning: dict[str, Any] = {
         "manipulate": ["air_temperature"],
         "measure": [*ends, *series, *_ANALYSES],
         "delays": dict.fromkeys([*_ANALYSES, "conversion", "selectivity", "yield"], 1),

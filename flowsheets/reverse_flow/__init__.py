@@ -6,4 +6,14 @@ from flowsheets.reverse_flow.flowsheet import build
 from flowsheets.reverse_flow.scenarios import SCENARIOS, scenario
 from flowsheets.reverse_flow.units import Centre, Monolith
 
-__all__ = ["SCENARIOS", "Centre", "Monolith", "build", "controller", "plot_bed", "preheat", "random_feed", "scenario"]
+__all__ = [
+    "SCENARIOS",
+    "Centre",
+    "Monolith",
+    "build",
+    "controller",
+    "plot_bed",
+    "preheat",
+    "random_feed",
+    "scenario",
+]

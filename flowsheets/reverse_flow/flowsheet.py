@@ -78,7 +78,7 @@ def build(**parameters: Any) -> rc.Process:
     given = with_defaults(DEFAULTS, parameters)
     m = pyo.ConcreteModel("Reverse-flow reactor")
     fs = m.fs = flowsheet(1.0)
-    declared = {}
+    declared: dict[str, Any] = {}
     groups = (
         (_POSITIVE, pyo.PositiveReals),
         (_NOT_NEGATIVE, pyo.NonNegativeReals),

@@ -6,7 +6,13 @@ from typing import Any
 import pandas as pd
 
 import pyomo_rc as rc
-from flowsheets.reverse_flow.control import EMISSION_LIMIT, TEMPERATURE_LIMIT, controller, preheat, random_feed
+from flowsheets.reverse_flow.control import (
+    EMISSION_LIMIT,
+    TEMPERATURE_LIMIT,
+    controller,
+    preheat,
+    random_feed,
+)
 from flowsheets.reverse_flow.figures import plot_bed
 from flowsheets.reverse_flow.flowsheet import build
 from flowsheets.scenarios import Outcome, Scenario, grid_of_axes, run_named, until_failure
@@ -28,7 +34,9 @@ PAPER: Mapping[str, Any] = {
 """One stored trajectory, at the nominal inputs, with a linear correction and an output bias."""
 
 
-def closed_loop(events: Any, cycles: int, model: Mapping[str, Any], **options: Any) -> rc.ClosedLoopRun:
+def closed_loop(
+    events: Any, cycles: int, model: Mapping[str, Any], **options: Any
+) -> rc.ClosedLoopRun:
     """From the preheated reactor, on a finer grid than the model's."""
     plant, own = build(resolution=2), build(**model)
     tuned = controller(own, start=preheat(own), **options)
@@ -54,12 +62,16 @@ def _compared(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
         column[0].plot(run.outputs["c_out_mean"].rolling(WINDOW).mean(), "k", label="20 min mean")
         column[0].legend(fontsize="small", ncols=2)
         column[0].set_title(label)
-    return Outcome(runs, pd.DataFrame({label: figures_of(run) for label, run in runs.items()}).T, figure)
+    return Outcome(
+        runs, pd.DataFrame({label: figures_of(run) for label, run in runs.items()}).T, figure
+    )
 
 
 def _both_methods(events: Any) -> Outcome:
     methods = {"paper's method": PAPER, "default": {}}
-    return _compared({label: closed_loop(events, CYCLES, {}, **options) for label, options in methods.items()})
+    return _compared(
+        {label: closed_loop(events, CYCLES, {}, **options) for label, options in methods.items()}
+    )
 
 
 def open_loop() -> Outcome:
@@ -67,12 +79,17 @@ def open_loop() -> Outcome:
     plant = build()
     results: dict[str, Any] = {"preheated": preheat(plant)}
     for minutes in (5, 60):
-        results[f"after {minutes} min"] = rc.simulate(plant, cycles=6 * minutes, start=results["preheated"])
+        results[f"after {minutes} min"] = rc.simulate(
+            plant, cycles=6 * minutes, start=results["preheated"]
+        )
     results["steady state"] = css = rc.solve_css(plant)
     figure, axes = grid_of_axes(1, 1)
     for label, result in results.items():
         plot_bed(result, label=label, ax=axes[0, 0])
-    rows = {k: css.outputs if result is css else result.outputs.iloc[-1] for k, result in results.items()}
+    rows = {
+        k: css.outputs if result is css else result.outputs.iloc[-1]
+        for k, result in results.items()
+    }
     return Outcome(results, pd.DataFrame(rows).T.drop(columns="Ts_probes").astype(float), figure)
 
 
@@ -100,8 +117,16 @@ def feed_swing() -> Outcome:
 def resolution() -> Outcome:
     """The paper's method at low feed, with ever finer models."""
     events = random_feed(FEEDS["low"], cycles=CYCLES)
-    schemes = {4 * (degree * count + 1): rc.SpectralElements(count, degree) for count, degree in ((1, 2), (1, 6), (4, 6))}
-    return _compared({f"{n} points": closed_loop(events, CYCLES, {"scheme": s}, **PAPER) for n, s in schemes.items()})
+    schemes = {
+        4 * (degree * count + 1): rc.SpectralElements(count, degree)
+        for count, degree in ((1, 2), (1, 6), (4, 6))
+    }
+    return _compared(
+        {
+            f"{n} points": closed_loop(events, CYCLES, {"scheme": s}, **PAPER)
+            for n, s in schemes.items()
+        }
+    )
 
 
 def ignition() -> Outcome:
@@ -111,10 +136,14 @@ def ignition() -> Outcome:
     branches = {}
     for ax, feed in zip(axes[0], (3e-3, 5e-3), strict=True):
         label = f"c_in = {feed} mol/m³"
-        branches[label] = rc.continue_css(plant, vary="P", between=(0, 400), parameters={"c_in": feed})
+        branches[label] = rc.continue_css(
+            plant, vary="P", between=(0, 400), parameters={"c_in": feed}
+        )
         branches[label].plot("Ts_peak", ax=ax)
         ax.set_title(label)
-    folds = {label: branch.folds[["P", "c_out_mean", "Ts_peak"]] for label, branch in branches.items()}
+    folds = {
+        label: branch.folds[["P", "c_out_mean", "Ts_peak"]] for label, branch in branches.items()
+    }
     return Outcome(branches, pd.concat(folds), figure)
 
 

@@ -17,13 +17,13 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
     of the model's cyclic steady state.
     """
     if "setpoints" not in options:
-        given = {key: options.get(key) for key in ("inputs", "parameters")}
+        given: dict[str, Any] = {key: options.get(key) for key in ("inputs", "parameters")}
         outputs = rc.solve_css(process, **given).outputs
         options["setpoints"] = outputs[list(PURITIES)]
     # Two purities cannot tell a drift of the feed from one of the isotherm: blame the feed first.
     estimates = {"henry": rc.Estimate(spread=0.25, drift=0.005), "feed": rc.Estimate(drift=0.05)}
     flow = float(np.max(process.inputs["Q_I"]))
-    tuning = {
+    tuning: dict[str, Any] = {
         "manipulate": ["Q_I", "Q_II"],
         "estimate": {name: own for name, own in estimates.items() if name in process.parameters},
         "horizon": 16,

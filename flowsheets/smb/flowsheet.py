@@ -215,7 +215,8 @@ def _add_outputs(fs: Any, p: SimpleNamespace) -> dict[str, Any]:
         fs.time, rule=lambda b, t: b.extract.product[t, 0] + b.raffinate.product[t, components[-1]]
     )
     fs.made_per_volume = pyo.Expression(fs.time, rule=lambda b, t: b.made[t] / adsorbent)
-    purities, others = {}, {}
+    purities: dict[str, Any] = {}
+    others: dict[str, Any] = {}
     for name, i in (("extract", 0), ("raffinate", components[-1])):
         port = fs.component(name)
         wanted, everything = port.product[:, i], port.total_product
@@ -269,9 +270,10 @@ def _warn_if_coarse(p: SimpleNamespace, points: int) -> None:
         rate = np.maximum(p.mass_transfer, 1e-300)
         spreading += np.min(speed**2 * retention / (1 + retention) ** 2 / rate)
     peclet = speed * p.length / spreading if spreading else np.inf
-    needed = 0.75 * np.sqrt(peclet)
+    needed = np.ceil(0.75 * np.sqrt(peclet))
     if points < needed:
-        advice = f"Use resolution={np.ceil(needed / 8):.0f}" if spreading else "Add dispersion"
+        advice = "Use a finer scheme" if p.scheme else f"Use resolution={np.ceil(needed / 8):.0f}"
+        advice = advice if spreading else "Add dispersion"
         warnings.warn(
             f"The grid is too coarse for the Peclet number {peclet:.0f}: {points} points per "
             f"column, where about {needed:.0f} are needed. {advice}, and see CSS.check_grid.",

@@ -1,4 +1,4 @@
-"""The SMB experiments of Kim et al., Yun et al. and the overview by Lee et al., and the main job."""
+"""The main job, and the SMB experiments of Kim et al., Yun et al. and Lee et al."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,14 +21,14 @@ from flowsheets.smb.flowsheet import build
 
 Keywords = Mapping[str, Any]
 
-# The papers give no weights. These are ours.
+# The papers give no weights or rate limits. These are ours. Kim's and the overview's purities are
+# ill-conditioned, so model and plant share a grid there, except in `kim_coarse_model`.
 _PAPER: Keywords = {
     "horizon": 1,
     "estimate": (),
     "gate": None,
     "drift": 1.0,
-    "move_weights": 0.1,
-    "max_move": None,
+    "move_weights": 0.005,
     "pull": 0.0,
 }
 _BOTH = {"paper's method": _PAPER, "default": {}}
@@ -38,7 +38,6 @@ _KIM: Keywords = {
     "blocks": 2,
     "scheme": rc.OrthogonalCollocation(8),
 }
-_KIM_MODEL: Keywords = {"scheme": rc.OrthogonalCollocation(5)}
 _YUN: Keywords = {
     "boundary": "far_side",
     "purity": "sampled",
@@ -53,9 +52,8 @@ _OVERVIEW: Keywords = {
     "boundary": "far_side",
     "purity": "sampled",
     "blocks": 2,
-    "scheme": rc.SpectralElements(1, 8),
+    "scheme": rc.SpectralElements(1, 6),
 }
-_OVERVIEW_MODEL: Keywords = {"scheme": rc.SpectralElements(1, 6)}
 _FIXED = {"fixed linear model": {**_PAPER, "relinearize": False}} | _BOTH
 
 
@@ -85,9 +83,10 @@ def _experiment(
 
 
 def _blockings(*counts: int) -> dict[str, Keywords]:
-    return {f"paper's method, {n} block(s)": {**_PAPER, "blocks": n} for n in counts} | {
-        "default, 2 blocks": {}
-    }
+    return {
+        f"paper's method, {n} block(s)": {**_PAPER, "blocks": n, "move_weights": 0.01 / n}
+        for n in counts
+    } | {"default, 2 blocks": {}}
 
 
 def main() -> Outcome:
@@ -132,31 +131,36 @@ def kim_open_loop() -> Outcome:
 
 def kim_blocking() -> Outcome:
     """Set point 0.9 / 0.7 with 1, 2 and 20 input blocks."""
-    return _experiment(_KIM, _KIM_MODEL, (0.9, 0.7), 60, methods=_blockings(1, 2, 20))
+    return _experiment(_KIM, {}, (0.9, 0.7), 60, methods=_blockings(1, 2, 20))
+
+
+def kim_coarse_model() -> Outcome:
+    """Set point 0.9 / 0.7 with the paper's coarser model, of 5 points against the plant's 8."""
+    return _experiment(_KIM, {"scheme": rc.OrthogonalCollocation(5)}, (0.9, 0.7), 60)
 
 
 def kim_setpoints() -> Outcome:
     """A series of set points that ends at an impossible 1 / 1."""
     targets = {40: (0.8, 0.75), 80: (0.95, 0.8), 120: (1.0, 1.0)}
     events = {cycle: rc.Change(setpoints=_purities(*pair)) for cycle, pair in targets.items()}
-    return _experiment(_KIM, _KIM_MODEL, (0.9, 0.7), 160, events)
+    return _experiment(_KIM, {}, (0.9, 0.7), 160, events)
 
 
 def kim_feed() -> Outcome:
     """A in the feed falls from 0.5 to 0.25 at switch 80."""
     return _experiment(
-        _KIM, _KIM_MODEL, (0.9, 0.7), 150, {80: rc.Change(parameters={"feed": (0.25, 0.75)})}
+        _KIM, {}, (0.9, 0.7), 150, {80: rc.Change(parameters={"feed": (0.25, 0.75)})}
     )
 
 
 def kim_model_error() -> Outcome:
     """The model's Henry constants are 50 % too high."""
-    return _experiment(_KIM, {**_KIM_MODEL, "henry": (4.5, 1.5)}, (0.9, 0.7), 80)
+    return _experiment(_KIM, {"henry": (4.5, 1.5)}, (0.9, 0.7), 80)
 
 
 def kim_low_selectivity() -> Outcome:
     """Henry constants 1.6 and 1, as in the paper's text, and set point 0.7 / 0.6."""
-    return _experiment({**_KIM, "henry": (1.6, 1.0), "Q_F": 0.45}, _KIM_MODEL, (0.7, 0.6), 80)
+    return _experiment({**_KIM, "henry": (1.6, 1.0), "Q_F": 0.45}, {}, (0.7, 0.6), 80)
 
 
 def yun_open_loop() -> Outcome:
@@ -185,14 +189,14 @@ def overview_setpoints() -> Outcome:
     """Rising set points, up to 0.975 / 0.89 and 0.978 / 0.91."""
     targets = {40: (0.975, 0.89), 80: (0.978, 0.91)}
     events = {cycle: rc.Change(setpoints=_purities(*pair)) for cycle, pair in targets.items()}
-    return _experiment(_OVERVIEW, _OVERVIEW_MODEL, (0.9, 0.87), 120, events, _FIXED)
+    return _experiment(_OVERVIEW, {}, (0.96, 0.87), 120, events, _FIXED)
 
 
 def _overview_disturbance(cycle: int, parameters: Keywords) -> Outcome:
     at_target = {**_OVERVIEW, "Q_I": 6.5619, "Q_II": 1.6661}
     return _experiment(
         at_target,
-        _OVERVIEW_MODEL,
+        {},
         (0.975, 0.89),
         cycle + 60,
         {cycle: rc.Change(parameters=parameters)},
@@ -217,6 +221,7 @@ SCENARIOS: Mapping[str, Scenario] = {
         *(
             kim_open_loop,
             kim_blocking,
+            kim_coarse_model,
             kim_setpoints,
             kim_feed,
             kim_model_error,

@@ -1,4 +1,4 @@
-"""Triangle theory: the flows that separate completely, without dispersion, for a linear isotherm."""
+"""Triangle theory: flows that separate completely, for a linear isotherm without dispersion."""
 
 from typing import Any
 

@@ -213,7 +213,7 @@ class _Loop:
         row = self._row(outputs, told) | {"status": "failed", "solve_time": spent}
         self.rows.append(row)
         self._change_setpoints(cycle + 1)  # in time for the move that this step makes
-        row["solve_time"] += self._step(told)
+        row["solve_time"] = spent + self._step(told)
         row["status"], row["estimates"] = self.core.status, self._estimates()
 
     def _estimates(self) -> np.ndarray:

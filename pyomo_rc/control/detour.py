@@ -1,4 +1,4 @@
-"""Leave a local best: where a gain changes sign, a linear model sees no way to a reachable target."""
+"""Leave a local best: where a gain vanishes, a linear model sees no way to the target."""
 
 import numpy as np
 

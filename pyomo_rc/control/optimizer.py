@@ -128,15 +128,20 @@ class OnlineOptimizer:
         before, after = (
             part.mean().to_numpy() for part in (recent[: self._window], recent[self._window :])
         )
-        scatter = recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(3 * self._window)
-        sizes = np.append(self._scale, self._controller._scales[self._watched])
-        allowed = np.maximum(self._tolerance * sizes, 2 * scatter)
-        patience = 2 * self._window + 4 * self._controller.horizon
-        return (
-            None
-            if np.any(np.abs(after - before) > allowed) and self._waited < patience
-            else (after, allowed)
+        controller = self._controller
+        # A transient also scatters, so the stated noise caps what may pass for noise.
+        stated = np.append(
+            np.full(len(self._free), np.inf), controller._filter.assumed.noise[self._watched]
         )
+        noise = np.minimum(recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(6), stated)
+        sizes = np.append(self._scale, controller._scales[self._watched])
+        allowed = np.maximum(self._tolerance * sizes, 3 * noise / np.sqrt(self._window))
+        moving = (
+            np.fmax(np.abs(after - before), recent.std().to_numpy() / np.sqrt(self._window))
+            > allowed
+        )
+        patience = 2 * self._window + 8 * controller.horizon
+        return None if moving.any() and self._waited < patience else (after, allowed)
 
     def _next_round(self, point: np.ndarray, allowed: np.ndarray) -> None:
         controller, count = self._controller, len(self._free)
@@ -164,7 +169,7 @@ class OnlineOptimizer:
             self._probe / 2, 3 * self._tolerance
         )
         # A model that was right at several points needs no test steps.
-        trusted = len(self._points) > 1 and not np.any(model.worst > 3 * allowed[count:])
+        trusted = len(self._points) > 1 and not np.any(model.worst > 10 * allowed[count:])
         probing = still and self._probe and self._probes < count and not trusted
         trial = model.probe(box) if probing else None
         self._probes += trial is not None

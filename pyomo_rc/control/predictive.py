@@ -131,7 +131,7 @@ class Controller(abc.ABC):
         )
         # With parameters or states to blame, a bias that moved as fast would hide them.
         quick = np.isin(np.arange(len(noise)), controlled) & (not len(tracked.entries))
-        usual = noise * np.where(quick, 2.0, 0.05)
+        usual = noise * np.where(quick, 1.0, 0.05)
         if not state_noise.size and slowest >= 1:  # only feedback on the state holds such a plant
             state_noise = np.diag(1e-2 * local.scale)
         assumed = Uncertainty(
@@ -150,7 +150,7 @@ class Controller(abc.ABC):
             self._filter.state[:] = state
         self._opening = Opening(self._filter, start is not None)
         self._starts = self._block_starts()
-        self._in_cycle = in_cycle
+        self._in_cycle = bool(in_cycle)
         self._seen = np.full(len(self._layout), np.nan)
         """The current cycle's measurements so far."""
         self._expected = cycle.outputs.copy()
@@ -204,7 +204,7 @@ class Controller(abc.ABC):
     @property
     def decision_times(self) -> tuple[float, ...]:
         """With `in_cycle`, the times inside a cycle at which to call `step(..., at=time)`."""
-        starts = np.unique(self._starts[self._starts > 0]) if self._in_cycle else []
+        starts = np.unique(self._starts[(self._starts > 0) & self._in_cycle])
         return tuple(self._system.time_of(starts, self._vector).tolist())
 
     @property
@@ -314,13 +314,8 @@ class Controller(abc.ABC):
         raw = predict(self._filter.local, self._filter.state, last, self._moved, self._horizon)
         prediction = Prediction(raw.free + self._filter.bias, raw.steps * planner.scale)
         matrix, target = self._cost(prediction, last)
-        # While predictions miss by far more than the noise, take smaller steps.
-        caution = (
-            float(np.clip(self._filter.surprise / 2, 1, 5)) ** 2
-            if self._filter.assumed.gate < np.inf
-            else 1.0
-        )
-        hessian = matrix.T @ matrix + np.diag(np.tile(self._move_weights * caution, planner.moves))
+        weights = np.tile(self._move_weights * self._filter.gate.caution, planner.moves)
+        hessian = matrix.T @ matrix + np.diag(weights)
         hessian += 1e-10 * np.diag(hessian).max() * np.eye(len(hessian))
         soft = self._limits.rows(prediction, planner.moves, self._scales)
         prices = np.diag(hessian).max() * np.array([10.0, 100.0])
@@ -358,10 +353,8 @@ class Controller(abc.ABC):
             name: (self, f"_{name}") for name in ("vector", "last", "seen", "expected", "status")
         }
         parts = {
-            "filter": (
-                self._filter,
-                ("mean", "root", "suspect", "held", "trend", "surprise", "outputs", "base"),
-            ),
+            "filter": (self._filter, ("mean", "root", "held", "outputs", "base")),
+            "gate": (self._filter.gate, ("suspect", "scatter", "trend", "surprise")),
             "opening": (self._opening, ("record", "open", "surprise", "fitted")),
             "limits": (self._limits, ("history", "scatter")),
         }
@@ -380,4 +373,5 @@ class Controller(abc.ABC):
         self._filter.resume()
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: moves {listing(self._orders())}; horizon {self._horizon}; {self._status}>"
+        doing = f"moves {listing(self._orders())}; horizon {self._horizon}; {self._status}"
+        return f"<{type(self).__name__}: {doing}>"

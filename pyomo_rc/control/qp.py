@@ -126,7 +126,5 @@ class QuadraticProgram:
         solution = zoom * np.array([variable.value for variable in self.model.x.values()], float)
         hard = len(bound) - len(self.model.slack)
         if not np.all((matrix @ solution - bound)[:hard] <= 1e-5) or np.isnan(solution).any():
-            raise ConvergenceError(
-                f"{solver.name} returned a point that breaks a hard limit."
-            )
+            raise ConvergenceError(f"{solver.name} returned a point that breaks a hard limit.")
         return np.clip(solution, lower, upper)

@@ -121,7 +121,7 @@ class RepetitiveController(Controller):
         return matrix, np.append(error, np.tile(spare @ away, planner.moves))
 
     def _review(self, prediction: Prediction, moves: np.ndarray) -> str:
-        """The plan is stuck if it leaves most of the error. Look further afield, ever more rarely."""
+        """A plan that leaves most of the error is stuck. Then search afield, ever more rarely."""
         response, error = self._tracking(prediction)
         left = float(np.linalg.norm(error[-1] - response[-1] @ moves))
         noise = np.linalg.norm(self._filter.assumed.noise[self._tracked] * self._weights)
@@ -130,7 +130,7 @@ class RepetitiveController(Controller):
                 np.abs((self._detour - self._vector[self._moved]) / self._planner.scale).max()
                 < 1e-3
             )
-            if self._filter.surprise > _SURPRISED:  # the model that chose the detour was wrong
+            if self._filter.gate.surprise > _SURPRISED:  # the model that chose the detour was wrong
                 self._travel = 1
             self._travel = min(self._travel, _STAY if arrived else self._travel) - 1
             return "ok"

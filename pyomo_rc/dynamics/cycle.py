@@ -76,7 +76,7 @@ class CycleMap:
         with self.lock, np.errstate(all="ignore"):
             for k, stepper in enumerate(self.steppers):
                 start = passages[-1].following if passages else state
-                passages.append(stepper.run(start, vector, near and near.passages[k]))
+                passages.append(stepper.run(start, vector, near.passages[k] if near else None))
             return self.finish(state, vector, passages)
 
     def finish(self, state: np.ndarray, vector: np.ndarray, passages: list[Passage]) -> Cycle:
@@ -121,8 +121,8 @@ class CycleMap:
             least, most = np.abs(cycle.readings[rows]).min(), signals[columns].max()
             if least <= _VANISHING * most:
                 warn(
-                    f"The denominator of {name} vanishes ({least:.2g}, against {most:.2g} elsewhere "
-                    "in the cycle), so that ratio is ill-conditioned and depends on the grid."
+                    f"The denominator of {name} vanishes ({least:.2g}, against {most:.2g} "
+                    "elsewhere), so that ratio is ill-conditioned and depends on the grid."
                 )
 
 

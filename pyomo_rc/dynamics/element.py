@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -48,7 +49,7 @@ class Step:
 
 
 class StepError(Exception):
-    def __init__(self, row: int, cause: str) -> None:
+    def __init__(self, row: Any, cause: str) -> None:
         self.row, self.cause = row, cause
 
 

@@ -19,11 +19,11 @@ DENSE_STATES = 300
 class _Tangent:
     """One element's end values and signals, linear in its start and its settings."""
 
+    width: int
     factors: Factors
     forcing: Any
     signals_by_values: Any
     signals_by_given: Any
-    width: int
 
     def push(self, state: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         given = np.concatenate([state, settings])
@@ -62,7 +62,7 @@ class _PhaseTangent:
             except StepError as error:
                 raise stepper.breakdown(k, 0.0, step, error) from None
             passage.factors[k] = factors  # the best Newton matrix for a cycle near this one
-            self._elements.append(_Tangent(factors, *element.tangents(values, step), stepper.width))
+            self._elements.append(_Tangent(stepper.width, factors, *element.tangents(values, step)))
         first, end = passage.steps[0], passage.values[-1, -stepper.width :]
         self._start = stepper.start_tangent.matrices(first.start, first.v)[0]
         self._carry = stepper.carry_tangent.matrices(end, passage.steps[-1].v)[0]

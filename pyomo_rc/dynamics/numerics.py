@@ -38,9 +38,9 @@ class Compiled:
         self._results = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
         self._buffer, self._evaluate = function.buffer()
         for k, array in enumerate(self._arguments):
-            self._buffer.set_arg(k, memoryview(array))
+            self._buffer.set_arg(k, array.data)
         for k, array in enumerate(self._results):
-            self._buffer.set_res(k, memoryview(array))
+            self._buffer.set_res(k, array.data)
         self._patterns: list[Any] = []
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:

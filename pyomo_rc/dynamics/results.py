@@ -106,7 +106,7 @@ class Run(Result):
         return table(self._layout("parameter"), self._data["parameters"].copy())
 
     def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
-        """Draw outputs, inputs or parameters over the cycles, one panel each. Returns the figure."""
+        """Draw outputs, inputs or parameters over the cycles, a panel each. Returns the figure."""
         return plotting.panels([self._panel(name) for name in names or self._usual()], axes)
 
     def _usual(self) -> list[str]:

@@ -123,7 +123,9 @@ class Stepper:
         self, steps: list[Step], values: np.ndarray, factors: list[Factors | None]
     ) -> Passage:
         signals = [self._at_start(steps[0].start, steps[0].v)[0]]
-        signals += [e.signals(*at) for e, *at in zip(self.elements, values, steps, strict=True)]
+        signals += [
+            e.signals(w, step) for e, w, step in zip(self.elements, values, steps, strict=True)
+        ]
         following = self._carry(values[-1, -self.width :], steps[-1].v)[0]
         if not np.isfinite(following).all():
             raise BreakdownError(f"The carry of phase {self.phase.name} is undefined at its end.")

@@ -75,12 +75,14 @@ def decimal_mark(cells: Iterable[tuple[str, Any]], separator: str | None) -> str
     both = unsure | sure
     if len(both) > 1:
         raise DataError(
-            f"{both['.']} has a point and {both[',']} a comma. Use one decimal mark, and no thousands separators."
+            f"{both['.']} has a point and {both[',']} a comma. Use one decimal mark, and no "
+            "thousands separators."
         )
     mark = next(iter(both), ".")
     if both and not sure and (mark == "," or separator == ";"):
         raise DataError(
-            f"{both[mark]} may hold a decimal mark or a thousands separator. Say which with read_data(decimal=)."
+            f"{both[mark]} may hold a decimal mark or a thousands separator. Say which with "
+            "read_data(decimal=)."
         )
     return mark
 

@@ -42,7 +42,7 @@ class Fit:
 
     @property
     def intervals(self) -> pd.DataFrame:
-        """For each entry: its `value`, `standard_error`, and `lower` and `upper` confidence limit."""
+        """Each entry's `value`, `standard_error`, and `lower` and `upper` confidence limit."""
         return self._parts["intervals"].copy()
 
     @property
@@ -113,7 +113,8 @@ class _Problem:
         )
         if not found.success:
             raise ConvergenceError(
-                "The fit did not converge. Give better starting values in parameters=, or fit fewer."
+                "The fit did not converge. Give better starting values in parameters=, or fit "
+                "fewer."
             )
         found.x = found.x + shift
         return found
@@ -190,7 +191,8 @@ def fit_parameters(
     misfit = float(np.sum(problem.residuals(x) ** 2)) / spare
     if misfit > 4 and special.chdtrc(spare, misfit * spare) < 1e-4:
         warn(
-            f"The residuals are {misfit**0.5:.1f} times the noise: the model, its start or the noise is wrong. The intervals are widened to match."
+            f"The residuals are {misfit**0.5:.1f} times the noise: the model, its start or the "
+            "noise is wrong. The intervals are widened to match."
         )
     factors = np.broadcast_to(before / problem.noise, problem.used.shape)[problem.used]
     errors, correlation = _uncertainty(
@@ -247,10 +249,12 @@ def _uncertainty(jacobian: np.ndarray, labels: list[str]) -> tuple[np.ndarray, n
     )
     if blind.any():
         warn(
-            f"The data says nothing about {listing(np.array(labels)[blind])}: no measurement depends on it."
+            f"The data says nothing about {listing(np.array(labels)[blind])}: no measurement "
+            "depends on it."
         )
     if vague.any():
         warn(
-            f"The data cannot separate or pin down {listing(np.array(labels)[vague])}. Fit fewer parameters, or add other measurements or input steps."
+            f"The data cannot separate or pin down {listing(np.array(labels)[vague])}. Fit fewer "
+            "parameters, or add other measurements or input steps."
         )
     return errors, covariance / np.outer(inflation, inflation)

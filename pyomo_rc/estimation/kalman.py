@@ -7,7 +7,6 @@ Error that repeats is carried as an output bias and as parameters, both random w
 (measurement noise, upsets of states and settings) is forgotten each cycle, and so not integrated.
 """
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,15 @@ from scipy import linalg
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.errors import BreakdownError
+from pyomo_rc.estimation.gate import Gate
 from pyomo_rc.estimation.uncertainty import Uncertainty
 from pyomo_rc.steady.linear import steady_response
 from pyomo_rc.steady.shooting import shoot
-
-_log = logging.getLogger(__name__)
 
 RANK = 40
 """Directions of state uncertainty that are kept; a model with fewer states is filtered exactly."""
 _ITERATIONS = 4
 _LINEAR_RANGE = 0.05
-
-
-def _agree(miss: np.ndarray, before: np.ndarray) -> np.ndarray:
-    return (miss * before > 0) & (np.abs(miss) < 10 * np.abs(before))
 
 
 class Filter:
@@ -64,9 +58,7 @@ class Filter:
             np.searchsorted(local.entries, e) for e in (self._tracked.entries, self._upset)
         ]
         self.mean = np.zeros(ends[-1])
-        self._drifts = self._independent(
-            (self._theta, self._tracked.drift), (self._bias, 1.0)
-        )
+        self._drifts = self._independent((self._theta, self._tracked.drift), (self._bias, 1.0))
         self._jumps = self._independent(
             (
                 self._theta,
@@ -79,8 +71,6 @@ class Filter:
         self._upsets = self._independent((self._omega, assumed.setting_noise[self._upset]))
         self.base = local.cycle.vector
         """The settings last assigned from outside."""
-        self.surprise = 0.0
-        """The root mean square of the last innovations, in standard deviations of the noise."""
         self.restart(local.cycle, steady)
 
     def restart(self, cycle: Cycle, steady: bool) -> None:
@@ -91,13 +81,12 @@ class Filter:
         self.mean[self._x], self.mean[self._past] = cycle.state, cycle.outputs[self._queue]
         self._take_estimates(cycle.vector)
         self.root = np.hstack([self._initial_root(steady), self._upsets, self._state_upsets()])
-        self.trend = np.zeros(len(cycle.outputs))
-        """Each output's recent mean innovation, in standard deviations."""
+        self.gate = Gate(
+            self.model.system.readout.layout.labels, self.assumed.noise, self.assumed.gate
+        )
         self.held: list[Any] = []
         """After a dropped measurement: the mean, root, settings and measurements of that update,
         and whether a cycle has ended since."""
-        self.suspect = np.zeros(len(cycle.outputs))
-        """The last innovation of each output, if it was beyond the gate."""
         self.outputs = cycle.outputs.copy()
         """The best estimate of the outputs in the cycle last updated."""
 
@@ -109,9 +98,9 @@ class Filter:
         sizes = np.zeros(len(self.mean))
         for rows, values in parts:
             sizes[rows] = values
-        rows = np.flatnonzero(sizes)
-        root = np.zeros((len(sizes), len(rows)))
-        root[rows, np.arange(len(rows))] = sizes[rows]
+        used = np.flatnonzero(sizes)
+        root = np.zeros((len(sizes), len(used)))
+        root[used, np.arange(len(used))] = sizes[used]
         return root
 
     def _state_upsets(self) -> np.ndarray:
@@ -120,10 +109,8 @@ class Filter:
         return root
 
     def _initial_root(self, steady: bool) -> np.ndarray:
-        """A plant with other parameters is at another steady state, so the two errors go together."""
-        root = self._independent(
-            (self._theta, self._tracked.spread), (self._bias, 3.0)
-        )
+        """A plant with other parameters is at another steady state: the errors go together."""
+        root = self._independent((self._theta, self._tracked.spread), (self._bias, 3.0))
         if steady and len(self._tracked.entries):
             states, outputs = steady_response(self.local)
             settings = self._setting_changes(root, self.mean)
@@ -205,19 +192,20 @@ class Filter:
         if np.isnan(measured).all():
             self.outputs = self._evaluate(self.mean, vector)[1] + self.bias
             return
-        miss, wild, _ = self._innovations(vector, measured)
+        innovations = self._innovations(vector, measured)
         held, self.held = self.held, []
-        if held and np.any(wild & _agree(miss, self.suspect)):
+        if held and self.gate.confirms(*innovations[:2]).any():
             # The plant changed before the measurement that was held back. Go back, and believe it.
             self.mean, self.root, earlier, doubted, advanced = held
             self._linearize(self.mean, earlier)
-            self._correct(earlier, doubted, self._screen(earlier, doubted))
+            self._correct(earlier, doubted, self._screen(*self._innovations(earlier, doubted)))
             if advanced:
                 self.advance(earlier)
             self._linearize(self.mean, vector)
-            self.suspect = np.nan_to_num(self._innovations(vector, measured)[0] * wild)
+            innovations = self._innovations(vector, measured)
+            self.gate.suspect = np.nan_to_num(innovations[0]) * (self.gate.suspect != 0)
         before = [self.mean.copy(), self.root, vector, measured, False]
-        used = self._screen(vector, measured)
+        used = self._screen(*innovations)
         self.held = before if len(used) < np.isfinite(measured).sum() else []
         self._correct(vector, measured, used)
 
@@ -228,7 +216,7 @@ class Filter:
         for iteration in range(_ITERATIONS if len(used) and root.size else 0):
             response = self._reported(self._push(root, mean)[1], root)[used] / noise[:, None]
             miss = (measured - self._reported(self._evaluate(mean, vector)[1], mean))[used] / noise
-            triangle = np.linalg.qr(np.vstack([response, np.eye(len(weights))]), mode="r")
+            triangle: Any = np.linalg.qr(np.vstack([response, np.eye(len(weights))]), mode="r")
             target = linalg.cho_solve((triangle, False), response.T @ (miss + response @ weights))
             weights = self._bounded(prior, triangle, target)
             moved, mean = mean, prior + root @ weights
@@ -272,41 +260,24 @@ class Filter:
             result = weights + spread @ np.linalg.lstsq(rows[held] @ spread, gap)[0]
         return result
 
-    def _innovations(
-        self, vector: np.ndarray, measured: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each output's miss, whether it is beyond the gate, and how far a jump would move it."""
+    def _innovations(self, vector: np.ndarray, measured: np.ndarray) -> list[np.ndarray]:
+        """Each output's miss, the deviation expected of it, and how far a jump would move it."""
         both = np.hstack([self._jumps, self.root])
         response = self._reported(self._push(both, self.mean)[1], both)
         by_jump, known = np.hsplit(response**2, [self._jumps.shape[1]])
-        expected = np.sqrt(known.sum(axis=1) + self.assumed.noise**2)
         miss = measured - self._reported(self._evaluate(self.mean, vector)[1], self.mean)
-        return miss, np.abs(miss) > self.assumed.gate * expected, np.sqrt(by_jump.sum(axis=1))
+        expected = np.sqrt(known.sum(axis=1) + self.assumed.noise**2)
+        return [miss, expected, np.sqrt(by_jump.sum(axis=1))]
 
-    def _screen(self, vector: np.ndarray, measured: np.ndarray) -> np.ndarray:
-        """The entries to use. A wild value is dropped; if the next agrees, the plant has changed."""
-        present = np.flatnonzero(np.isfinite(measured))
-        miss, wild, reach = (part[present] for part in self._innovations(vector, measured))
-        self.surprise = float(np.sqrt(np.mean((miss / self.assumed.noise[present]) ** 2)))
-        confirmed = wild & _agree(miss, self.suspect[present])
-        self.suspect[present] = miss * wild
-        dropped = present[wild & ~confirmed]
-        standard = np.clip(miss / self.assumed.noise[present], -3, 3)
-        self.trend[present] += 0.3 * (standard - self.trend[present])
-        if len(dropped):
-            labels = self.model.system.readout.layout.labels
-            _log.warning(
-                "Ignoring %s = %g%s: too far from the prediction. It counts if the next one agrees.",
-                labels[dropped[0]],
-                measured[dropped[0]],
-                f" and {len(dropped) - 1} more" if len(dropped) > 1 else "",
-            )
+    def _screen(self, miss: np.ndarray, expected: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The entries to use. If the plant has jumped, the uncertainty grows to match."""
+        used, confirmed = self.gate.judge(miss, expected)
         confirmed &= reach > 0
         if confirmed.any():
             extra = self._jumps * np.median(np.abs(miss[confirmed]) / reach[confirmed])
             extra[self._theta] = np.minimum(extra[self._theta], self._jumps[self._theta])
             self.root = np.hstack([self.root, extra])
-        return np.setdiff1d(present, dropped)
+        return used
 
     def advance(self, vector: np.ndarray) -> None:
         """Move on to the start of the next cycle."""
@@ -321,16 +292,9 @@ class Filter:
             rows[self._x], rows[self._omega], rows[self._past] = following, 0.0, queue
         self.root = self._compress(
             np.hstack(
-                [self.root, self._drifts * self._unrest(), self._upsets, self._state_upsets()]
+                [self.root, self._drifts * self.gate.unrest, self._upsets, self._state_upsets()]
             )
         )
-
-    def _unrest(self) -> float:
-        """Errors that keep their sign mean that the plant is changing faster than was assumed."""
-        if self.assumed.gate == np.inf or not self.trend.any():
-            return 1.0
-        trend = np.sqrt(np.mean(self.trend[self.trend != 0] ** 2))
-        return float(np.clip(4 * trend**2, 1, 3))
 
     def _compress(self, root: np.ndarray) -> np.ndarray:
         """Keep all that involves parameters and biases, and the largest rest of the states."""

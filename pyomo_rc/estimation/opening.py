@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 _REVIEWS = (1, 2, 3, 4, 6, 8, 12)
 """The lengths of record at which a fit may be made."""
 _SURPRISING, _PLAUSIBLE, _EXPLAINED = 3.0, 2.0, 0.3
-"""Misses in standard deviations: one that calls for a fit, that a fit may leave, that needs none."""
+"""Misses, in standard deviations, that call for a fit, that one may leave, and that need none."""
 _UNSOLVABLE = 1e6
 
 
@@ -45,7 +45,7 @@ class Opening:
         if not self.open:
             return
         self.record = np.vstack([self.record, np.append(vector, measured)])
-        self.surprise = max(self.surprise, self._filter.surprise)
+        self.surprise = max(self.surprise, self._filter.gate.surprise)
         if len(self.record) in _REVIEWS and self.surprise > _SURPRISING:
             self._refit()
         self.open = len(self.record) < _REVIEWS[-1]

@@ -86,7 +86,8 @@ def read_record(
     rows = [(number, cells) for number, cells in rows if any(map(text_of, cells))]
     if (most := best_score(rows, headers.score)) < 2:
         raise DataError(
-            f"No header row was found. It needs cycle or time, and names such as {listing(layouts[1].labels, 4)}."
+            "No header row was found. It needs cycle or time, and names such as "
+            f"{listing(layouts[1].labels, 4)}."
         )
     top = next(k for k, (_, cells) in enumerate(rows) if headers.score(cells) == most)
     columns = _columns(rows[top], headers, system, [ignore] if isinstance(ignore, str) else ignore)
@@ -147,7 +148,8 @@ def _columns(
         if not names:
             if close := difflib.get_close_matches(text.split(" (")[0], headers.names, 1, 0.8):
                 raise DataError(
-                    f"{place}: unknown column {text!r}. Did you mean {close[0]!r}? If not, list it in read_data(ignore=)."
+                    f"{place}: unknown column {text!r}. Did you mean {close[0]!r}? If not, list it "
+                    "in read_data(ignore=)."
                 )
             unknown.append(text)
             continue
@@ -161,7 +163,8 @@ def _columns(
         own = system.units.get(name.split("[")[0], "")
         if unit and ((own and not same_unit(unit, own)) or (not own and "%" in unit)):
             raise DataError(
-                f"{place}: {name} is given in {unit}, but the model has it in {own or 'fractions'}. Convert it."
+                f"{place}: {name} is given in {unit}, but the model has it in "
+                f"{own or 'fractions'}. Convert it."
             )
         if system.readout.layout.sizes.get(name) or system.settings.parameters.sizes.get(name):
             raise DataError(
@@ -217,7 +220,8 @@ def _assemble(
             steps = (marks[k] - marks[k - 1] - own) / before + 1 if k else 0
         if abs(steps - round(steps)) > (0.1 if clock == "time" else 0) or (k and round(steps) < 1):
             raise DataError(
-                f"Row {row}: {clock} {marks[k]:g} must be a whole number of cycles after the row before."
+                f"Row {row}: {clock} {marks[k]:g} must be a whole number of cycles after the row "
+                "before."
             )
         if k:
             numbers.append(numbers[-1] + round(steps))

@@ -44,7 +44,7 @@ def follows_rule(track: Track) -> bool:
     if None in values:
         raise ModelError(f"{track.name} is fixed but has no value. Give it one.")
     component = track.last.parent_component()
-    if track.first.parent_component() is not component:  # a block's rule builds each point
+    if track.in_timed_block:  # a block's rule builds each point
         return len(set(values)) > 1
     stored = {data.index(): data.value for data in track.data.values()}
     if track.phase is not None and _follows(component._rule_init, component, stored):
@@ -181,13 +181,12 @@ def _extend_track(old: Track, new: Track, time: Any, outside: bool) -> None:
                 data.bounds = old.last.bounds
         if not outside and is_fixed(old):
             _extend_fixed(old, added)
-    elif old.kind is pyo.Param and not outside:
-        if old.first.parent_component() is not old.last.parent_component():
-            _extend_from_block_rule(old, added)
+    elif old.kind is pyo.Param and not outside and old.in_timed_block:
+        _extend_from_block_rule(old, added)
 
 
 def _extend_fixed(old: Track, added: list[Any]) -> None:
-    if old.first.parent_component() is not old.last.parent_component():
+    if old.in_timed_block:
         _extend_from_block_rule(old, added)
     elif not follows_rule(old):
         for data in added:

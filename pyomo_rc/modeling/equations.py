@@ -263,7 +263,7 @@ class Equations:
         """Inequalities and bounds that the settings alone decide, as margins of at least 0."""
         last = self._tracks.times[self.phase].last()
         translate = self.translator(self._tracks, last)
-        found: list[tuple[str, Any, Any, Any]] = []
+        found: list[tuple[Any, ...]] = []
         for phase, at in ((self.phase, last), (None, None)):
             for track in checks.active_constraints(self._tracks, phase, at):
                 if not track.data[at].equality:

@@ -37,7 +37,7 @@ class Process:
         units: Mapping[str, str] | None = None,
         refine: Callable[[int], "Process"] | None = None,
     ) -> None:
-        stages = list(phases) if isinstance(phases, list | tuple) else [phases]
+        stages: list[Any] = list(phases) if isinstance(phases, list | tuple) else [phases]
         if not stages or not all(isinstance(phase, Phase) for phase in stages):
             raise ModelError("phases must be a Phase, such as Phase(m.t), or a list of them.")
         groups = [

@@ -56,6 +56,7 @@ class Settings:
             places = self.layout.where(name)
             self.slots += [Slot(track, places[[k]]) for k, track in enumerate(tracks)]
             self.units[name] = units_of(tracks[0])
+        self.nominal: np.ndarray = np.empty(len(self.layout))
         self._read_slots()
         given = {name: i.value for name, (i, _) in inputs.items() if i.value is not None}
         self.nominal = self.layout.fill(self.nominal, given, "value")
@@ -65,7 +66,7 @@ class Settings:
 
     def _read_slots(self) -> None:
         size = len(self.layout)
-        self.nominal, self.lower, self.upper = np.empty((3, size))
+        self.lower, self.upper = np.empty((2, size))
         self._domains: list[Any] = [None] * size
         taken: set[Track] = set()
         for slot in self.slots:

@@ -12,10 +12,8 @@ from pyomo.core.expr import numeric_expr
 
 from pyomo_rc.errors import ModelError
 
-_FUNCTIONS = {
-    name: getattr(ca, name)
-    for name in ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
-} | {"abs": ca.fabs}
+_SMOOTH = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_FUNCTIONS = {name: getattr(ca, name) for name in _SMOOTH.split()} | {"abs": ca.fabs}
 _STEPS = {"floor": ca.floor, "ceil": ca.ceil}
 
 

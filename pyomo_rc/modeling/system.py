@@ -80,7 +80,10 @@ def declare(
         tracks,
         settings,
         {name: resolve(name, output, find) for name, output in outputs.items()},
-        [phase.name or time.name for phase, time in zip(phases, times, strict=True)],
+        [
+            phase.name or time.name.replace("._time", ".time")
+            for phase, time in zip(phases, times, strict=True)
+        ],
         [
             span if phase.duration is None else clone.translate(phase.duration)
             for phase, span in zip(phases, spans, strict=True)

@@ -38,6 +38,10 @@ class Track:
     def first(self) -> Any:
         return self.data[None if self.phase is None else min(self.data)]
 
+    @property
+    def in_timed_block(self) -> bool:
+        return self.first.parent_component() is not self.last.parent_component()
+
     def at(self, time: float) -> Any:
         return self.data.get(None if self.phase is None else time)
 
@@ -75,7 +79,8 @@ class Tracks:
     def _time_index(self, component: Any) -> tuple[int, int] | None:
         if not component.is_indexed():
             return None
-        found, sizes = [], []
+        found = []
+        sizes: list[Any] = []
         for subset in component.index_set().subsets():
             found += [(k, list(sizes)) for k, time in enumerate(self.times) if subset is time]
             sizes.append(subset.dimen)

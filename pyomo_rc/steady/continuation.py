@@ -68,7 +68,7 @@ class _Curve:
             cycle = self._run(place, local.cycle)
             local = Linearization(self._model, cycle, self._entries)
             change = solve_bordered(local, row, np.append(cycle.following - cycle.state, 0.0), unit)
-            size = np.linalg.norm(change / unit)
+            size = float(np.linalg.norm(change / unit))
             if size < 10 * TOLERANCE:
                 return self._point(cycle, place[-1], point.tangent, iteration)
             if not size < min(last, abs(length) + 1e-6):

@@ -167,5 +167,6 @@ class CSS(Result):
 
     def __repr__(self) -> str:
         stability = "stable" if self.stable else "not stable"
-        head = f"<{type(self).__name__}: {stability}, largest multiplier {abs(self.multipliers[0]):.4g}>"
+        largest = abs(self.multipliers[0])
+        head = f"<{type(self).__name__}: {stability}, largest multiplier {largest:.4g}>"
         return f"{head}\n{self.outputs.to_string()}" if self._data["output_sizes"] else head

@@ -94,12 +94,12 @@ class Goal:
             raise ModelError(f"{argument} must give one expression. Sum an array, or index it.")
         block.rows = pyo.ConstraintList()
         self.rows: list[tuple[str, Any]] = []
-        for name, row in _flatten(
+        for label, row in _flatten(
             None if subject_to is None else _call(subject_to, "subject_to", v)
         ):
             if not isinstance(row, RelationalExpression) or np.any(getattr(row, "strict", False)):
                 raise ModelError(f"subject_to must give comparisons by <=, >= or ==, not {row}.")
-            self.rows.append((name or self._text(row), block.rows.add(row)))
+            self.rows.append((label or self._text(row), block.rows.add(row)))
 
     def _text(self, row: Any) -> str:
         def label(data: Any) -> str:

@@ -36,7 +36,8 @@ class DesignProblem:
     ) -> None:
         self._map, self._cycle, self._free, self._limits = model, cycle, free, limits
         self._periodic = periodic = loaded_periodic(model, cycle, free.tolist())
-        self._goal = goal = Goal(model.system, *rules, profile=self._profile)
+        minimize, maximize, subject_to = rules
+        self._goal = goal = Goal(model.system, minimize, maximize, subject_to, self._profile)
         self._evaluate = goal.compiled()
         self._factors = add_scaling(periodic, model, cycle)
         self._own_limits = self._find_own_limits()
@@ -50,7 +51,8 @@ class DesignProblem:
         self._scale_goal()
 
     def _profile(self, variable: str) -> list[Any]:
-        found, known = [], []
+        found: list[Any] = []
+        known: list[str] = []
         for phase, times in zip(self._map.system.phases, self._periodic.times, strict=True):
             tracks = phase.unknowns + phase.derived
             names = [track.name for track in tracks]
@@ -71,9 +73,13 @@ class DesignProblem:
                     found.append((track.name, data))
                     terms = (abs(v.value or 0.0) for v in identify_variables(data.body))
                     self._factors[data] = 1 / (max(terms, default=0.0) or 1.0)
-                elif track.kind is pyo.Var and not data.fixed and data.bounds != (None, None):
-                    if track.key not in outside:
-                        found.append((f"the bounds of {track.name}", data))
+                elif (
+                    track.kind is pyo.Var
+                    and track.key not in outside
+                    and not data.fixed
+                    and data.bounds != (None, None)
+                ):
+                    found.append((f"the bounds of {track.name}", data))
         return found
 
     def _link(self) -> None:
@@ -246,7 +252,7 @@ class DesignProblem:
         }
 
     def moved_by(self, outputs: np.ndarray) -> list[str]:
-        """What other outputs, at the same settings, would change in the objective and the limits."""
+        """What other outputs would change in the objective and the constraints."""
         own, other = (
             self._evaluate(np.append(values, self._cycle.vector))[0]
             for values in (self._cycle.outputs, outputs)

@@ -1,0 +1,21 @@
+"""The online optimizer on an SMB: more feed and less desorbent, while the purities hold."""
+
+import pyomo_rc as rc
+from flowsheets import smb
+
+flows = {"Q_I": 5.0, "Q_II": 1.7, "Q_F": 0.8, "Q_D": 3.8}
+plant = smb.build(**flows, henry=(3.15, 1.0), dispersion=1.2)  # not what the model says
+css = rc.solve_css(plant)
+
+optimizer = rc.OnlineOptimizer(
+    smb.controller(
+        smb.build(**flows), setpoints=css.outputs[["extract_purity", "raffinate_purity"]]
+    ),
+    maximize=lambda v: v["Q_F"] - 0.1 * v["Q_D"],
+    subject_to=lambda v: [v["extract_purity"] >= 0.96, v["raffinate_purity"] >= 0.96],
+    free=list(flows),
+    probe=0,
+)
+run = rc.run_closed_loop(plant, optimizer, cycles=150, start=css)
+print(optimizer.rounds.round(4).to_string())
+run.plot().savefig("smb_optimizer.png")

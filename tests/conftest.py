@@ -1,0 +1,43 @@
+import logging
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from flowsheets import catofin, reverse_flow, smb
+from tests import models
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def tank():
+    return models.reacting_tank()
+
+
+@pytest.fixture(scope="session")
+def smb_model():
+    return smb.build()
+
+
+@pytest.fixture(scope="session")
+def smb_plant():
+    return smb.build(resolution=2)
+
+
+@pytest.fixture(scope="session")
+def bed():
+    return catofin.build()
+
+
+@pytest.fixture(scope="session")
+def reactor():
+    return reverse_flow.build()
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "pyomo_rc")
+    return caplog

@@ -1,0 +1,100 @@
+"""Saved results and controllers."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyomo_rc as rc
+from tests import models, stored
+
+FIXTURES = models.DATA / "format_1"
+KINDS = ["controller", "optimizer"]
+
+
+def test_results_come_back_whole(tmp_path):
+    for name, result in stored.results().items():
+        result.save(tmp_path / name)
+        loaded = rc.load(tmp_path / name)
+        assert type(loaded) is type(result) and repr(loaded) == repr(result)
+        pd.testing.assert_series_equal(loaded.state, result.state, check_exact=True)
+        pd.testing.assert_frame_equal(loaded.profile("c"), result.profile("c"), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.measured, result.measured, check_exact=True)
+
+
+def test_results_of_format_1_open():
+    process = models.linear_tank()
+    css = rc.load(FIXTURES / "css.json", process)
+    assert css.outputs["end"] == pytest.approx(models.tank_end(2, 0))
+    assert css.gains().loc["mean", "k"] == pytest.approx(-1)
+    assert rc.load(FIXTURES / "optimum.json").shadow_prices["end <= 2"] == pytest.approx(
+        (1 + np.exp(-1)) / 2, rel=1e-5
+    )
+    assert rc.load(FIXTURES / "run.json").state["c"] == pytest.approx(2 - 1.5 * np.exp(-6))
+    run = rc.load(FIXTURES / "closed_loop.json")
+    assert run.summary(1e-2)["final_error"] < 1e-2 and len(run.plot().axes) == 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_controllers_of_format_1_open(kind):
+    own = stored.controller(kind)
+    own.restore(FIXTURES / f"{kind}.json")
+    saved = json.loads((FIXTURES / f"{kind}.json").read_text())["data"]["memory"]
+    inner = getattr(own, "controller", own)
+    assert inner.inputs["feed"].tolist() == saved["vector"]["array_values"][:2]
+    assert inner.setpoints["mean"] == saved["setpoints"]["array_values"][0]
+    stored.moves(own, stored.AFTER)
+    assert inner.status != "failed"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_controller_restored_in_a_new_process_makes_the_same_moves(kind, tmp_path):
+    own = stored.used_controller(kind)
+    own.save(tmp_path / "state")
+    command = [sys.executable, "-m", "tests.stored", kind, tmp_path / "state"]
+    other = subprocess.run(command, cwd=models.ROOT, capture_output=True, text=True, check=True)
+    assert np.array(json.loads(other.stdout)) == pytest.approx(
+        np.array(stored.moves(own, stored.AFTER)), abs=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:-40], "truncated"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer format version 2"),
+        (lambda text: text.replace('"isolated": true', '"isolated": false'), "checksum"),
+        (lambda text: "[1, 2]", "not a pyomo_rc file"),
+    ],
+)
+def test_spoilt_files(spoil, message, tmp_path):
+    (tmp_path / "css").write_text(spoil((FIXTURES / "css.json").read_text()))
+    with pytest.raises(rc.DataError, match=message):
+        rc.load(tmp_path / "css")
+
+
+def test_files_of_another_model(tank):
+    m = models.one_state(models.reacting)
+    for other in (tank, models.process_of(m, series=rc.Sampled(m.c, 4))):
+        with pytest.raises(rc.DataError, match="another model"):
+            rc.load(FIXTURES / "css.json", other)
+    controller = rc.RepetitiveController(tank, setpoints={"end": 0.5})
+    with pytest.raises(rc.DataError, match="another model or controller"):
+        controller.restore(FIXTURES / "controller.json")
+    assert controller.setpoints.to_dict() == {"end": 0.5}
+
+
+def test_a_failed_save_leaves_the_old_file(tank, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "css").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(rc.DataError, match="No space"):
+        rc.solve_css(tank).save(tmp_path / "css")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
