@@ -25,9 +25,7 @@ class Detour:
 
     def find(self, vector: np.ndarray, reference: np.ndarray, enough: float) -> np.ndarray | None:
         """Inputs that miss the set points by less than `enough`. `vector` has the settings now."""
-        moved, inputs = self._planner.moved, self._kalman.model.system.settings.inputs
-        groups = [np.isin(moved, inputs.where(name)) for name in inputs.sizes]
-        together = np.array([group for group in groups if group.any()], float).T
+        moved, together = self._planner.moved, self._planner.groups
         level, remembered = vector.copy(), vector.copy()
         level[moved] = together @ (vector[moved] @ together / together.sum(axis=0))
         remembered[moved] = reference[moved]

@@ -20,6 +20,7 @@ class CorrectedModel:
         watched: np.ndarray,
         points: np.ndarray,
         probe: float,
+        tolerated: np.ndarray,
     ) -> None:
         self._goal, self._free, self._scale, self._probe = goal, free, scale, probe
         self._evaluate = goal.compiled()
@@ -31,12 +32,12 @@ class CorrectedModel:
         solved = [self._steady(self._settings(row)) for row in inputs]
         misses = np.zeros((len(points), len(kalman.outputs)))
         misses[:, watched] = measured - [outputs[watched] for outputs, _ in solved]
-        self.worst = np.abs(misses[:, watched]).max(axis=0)
-        """The uncorrected model's largest miss of each watched output."""
+        self.trusted = len(points) > 1 and not np.any(np.abs(misses[:, watched]) > tolerated)
+        """A model that was right at several points needs no test steps, and no other slopes."""
         self._bias = np.nan_to_num(misses[-1])
         self._steps = (inputs - self._now) / scale
         self._slopes = np.zeros((len(self._bias), len(free)))
-        if probe:
+        if probe and not self.trusted:
             # Far points say little about the slope here, and very near ones only show noise.
             weights = (
                 1

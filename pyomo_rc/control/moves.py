@@ -33,6 +33,9 @@ class Planner:
         limits = settings.inputs.narrow(settings.lower[:split], settings.upper[:split], bounds)
         self.lower, self.upper = (side[moved] for side in limits)
         self._rate = settings.inputs.sizes_from(max_move, np.inf, "max_move")[moved]
+        owners = [np.isin(moved, settings.inputs.where(name)) for name in settings.inputs.sizes]
+        self.groups = np.array([own for own in owners if own.any()], float).T
+        """A column for each input, which marks its blocks."""
         self.total = np.kron(np.tril(np.ones((moves, moves))), np.eye(len(moved)))
         """Gives each cycle's distance from the last inputs."""
         nearby = vector * np.linspace(1.01, 1.02, len(vector)) + 1e-3
@@ -59,6 +62,11 @@ class Planner:
             (now - self.lower) / self.scale,
         )
         return np.vstack([rows / length[:, None], identity, -identity]), np.concatenate(room)
+
+    def touching(self, vector: np.ndarray) -> np.ndarray:
+        """The outward direction of each limit that these settings lie on."""
+        rows, room = (part[self._kept] for part in self._own_limits(vector))
+        return rows[room < 1e-4]
 
     def plan(
         self,

@@ -160,6 +160,7 @@ class OnlineOptimizer:
             self._watched,
             self._points,
             self._probe,
+            10 * allowed[count:],
         )
         self._rounds = np.vstack([self._rounds, [self._cycle, model.objective(), *point]])
         now, reach = point[:count], self._max_step * self._scale
@@ -168,9 +169,7 @@ class OnlineOptimizer:
         still = np.abs((target - now) / self._scale).max() < max(
             self._probe / 2, 3 * self._tolerance
         )
-        # A model that was right at several points needs no test steps.
-        trusted = len(self._points) > 1 and not np.any(model.worst > 10 * allowed[count:])
-        probing = still and self._probe and self._probes < count and not trusted
+        probing = still and self._probe and self._probes < count and not model.trusted
         trial = model.probe(box) if probing else None
         self._probes += trial is not None
         self._calm = self._calm + 1 if still and trial is None else 0

@@ -188,6 +188,10 @@ class Controller(abc.ABC):
     def _cost(self, prediction: Prediction, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and a vector: the cost is |matrix @ scaled moves - vector|^2."""
 
+    def _damping(self) -> float:
+        """A factor on the cost of moves."""
+        return 1.0
+
     def _review(self, prediction: Prediction, moves: np.ndarray) -> str:
         return "ok"
 
@@ -314,7 +318,9 @@ class Controller(abc.ABC):
         raw = predict(self._filter.local, self._filter.state, last, self._moved, self._horizon)
         prediction = Prediction(raw.free + self._filter.bias, raw.steps * planner.scale)
         matrix, target = self._cost(prediction, last)
-        weights = np.tile(self._move_weights * self._filter.gate.caution, planner.moves)
+        weights = np.tile(
+            self._move_weights * self._filter.gate.caution * self._damping(), planner.moves
+        )
         hessian = matrix.T @ matrix + np.diag(weights)
         hessian += 1e-10 * np.diag(hessian).max() * np.eye(len(hessian))
         soft = self._limits.rows(prediction, planner.moves, self._scales)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyomo_rc.control import memory
 from pyomo_rc.control.detour import Detour
+from pyomo_rc.control.headway import Headway
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.predictive import Controller
 from pyomo_rc.errors import ModelError
@@ -15,10 +16,6 @@ from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
 
 _log = logging.getLogger(__name__)
-
-_PATIENCE = 8
-_STAY = 4
-_SURPRISED = 8.0
 
 
 class RepetitiveController(Controller):
@@ -31,7 +28,7 @@ class RepetitiveController(Controller):
         setpoints: Targets by output. A `Sampled` output takes an array: a periodic reference.
         weights: The cost of each output's squared error. Default: 1 / (its reach by the inputs)².
         pull: With more input blocks than set points, how strongly the spare freedom is used to
-            stay near `reference`, relative to the cost of a move. It causes no offset.
+            keep the shape of `reference`, relative to the cost of a move. It causes no offset.
         **options: See `Controller`.
     """
 
@@ -58,9 +55,8 @@ class RepetitiveController(Controller):
         self._weights = np.sqrt(layout.sizes_from(weights, sizes**-2.0, "weights"))[self._tracked]
         self._pull = pull
         self._reference = self._vector[: len(self._system.settings.inputs)].copy()
-        self._explores = self._horizon > 1 and not self._limits.sides
-        self._stuck = self._travel = 0
-        self._detour = self._reference[self._moved]
+        self._explores = self._horizon > 1 and self._filter.relinearize and not self._limits.sides
+        self._headway = Headway(len(self._moved))
 
     @property
     def setpoints(self) -> pd.Series:
@@ -78,7 +74,7 @@ class RepetitiveController(Controller):
         changed = self._setpoints.copy()
         changed[self._tracked] = targets
         if not np.array_equal(changed, self._setpoints, equal_nan=True):
-            self._setpoints, self._stuck, self._travel = changed, 0, 0
+            self._setpoints, self._headway = changed, Headway(len(self._moved))
 
     def _merged_setpoints(self, values: Values) -> np.ndarray:
         changed = self._layout.fill(self._setpoints, values, "setpoints")
@@ -102,59 +98,75 @@ class RepetitiveController(Controller):
     def _controlled(self) -> np.ndarray:
         return self._tracked
 
+    def _damping(self) -> float:
+        return self._headway.damping
+
     def _tracking(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
         response = prediction.response(self._tracked, self._planner.moves) * self._weights[:, None]
         return response, (self._setpoints - prediction.free)[:, self._tracked] * self._weights
 
     def _cost(self, prediction: Prediction, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         planner = self._planner
-        if self._travel:
-            away = (self._detour - last[self._moved]) / planner.scale
+        if self._headway.travel:
+            away = (self._headway.detour - last[self._moved]) / planner.scale
             weight = 30 * np.sqrt(self._move_weights.max() + 1e-3)
             return weight * planner.total, weight * np.tile(away, planner.moves)
         response, error = self._tracking(prediction)
-        # Directions that leave the outputs alone in the long run, where a pull causes no offset.
-        spare = np.linalg.svd(prediction.steps[-1, self._tracked])[2][len(self._tracked) :]
-        spare = spare * np.sqrt(self._pull * self._move_weights.mean())
+        spare, wanted = self._spare_freedom(prediction, last)
+        strength = np.sqrt(self._pull * self._move_weights.mean())
+        pull = strength * np.kron(np.eye(planner.moves), spare) @ planner.total
+        return np.vstack([*response, pull]), np.append(
+            error, np.tile(strength * wanted, planner.moves)
+        )
+
+    def _spare_freedom(
+        self, prediction: Prediction, last: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Directions in which a pull causes no offset, and how far to go in each.
+
+        They leave the outputs alone in the long run, and push against no limit. The aim is the
+        reference's shape over the blocks; its level counts for little.
+        """
+        planner = self._planner
         away = (self._reference[self._moved] - last[self._moved]) / planner.scale
-        matrix = np.vstack([*response, np.kron(np.eye(planner.moves), spare) @ planner.total])
-        return matrix, np.append(error, np.tile(spare @ away, planner.moves))
+        shape = np.eye(len(away)) - 0.99 * planner.groups @ np.linalg.pinv(planner.groups)
+        blocked, touching = prediction.steps[-1, self._tracked], planner.touching(last)
+        while True:
+            spare = np.linalg.svd(blocked)[2][len(blocked) :]
+            wanted = np.linalg.lstsq(shape @ spare.T, shape @ away)[0]
+            pushes = touching @ spare.T @ wanted
+            if pushes.max(initial=0.0) < 1e-9:
+                return spare, wanted
+            blocked = np.vstack([blocked, touching[pushes.argmax()]])
 
     def _review(self, prediction: Prediction, moves: np.ndarray) -> str:
-        """A plan that leaves most of the error is stuck. Then search afield, ever more rarely."""
         response, error = self._tracking(prediction)
-        left = float(np.linalg.norm(error[-1] - response[-1] @ moves))
-        noise = np.linalg.norm(self._filter.assumed.noise[self._tracked] * self._weights)
-        if self._travel:
-            arrived = (
-                np.abs((self._detour - self._vector[self._moved]) / self._planner.scale).max()
-                < 1e-3
-            )
-            if self._filter.gate.surprise > _SURPRISED:  # the model that chose the detour was wrong
-                self._travel = 1
-            self._travel = min(self._travel, _STAY if arrived else self._travel) - 1
-            return "ok"
-        stuck = left > max(0.5 * np.linalg.norm(error[-1]), 0.2 * noise)
-        self._stuck = (
-            self._stuck + 1
-            if stuck
-            else self._stuck // 2
-            if self._stuck < _PATIENCE
-            else _PATIENCE // 2 - 1
+        noise = float(np.linalg.norm(self._filter.assumed.noise[self._tracked] * self._weights))
+        now, free, left = (
+            float(np.linalg.norm(e)) / noise
+            for e in (error[0], error[-1], error[-1] - response[-1] @ moves)
         )
-        doubled = self._stuck >= _PATIENCE // 2 and not self._stuck & (self._stuck - 1)
-        if stuck and doubled and self._filter.relinearize and self._explores:
+        headway, move = self._headway, moves[: len(self._moved)]
+        if headway.travel:
+            away = (headway.detour - self._vector[self._moved]) / self._planner.scale
+            headway.follow(np.abs(away).max() < 1e-3, self._filter.gate.surprise)
+            return "ok"
+        headway.note(move, now, free, left)
+        if self._explores and headway.may_search():
             search = Detour(self._filter, self._planner, self._setpoints, self._weights)
-            found = search.find(self._filter.settings(self._vector), self._reference, left / 4)
+            found = search.find(
+                self._filter.settings(self._vector), self._reference, left * noise / 4
+            )
             if found is not None:
                 _log.info("Taking a detour to inputs that reach the set points: %s", found)
-                self._detour, self._travel, self._stuck = found, self._horizon + _STAY, 0
-        if self._stuck < _PATIENCE or left < noise:
+                headway.set_out(found, self._horizon)
+        if not (headway.given_up and left > 1):
             return "ok"
         if self._status != "unreachable":
             _log.warning("The set points are out of reach; holding the closest point instead.")
         return "unreachable"
 
     def _memory(self) -> memory.Places:
-        names = "setpoints", "reference", "stuck", "travel", "detour"
-        return super()._memory() | {name: (self, f"_{name}") for name in names}
+        own = {name: (self, f"_{name}") for name in ("setpoints", "reference")}
+        headway = {f"headway_{name}": (self._headway, name) for name in vars(self._headway)}
+        return super()._memory() | own | headway

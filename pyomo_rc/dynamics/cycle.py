@@ -17,7 +17,7 @@ from pyomo_rc.modeling.readout import Algebra
 from pyomo_rc.modeling.symbolic import column
 from pyomo_rc.modeling.system import System
 
-_VANISHING = 1e-4
+_VANISHING = 1e-3
 _CASADI = Algebra(
     divide=lambda above, below: ca.if_else(below == 0, 0, above / below),
     largest=lambda items: ca.mmax(ca.vertcat(*items)),

@@ -1,0 +1,101 @@
+"""The code in the README, the docs and the examples runs, and does what it says."""
+
+import re
+import runpy
+
+import numpy as np
+import pytest
+
+from flowsheets.__main__ import main
+from tests.models import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def code_of(page):
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
+
+
+@slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
+def test_code_in_the_manual_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text(code_of(page), encoding="utf-8")
+    names = runpy.run_path(str(tmp_path / "page.py"))
+    assert any(type(item).__module__.startswith("pyomo_rc") for item in names.values())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@slow
+def test_the_main_job(tmp_path, capsys):
+    assert main([]) == 0
+    shown = capsys.readouterr()
+    assert "cycles_to_settle" in shown.out and "Closed loop: 100%" in shown.err
+    assert (tmp_path / "smb_main.png").stat().st_size > 10_000
+    assert main(["smb", "no_such_scenario"]) == 1
+
+
+def test_tank():
+    names = example("tank")
+    assert names["best"].outputs["end"] == pytest.approx(0.8, abs=1e-6)
+    assert names["run"].outputs["mean"][39] == pytest.approx(0.7, abs=1e-5)
+    assert names["run"].estimates["k"][39] == pytest.approx(1.5, abs=0.02)
+    assert names["start_up"].outputs["end"][19] == pytest.approx(names["css"].outputs["end"])
+
+
+def test_three_zone_smb():
+    outputs = example("three_zone_smb")["css"].outputs
+    assert outputs["extract"] + outputs["raffinate"] == pytest.approx([0.4, 0.4], rel=1e-6)
+    assert len((ROOT / "examples/three_zone_smb.py").read_text().splitlines()) < 60
+
+
+@slow
+def test_temperature_swing():
+    names = example("temperature_swing")
+    o = names["css"].outputs
+    assert 2 * 20 * (1 - o["slip"]) == pytest.approx(
+        20 * o["desorbed"] + 15 * o["purged"], rel=1e-7
+    )
+    assert names["best"].outputs["slip"] == pytest.approx(0.03, abs=1e-6)
+    assert names["run"].settling_time(1e-4, after=5) is not None
+
+
+@slow
+def test_fit_smb():
+    table = example("fit_smb")["fit"].intervals
+    assert np.all((table["lower"] < [3.2, 0.95]) & (table["upper"] > [3.2, 0.95]))
+
+
+@slow
+def test_smb_design():
+    names = example("smb_design")
+    found = {name: best.objective for name, best in names["designs"].items()}
+    assert min(found["PowerFeed"], found["ModiCon"]) > found["most feed"]
+    assert found["least desorbent"] < 0.509
+    assert names["front"]["throughput"].is_monotonic_decreasing
+
+
+@slow
+def test_smb_optimizer():
+    names = example("smb_optimizer")
+    outputs, inputs = names["run"].outputs.iloc[-1], names["run"].inputs.iloc[-1]
+    assert min(outputs["extract_purity"], outputs["raffinate_purity"]) > 0.958
+    assert inputs["Q_F"] > names["flows"]["Q_F"] and inputs["Q_D"] < names["flows"]["Q_D"]
