@@ -65,7 +65,7 @@ if __name__ == "__main__":  # the sweep's workers import this file
             f"{name}: objective {best.objective:.4f}, period {best.parameters['switch_time']:.4f} h"
         )
 
-    front = rc.sweep(most_feed, {"purity": [0.86, 0.88, 0.9, 0.92]}, build=build)
+    front = rc.sweep(most_feed, {"purity": [0.86, 0.89, 0.92]}, build=build)
     print(front[["purity", "throughput", "error"]])
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")

@@ -3,7 +3,7 @@
 import pyomo_rc as rc
 from flowsheets import smb
 
-flows = {"Q_I": 5.0, "Q_II": 1.7, "Q_F": 0.8, "Q_D": 3.8}
+flows = {"Q_I": 4.3, "Q_II": 1.8, "Q_F": 1.0, "Q_D": 2.9}
 plant = smb.build(**flows, henry=(3.15, 1.0), dispersion=1.2)  # not what the model says
 css = rc.solve_css(plant)
 
@@ -12,10 +12,13 @@ optimizer = rc.OnlineOptimizer(
         smb.build(**flows), setpoints=css.outputs[["extract_purity", "raffinate_purity"]]
     ),
     maximize=lambda v: v["Q_F"] - 0.1 * v["Q_D"],
+    # The products need 0.95. The rest is room for the transients.
     subject_to=lambda v: [v["extract_purity"] >= 0.96, v["raffinate_purity"] >= 0.96],
     free=list(flows),
+    max_step=0.05,
+    tolerance=3e-3,
     probe=0,
 )
-run = rc.run_closed_loop(plant, optimizer, cycles=150, start=css)
+run = rc.run_closed_loop(plant, optimizer, cycles=200, start=css)
 print(optimizer.rounds.round(4).to_string())
 run.plot().savefig("smb_optimizer.png")

@@ -67,13 +67,13 @@ process = rc.Process(
         "purged": rc.Mean(m.cool.outflow, units="mol/(m³ min)"),
     },
     parameters={"feed": m.feed, "adsorb_time": m.adsorb_time},
-    units={"feed": "mol/m³", "adsorb_time": "min"},
+    units={"feed": "mol/m³", "adsorb_time": "min", "time": "min", "q": "mol/m³"},
 )
 
 # 3. The cyclic steady state.
 css = rc.solve_css(process)
 print(css)
-css.plot_profile("adsorb.q", label="loading (mol/m³)").savefig("temperature_swing_loading.png")
+css.plot_profile("adsorb.q").savefig("temperature_swing_loading.png")
 
 # 4. The least heat per minute of service that lets no more than 0.03 mol/m³ slip through.
 best = rc.optimize_css(

@@ -1,5 +1,6 @@
 """Figures of plain tables. Matplotlib is imported only when one is drawn."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -80,25 +81,22 @@ def _limits(ax: Any, limits: Sequence[float]) -> None:
         ax.axhline(limit, color="C3", linestyle=":", label=None if k else "limit")
 
 
-def profile(table: pd.DataFrame, name: str, ax: Any) -> Any:
-    figure, (ax,) = _axes(ax)
-    if table.columns.name == "position":
-        mesh = ax.pcolormesh(table.index, table.columns, table.to_numpy().T, shading="gouraud")
-        figure.colorbar(mesh, ax=ax, label=name)
-        ax.set_ylabel("position")
-    else:
-        ax.plot(table.index, table.to_numpy(), label=list(table.columns))
-        ax.set_ylabel(name)
-        if 1 < len(table.columns) <= 9:
-            _legend(ax)
-    ax.set_xlabel("time in the cycle")
-    return figure
-
-
-def profiles(tables: Mapping[str, pd.DataFrame], axes: Any) -> Any:
+def profiles(tables: Mapping[str, pd.DataFrame], units: Mapping[str, str], axes: Any) -> Any:
+    """`units` goes by each variable's short name."""
     figure, axes = _axes(axes, len(tables))
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        profile(table, name, ax)
+        unit = units.get(re.sub(r"\[.*?\]", "", name).split(".")[-1])
+        title = f"{name}\n({unit})" if unit else name
+        if table.columns.name == "position":
+            mesh = ax.pcolormesh(table.index, table.columns, table.to_numpy().T, shading="gouraud")
+            figure.colorbar(mesh, ax=ax, label=title)
+            ax.set_ylabel("position")
+        else:
+            ax.plot(table.index, table.to_numpy(), label=list(table.columns))
+            ax.set_ylabel(title)
+            if 1 < len(table.columns) <= 9:
+                _legend(ax)
+        ax.set_xlabel(label("time", units))
     return figure
 
 

@@ -75,7 +75,9 @@ def sweep(
         else joblib.parallel_config("dask", client=client)
     )
     try:
-        with backend:
+        with backend, warnings.catch_warnings():
+            # Joblib replaces a worker whose memory has grown. No case is lost by that.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
             rows.update(
                 with_progress(_finished(task, listed, count), len(listed), "Sweep", progress)
             )

@@ -52,7 +52,7 @@ def test_a_closed_loop_shows_set_points_limits_and_units(smb_model):
 
 def test_a_steady_state_draws_its_states(bed):
     labels = [ax.get_ylabel() for ax in rc.solve_css(bed).plot().axes]
-    assert {"dh.bed.T", "rg.bed.coke"} <= set(labels)
+    assert {"dh.bed.T\n(°C)", "rg.bed.coke\n(kmol/m³)"} <= set(labels)
 
 
 @pytest.mark.slow

@@ -96,6 +96,6 @@ def test_smb_design():
 @slow
 def test_smb_optimizer():
     names = example("smb_optimizer")
-    outputs, inputs = names["run"].outputs.iloc[-1], names["run"].inputs.iloc[-1]
-    assert min(outputs["extract_purity"], outputs["raffinate_purity"]) > 0.958
+    outputs, inputs = names["run"].outputs, names["run"].inputs.iloc[-1]
+    assert outputs[["extract_purity", "raffinate_purity"]].to_numpy().min() > 0.95
     assert inputs["Q_F"] > names["flows"]["Q_F"] and inputs["Q_D"] < names["flows"]["Q_D"]

@@ -116,7 +116,8 @@ def build(**parameters: Any) -> rc.Process:
         },
         outputs=_add_temperatures(m, given["samples"]) | _add_products(m.dh, m.rg),
         parameters=declared,
-        units={name: unit for name, (_, unit) in _POSITIVE.items()},
+        units={name: unit for name, (_, unit) in _POSITIVE.items()}
+        | {"time": "min", "T": "°C", "coke": "kmol/m³"},
         refine=lambda factor: build(**given | finer(given, factor)),
     )
 

@@ -105,7 +105,8 @@ def build(**parameters: Any) -> rc.Process:
         },
         outputs=_add_outputs(fs, beds),
         parameters=declared,
-        units={name: unit for name, (_, unit) in _PHYSICAL.items()},
+        units={name: unit for name, (_, unit) in _PHYSICAL.items()}
+        | {"time": "s", "Ts": "K", "Tg": "K", "c": "mol/m³"},
         refine=lambda factor: build(**given | finer(given, factor)),
     )
 

@@ -243,7 +243,7 @@ def _add_outputs(fs: Any, p: SimpleNamespace) -> dict[str, Any]:
 def _labels(length: str, time: str, mass: str) -> dict[str, str]:
     flow, concentration = f"{length}³/{time}", f"{mass}/{length}³"
     flows = (*_FLOWS, "max_flow", "min_flow", "throughput", "extract_flow", "raffinate_flow")
-    concentrations = ("feed", "extract_concentration", "raffinate_concentration")
+    concentrations = ("feed", "c", "extract_concentration", "raffinate_concentration")
     return (
         dict.fromkeys(flows, flow)
         | dict.fromkeys(concentrations, concentration)
@@ -254,6 +254,7 @@ def _labels(length: str, time: str, mass: str) -> dict[str, str]:
             "affinity": f"{length}³/{mass}",
             "mass_transfer": f"1/{time}",
             "switch_time": time,
+            "time": time,
             "feed_rate": f"{mass}/{time}",
             "productivity": f"{mass}/({length}³ {time})",
             "desorbent_use": f"{length}³/{mass}",

@@ -30,6 +30,7 @@ def describe(model: CycleMap, cycle: Cycle | None, state: np.ndarray) -> dict[st
         "parameter_sizes": dict(system.settings.parameters.sizes),
         "output_sizes": dict(system.readout.layout.sizes),
         "units": dict(system.units),
+        "axis_units": dict(system.axis_units),
         "state_names": system.state_names,
         "state": state,
         "profiles": [] if cycle is None else model.profiles(cycle),
@@ -75,9 +76,9 @@ class Result:
             known += groups
         raise unknown_name(variable, "variable", known)
 
-    def plot_profile(self, variable: str, *, label: str | None = None, ax: Any = None) -> Any:
+    def plot_profile(self, variable: str, *, ax: Any = None) -> Any:
         """Draw `profile(variable)`, as a space-time map if it has positions. Returns the figure."""
-        return plotting.profile(self.profile(variable), label or variable, ax)
+        return plotting.profiles({variable: self.profile(variable)}, self._data["axis_units"], ax)
 
     def save(self, path: storage.FilePath) -> None:
         """Write the result to a versioned JSON file, which `load` reads."""

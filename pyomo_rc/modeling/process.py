@@ -21,7 +21,8 @@ class Process:
         inputs: `Input`s by name.
         outputs: `Mean`, `Final`, `Peak`, `Sampled` or `Ratio` by name.
         parameters: Mutable Params or Vars by name. An indexed one takes an array.
-        units: Labels by name, for quantities without Pyomo units.
+        units: Labels for quantities without Pyomo units: by the name of an input, output or
+            parameter, by a variable's own short name ("T"), and for "time".
         refine: Builds the same process on a grid that is finer by a given factor, in space as well
             as time. Without it, `refined` splits the time elements only.
     """
@@ -56,13 +57,15 @@ class Process:
             if not isinstance(given, Input):
                 raise ModelError(f"Input {name} must be an Input, such as Input(m.feed).")
         self._labels = dict(named(units, "units"))
-        for name in self._labels.keys() - set(names):
-            raise unknown_name(name, "name in units", names)
         self._refine = refine
         self._adopt(System(declare(model, stages, *groups)))
 
     def _adopt(self, system: System) -> None:
-        system.units |= self._labels
+        for name, label in self._labels.items():
+            tables = [table for table in (system.units, system.axis_units) if name in table]
+            if not tables:
+                raise unknown_name(name, "name in units", [*system.units, *system.axis_units])
+            tables[0][name] = label
         self._system = system
 
     @property

@@ -21,7 +21,7 @@ from pyomo_rc.modeling.equations import Equations
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.readout import Readout, Resolved, resolve
-from pyomo_rc.modeling.settings import Settings
+from pyomo_rc.modeling.settings import Settings, units_of
 from pyomo_rc.modeling.tracks import Track, Tracks, members
 
 
@@ -140,6 +140,10 @@ class System:
         self.schedules = [settings.schedule(k, mesh) for k, mesh in enumerate(meshes)]
         self.state_names = [state.name for state in self.phases[0].states]
         self.units = settings.units | self.readout.units
+        variables = {
+            t.key[-1][0]: t for phase in self.phases for t in phase.unknowns + phase.derived
+        }
+        self.axis_units = {"time": ""} | {name: units_of(t) for name, t in variables.items()}
         self._compile_limits()
         self.check(settings.nominal)
         self.cache: dict[str, Any] = {}

@@ -159,7 +159,9 @@ class CSS(Result):
             if phase is not self._data["profiles"][0]
             or states.select(self._data["state_names"], name)
         ]
-        return plotting.profiles({name: self.profile(name) for name in names[:6]}, axes)
+        return plotting.profiles(
+            {name: self.profile(name) for name in names[:6]}, self._data["axis_units"], axes
+        )
 
     def plot_multipliers(self, *, ax: Any = None) -> Any:
         """Draw the multipliers and the unit circle. Returns the figure."""

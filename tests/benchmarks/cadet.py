@@ -124,7 +124,11 @@ def cycle(p, switches, elements, degree, tolerance):
             for key, value in entries.items():
                 file[f"input/{key}"] = np.bytes_(value) if isinstance(value, str) else value
         seconds, _ = timed(
-            subprocess.run, [program, path], check=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
+            subprocess.run,
+            [program, path],
+            check=True,
+            capture_output=True,
+            env=os.environ | {"OMP_NUM_THREADS": "1"},
         )
         with h5py.File(path) as file:
             drawn = 4 + (np.cumsum(p["layout"])[::2] + switches - 2) % columns

@@ -1,4 +1,4 @@
-"""The reverse-flow steady state against cycling to it; PowerFeed; a sweep on one and two workers."""
+"""The reverse-flow steady state against cycling; PowerFeed; a sweep on one and two workers."""
 
 import numpy as np
 
@@ -18,7 +18,8 @@ def against_cycling():
         run, cycles = rc.simulate(reactor, cycles=50, start=run), cycles + 50
     cycling = timed(rc.simulate, reactor, cycles=cycles, start=start)[0]
     print(
-        f"reverse flow: {direct:.3f} s; {cycles} cycles {cycling:.2f} s; ratio {cycling / direct:.0f}"
+        f"reverse flow: {direct:.3f} s; {cycles} cycles {cycling:.2f} s; ratio "
+        f"{cycling / direct:.0f}"
     )
 
 

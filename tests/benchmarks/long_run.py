@@ -23,7 +23,8 @@ if __name__ == "__main__":
     times = run.steps["solve_time"]
     print(f"grown by {megabytes() - before:.1f} MB, from {before:.0f} MB")
     print(
-        f"step: {1e3 * times[:500].median():.1f} ms at first, {1e3 * times[-500:].median():.1f} ms at last"
+        f"step: {1e3 * times[:500].median():.1f} ms at first, {1e3 * times[-500:].median():.1f} ms "
+        "at last"
     )
     print(
         f"failed steps: {run.summary(1)['failed_steps']}; deviation: {run.errors.std().max():.4f}"

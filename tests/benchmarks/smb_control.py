@@ -63,5 +63,6 @@ if __name__ == "__main__":
     show(pd.crosstab(table["reachable"], table["settled"]))
     show(table.loc[~table["settled"], ["reachable", "final_error", "status"]])
     print(
-        f"errors or broken limits: {table['error'].count()}; switches: median {table['settling_time'].median()}, most {table['settling_time'].max()}"
+        f"errors or broken limits: {table['error'].count()}; switches: median "
+        f"{table['settling_time'].median()}, most {table['settling_time'].max()}"
     )

@@ -1,5 +1,6 @@
 """The SMB's steady state against CADET-Core, on one thread, at 1e-4 in purity."""
 
+import contextlib
 import subprocess
 import sys
 
@@ -42,9 +43,10 @@ def python(code):
 def compare(name, case):
     parameters, expected = case["parameters"], np.array(case["expected"]["purity_pooled"])
     elements, degree, steps = OURS[name]
-    tries = [
-        cadet.cycle(parameters, *CADET[name], tolerance) for tolerance in (1e-3, 3e-4, 1e-4, 1e-4)
-    ]
+    tries = []
+    for tolerance in (1e-3, 3e-4, 1e-4, 1e-4):
+        with contextlib.suppress(subprocess.CalledProcessError):  # it may fail at a loose one
+            tries.append(cadet.cycle(parameters, *CADET[name], tolerance))
     theirs, purities = min(run for run in tries if np.abs(run[1] - expected).max() <= 1e-4)
 
     def from_nothing():
