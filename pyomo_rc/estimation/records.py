@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -90,6 +91,7 @@ def read_record(
             f"{listing(layouts[1].labels, 4)}."
         )
     top = next(k for k, (_, cells) in enumerate(rows) if headers.score(cells) == most)
+    rows = _with_units_row(rows, top)
     columns = _columns(rows[top], headers, system, [ignore] if isinstance(ignore, str) else ignore)
     body = [row for row in rows[top + 1 :] if row[1] != rows[top][1]]
     if not body:
@@ -134,6 +136,16 @@ def _table_rows(source: Any) -> Rows:
     return [(-1, names), *enumerate(map(list, zip(*columns, strict=True)))]
 
 
+def _with_units_row(rows: Rows, top: int) -> Rows:
+    """A row without any number, straight under the header, holds units: join the two."""
+    number, names = rows[top]
+    units = [text_of(cell).strip("()[]-") for _, cells in rows[top + 1 : top + 2] for cell in cells]
+    if len(units) != len(names) or any(re.match(r"[-+.,]?\d(?!/)", unit) for unit in units):
+        return rows
+    joined = [f"{text_of(a)} ({b})" if b else a for a, b in zip(names, units, strict=True)]
+    return [*rows[:top], (number, joined), *rows[top + 2 :]]
+
+
 def _columns(
     header: tuple[int, list[Any]], headers: Headers, system: System, ignore: Sequence[str]
 ) -> dict[str, int]:
@@ -175,6 +187,10 @@ def _columns(
         warn(f"The process does not know the column(s) {listing(unknown)}, so they are left out.")
     if not columns.keys() & set(_CLOCKS):
         raise DataError(f"{place} has no column cycle or time.")
+    for name, size in system.settings.inputs.sizes.items():
+        absent = [f"{name}[{k}]" for k in range(size or 0) if f"{name}[{k}]" not in columns]
+        if 0 < len(absent) < (size or 0):
+            raise DataError(f"{place} has some blocks of {name}, but not {listing(absent)}.")
     if "cycle" in columns:
         columns.pop("time", None)
     return columns
