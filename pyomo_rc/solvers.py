@@ -6,6 +6,7 @@ from io import StringIO
 from typing import Any
 
 import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401  (registers the solver, for users of periodic_model too)
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import SolverBase
@@ -18,8 +19,6 @@ _log = logging.getLogger(__name__)
 
 
 def _by_name(name: str) -> Any:
-    if name.startswith("pounce"):
-        import pyomo_pounce  # noqa: F401  (registers the solver)
     if name == "highs":
         return SolverFactory(name)
     with LoggingIntercept(StringIO(), "pyomo"):

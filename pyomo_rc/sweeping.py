@@ -36,7 +36,8 @@ def sweep(
     """Call `function(**case)` for each case, and return a row for each, in order.
 
     A row holds the case, the result, and the columns `error` and `warnings`, which are missing
-    values if there was none. A failed case does not stop the others.
+    values if there was none. A failed case does not stop the others. A result that differs
+    from the case's value of the same name goes in the column `<name>_result`.
 
     Args:
         function: Returns a CSS, a run (its last cycle counts), a dict, a Series or a number.
@@ -64,7 +65,7 @@ def sweep(
     rows: dict[int, dict[str, Any]] = {}
 
     def result() -> pd.DataFrame:
-        table = pd.DataFrame([rows[k] | listed[k] for k in sorted(rows)], sorted(rows))
+        table = pd.DataFrame([_joined(listed[k], rows[k]) for k in sorted(rows)], sorted(rows))
         first, last = list(dict.fromkeys(itertools.chain(*listed))), ["error", "warnings"]
         middle = [name for name in table if name not in first + last]
         return table.reindex(columns=first + middle + last).rename_axis("case")
@@ -88,6 +89,11 @@ def sweep(
     finally:
         _built.clear()
     return result()
+
+
+def _joined(case: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:
+    differing = [k for k in case if k in row and not np.array_equal(case[k], row[k])]
+    return row | case | {f"{name}_result": row[name] for name in differing}
 
 
 def _listed(cases: Any) -> list[dict[str, Any]]:

@@ -149,6 +149,16 @@ def test_a_wild_measurement_is_gated_and_a_missing_one_skipped(linear, log):
     assert controller.step({"mean": 2})["feed"].mean() < 0.9
 
 
+@pytest.mark.parametrize("gate", [5, None])
+def test_an_instruments_overload_code_does_no_lasting_harm(tank, gate):
+    controller = rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate=["k"], gate=gate)
+    plant, orders = rc.SimulatedPlant(tank), {}
+    for cycle in range(50):
+        outputs = plant.advance(orders)
+        orders = controller.step({"mean": 9.9e37} if cycle in (10, 11) else outputs)
+    assert outputs["mean"] == pytest.approx(0.7, abs=1e-4) and controller.status == "ok"
+
+
 def test_limits_are_hard_and_an_unreachable_set_point_leaves_no_windup(linear, log):
     controller = rc.RepetitiveController(
         linear, setpoints={"mean": 9}, bounds={"feed": (0, 3)}, max_move=0.5

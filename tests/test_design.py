@@ -113,6 +113,24 @@ def test_an_optimum_that_lives_on_grid_error_warns():
     assert best.check_grid(50).loc["end", "error"] == pytest.approx(true_error, rel=0.05)
 
 
+def test_an_optimum_with_an_empty_plant_and_one_without_bound():
+    m = models.one_state(models.reacting)
+    m.c.setlb(0)
+    best = rc.optimize_css(models.process_of(m), minimize=lambda v: v["mean"], free=["feed"])
+    assert best.inputs["feed"] == pytest.approx([0, 0], abs=1e-5)
+    saturating = models.one_state(lambda m, t: m.k * (1 - m.c[t]) - m.c[t] ** 2)
+    saturating.c.setlb(0)
+    with pytest.raises((rc.ConvergenceError, rc.ResultWarning), match="unbounded"):
+        rc.optimize_css(models.process_of(saturating, 4), maximize=lambda v: v["mean"], free=["k"])
+
+
+def test_a_branch_is_accurate_where_its_states_are_small():
+    m = models.one_state(lambda m, t: m.k * (1 - m.c[t]) - m.c[t] ** 2)
+    table = rc.continue_css(models.process_of(m, 2), vary="k", between=(1e-6, 1e3)).table
+    k = table["k"].to_numpy()
+    assert table["mean"].to_numpy() == pytest.approx((np.sqrt(k**2 + 4 * k) - k) / 2, rel=1e-5)
+
+
 def test_an_unstable_optimum_warns():
     with pytest.warns(rc.ResultWarning, match="not a stable"):
         best = rc.optimize_css(
@@ -199,6 +217,7 @@ def assert_sweep(**options):
 
 def test_a_sweep_keeps_the_cases_around_a_failed_one():
     assert_sweep(workers=1)
+    assert rc.sweep(lambda x: {"x": 2 * x}, {"x": [3]}).loc[0, ["x", "x_result"]].tolist() == [3, 6]
 
 
 @pytest.mark.slow

@@ -173,15 +173,84 @@ def test_states_tied_to_each_other():
     assert_is_the_tank(process_of(m))
 
 
+def test_a_draining_tank_starts_from_empty():
+    process = process_of(one_state(lambda m, t: m.feed[t] - pyo.sqrt(m.c[t]), start=None))
+    assert rc.solve_css(process, inputs={"feed": 2}).outputs["end"] == pytest.approx(4)
+
+
 def test_abs():
     process = process_of(one_state(lambda m, t: m.feed[t] - abs(m.c[t])))
     assert_is_the_tank(process)
 
 
-def test_a_switch_in_time():
-    m = one_state(lambda m, t: pyo.Expr_if(t <= m.k, 2, 0) - m.c[t])
+@pytest.mark.parametrize(
+    "where", ["rule", "Expr_if", "Expr_if on a Param", "Param", "mutable", "Var"]
+)
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_switch_in_time_on_an_element_edge(where, strict):
+    def on(t, limit=1):
+        return t < limit if strict else t <= limit
+
+    m = one_state()
+    signals = {
+        "rule": lambda m, t: 2 * on(t),
+        "Expr_if": lambda m, t: pyo.Expr_if(on(t), 2, 0),
+        "Expr_if on a Param": lambda m, t: pyo.Expr_if(on(t, m.k), 2, 0),
+    }
+    if where in signals:
+        m.signal = pyo.Expression(m.t, rule=signals[where])
+    elif where == "Var":
+        m.signal = pyo.Var(m.t, initialize=signals["rule"])
+        m.signal.fix()
+    else:
+        m.signal = pyo.Param(m.t, initialize=signals["rule"], mutable=where == "mutable")
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.signal[t] - m.c[t])
     process = rc.Process(m, rc.Phase(m.t), outputs={"end": rc.Final(m.c)})
-    assert rc.solve_css(process).outputs["end"] == pytest.approx(tank_end(2, 0), abs=1e-6)
+    assert end_of(process) == pytest.approx(tank_end(2, 0), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "given", [{"initialize": 1}, {"initialize": lambda m, t: t}, {"default": 1}]
+)
+def test_a_param_that_is_set_after_building(given):
+    m = one_state()
+    m.extra = pyo.Param(m.t, mutable=True, **given)
+    m.extra[0] = m.extra[2] = 3
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == linear(m, t) + m.extra[t])
+    assert end_of(process_of(m)) == pytest.approx(tank_end(2, 0) + 3, abs=1e-6)
+
+
+def test_bounds_pick_the_root_and_a_root_outside_them_warns():
+    m = one_state(linear)
+    m.y = pyo.Var(m.t, bounds=(2, 10))
+    m.roots = pyo.Constraint(m.t, rule=lambda m, t: (m.y[t] - 1.5) * (m.y[t] - 5) == 0)
+    process = process_of(m, y=rc.Mean(m.y))
+    assert rc.solve_css(process).outputs["y"] == pytest.approx(5)
+    m.y[:] = 2
+    with pytest.warns(rc.ResultWarning, match="y averages 1.5"):
+        rc.solve_css(process_of(m))
+
+
+@pytest.mark.parametrize(("names", "chained"), [(("c1", "c2"), True), (("conc", "temp"), False)])
+def test_lone_states_are_chained_only_if_their_names_are_alike(names, chained):
+    m, phases = pyo.ConcreteModel(), []
+    for name, feed in zip(names, (2, 0), strict=True):
+        time = ContinuousSet(bounds=(0, 1))
+        m.add_component(f"t_{name}", time)
+        m.add_component(name, state := pyo.Var(time))
+        m.add_component(f"d{name}", rate := DerivativeVar(state))
+        m.add_component(
+            f"{name}_law",
+            pyo.Constraint(time, rule=lambda _, t, x=state, dx=rate, u=feed: dx[t] == u - x[t]),
+        )
+        phases.append(rc.Phase(time))
+    if chained:
+        assert end_of(rc.Process(m, phases, outputs={"end": rc.Final(state)})) == pytest.approx(
+            tank_end(2, 0)
+        )
+    else:
+        with pytest.raises(rc.ModelError, match="temp has no namesake"):
+            rc.Process(m, phases)
 
 
 def test_states_of_very_different_size():
@@ -294,6 +363,17 @@ def previous_point(m):
     return lambda m, t: -m.c[m.t.prev(t) if t > 0 else t]
 
 
+def edited_expression(m):
+    m.extra = pyo.Expression(m.t, rule=lambda m, t: m.feed[t])
+    for t in m.t:
+        m.extra[t] += 2
+    return lambda m, t: m.extra[t] - m.c[t]
+
+
+def switch_on_a_parameter(m):
+    return lambda m, t: pyo.Expr_if(t <= m.k, 2, 0) - m.c[t]
+
+
 def switch_on_a_state(m):
     return lambda m, t: pyo.Expr_if(m.c[t] >= 1, -1, 1)
 
@@ -311,6 +391,8 @@ def switch_on_a_state(m):
         (overdetermined, "Too many equations.*extra"),
         (tied_to_an_input, "high index: extra"),
         (previous_point, "balance uses c.*another time point.*DerivativeVar"),
+        (edited_expression, r"extra\[2\] is no longer what its rule gives"),
+        (switch_on_a_parameter, "balance uses Expr_if.*own duration"),
         (switch_on_a_state, "balance uses Expr_if.*smoothly"),
     ],
 )

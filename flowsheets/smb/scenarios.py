@@ -52,7 +52,8 @@ _OVERVIEW: Keywords = {
     "boundary": "far_side",
     "purity": "sampled",
     "blocks": 2,
-    "scheme": rc.SpectralElements(1, 6),
+    "far_side": 2.0,  # as good as 10 at this dispersion, with fewer points
+    "scheme": rc.SpectralElements(2, 8),
 }
 _FIXED = {"fixed linear model": {**_PAPER, "relinearize": False}} | _BOTH
 

@@ -70,7 +70,7 @@ def run_closed_loop(
         error.add_note(f"The {len(loop.rows)} completed cycles are in this exception's `partial`.")
         raise
     if loop.simulated and loop.simulated._cycle:
-        loop.simulated._model.warn_of_empty_ratios(loop.simulated._cycle)
+        loop.simulated._model.warn_of_doubts(loop.simulated._cycle)
     return loop.result()
 
 

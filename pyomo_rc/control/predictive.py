@@ -30,6 +30,7 @@ from pyomo_rc.steady.shooting import shoot
 _log = logging.getLogger(__name__)
 
 MOST_HORIZON = 5_000
+_ABSURD = 1e9
 
 
 class Controller(abc.ABC):
@@ -281,7 +282,7 @@ class Controller(abc.ABC):
         try:
             self._observe(measured, at is None)
             self._decide(committed, at is None)
-        except (Error, np.linalg.LinAlgError) as error:
+        except (Error, ValueError) as error:
             _log.warning("The step failed, so the inputs stay as they were: %s", error)
             self._status = "failed"
             self._vector = good if self._system.problems(vector) else vector
@@ -299,14 +300,27 @@ class Controller(abc.ABC):
                     f"{name} has {len(places)} value(s), but {len(given)} were measured."
                 )
             measured[places] = given
-        return np.where(np.isfinite(measured), measured, np.nan)
+        return self._in_range(measured)
+
+    def _in_range(self, measured: np.ndarray) -> np.ndarray:
+        """An instrument's overload code repeats, and so would pass the gate."""
+        for k in np.flatnonzero(
+            np.abs(measured) > _ABSURD * (self._scales + np.abs(self._expected))
+        ):
+            _log.warning("Ignoring %s = %g: far out of range.", self._layout.labels[k], measured[k])
+            measured[k] = np.nan
+        return measured
 
     def _observe(self, measured: np.ndarray, finished: bool) -> None:
         seen = np.where(np.isnan(self._seen), measured, self._seen)
         self._seen = seen * np.nan if finished else seen
         if finished:
             self._last = self._vector
-        self._filter.update(self._vector, measured)
+        try:
+            self._filter.update(self._vector, measured)
+        except (Error, ValueError):
+            self._filter.recover()
+            raise
         if finished:
             self._opening.review(self._vector, seen)
             self._limits.record(self._filter.outputs, self._expected)

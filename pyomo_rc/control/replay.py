@@ -45,7 +45,7 @@ def replay(controller: Controller, data: Any, *, progress: bool | None = None) -
     ):
         kalman.assign(vector, keep_estimates=True)
         controller._vector = vector
-        controller._observe(measured, finished=True)
+        controller._observe(controller._in_range(measured), finished=True)
         outputs.append(kalman.outputs)
         estimates.append(kalman.settings(vector)[entries])
     labels = [controller._system.settings.layout.labels[k] for k in entries]

@@ -115,7 +115,23 @@ class CycleMap:
             )
         ]
 
-    def warn_of_empty_ratios(self, cycle: Cycle) -> None:
+    def warn_of_doubts(self, cycle: Cycle) -> None:
+        self._warn_of_empty_ratios(cycle)
+        for stepper, passage in zip(self.steppers, cycle.passages, strict=True):
+            means = passage.values.reshape(-1, stepper.width)[:, stepper.states :].mean(axis=0)
+            sizes = stepper.magnitudes(passage.sizes)[stepper.states :]
+            for track, mean, size in zip(stepper.phase.algebraics, means, sizes, strict=True):
+                if (
+                    track.last.bounds != (None, None)
+                    and abs(np.clip(mean, *track.last.bounds) - mean) > 0.1 * size + 1e-6
+                ):
+                    warn(
+                        f"{track.name} averages {mean:.4g}, outside its bounds. If its equation "
+                        "has several roots, give it an initial value near the right one."
+                    )
+                    return
+
+    def _warn_of_empty_ratios(self, cycle: Cycle) -> None:
         signals = np.abs(np.concatenate([passage.signals for passage in cycle.passages]))
         for name, rows, columns in self.system.readout.denominators:
             least, most = np.abs(cycle.readings[rows]).min(), signals[columns].max()

@@ -66,5 +66,5 @@ def simulate(
         error.add_note(f"The {len(rows)} completed cycles are in this exception's `partial`.")
         raise
     if cycle is not None:
-        model.warn_of_empty_ratios(cycle)
+        model.warn_of_doubts(cycle)
     return result()

@@ -27,10 +27,20 @@ class Passage:
     following: np.ndarray
 
 
-def _initial_value(track: Track, fallback: float) -> float:
+def _initial_value(track: Track, is_state: bool) -> float:
+    """Without a value a state starts empty, and an algebraic variable well inside its bounds."""
     known = [data.value for data in (track.first, track.last) if data.value is not None]
-    lower, upper = track.last.bounds
-    return float(known[0] if known else np.clip(fallback, lower, upper))
+    if known:
+        return float(known[0])
+    lower, upper = (
+        sign * np.inf if side is None else side
+        for side, sign in zip(track.last.bounds, (-1, 1), strict=True)
+    )
+    if is_state or lower < 1 < upper:
+        return float(np.clip(0.0 if is_state else 1.0, lower, upper))
+    if np.isfinite(upper - lower):
+        return (lower + upper) / 2
+    return 2 * lower if lower >= 1 else upper - max(abs(upper), 1) / 2
 
 
 class Stepper:
@@ -41,10 +51,7 @@ class Stepper:
         self.states, self.width = len(phase.states), len(phase.unknowns)
         self.magnitudes = Magnitudes([track.name for track in phase.unknowns])
         self.initial = np.array(
-            [
-                _initial_value(track, float(k >= self.states))
-                for k, track in enumerate(phase.unknowns)
-            ]
+            [_initial_value(track, k < self.states) for k, track in enumerate(phase.unknowns)]
         )
         # Equal widths must give equal rates, so that elements can share their factors.
         self.rates = [float(f"{1 / width:.13g}") for width in self.mesh.widths]
@@ -150,6 +157,8 @@ class Stepper:
             shifted = earlier.values[k].reshape(-1, self.width).copy()
             shifted[:, : self.states] += step.start - old.start
             attempts = [(shifted.ravel(), earlier.factors[k]), (flat, None)]
+        if not flat.all():  # a root or a logarithm of an empty state has no slope at 0
+            attempts.append((np.where(flat == 0, 1e-6, flat), None))
         for guess, known in attempts:
             try:
                 return element.solve(guess, step, known, self.magnitudes, sizes)

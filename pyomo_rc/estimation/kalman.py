@@ -71,7 +71,14 @@ class Filter:
         self._upsets = self._independent((self._omega, assumed.setting_noise[self._upset]))
         self.base = local.cycle.vector
         """The settings last assigned from outside."""
+        self._first = local
         self.restart(local.cycle, steady)
+
+    def recover(self) -> None:
+        """The model cannot run from the estimate. Go back to a cycle that it has run."""
+        if np.any(np.abs(self.local.cycle.state) > 100 * self._first.scale.max()):
+            self.local = self._first
+        self.restart(self.local.cycle, steady=False)
 
     def restart(self, cycle: Cycle, steady: bool) -> None:
         """Forget all measurements, and stand at the start of `cycle`."""

@@ -118,6 +118,8 @@ def _table_rows(source: Any) -> Rows:
         raise DataError(
             f"The data must be a file's path, a DataFrame or a run, not {type(source).__name__}."
         )
+    if source.index.nlevels > 1 or source.columns.nlevels > 1:
+        raise DataError("The table has a MultiIndex. Pass one record at a time, with plain names.")
     clock = Headers(_CLOCKS)
     if not clock.score(list(source.columns)):
         source = source.reset_index(
@@ -228,8 +230,8 @@ def _assemble(
     for k, row in enumerate(rows):
         if problems := system.problems(vectors[k]):
             raise DataError(f"Row {row} has impossible inputs: {problems[0]}.")
-        if np.isnan(marks[k]):
-            raise DataError(f"Row {row} has no {clock}.")
+        if not abs(marks[k]) < 1e15:
+            raise DataError(f"Row {row} has no usable {clock}.")
         steps = marks[k] - numbers[-1]
         if clock == "time":  # of the cycle's end
             before, own = (system.durations(vectors[j]).sum() for j in (k - 1, k))

@@ -10,6 +10,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_rc.modeling import rules
 from pyomo_rc.modeling.tracks import Tracks
 
 _LOOKUP = "pyomo.core.base.indexed_component"
@@ -64,13 +65,9 @@ def depends_on_time(tracks: Tracks, phase: int) -> bool:
 
 
 def _call_rule(component: Any, position: int, time: _Time) -> None:
-    rule = component.rule if component.ctype is pyo.Constraint else component._rule
-    if rule.contains_indices():
-        raise TypeError
-    block = component.parent_block()
     for index in component.index_set():
-        parts = index if type(index) is tuple else (index,)
-        if parts[position] == time.value:
-            parts = (*parts[:position], time, *parts[position + 1 :])
-            if rule(block, parts if len(parts) > 1 else time) is time:
-                raise TypeError
+        if (
+            rules.time_in(index, position) == time.value
+            and rules.call(component, index, position, time) is time
+        ):
+            raise TypeError

@@ -1,5 +1,6 @@
 """Decide what each state starts a phase with."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,7 +44,13 @@ def _local_keys(phase: Equations) -> dict[Key, Track]:
 
 def _namesakes(ending: Equations, starting: Equations) -> dict[Track, Track]:
     before, after = _local_keys(ending), _local_keys(starting)
+    # A lone state may be named after its phase, as c1 and c2, or fill_c and drain_c.
+    stems = [
+        {part for key in keys for part in re.split(r"[_\d]+", key[-1][0]) if part}
+        for keys in (before, after)
+    ]
     one_each = all(len({key[-1][0] for key in keys}) == 1 for keys in (before, after))
+    one_each &= bool(stems[0] & stems[1])
     if one_each and [key[-1][1] for key in before] == [key[-1][1] for key in after]:
         return dict(zip(after.values(), before.values(), strict=True))
     return {state: before[key] for key, state in after.items() if key in before}

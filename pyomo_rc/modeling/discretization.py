@@ -9,9 +9,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
+from pyomo.core.base.initializer import Initializer
 from pyomo.dae.plugins import colloc
 
 from pyomo_rc.errors import Error, ModelError
+from pyomo_rc.modeling import rules
 from pyomo_rc.modeling.cloning import Clone
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.tracks import Track, Tracks
@@ -58,31 +60,29 @@ def follows_rule(track: Track) -> bool:
 
 
 def _extend_param(param: Any, position: int, time: Any) -> None:
-    """Give a Param indexed by time a default, which Pyomo reads at new points."""
+    """Make sure that the values Pyomo gives a Param at new points go with those it has now."""
     stored = {index: pyo.value(item) for index, item in param.sparse_items()}
-    block, default, rule = param.parent_block(), param.default(), param._rule
+    by_rule = param._rule is not None and not param._rule.contains_indices()
+    source, block = param._rule if by_rule else param._default, param.parent_block()
+    if source is not None and all(
+        pyo.value(source(block, k), False) == v for k, v in stored.items()
+    ):
+        return
 
     def split(index: Any) -> tuple[Any, ...]:
         index = index if type(index) is tuple else (index,)
         return index[:position] + index[position + 1 :]
 
-    def by_default(index: Any) -> Any:
-        if not callable(default) or isinstance(default, type):
-            return default
-        return pyo.value(default(block, *(index if type(index) is tuple else (index,))))
-
-    if stored and _follows(rule, param, stored):
-        param.set_default(lambda b, *index: rule(b, index if len(index) > 1 else index[0]))
-    elif any(by_default(index) != value for index, value in stored.items()):
-        values: dict[Any, list[Any]] = {}
-        for index, value in stored.items():
-            values.setdefault(split(index), []).append(value)
-        if any(len(set(found)) > 1 or len(found) < len(time) for found in values.values()):
-            raise ModelError(
-                f"Param {param.name} is given at some times only, and has no value between them. "
-                + _FIX
-            )
-        param.set_default(lambda _, *index: values[split(index)][0])
+    values: dict[Any, list[Any]] = {}
+    for index, value in stored.items():
+        values.setdefault(split(index), []).append(value)
+    if any(len(set(found)) > 1 or len(found) < len(time) for found in values.values()):
+        raise ModelError(
+            f"Param {param.name} is given at some times only, and has no value between them. "
+            + _FIX
+        )
+    if values:
+        param._rule = Initializer(lambda _, *index: values[split(index)][0])
 
 
 @contextlib.contextmanager
@@ -133,9 +133,12 @@ def _unfinished(model: Any, time: Any) -> str:
 
 
 def discretize(
-    tracks: Tracks, meshes: Sequence[Mesh], outside: set[Track]
+    tracks: Tracks, meshes: Sequence[Mesh], outside: set[Track], varying: Sequence[bool]
 ) -> tuple[Tracks, Callable[[Any], Any]]:
-    """A discretized copy, and the translation into it. `outside` holds inputs and parameters."""
+    """A discretized copy, and the translation into it.
+
+    `outside` holds inputs and parameters; `varying` marks the phases that depend on time itself.
+    """
     clone = Clone(tracks.model)
     times = clone.translate(tracks.times)
     for component, phase, position in tracks.timed:
@@ -148,7 +151,22 @@ def discretize(
     for track in tracks.by_key.values():
         if track.phase is not None:
             _extend_track(track, new.by_key[track.key], times[track.phase], track in outside)
+    for component, phase, position in tracks.timed:
+        if varying[phase]:
+            edges = list(times[phase])[:: meshes[phase].points]
+            own = clone.translate(component)
+            for index, value in rules.left_limits(own, position, edges):
+                if own.ctype is pyo.Param and not own.mutable:
+                    own._data[index] = value
+                    continue
+                old = tracks.by_key.get(new.where[id(own[index])][0].key)
+                if old is not None and old not in outside and _is_given_by_rule(old):
+                    own[index].set_value(value)
     return new, clone.translate
+
+
+def _is_given_by_rule(track: Track) -> bool:
+    return track.kind is not pyo.Var or (is_fixed(track) and follows_rule(track))
 
 
 def _build_on_demand(tracks: Tracks, clone: Clone) -> None:

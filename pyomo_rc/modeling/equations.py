@@ -56,7 +56,7 @@ class Equations:
         self._outside = {slot.track.key: self.v[k] for k, slot in enumerate(settings.slots)}
         self._symbols: dict[Key, ca.SX] = {}
         self._slopes: dict[Key, ca.SX] = {}
-        self._closed = False
+        self._closed = self.has_branches = False
         self.duration = ca.SX(self.translator(tracks, None).within("The duration", duration))
         if self._symbols:
             raise ModelError(f"The duration of phase {name} must be a parameter or an input.")
@@ -80,9 +80,9 @@ class Equations:
         self._read_limits()
 
     def translator(self, source: Tracks, time: Any) -> Translator:
-        def moves(expression: ca.SX) -> bool:
-            unknowns = column([*self._symbols.values(), *self._slopes.values()])
-            return bool(unknowns.numel() and ca.depends_on(expression, unknowns))
+        def moves(expression: Any) -> bool:
+            self.has_branches = True
+            return bool(ca.symvar(ca.SX(expression)))
 
         return Translator(lambda data: self._leaf(source, time, data), moves)
 

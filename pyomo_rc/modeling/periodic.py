@@ -10,6 +10,7 @@ from pyomo.core.expr import replace_expressions
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.equations import state_of
 from pyomo_rc.modeling.readout import Algebra
+from pyomo_rc.modeling.rules import fold_branches
 from pyomo_rc.modeling.system import System
 from pyomo_rc.modeling.tracks import Track
 
@@ -42,6 +43,8 @@ class Periodic:
             self._open_first_point(phase)
             self._mend_collocation(phase)
         self._close_cycle()
+        if any(phase.has_branches for phase in system.phases):
+            fold_branches(self.model)
         self._add_outputs()
         self._set_settings(vector, set(free))
 

@@ -25,7 +25,7 @@ class Translator:
     """Shared subexpressions are translated once.
 
     `leaf` gives the symbol or number for a variable or a mutable Param. `moves` says whether an
-    expression depends on the solution, where a jump would go unseen inside an element.
+    expression can change, so that a jump would go unseen inside an element.
     """
 
     def __init__(self, leaf: Callable[[Any], Any], moves: Callable[[Any], bool]) -> None:
@@ -54,6 +54,8 @@ class Translator:
         return found[1]
 
     def _handler(self, node: Any) -> Callable[[Any], Any]:
+        if not hasattr(node, "is_expression_type"):
+            raise ModelError(f"is given {node!r}, which is not a number or a Pyomo expression.")
         if not node.is_expression_type():
             if node.is_variable_type() or node.is_parameter_type():
                 return self._leaf
@@ -100,9 +102,7 @@ class Translator:
 
     def _branch(self, node: Any) -> Any:
         condition, then, otherwise = map(self, node.args)
-        if isinstance(condition, float):
-            return then if condition else otherwise
-        return ca.if_else(self._steady(condition, "Expr_if"), then, otherwise)
+        return ca.if_else(ca.SX(self._steady(condition, "Expr_if")), then, otherwise)
 
     def _comparison(self, node: Any) -> Any:
         sides = [self(side) for side in node.args]
@@ -111,9 +111,10 @@ class Translator:
         return functools.reduce(operator.mul, tests)
 
     def _steady(self, expression: Any, name: str) -> Any:
-        if isinstance(expression, ca.SX) and self._moves(expression):
+        if self._moves(expression):
             raise ModelError(
-                f"uses {name} on a variable, and collocation cannot place the jump. Blend the "
-                "branches smoothly (with tanh, say), or make the switch a new phase."
+                f"uses {name} on a variable, an input or a parameter, and a fixed grid cannot "
+                "follow the jump. Blend the branches smoothly (with tanh, say), or make the switch "
+                "a new phase with its own duration."
             )
         return expression

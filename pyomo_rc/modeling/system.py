@@ -12,7 +12,7 @@ from pyomo.network import Arc
 from pyomo.repn import generate_standard_repn
 
 from pyomo_rc.errors import ModelError
-from pyomo_rc.modeling import carry, checks
+from pyomo_rc.modeling import carry, checks, rules
 from pyomo_rc.modeling.autonomy import depends_on_time
 from pyomo_rc.modeling.cloning import Clone
 from pyomo_rc.modeling.declarations import Input, Output, Phase
@@ -53,6 +53,7 @@ def declare(
         objective.parent_block().del_component(objective)
     times = [clone.translate(phase.time) for phase in phases]
     tracks = Tracks(clone.model, times)
+    rules.check_unedited(tracks)
     for condition in checks.drop_initial_conditions(tracks):
         _start_from(condition)
 
@@ -110,7 +111,7 @@ class System:
         self.outside = {slot.track for slot in settings.slots}
         for k, mesh in enumerate(meshes):
             checks.check_size(len(tracks.of_kind(pyo.Var, k)), len(mesh.samples))
-        varying = [self._varies_in_time(k) for k in range(len(meshes))]
+        self._varying = varying = [self._varies_in_time(k) for k in range(len(meshes))]
         expanded = self.discretized()[0] if any(varying) else tracks
         wanted = dict.fromkeys(
             t for output in declared.outputs.values() for t in output.all_tracks()
@@ -155,7 +156,7 @@ class System:
         return depends_on_time(self.tracks, phase) or any(map(follows_rule, given))
 
     def discretized(self) -> tuple[Tracks, Callable[[Any], Any]]:
-        return discretize(self.tracks, self.meshes, self.outside)
+        return discretize(self.tracks, self.meshes, self.outside, self._varying)
 
     def _compile_limits(self) -> None:
         vector = ca.SX.sym("settings", len(self.settings.layout))

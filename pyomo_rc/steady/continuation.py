@@ -69,7 +69,9 @@ class _Curve:
             local = Linearization(self._model, cycle, self._entries)
             change = solve_bordered(local, row, np.append(cycle.following - cycle.state, 0.0), unit)
             size = float(np.linalg.norm(change / unit))
-            if size < 10 * TOLERANCE:
+            # Against the point's own size, which may be tiny beside the rest of the branch.
+            own = np.append(local.scale, min(self._span, abs(place[-1]) + 1e-6 * self._span))
+            if np.abs(change / own).max() < 100 * TOLERANCE:
                 return self._point(cycle, place[-1], point.tangent, iteration)
             if not size < min(last, abs(length) + 1e-6):
                 break

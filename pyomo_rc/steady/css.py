@@ -41,7 +41,7 @@ def steady_data(model: CycleMap, cycle: Cycle) -> dict[str, Any]:
             "This cyclic steady state is not isolated: a Floquet multiplier is 1, so others lie "
             "next to it and the result depends on start=."
         )
-    model.warn_of_empty_ratios(cycle)
+    model.warn_of_doubts(cycle)
     split = len(model.system.settings.inputs)
     leading = found[:LEADING]
     return describe(model, cycle, cycle.state) | {

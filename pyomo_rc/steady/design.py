@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_rc.dynamics.cycle import cycle_map
@@ -95,7 +96,13 @@ def optimize_css(
     limits = layout.narrow(system.settings.lower, system.settings.upper, bounds)
     cycle = shoot(model, start_state(model, start), system.vector(inputs, parameters))
     problem = DesignProblem(model, cycle, entries, limits, (minimize, maximize, subject_to))
-    cycle = problem.solve(nlp)
+    first, cycle = cycle.vector, problem.solve(nlp)
+    runaway = np.abs(cycle.vector - first) > 1e5 * system.settings.scales(first)
+    for k in np.flatnonzero(runaway & np.isinf(np.where(cycle.vector > first, *limits[::-1]))):
+        warn(
+            f"{layout.labels[k]} ran off to {cycle.vector[k]:.3g}: the design may be unbounded. "
+            "Give it bounds."
+        )
     best = Optimum(steady_data(model, cycle) | problem.report(), process)
     if not best.stable:
         warn(

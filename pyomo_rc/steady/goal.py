@@ -62,10 +62,11 @@ def _call(rule: Any, argument: str, values: Named) -> Any:
         return rule(values)
     except Error:
         raise
-    except (PyomoException, TypeError) as error:
+    except (PyomoException, TypeError, AttributeError, IndexError) as error:
         raise ModelError(
-            f"{argument} does not give a Pyomo expression: {str(error).splitlines()[0]} Use "
-            "Pyomo's functions, one comparison per constraint, and an index for an array's entry."
+            f"{argument} does not give a Pyomo expression: "
+            f"{str(error).splitlines()[0].rstrip('.')}. Use "
+            "Pyomo's functions, one comparison per constraint, v['name'], and lists for arrays."
         ) from error
 
 

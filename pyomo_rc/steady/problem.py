@@ -168,7 +168,7 @@ class DesignProblem:
             if tops == before:
                 vector = self._periodic.vector()
                 vector[self._free] = np.clip(vector, *self._limits)[self._free]
-                self._cycle = confirm(self._map, self._periodic, vector)
+                self._cycle = confirm(self._map, self._periodic, vector, self._cycle)
                 return self._cycle
         raise ConvergenceError(
             "A Peak that the design pushes up keeps moving. Use a Final or Mean."

@@ -69,13 +69,17 @@ def _solve_simultaneous(
             row.deactivate()
     periodic.block.objective = pyo.Objective(expr=0)
     nlp.solve(periodic.model)
-    return confirm(model, periodic, vector)
+    return confirm(model, periodic, vector, cycle)
 
 
-def confirm(model: CycleMap, periodic: Periodic, vector: np.ndarray) -> Cycle:
-    """The cycle from an NLP solution's first state, which must close on itself."""
+def confirm(model: CycleMap, periodic: Periodic, vector: np.ndarray, first: Cycle) -> Cycle:
+    """The cycle from an NLP solution's first state, which must close on itself.
+
+    The NLP was scaled by the `first` cycle, so its accuracy counts against that one's size too.
+    """
     cycle = model(periodic.state(), vector)
-    gap = np.abs((cycle.following - cycle.state) / model.scale(cycle).max()).max()
+    size = max(model.scale(cycle).max(), model.scale(first).max())
+    gap = np.abs(cycle.following - cycle.state).max() / size
     if gap > 1e-5:
         raise ConvergenceError(
             f"The NLP solution does not repeat when it is simulated (relative gap {gap:.1e}). "

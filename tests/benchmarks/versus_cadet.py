@@ -12,7 +12,7 @@ from flowsheets import smb
 from tests.benchmarks import cadet, fastest, show, timed
 from tests.models import reference
 
-# Each side's cheapest grid that is good to 1e-4. CADET: switches, elements, degree.
+# CADET's switches, elements and degree for 1e-4. The fastest passing tolerance is picked below.
 CADET = {
     "kim_nominal_danckwerts": (46, 1, 8),
     "ldf_linear": (26, 1, 8),
@@ -20,7 +20,7 @@ CADET = {
     "high_peclet": (55, 5, 7),
     "three_component": (39, 2, 6),
 }
-# Ours: axial elements, degree, time elements.
+# Our axial elements, degree and time elements: the defaults, but for the sharp fronts.
 OURS = {
     "kim_nominal_danckwerts": (1, 8, 10),
     "ldf_linear": (1, 8, 10),
