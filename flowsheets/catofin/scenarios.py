@@ -69,10 +69,10 @@ def overview_setpoint() -> Outcome:
 
 
 def _optimized(
-    plant: rc.Process, tuned: rc.RepetitiveController, start: rc.CSS, cycles: int, **results: Any
+    plant: rc.Process, tuned: rc.RepetitiveController, start: rc.CSS, **results: Any
 ) -> Outcome:
     """The optimizer's run, measured against what a perfect model would allow."""
-    run = rc.run_closed_loop(plant, optimizer(tuned), cycles=cycles, start=start)
+    run = rc.run_closed_loop(plant, optimizer(tuned), cycles=70, start=start)
     best = rc.optimize_css(
         plant, minimize=cost, subject_to=operating_limits, free=_FREE, start=start
     )
@@ -101,7 +101,7 @@ def _optimized(
 def optimization() -> Outcome:
     """The online optimizer, from the nominal cyclic steady state."""
     plant = build(resolution=2)
-    return _optimized(plant, controller(build()), rc.solve_css(plant), 70)
+    return _optimized(plant, controller(build()), rc.solve_css(plant))
 
 
 def deactivation() -> Outcome:
@@ -119,7 +119,7 @@ def deactivation() -> Outcome:
         noise=0.5,
     )
     tuned = controller(model, inputs=fresh.inputs, parameters=fit.parameters)
-    outcome = _optimized(plant, tuned, rc.solve_css(plant), 120, fit=fit)
+    outcome = _optimized(plant, tuned, rc.solve_css(plant), fit=fit)
     return Outcome(outcome.results, outcome.summary.assign(**fit.parameters), outcome.figure)
 
 
