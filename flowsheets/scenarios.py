@@ -22,6 +22,10 @@ class Outcome:
 Scenario = Callable[[], Outcome]
 
 
+def by_name(*scenarios: Scenario) -> Mapping[str, Scenario]:
+    return {function.__name__: function for function in scenarios}
+
+
 def run_named(scenarios: Mapping[str, Scenario], name: str) -> Outcome:
     if name not in scenarios:
         raise rc.ModelError(f"Unknown scenario {name!r}. Choose from: {', '.join(scenarios)}.")
@@ -39,11 +43,13 @@ def grid_of_axes(rows: int, columns: int, **sharing: Any) -> tuple[Any, np.ndarr
     return figure, axes
 
 
-def side_by_side(
-    runs: Mapping[str, rc.Run], names: Sequence[str] | None = None, rows: int = 4
-) -> Any:
+def given_or_new(ax: Any) -> Any:
+    return grid_of_axes(1, 1)[1][0, 0] if ax is None else ax
+
+
+def side_by_side(runs: Mapping[str, rc.Run], names: Sequence[str]) -> Any:
     """A column of panels for each run."""
-    figure, axes = grid_of_axes(len(names) if names else rows, len(runs), sharex=True)
+    figure, axes = grid_of_axes(len(names), len(runs), sharex=True)
     for column, (label, run) in zip(axes.T, runs.items(), strict=True):
         run.plot(names, axes=column)
         column[0].set_title(label)

@@ -39,6 +39,12 @@ class ResultWarning(UserWarning):
     """A result was computed but needs care: it is unstable, ill-conditioned or under-resolved."""
 
 
+def keep_partial(error: BaseException, partial: Any, done: str) -> None:
+    """Hand the work that is `done` to whoever catches the error."""
+    vars(error)["partial"] = partial
+    error.add_note(f"The {done} are in this exception's `partial`.")
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside the library."""
     frame, level = sys._getframe(), 1

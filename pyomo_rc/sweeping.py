@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc.dynamics.results import Run
-from pyomo_rc.errors import ModelError, whole_number
+from pyomo_rc.errors import ModelError, keep_partial, whole_number
 from pyomo_rc.progress import with_progress
 from pyomo_rc.steady.css import CSS
 from pyomo_rc.steady.design import Optimum
@@ -83,8 +83,7 @@ def sweep(
                 with_progress(_finished(task, listed, count), len(listed), "Sweep", progress)
             )
     except (Exception, KeyboardInterrupt) as error:
-        vars(error)["partial"] = result()
-        error.add_note(f"The {len(rows)} finished cases are in this exception's `partial`.")
+        keep_partial(error, result(), f"{len(rows)} finished cases")
         raise
     finally:
         _built.clear()

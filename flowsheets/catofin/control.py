@@ -4,6 +4,7 @@ from typing import Any
 
 import pyomo_rc as rc
 from flowsheets.catofin.economics import cost, operating_limits
+from flowsheets.tuning import repetitive_controller
 
 CONTROLLED = ("T_bed_1", "T_bed_2")
 _SENSORS = range(1, 6)
@@ -18,9 +19,6 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
     "air_flow" to `manipulate` for a second input. Without `setpoints`, it holds the temperatures
     of the model's cyclic steady state.
     """
-    if "setpoints" not in options:
-        given: dict[str, Any] = {key: options.get(key) for key in ("inputs", "parameters")}
-        options["setpoints"] = rc.solve_css(process, **given).outputs[list(CONTROLLED)]
     ends = [f"T_bed_{k}" for k in _SENSORS]
     series = [f"T_{phase}_{k}" for phase in ("dh", "rg") for k in _SENSORS]
     tuning: dict[str, Any] = {
@@ -40,7 +38,7 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
         "horizon": 8,
         "in_cycle": True,
     }
-    return rc.RepetitiveController(process, **tuning | options)
+    return repetitive_controller(process, CONTROLLED, tuning | options)
 
 
 def optimizer(controller: rc.RepetitiveController, **options: Any) -> rc.OnlineOptimizer:

@@ -12,7 +12,7 @@ from flowsheets.catofin.economics import cost, operating_limits
 from flowsheets.catofin.flowsheet import build
 from flowsheets.scenarios import (
     Outcome,
-    Scenario,
+    by_name,
     grid_of_axes,
     run_named,
     side_by_side,
@@ -109,7 +109,8 @@ def deactivation() -> Outcome:
     model = build()
     fresh = rc.optimize_css(model, minimize=cost, subject_to=operating_limits, free=_FREE)
     plant = build(resolution=2, deactivation=0.5, **fresh.inputs)
-    record = rc.simulate(plant, cycles=3, start=rc.solve_css(plant))
+    css = rc.solve_css(plant)
+    record = rc.simulate(plant, cycles=3, start=css)
     sensors = [name for name in record.outputs if name.startswith(("T_dh", "T_rg"))]
     fit = rc.fit_parameters(
         model,
@@ -119,21 +120,13 @@ def deactivation() -> Outcome:
         noise=0.5,
     )
     tuned = controller(model, inputs=fresh.inputs, parameters=fit.parameters)
-    outcome = _optimized(plant, tuned, rc.solve_css(plant), fit=fit)
+    outcome = _optimized(plant, tuned, css, fit=fit)
     return Outcome(outcome.results, outcome.summary.assign(**fit.parameters), outcome.figure)
 
 
-SCENARIOS: Mapping[str, Scenario] = {
-    function.__name__: function
-    for function in (
-        setpoint,
-        feed_temperature,
-        rates,
-        optimization,
-        deactivation,
-        overview_setpoint,
-    )
-}
+SCENARIOS = by_name(
+    setpoint, feed_temperature, rates, optimization, deactivation, overview_setpoint
+)
 
 
 def scenario(name: str) -> Outcome:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from flowsheets.reverse_flow.flowsheet import MONOLITHS
-from flowsheets.scenarios import grid_of_axes
+from flowsheets.scenarios import given_or_new
 
 
 def plot_bed(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
@@ -13,7 +13,7 @@ def plot_bed(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
 
     The catalyst is shaded. Returns the figure.
     """
-    ax = grid_of_axes(1, 1)[1][0, 0] if ax is None else ax
+    ax = given_or_new(ax)
     lengths = [
         np.ravel(result.parameters[name])[-1] for name in ("L_inert", "L_cat", "L_cat", "L_inert")
     ]

@@ -15,7 +15,14 @@ from flowsheets.reverse_flow.control import (
 )
 from flowsheets.reverse_flow.figures import plot_bed
 from flowsheets.reverse_flow.flowsheet import build
-from flowsheets.scenarios import Outcome, Scenario, grid_of_axes, run_named, until_failure
+from flowsheets.scenarios import (
+    Outcome,
+    by_name,
+    grid_of_axes,
+    run_named,
+    side_by_side,
+    until_failure,
+)
 
 FEEDS = {"low": 2e-3, "medium": 5e-3, "high": 17e-3}
 CYCLES, WINDOW = 1440, 120  # four hours, and twenty minutes
@@ -56,12 +63,10 @@ def figures_of(run: rc.ClosedLoopRun) -> dict[str, float]:
 
 
 def _compared(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
-    figure, axes = grid_of_axes(4, len(runs), sharex=True)
-    for column, (label, run) in zip(axes.T, runs.items(), strict=True):
-        run.plot(["c_out_mean", "Ts_cat_inlet_peak", "P", "alpha"], axes=column)
-        column[0].plot(run.outputs["c_out_mean"].rolling(WINDOW).mean(), "k", label="20 min mean")
-        column[0].legend(fontsize="small", ncols=2)
-        column[0].set_title(label)
+    figure = side_by_side(runs, ["c_out_mean", "Ts_cat_inlet_peak", "P", "alpha"])
+    for top, run in zip(figure.axes, runs.values(), strict=False):
+        top.plot(run.outputs["c_out_mean"].rolling(WINDOW).mean(), "k", label="20 min mean")
+        top.legend(fontsize="small", ncols=2)
     return Outcome(
         runs, pd.DataFrame({label: figures_of(run) for label, run in runs.items()}).T, figure
     )
@@ -147,10 +152,7 @@ def ignition() -> Outcome:
     return Outcome(branches, pd.concat(folds), figure)
 
 
-SCENARIOS: Mapping[str, Scenario] = {
-    function.__name__: function
-    for function in (open_loop, ignition, low_feed, medium_feed, high_feed, feed_swing, resolution)
-}
+SCENARIOS = by_name(open_loop, ignition, low_feed, medium_feed, high_feed, feed_swing, resolution)
 
 
 def scenario(name: str) -> Outcome:

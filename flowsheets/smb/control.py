@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import pyomo_rc as rc
+from flowsheets.tuning import repetitive_controller
 
 PURITIES = ("extract_purity", "raffinate_purity")
 
@@ -16,10 +17,6 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
     sign. Takes every keyword of `RepetitiveController`. Without `setpoints`, it holds the purities
     of the model's cyclic steady state.
     """
-    if "setpoints" not in options:
-        given: dict[str, Any] = {key: options.get(key) for key in ("inputs", "parameters")}
-        outputs = rc.solve_css(process, **given).outputs
-        options["setpoints"] = outputs[list(PURITIES)]
     # Two purities cannot tell a drift of the feed from one of the isotherm: blame the feed first.
     estimates = {"henry": rc.Estimate(spread=0.25, drift=0.005), "feed": rc.Estimate(drift=0.05)}
     flow = float(np.max(process.inputs["Q_I"]))
@@ -32,4 +29,4 @@ def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
         "max_move": 0.04 * flow,
         "noise": 0.003,
     }
-    return rc.RepetitiveController(process, **tuning | options)
+    return repetitive_controller(process, PURITIES, tuning | options)

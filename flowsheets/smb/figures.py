@@ -7,14 +7,10 @@ from typing import Any
 import numpy as np
 
 import pyomo_rc as rc
-from flowsheets.scenarios import grid_of_axes
+from flowsheets.scenarios import given_or_new
 from flowsheets.smb.triangle import flow_ratios, henry_range
 
 _PORTS = ("desorbent", "extract", "feed", "raffinate")
-
-
-def _axis(ax: Any) -> Any:
-    return grid_of_axes(1, 1)[1][0, 0] if ax is None else ax
 
 
 def plot_ring(
@@ -33,7 +29,7 @@ def plot_ring(
     layout = layout or [columns // 4] * 4
     if len(layout) != 4 or sum(layout) != columns:
         raise rc.ModelError(f"layout must spread the {columns} columns over 4 zones.")
-    ax = _axis(ax)
+    ax = given_or_new(ax)
     for component in range(components):
         places, values = [], []
         for column in range(columns):
@@ -71,7 +67,7 @@ def plot_triangle(points: Mapping[str, rc.CSS], *, ax: Any = None) -> Any:
     if not points:
         raise rc.ModelError("points must hold at least one CSS.")
     weak, strong = henry_range(next(iter(points.values())).parameters)
-    ax = _axis(ax)
+    ax = given_or_new(ax)
     ax.fill([weak, weak, strong], [weak, strong, strong], color="0.88", label="complete separation")
     ax.axline((weak, weak), slope=1, color="0.5", linewidth=0.8)
     for label, css in points.items():

@@ -8,7 +8,7 @@ import pandas as pd
 import pyomo_rc as rc
 from flowsheets.scenarios import (
     Outcome,
-    Scenario,
+    by_name,
     grid_of_axes,
     run_named,
     side_by_side,
@@ -80,7 +80,11 @@ def _experiment(
         runs[label] = until_failure(
             real, tuned, cycles=cycles, start=rc.solve_css(real), events=events
         )
-    return Outcome(runs, tracking(runs, 0.002, [0, *(events or ())], cycles), side_by_side(runs))
+    return Outcome(
+        runs,
+        tracking(runs, 0.002, [0, *(events or ())], cycles),
+        side_by_side(runs, [*PURITIES, "Q_I", "Q_II"]),
+    )
 
 
 def _blockings(*counts: int) -> dict[str, Keywords]:
@@ -141,7 +145,7 @@ def kim_coarse_model() -> Outcome:
 
 
 def kim_setpoints() -> Outcome:
-    """A series of set points that ends at an impossible 1 / 1."""
+    """A series of set points that ends at 1 / 1, which the paper calls impossible."""
     targets = {40: (0.8, 0.75), 80: (0.95, 0.8), 120: (1.0, 1.0)}
     events = {cycle: rc.Change(setpoints=_purities(*pair)) for cycle, pair in targets.items()}
     return _experiment(_KIM, {}, (0.9, 0.7), 160, events)
@@ -215,23 +219,23 @@ def overview_henry() -> Outcome:
     return _overview_disturbance(40, {"henry": (4.2, 1.0)})
 
 
-SCENARIOS: Mapping[str, Scenario] = {
-    function.__name__: function
-    for function in (
-        main,
-        *(
-            kim_open_loop,
-            kim_blocking,
-            kim_coarse_model,
-            kim_setpoints,
-            kim_feed,
-            kim_model_error,
-            kim_low_selectivity,
-        ),
-        *(yun_open_loop, yun_setpoint, yun_feed, yun_model_error),
-        *(overview_setpoints, overview_feed, overview_henry),
-    )
-}
+SCENARIOS = by_name(
+    main,
+    kim_open_loop,
+    kim_blocking,
+    kim_coarse_model,
+    kim_setpoints,
+    kim_feed,
+    kim_model_error,
+    kim_low_selectivity,
+    yun_open_loop,
+    yun_setpoint,
+    yun_feed,
+    yun_model_error,
+    overview_setpoints,
+    overview_feed,
+    overview_henry,
+)
 
 
 def scenario(name: str) -> Outcome:

@@ -15,7 +15,7 @@ from pyomo_rc.control.repetitive import RepetitiveController
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import describe
 from pyomo_rc.dynamics.simulation import MOST_CYCLES
-from pyomo_rc.errors import DataError, ModelError, whole_number
+from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
 from pyomo_rc.estimation.uncertainty import random_upsets
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.process import Process
@@ -66,8 +66,7 @@ def run_closed_loop(
         for cycle in with_progress(range(cycles), cycles, "Closed loop", progress):
             loop.run_cycle(cycle)
     except (Exception, KeyboardInterrupt) as error:
-        vars(error)["partial"] = loop.result()
-        error.add_note(f"The {len(loop.rows)} completed cycles are in this exception's `partial`.")
+        keep_partial(error, loop.result(), f"{len(loop.rows)} completed cycles")
         raise
     if loop.simulated and loop.simulated._cycle:
         loop.simulated._model.warn_of_doubts(loop.simulated._cycle)
@@ -78,17 +77,17 @@ class _Sensors:
     """Turns true outputs into what the controller is told."""
 
     def __init__(self, loop: "_Loop", noise: Values, missing: Values) -> None:
-        self._loop, self._layout = loop, loop.outputs
+        self._loop = loop
         self._noise = loop.outputs.sizes_from(noise, 0.0, "noise")
         self._missing = loop.outputs.sizes_from(missing, 0.0, "missing")
         if self._missing.max(initial=0.0) > 1:
             raise ModelError("missing is a chance, from 0 to 1.")
         own = loop.core._layout.labels
-        self._labels = [own[k] for k in loop.controller._measured]
-        for label in self._labels:
+        labels = [own[k] for k in loop.controller._measured]
+        for label in labels:
             if label not in loop.outputs:
                 raise ModelError(f"The controller measures {label}, which the plant does not have.")
-        self.entries = loop.outputs.select(self._labels)
+        self.entries = loop.outputs.select(labels)
         self._delays = loop.core._filter.assumed.delays[loop.controller._measured]
         self._error = np.zeros(len(self.entries))
 
@@ -217,9 +216,7 @@ class _Loop:
         row["status"], row["estimates"] = self.core.status, self._estimates()
 
     def _estimates(self) -> np.ndarray:
-        return self.core._filter.settings(self.core._vector)[
-            self.core._filter.assumed.tracked.entries
-        ]
+        return self.core._filter.estimates(self.core._vector)
 
     def _row(self, outputs: np.ndarray, told: np.ndarray) -> dict[str, Any]:
         measured, setpoints = np.full((2, len(outputs)), np.nan)

@@ -39,8 +39,9 @@ class Planner:
         self.total = np.kron(np.tril(np.ones((moves, moves))), np.eye(len(moved)))
         """Gives each cycle's distance from the last inputs."""
         nearby = vector * np.linspace(1.01, 1.02, len(vector)) + 1e-3
-        pattern = (self._own_limits(vector)[0] != 0) | (self._own_limits(nearby)[0] != 0)
-        fingerprint = np.column_stack([*self._own_limits(vector), *self._own_limits(nearby)])
+        here, there = self._own_limits(vector), self._own_limits(nearby)
+        pattern = (here[0] != 0) | (there[0] != 0)
+        fingerprint = np.column_stack([*here, *there])
         distinct = np.unique(fingerprint.round(12), axis=0, return_index=True)[1]
         self._kept = np.sort(
             [k for k in distinct if pattern[k].any() and np.isfinite(fingerprint[k]).all()]

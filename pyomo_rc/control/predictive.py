@@ -90,7 +90,7 @@ class Controller(abc.ABC):
         start: Any = None,
         solver: Any = "highs",
     ) -> None:
-        self._process, self._model = process, cycle_map(process)
+        self._model = cycle_map(process)
         self._system = system = self._model.system
         self._layout, given = system.readout.layout, system.settings.inputs
         self._moved = np.sort(given.select(given.sizes if manipulate is None else manipulate))
@@ -234,7 +234,7 @@ class Controller(abc.ABC):
 
     def _assign(self, vector: np.ndarray) -> None:
         entries = self._filter.assumed.tracked.entries
-        if not np.array_equal(vector[entries], self._filter.settings(self._vector)[entries]):
+        if not np.array_equal(vector[entries], self._filter.estimates(self._vector)):
             self._opening.open = False  # a later fit would overrule these values
         self._filter.assign(vector)
         self._vector = vector

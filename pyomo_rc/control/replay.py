@@ -47,7 +47,7 @@ def replay(controller: Controller, data: Any, *, progress: bool | None = None) -
         controller._vector = vector
         controller._observe(controller._in_range(measured), finished=True)
         outputs.append(kalman.outputs)
-        estimates.append(kalman.settings(vector)[entries])
+        estimates.append(kalman.estimates(vector))
     labels = [controller._system.settings.layout.labels[k] for k in entries]
     result = table(layout, np.array(outputs)).join(
         pd.DataFrame(np.array(estimates), columns=labels)

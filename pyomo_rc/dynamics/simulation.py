@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import Run, describe, start_state
-from pyomo_rc.errors import Error, whole_number
+from pyomo_rc.errors import Error, keep_partial, whole_number
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.progress import with_progress
@@ -62,8 +62,7 @@ def simulate(
             state = cycle.following
             rows.append(cycle.outputs)
     except (Error, KeyboardInterrupt) as error:
-        vars(error)["partial"] = result()
-        error.add_note(f"The {len(rows)} completed cycles are in this exception's `partial`.")
+        keep_partial(error, result(), f"{len(rows)} completed cycles")
         raise
     if cycle is not None:
         model.warn_of_doubts(cycle)

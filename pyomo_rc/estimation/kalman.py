@@ -43,9 +43,8 @@ class Filter:
         self.model, self.local, self.assumed = model, local, assumed
         self.relinearize, self._tracked = relinearize, assumed.tracked
         self._upset = np.flatnonzero(assumed.setting_noise)
-        measured = np.asarray(assumed.measured, int)
         self._shapes = assumed.bias_shapes(model.system.readout.layout)
-        self._queue = np.repeat(measured, assumed.delays[measured])
+        self._queue = np.repeat(assumed.measured, assumed.delays[assumed.measured])
         counts = (
             model.size,
             *map(len, (self._tracked.entries, self._upset, self._shapes.T, self._queue)),
@@ -66,9 +65,12 @@ class Filter:
             ),
             (self._bias, 10.0),
         )
-        self._jumps = np.hstack([self._jumps, 100 * self._state_upsets()])
+        of_states = np.zeros((len(self.mean), assumed.state_noise.shape[1]))
+        of_states[self._x] = assumed.state_noise
+        self._jumps = np.hstack([self._jumps, 100 * of_states])
         """The sizes of sudden changes."""
-        self._upsets = self._independent((self._omega, assumed.setting_noise[self._upset]))
+        of_settings = self._independent((self._omega, assumed.setting_noise[self._upset]))
+        self._upsets = np.hstack([of_settings, of_states])
         self.base = local.cycle.vector
         """The settings last assigned from outside."""
         self._first = local
@@ -87,7 +89,7 @@ class Filter:
         self.mean = np.zeros(len(self.mean))
         self.mean[self._x], self.mean[self._past] = cycle.state, cycle.outputs[self._queue]
         self._take_estimates(cycle.vector)
-        self.root = np.hstack([self._initial_root(steady), self._upsets, self._state_upsets()])
+        self.root = np.hstack([self._initial_root(steady), self._upsets])
         self.gate = Gate(
             self.model.system.readout.layout.labels, self.assumed.noise, self.assumed.gate
         )
@@ -110,11 +112,6 @@ class Filter:
         root[used, np.arange(len(used))] = sizes[used]
         return root
 
-    def _state_upsets(self) -> np.ndarray:
-        root = np.zeros((len(self.mean), self.assumed.state_noise.shape[1]))
-        root[self._x] = self.assumed.state_noise
-        return root
-
     def _initial_root(self, steady: bool) -> np.ndarray:
         """A plant with other parameters is at another steady state: the errors go together."""
         root = self._independent((self._theta, self._tracked.spread), (self._bias, 3.0))
@@ -132,6 +129,10 @@ class Filter:
     def coordinates(self) -> np.ndarray:
         """The estimated parameters, as `Tracked` encodes them."""
         return self.mean[self._theta]
+
+    def estimates(self, vector: np.ndarray) -> np.ndarray:
+        """The estimated parameters, in their own units."""
+        return self.settings(vector)[self._tracked.entries]
 
     @property
     def bias(self) -> np.ndarray:
@@ -298,9 +299,7 @@ class Filter:
             queue[newest] = outputs[self._queue[newest]]
             rows[self._x], rows[self._omega], rows[self._past] = following, 0.0, queue
         self.root = self._compress(
-            np.hstack(
-                [self.root, self._drifts * self.gate.unrest, self._upsets, self._state_upsets()]
-            )
+            np.hstack([self.root, self._drifts * self.gate.unrest, self._upsets])
         )
 
     def _compress(self, root: np.ndarray) -> np.ndarray:

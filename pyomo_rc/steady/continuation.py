@@ -47,17 +47,19 @@ class _Curve:
         vector[self._entries] += place[-1] - self.origin
         return self._model(place[:-1], vector, near)
 
-    def _point(self, cycle: Cycle, value: float, heading: np.ndarray, iterations: int) -> _Point:
-        local = Linearization(self._model, cycle, self._entries)
+    def _point(
+        self, local: Linearization, value: float, heading: np.ndarray, iterations: int
+    ) -> _Point:
         unit = self._unit(local)
         tangent = solve_bordered(
             local, heading / unit**2, np.eye(1, len(unit), local.size)[0], unit
         )
         tangent /= np.linalg.norm(tangent / unit)
-        return _Point(local, np.append(cycle.state, value), tangent, iterations)
+        return _Point(local, np.append(local.cycle.state, value), tangent, iterations)
 
     def start(self, direction: float) -> _Point:
-        return self._point(self._first, self.origin, np.append(0 * self._sizes, direction), 0)
+        local = Linearization(self._model, self._first, self._entries)
+        return self._point(local, self.origin, np.append(0 * self._sizes, direction), 0)
 
     def step(self, point: _Point, length: float, pinned: bool = False) -> _Point:
         """Predict along the tangent, and correct across it or else at a `pinned` quantity."""
@@ -72,7 +74,7 @@ class _Curve:
             # Against the point's own size, which may be tiny beside the rest of the branch.
             own = np.append(local.scale, min(self._span, abs(place[-1]) + 1e-6 * self._span))
             if np.abs(change / own).max() < 100 * TOLERANCE:
-                return self._point(cycle, place[-1], point.tangent, iteration)
+                return self._point(local, place[-1], point.tangent, iteration)
             if not size < min(last, abs(length) + 1e-6):
                 break
             place, last = place + change, size
