@@ -1,6 +1,5 @@
 """Seeded random systems and expressions."""
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,6 +10,8 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.linalg import expm
 
 import pyomo_rc as rc
+from pyomo_rc.kernel.function import Function
+from pyomo_rc.kernel.graph import Graph
 from pyomo_rc.modeling.symbolic import Translator
 
 
@@ -84,9 +85,11 @@ def test_compiled_expressions_match_pyomo(tree, values):
             [*m.x.values(), 0.7][node] if isinstance(node, int) else node[0](*map(grow, node[1:]))
         )
 
-    expression, x = grow(tree) + m.x[0], ca.SX.sym("x", 3)
-    compiled = Translator(lambda data: x[data.index()], lambda _: False)(expression)
-    value, slope = ca.Function("f", [x], [compiled, ca.gradient(compiled, x)])(values)
+    expression, graph = grow(tree) + m.x[0], Graph()
+    x = graph.symbols(3)
+    term = Translator(graph, lambda data: x[data.index()], lambda _: False)(expression)
+    function = Function(graph, [x], [term])
+    (value,), slope = function(values), function.jacobian()(values)
     assert float(value) == pytest.approx(pyo.value(expression), rel=1e-10, abs=1e-12)
     expected = differentiate(expression, wrt_list=list(m.x.values()))
-    assert slope.full().ravel() == pytest.approx(expected, rel=1e-9, abs=1e-11)
+    assert slope.toarray().ravel() == pytest.approx(expected, rel=1e-9, abs=1e-11)

@@ -38,11 +38,11 @@ def _impossible_outputs(model: CycleMap, cycle: Cycle, skipped: list[str]) -> li
 def _broken_limits(model: CycleMap, cycle: Cycle, allowed: float) -> str | None:
     """The model's inequalities on its states, against the size of their terms."""
     found: dict[str, float] = {}
-    for stepper, passage in zip(model.steppers, cycle.passages, strict=True):
+    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
         path = path_limits(stepper)
         if path.names:
             with model.lock:
-                margins, terms = path.margins(stepper, passage)
+                margins, terms = path.margins(stepper, solution)
             for k in np.flatnonzero(margins < -allowed * terms):
                 found[path.names[k]] = max(found.get(path.names[k], 0.0), -margins[k])
     amounts = listing((f"{name} by {amount:.3g}" for name, amount in found.items()), 3)
@@ -64,18 +64,20 @@ def _broken_bounds(model: CycleMap, cycle: Cycle, allowed: float, ripple: float)
     """Names the variable that is furthest outside."""
     found: list[tuple[float, str]] = []
     largest: dict[str, float] = {}  # a variable may be all but absent in one phase
-    for stepper, passage in zip(model.steppers, cycle.passages, strict=True):
-        for own, size in zip(_kinds(stepper.phase), passage.sizes.tolist(), strict=True):
+    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
+        for own, size in zip(_kinds(stepper.phase), solution.sizes.tolist(), strict=True):
             largest[own] = max(largest.get(own, 0.0), size)
-    for stepper, passage in zip(model.steppers, cycle.passages, strict=True):
-        table, phase = passage.values.reshape(-1, stepper.width), stepper.phase
+    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
+        table, phase = solution.values.reshape(-1, stepper.width), stepper.phase
         outside = table - np.clip(table, *phase.bounds)
         if not outside.any():
             continue
         names = [track.name for track in phase.unknowns]
-        sizes = stepper.magnitudes.of_kin(np.maximum(passage.sizes, 1e-6 * np.abs(stepper.initial)))
+        sizes = stepper.magnitudes.of_kin(
+            np.maximum(solution.sizes, 1e-6 * np.abs(stepper.initial))
+        )
         sizes = np.maximum(sizes, [largest[own] for own in _kinds(phase)])
-        sizes = np.maximum(sizes, 1e-7 * stepper.magnitudes(passage.sizes))
+        sizes = np.maximum(sizes, 1e-7 * stepper.magnitudes(solution.sizes))
         limits = np.full(stepper.width, allowed)
         profiles = [entries for entries, positions in families(names).values() if positions]
         if profiles:

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
-from pyomo_rc.dynamics.element import Step
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.polynomials import interpolation
@@ -30,38 +29,30 @@ parts."""
 _SUMMIT_PLACES = np.linspace(0, 1, 65)
 
 
-def _layers(stepper: Stepper, passage: Passage) -> np.ndarray:
+def _layers(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """Which elements follow a switch, and hold a transient that is too fast for them."""
     mesh, states = stepper.mesh, stepper.states
     jumps = stepper.system.declared.timings[stepper.number].features.jumps
-    settings = np.array([step.v for step in passage.steps])
+    settings = solution.elements.settings
     switched = np.append(True, np.diff(settings, axis=0).any(axis=1)) | np.isin(
         mesh.edges[:-1], jumps
     )
-    blocks = passage.values.reshape(len(switched), mesh.points, -1)[:, :, :states]
-    gaps = interpolation(mesh.nodes, 0.0) @ blocks - [step.start for step in passage.steps]
-    sizes = stepper.magnitudes(passage.sizes)[:states]
+    blocks = solution.values[:, :, :states]
+    gaps = interpolation(mesh.nodes, 0.0) @ blocks - solution.elements.starts
+    sizes = stepper.magnitudes(solution.sizes)[:states]
     return switched & (np.abs(gaps / sizes).max(axis=1) > _LAYER)
 
 
-def solved_in_parts(coarse: Stepper, passage: Passage, fine: Stepper) -> tuple[Passage, np.ndarray]:
+def solved_in_parts(
+    coarse: Stepper, solution: PhaseSolution, fine: Stepper
+) -> tuple[PhaseSolution, np.ndarray]:
     """Also gives the difference at the end of each coarse element."""
-    guide, parents = fine.resampled(coarse, passage), fine.mesh.parents(coarse.mesh)
-    values, steps, factors = guide.values, list[Step](), None
-    for k, parent in enumerate(parents):
-        follows = k > 0 and parent == parents[k - 1]
-        start = (
-            values[k - 1, -fine.width :][: fine.states] if follows else passage.steps[parent].start
-        )
-        step = Step(start, guide.steps[k].v, fine.rates[k], fine.given[k])
-        alike = k > 0 and step.rate == steps[-1].rate and fine.elements[k] is fine.elements[k - 1]
-        values[k], factors = fine.solve(
-            k, step, values[k], factors if alike else None, passage.sizes
-        )
-        steps.append(step)
+    parts, parents = fine.resampled(coarse, solution).elements, fine.mesh.parents(coarse.mesh)
+    follows = np.diff(parents, prepend=-1) == 0
+    parts.starts[~follows] = solution.elements.starts
+    solved = fine.correct(parts, follows, solution.sizes)
     last = np.flatnonzero(np.diff(parents, append=-1))
-    ends = values[last, -fine.width :] - passage.values[:, -fine.width :]
-    return fine.finish(steps, values, [None] * len(steps)), ends
+    return solved, solved.values[last, -1] - solution.values[:, -1]
 
 
 class Defects:
@@ -76,7 +67,7 @@ class Defects:
     def __init__(self, process: Process, cycle: Cycle, local: Linearization) -> None:
         """`local` must be `sweepable`."""
         self._model, self._coarse = cycle_map(process), cycle
-        pairs = list(zip(self._model.steppers, cycle.passages, strict=True))
+        pairs = list(zip(self._model.steppers, cycle.phases, strict=True))
         self._details = [process._system.details(k, cycle.vector) for k in range(len(pairs))]
         self._layers = [_layers(*pair) for pair in pairs]
         self.finer = remeshed(process, [self._checking_mesh(k) for k in range(len(pairs))])
@@ -147,10 +138,10 @@ class Defects:
         upsets = np.concatenate(
             [
                 np.linalg.norm(
-                    (ends / stepper.magnitudes(passage.sizes))[:, : stepper.states], axis=1
+                    (ends / stepper.magnitudes(solution.sizes))[:, : stepper.states], axis=1
                 )
-                for ends, stepper, passage in zip(
-                    self._ends, self._model.steppers, self._coarse.passages, strict=True
+                for ends, stepper, solution in zip(
+                    self._ends, self._model.steppers, self._coarse.phases, strict=True
                 )
             ]
         )

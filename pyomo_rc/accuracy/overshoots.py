@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_rc.accuracy.defects import solved_in_parts
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process, remeshed
@@ -21,17 +21,21 @@ _GENERATIONS, _MOST_ADDED = 8, 60
 """An element is split at most this often, and a phase gains at most so many elements in all."""
 
 
-def _overshoots(stepper: Stepper, passage: Passage) -> np.ndarray:
+def _overshoots(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """For each element, the largest share of its size by which a variable leaves its bounds."""
-    table = passage.values.reshape(-1, stepper.width)
+    table = solution.values.reshape(-1, stepper.width)
     outside = np.abs(table - np.clip(table, *stepper.phase.bounds))
-    return (outside / stepper.magnitudes(passage.sizes)).reshape(len(passage.steps), -1).max(axis=1)
+    return (
+        (outside / stepper.magnitudes(solution.sizes))
+        .reshape(len(solution.elements), -1)
+        .max(axis=1)
+    )
 
 
-def _mesh_within_bounds(process: Process, phase: int, passage: Passage) -> Mesh:
+def _mesh_within_bounds(process: Process, phase: int, solution: PhaseSolution) -> Mesh:
     """Halve the elements that overshoot, and solve only those again, for as long as it helps."""
     meshes, stepper = list(process._system.meshes), cycle_map(process).steppers[phase]
-    own, most = _overshoots(stepper, passage), len(passage.steps) + _MOST_ADDED
+    own, most = _overshoots(stepper, solution), len(solution.elements) + _MOST_ADDED
     useful, marked = stepper.mesh, own > _OVERSHOOT
     on_trial = np.zeros(len(own), bool)
     for _ in range(_GENERATIONS):
@@ -43,10 +47,10 @@ def _mesh_within_bounds(process: Process, phase: int, passage: Passage) -> Mesh:
         finer = cycle_map(remeshed(process, meshes)).steppers[phase]
         try:
             with process._system.lock, np.errstate(all="ignore"):
-                passage = solved_in_parts(stepper, passage, finer)[0]
+                solution = solved_in_parts(stepper, solution, finer)[0]
         except BreakdownError:
             break
-        parents, parts = finer.mesh.parents(mesh), _overshoots(finer, passage)
+        parents, parts = finer.mesh.parents(mesh), _overshoots(finer, solution)
         largest = np.zeros(len(own))
         np.maximum.at(largest, parents, parts)
         helped = marked & (np.abs(largest - own) > _SETTLED * own)
@@ -59,4 +63,4 @@ def _mesh_within_bounds(process: Process, phase: int, passage: Passage) -> Mesh:
 
 
 def meshes_within_bounds(process: Process, cycle: Cycle) -> list[Mesh]:
-    return [_mesh_within_bounds(process, *pair) for pair in enumerate(cycle.passages)]
+    return [_mesh_within_bounds(process, *pair) for pair in enumerate(cycle.phases)]

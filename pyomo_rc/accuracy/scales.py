@@ -17,17 +17,19 @@ _FORGOTTEN = 1e-3
 def _by_signal(model: CycleMap, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
     """Each signal's mean size, and the size of its terms, repeated at all samples."""
     means, terms = [], []
-    for stepper, passage in zip(model.steppers, cycle.passages, strict=True):
+    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
         mesh, count = stepper.mesh, len(stepper.phase.signals)
-        table = np.abs(passage.signals).reshape(len(mesh.samples), count)
+        table = np.abs(solution.signals).reshape(len(mesh.samples), count)
         means.append(np.tile(mesh.mean_weights() @ table, len(table)))
         sizes = stepper.magnitudes.of_kin(
-            np.maximum(passage.sizes, _FORGOTTEN * np.abs(stepper.initial))
+            np.maximum(solution.sizes, _FORGOTTEN * np.abs(stepper.initial))
         )
-        sizes = np.where(sizes > 0, sizes, stepper.magnitudes(passage.sizes))
-        with model.lock:
-            slopes = stepper.elements[-1].tangents(passage.values[-1], passage.steps[-1])[1]
-        last = (abs(slopes) @ np.tile(sizes, mesh.points))[(mesh.points - 1) * count :]
+        sizes = np.where(sizes > 0, sizes, stepper.magnitudes(solution.sizes))
+        kernel, elements = stepper.kernel, solution.elements
+        by_slope = elements.rates[-1] * np.abs(mesh.slopes[-1]).sum() * sizes[: stepper.states]
+        entries = kernel.signal_jacobian
+        slopes = np.abs(kernel.sample_signal_jacobian(elements, only=-1)[0, -1])
+        last = np.bincount(entries.rows, slopes * np.append(by_slope, sizes)[entries.inputs], count)
         terms.append(np.tile(np.nan_to_num(last, posinf=0.0), len(table)))
     return np.concatenate(means), np.concatenate(terms)
 

@@ -76,13 +76,13 @@ class Space:
     def roughness(self, model: CycleMap, cycle: Cycle) -> float:
         """The largest mean square of a profile's last coefficients, against its kin's range."""
         worst = 0.0
-        for profiles, stepper, passage in zip(
-            self._profiles, model.steppers, cycle.passages, strict=True
+        for profiles, stepper, solution in zip(
+            self._profiles, model.steppers, cycle.phases, strict=True
         ):
-            table = passage.values.reshape(-1, stepper.width)
+            table = solution.values.reshape(-1, stepper.width)
             weights, floor = (
                 stepper.mesh.mean_weights()[1:],
-                _FLAT * stepper.magnitudes(passage.sizes),
+                _FLAT * stepper.magnitudes(solution.sizes),
             )
             for name in {profile.kin for profile in profiles}:
                 own = [profile for profile in profiles if profile.kin == name]

@@ -14,8 +14,9 @@ from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.factors import Factors, SingularError
 from pyomo_rc.dynamics.linear import multipliers
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
+from pyomo_rc.kernel.pivots import PointPattern
 from pyomo_rc.modeling.declarations import MOST_ELEMENTS
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process, remeshed
@@ -58,30 +59,30 @@ class Shifted:
     """One implicit Euler step of the frozen equations. Its eigenvalues are shift / (shift - λ)."""
 
     def __init__(
-        self, by_slope: sparse.csc_array, by_w: sparse.csc_array, shift: float, scale: np.ndarray
+        self, pattern: PointPattern, entries: np.ndarray, shift: float, scale: np.ndarray
     ) -> None:
-        padded = by_slope.copy()
-        padded.resize(by_w.shape)
-        self._factors = Factors(sparse.csc_array(shift * padded + by_w))
-        self._by_slope, self._scale = shift * by_slope, scale
+        """`entries` are those of the equations' derivatives by the slopes and by the unknowns."""
+        entries = np.where(pattern.by_slope, shift * entries, entries)
+        places, own = (pattern.rows, pattern.columns), pattern.by_slope
+        self._factors = Factors(sparse.csc_array((entries, places), shape=(pattern.size,) * 2))
+        self._by_slope = sparse.csr_array(
+            (entries[own], (pattern.rows[own], pattern.columns[own])), (pattern.size, len(scale))
+        )
+        self._scale = scale
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         step = self._factors.solve(self._by_slope @ (states.T * self._scale).T)
         return (step[: len(self._scale)].T / self._scale).T
 
 
-def _fastest_mode(stepper: Stepper, passage: Passage, k: int) -> tuple[float, float]:
+def _fastest_mode(stepper: Stepper, solution: PhaseSolution, k: int) -> tuple[float, float]:
     """The largest moduli of the lasting modes and of the growing ones, per phase."""
-    step, block = passage.steps[k], passage.values[k].reshape(-1, stepper.width)
-    slope = stepper.mesh.slopes[-1] @ (block[:, : stepper.states] - step.start) * step.rate
-    pencil = stepper.points[(k + 1) * len(block) - 1].pencil.matrices(
-        slope, block[-1], step.v, step.given.reshape(len(block), -1)[-1]
-    )
-    scale, few = stepper.magnitudes(passage.sizes)[: stepper.states], stepper.states <= _FEW_STATES
+    entries = stepper.kernel.sample_jacobian(solution.elements, only=k)[0, -1]
+    scale, few = stepper.magnitudes(solution.sizes)[: stepper.states], stepper.states <= _FEW_STATES
     found = [np.empty(0)]
-    for shift in step.rate * np.array(_SHIFTS[:1] if few else _SHIFTS):
+    for shift in stepper.rates[k] * np.array(_SHIFTS[:1] if few else _SHIFTS):
         try:
-            apply = Shifted(pencil[0], pencil[1], shift, scale)
+            apply = Shifted(stepper.kernel.pattern, entries, shift, scale)
             values = (
                 np.linalg.eigvals(apply(np.eye(len(scale))))
                 if few
@@ -100,17 +101,16 @@ def _fastest_mode(stepper: Stepper, passage: Passage, k: int) -> tuple[float, fl
 def parts_for_modes(model: CycleMap, cycle: Cycle) -> list[np.ndarray]:
     """By phase: the parts that each element needs for lasting modes (row 0), and growing ones."""
     found = []
-    for stepper, passage in zip(model.steppers, cycle.passages, strict=True):
-        count = len(passage.steps)
-        if model.linear and len(set(stepper.points)) == 1 and not stepper.points[0].timed:
-            settings = [step.v.tobytes() for step in passage.steps]
+    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
+        count = len(solution.elements)
+        if model.linear and not stepper.kernel.timed:
+            settings = [own.tobytes() for own in solution.elements.settings]
             probed = np.array([settings.index(key) for key in settings])
         elif stepper.states > _FEW_STATES:
             probed = np.where(np.arange(count) < count / 2, count // 4, count - 1)
         else:
             probed = np.arange(count)
-        with model.lock:
-            speeds = {k: _fastest_mode(stepper, passage, k) for k in set(probed.tolist())}
+        speeds = {k: _fastest_mode(stepper, solution, k) for k in set(probed.tolist())}
         products = np.array([speeds[k] for k in probed]).T * stepper.mesh.widths
         found.append(np.maximum(np.ceil(products / _RESOLVED - 1e-6), 1))
     return found
@@ -145,10 +145,10 @@ class Stability:
 def _along(process: Process, cycle: Cycle, meshes: list[Mesh]) -> np.ndarray:
     """The multipliers on other meshes. An unstable solution could not be computed there again."""
     old, new = cycle_map(process), cycle_map(remeshed(process, meshes))
-    parts = zip(new.steppers, old.steppers, cycle.passages, strict=True)
-    passages = [fine.resampled(coarse, passage) for fine, coarse, passage in parts]
+    parts = zip(new.steppers, old.steppers, cycle.phases, strict=True)
+    phases = [fine.resampled(coarse, solution) for fine, coarse, solution in parts]
     readings = np.ones(new.system.readout.matrix.shape[0])
-    same = Cycle(cycle.state, cycle.vector, passages, readings, cycle.outputs)
+    same = Cycle(cycle.state, cycle.vector, phases, readings, cycle.outputs)
     with np.errstate(all="ignore"):
         return multipliers(Linearization(new, same, NO_ENTRIES))
 

@@ -71,7 +71,7 @@ class History:
             self._newest.forget_factors()
         self.kept[number], self._newest, self._scale = cycle, cycle, self.model.scale(cycle)
         self._next = max(self._next, _SPACING * number, 1) if number >= self._next else self._next
-        size = sum(passage.values.size for passage in cycle.passages)
+        size = sum(solution.values.size for solution in cycle.phases)
         if len(self.kept) > np.clip(_KEPT_VALUES // size, *_KEPT_CYCLES):
             self.kept, self._far = dict(list(self.kept.items())[::2]), 2 * self._far
 

@@ -8,10 +8,31 @@ import casadi as ca
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.element import Point, Step
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError, ModelError
-from pyomo_rc.modeling.symbolic import incidence
+from pyomo_rc.kernel.graph import Op
+from pyomo_rc.modeling.equations import Equations
+
+_OTHER_NAMES = {"MAX": "FMAX", "MIN": "FMIN", "ABS": "FABS", "IF": "IF_ELSE_ZERO"}
+
+
+def _in_casadi(op: int, a: Any, b: Any) -> ca.SX:
+    name = Op(op).name
+    code = getattr(ca, f"OP_{_OTHER_NAMES.get(name, name)}")
+    return ca.SX.unary(code, a) if op >= Op.NEG else ca.SX.binary(code, a, b)
+
+
+def _residual_function(phase: Equations) -> ca.Function:
+    """Of (slope, w, v, given)."""
+    groups = phase.slope, phase.w, phase.v, phase.given
+    arguments = [ca.SX.sym("argument", len(group)) for group in groups]
+    symbols = {
+        node: argument[k]
+        for group, argument in zip(groups, arguments, strict=True)
+        for k, node in enumerate(group)
+    }
+    rows = phase.graph.replay(phase.residual, symbols, _in_casadi)
+    return ca.Function("residual", arguments, [ca.vertcat(*rows)])
 
 
 class AdaptiveCycle:
@@ -28,66 +49,61 @@ class AdaptiveCycle:
                     "ties states together. Use collocation for this plant."
                 )
         self._model, self._tolerance = model, tolerance
-        self._integrators: dict[tuple[Point, ...], Any] = {}
+        self._integrators = [self._compile(stepper) for stepper in model.steppers]
 
     def __call__(self, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None) -> Cycle:
-        passages: list[Passage] = []
+        phases: list[PhaseSolution] = []
         with self._model.lock, np.errstate(all="ignore"):
             # Collocation supplies first guesses of the algebraic variables, and their sizes.
             guide = self._model(state, vector) if near is None else near
-            for stepper, earlier in zip(self._model.steppers, guide.passages, strict=True):
-                start = passages[-1].following if passages else state
-                passages.append(self._run(stepper, start, vector, earlier))
-            return self._model.finish(state, vector, passages)
+            for stepper, earlier in zip(self._model.steppers, guide.phases, strict=True):
+                start = phases[-1].following if phases else state
+                phases.append(self._run(stepper, start, vector, earlier))
+            return self._model.finish(state, vector, phases)
 
     def _run(
-        self, stepper: Stepper, state: np.ndarray, vector: np.ndarray, earlier: Passage
-    ) -> Passage:
-        count, states = stepper.mesh.points, stepper.states
+        self, stepper: Stepper, state: np.ndarray, vector: np.ndarray, earlier: PhaseSolution
+    ) -> PhaseSolution:
+        states, integrate = stepper.states, self._integrators[stepper.number]
         scale = stepper.magnitudes(earlier.sizes)
         scale = np.maximum(scale, 1e-3 * min(scale.max(), 1.0))
-        steps, values = [], []
-        algebraic = earlier.values[0, states : stepper.width]
+        elements = stepper.new_elements(vector[stepper.schedule])
+        algebraic = earlier.values[0, 0, states:]
         slope = np.zeros(states)
         for k, rate in enumerate(stepper.rates):
-            step = Step(state, vector[stepper.schedule[k]], rate, stepper.given[k])
-            points = tuple(stepper.points[k * count : (k + 1) * count])
-            if points not in self._integrators:
-                self._integrators[points] = self._compile(stepper, points)
+            given = np.append(elements.settings[k], elements.given[k])
             try:
                 with (
                     contextlib.redirect_stderr(io.StringIO()),
                     contextlib.redirect_stdout(io.StringIO()),
                 ):
-                    found = self._integrators[points](
-                        state, algebraic, slope, np.append(step.v, step.given), rate, scale
-                    )
+                    found = integrate(state, algebraic, slope, given, rate, scale)
             except RuntimeError as error:
                 raise BreakdownError(
                     f"Adaptive integration failed in phase {stepper.phase.name}, element {k}: "
                     f"{str(error).splitlines()[-1].split(': ', 1)[-1]}"
                 ) from None
             table, slope_table = (item.full().T for item in found)
+            elements.starts[k], elements.values[k] = state, table
             state, algebraic, slope = table[-1, :states], table[-1, states:], slope_table[-1]
-            steps.append(step)
-            values.append(table.ravel())
-        return stepper.finish(steps, np.array(values), [None] * len(steps))
+        return stepper.finish(elements)
 
-    def _compile(self, stepper: Stepper, points: tuple[Point, ...]) -> ca.Function:
+    def _compile(self, stepper: Stepper) -> ca.Function:
         phase, nodes, states = stepper.phase, stepper.mesh.nodes, stepper.states
         time, rate = ca.SX.sym("time"), ca.SX.sym("rate")
         scale = ca.SX.sym("scale", stepper.width)
         x, z, dx = (ca.SX.sym("y", n) for n in (states, stepper.width - states, states))
-        arguments = dx * scale[:states] * rate, ca.vertcat(x, z) * scale, phase.v
-        timed = ca.SX.sym("given", phase.given.numel(), len(points))
-        residual = points[0].residual(*arguments, timed[:, 0])
-        if len(set(points)) > 1 or timed.numel():
+        settings = ca.SX.sym("settings", len(phase.v))
+        arguments = dx * scale[:states] * rate, ca.vertcat(x, z) * scale, settings
+        timed, at = ca.SX.sym("given", len(phase.given), len(nodes)), _residual_function(phase)
+        residual = at(*arguments, timed[:, 0])
+        if timed.numel():
             residual = sum(
                 np.prod([(time - other) / (node - other) for other in nodes if other != node])
-                * point.residual(*arguments, timed[:, j])
-                for j, (node, point) in enumerate(zip(nodes, points, strict=True))
+                * at(*arguments, timed[:, j])
+                for j, node in enumerate(nodes)
             )
-        given = ca.vertcat(phase.v, ca.vec(timed), rate, scale)
+        given = ca.vertcat(settings, ca.vec(timed), rate, scale)
         explicit = self._explicit(residual, dx)
         if explicit is None:
             ode, unknown, equations = dx, ca.vertcat(z, dx), residual
@@ -102,7 +118,7 @@ class AdaptiveCycle:
         )
         start, guess, slope = (ca.MX.sym("y", n) for n in (states, z.numel(), states))
         v, speed, size = (
-            ca.MX.sym("p", n) for n in (phase.v.numel() + timed.numel(), 1, stepper.width)
+            ca.MX.sym("p", n) for n in (len(phase.v) + timed.numel(), 1, stepper.width)
         )
         p, x0 = ca.vertcat(v, speed, size), start / size[:states]
         z0 = ca.vertcat(guess / size[states:, 0], slope if explicit is None else ca.MX(0, 1))
@@ -123,7 +139,7 @@ class AdaptiveCycle:
     @staticmethod
     def _explicit(residual: ca.SX, slope: ca.SX) -> tuple[ca.SX, ca.SX] | None:
         """The slopes and the other equations, if the slopes enter linearly, in one row each."""
-        rows = np.diff(incidence(residual, slope).indptr) > 0
+        rows = np.array(ca.which_depends(residual, slope, 1, True))
         if rows.sum() != slope.numel():
             return None
         differential = residual[np.flatnonzero(rows).tolist()]

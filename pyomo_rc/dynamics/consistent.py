@@ -6,12 +6,11 @@ is far from its property. Small blocks in their order pass the inlets' values do
 
 import itertools
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.dynamics.factors import Factors, SingularError
-from pyomo_rc.dynamics.numerics import Compiled
+from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.matching import blocks
 
 _HOLDS = 1e-9
@@ -42,22 +41,18 @@ def _without(
 
 
 class BlockSolver:
-    """`residual` is in the symbols `unknowns` and `given`. Row k is solved for `partners[k]`."""
+    """`residual` takes the unknowns and the given numbers. Row k is solved for `partners[k]`."""
 
     def __init__(
         self,
-        residual: ca.SX,
-        unknowns: ca.SX,
-        given: ca.SX,
+        residual: Function,
         pattern: sparse.csr_array,
         partners: np.ndarray,
         trusted: np.ndarray,
     ) -> None:
         """The guesses of the `trusted` unknowns are held in a first pass, which mends the
         others."""
-        arguments = [unknowns, given]
-        self._residual = Compiled(arguments, [ca.densify(residual)])
-        self._jacobian = Compiled(arguments, [ca.jacobian(residual, unknowns)])
+        self._residual, self._jacobian = residual, residual.jacobian(first=1)
         whole = [(rows, partners[rows]) for rows in blocks(pattern, partners)]
         self._passes = [[*_without(pattern, *block, trusted), block] for block in whole]
 
@@ -81,11 +76,8 @@ class BlockSolver:
 
     def _holds(
         self, values: np.ndarray, given: np.ndarray, sizes: np.ndarray, share: float = _HOLDS
-    ) -> tuple[np.ndarray, np.ndarray, sparse.csc_array]:
-        residual, matrix = (
-            self._residual(values, given)[0],
-            self._jacobian.matrices(values, given)[0],
-        )
+    ) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        residual, matrix = self._residual(values, given), self._jacobian(values, given)
         terms = np.nan_to_num(abs(matrix) @ (np.abs(values) + 1e-7 * sizes), posinf=0.0)
         return np.abs(residual) <= share * terms, residual, matrix
 
@@ -103,7 +95,7 @@ class BlockSolver:
             if holds[rows].all():
                 return True
             try:
-                factors = Factors(sparse.csc_array(matrix[:, own].tocsr()[rows]))
+                factors = Factors(sparse.csc_array(matrix[rows][:, own]))
             except SingularError:
                 return False
             here, step = values[own], -factors.solve(residual[rows])
@@ -115,7 +107,7 @@ class BlockSolver:
             size = np.linalg.norm(step / scale)
             for share in 0.5 ** np.arange(_HALVINGS):
                 values[own] = here + share * bent
-                following = factors.solve(self._residual(values, given)[0][rows])
+                following = factors.solve(self._residual(values, given)[rows])
                 if np.linalg.norm(following / scale) <= size:
                     break
             else:

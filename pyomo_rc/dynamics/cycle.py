@@ -1,26 +1,37 @@
 """The cycle map: next state and outputs from a state and the settings."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from pyomo_rc import progress
-from pyomo_rc.dynamics.numerics import Compiled
 from pyomo_rc.dynamics.states import Magnitudes
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
+from pyomo_rc.kernel.function import Function
+from pyomo_rc.kernel.graph import Graph, Op, Term, fold
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.modeling.readout import Algebra
-from pyomo_rc.modeling.symbolic import column
+from pyomo_rc.modeling.readout import Algebra, Readout
 from pyomo_rc.modeling.system import System
 
-_CASADI = Algebra(
-    divide=lambda above, below: ca.if_else(below == 0, 0, above / below),
-    largest=lambda items: ca.mmax(ca.vertcat(*items)),
-)
+
+def _output_function(readout: Readout) -> Function:
+    """The outputs from the readings. A ratio is 0 where its denominator is."""
+    graph = Graph()
+
+    def divide(above: Term, below: Term) -> Term:
+        return graph.apply(Op.IF, below, graph.apply(Op.DIV, above, below))
+
+    algebra = Algebra(
+        divide=divide,
+        largest=lambda terms: fold(graph.apply, Op.MAX, terms),
+        total=graph.total,
+        mean=lambda terms: graph.apply(Op.DIV, graph.total(terms), float(len(terms))),
+    )
+    readings = graph.symbols(readout.matrix.shape[0])
+    outputs = [readout.combine(name, readings, algebra) for name in readout.layout.sizes]
+    return Function(graph, [readings], [entry for entries in outputs for entry in entries])
 
 
 @dataclass(frozen=True)
@@ -29,22 +40,22 @@ class Cycle:
 
     state: np.ndarray
     vector: np.ndarray
-    passages: list[Passage]
+    phases: list[PhaseSolution]
     readings: np.ndarray
     outputs: np.ndarray
 
     @property
     def following(self) -> np.ndarray:
-        return self.passages[-1].following
+        return self.phases[-1].following
 
     @property
     def signals(self) -> np.ndarray:
-        return np.concatenate([passage.signals for passage in self.passages])
+        return np.concatenate([solution.signals for solution in self.phases])
 
     def forget_factors(self) -> None:
         """Free most of the memory, when many cycles are kept."""
-        for passage in self.passages:
-            passage.factors = [None] * len(passage.factors)
+        for solution in self.phases:
+            solution.factors = None
 
 
 class CycleMap:
@@ -56,36 +67,24 @@ class CycleMap:
         self.size = len(system.state_names)
         self.lock = system.lock
         self.magnitudes = Magnitudes(system.state_names)
-        self.linear = all(e.linear for stepper in self.steppers for e in stepper.elements)
-        readout = system.readout
-        self._readings = ca.SX.sym("readings", readout.matrix.shape[0])
-        readings = ca.vertsplit(self._readings)
-        self._formulas = column(
-            [
-                entry
-                for name in readout.layout.sizes
-                for entry in readout.combine(name, readings, _CASADI)
-            ]
-        )
-        self._outputs = Compiled([self._readings], [ca.densify(self._formulas)])
-
-    @functools.cached_property
-    def output_tangent(self) -> Compiled:
-        return Compiled([self._readings], [ca.jacobian(self._formulas, self._readings)])
+        self.linear = all(stepper.kernel.linear for stepper in self.steppers)
+        self._outputs = _output_function(system.readout)
+        self.output_jacobian = self._outputs.jacobian()
+        """By the readings."""
 
     def __call__(self, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None) -> Cycle:
         """`near` is a similar cycle, which only speeds the solve."""
         progress.heartbeat()
-        passages: list[Passage] = []
+        phases: list[PhaseSolution] = []
         with self.lock, np.errstate(all="ignore"):
             for k, stepper in enumerate(self.steppers):
-                start = passages[-1].following if passages else state
-                passages.append(stepper.run(start, vector, near.passages[k] if near else None))
-            return self.finish(state, vector, passages)
+                start = phases[-1].following if phases else state
+                phases.append(stepper.run(start, vector, near.phases[k] if near else None))
+            return self.finish(state, vector, phases)
 
-    def finish(self, state: np.ndarray, vector: np.ndarray, passages: list[Passage]) -> Cycle:
+    def finish(self, state: np.ndarray, vector: np.ndarray, phases: list[PhaseSolution]) -> Cycle:
         readout = self.system.readout
-        readings = readout.matrix @ np.concatenate([passage.signals for passage in passages])
+        readings = readout.matrix @ np.concatenate([solution.signals for solution in phases])
         if not np.isfinite(readings).all():
             row = readout.matrix[[int(np.isfinite(readings).argmin())]]
             track, _ = readout.origins[row.indices[0]]
@@ -93,7 +92,7 @@ class CycleMap:
                 f"The output signal {track.name} is undefined during the cycle. Check its "
                 "divisions and logarithms; write a quotient as a Ratio."
             )
-        return Cycle(state, vector, passages, readings, self._outputs(readings)[0])
+        return Cycle(state, vector, phases, readings, self._outputs(readings))
 
     def first_state(self, vector: np.ndarray, strict: bool = False) -> np.ndarray:
         """By the model's initial conditions. Unless `strict`, it is a guess and may break them."""
@@ -105,20 +104,17 @@ class CycleMap:
 
     def sizes(self, cycle: Cycle) -> np.ndarray:
         sizes = np.maximum(np.abs(cycle.state), np.abs(cycle.following))
-        return np.maximum(sizes, cycle.passages[0].sizes[: self.size])
+        return np.maximum(sizes, cycle.phases[0].sizes[: self.size])
 
     def outputs_of(self, signals: np.ndarray) -> np.ndarray:
-        with self.lock:
-            return self._outputs(self.system.readout.matrix @ signals)[0]
+        return self._outputs(self.system.readout.matrix @ signals)
 
     def output_slopes(self, cycle: Cycle) -> Any:
         """The derivatives of the outputs by all signals, as a sparse matrix."""
-        with self.lock:
-            return self.output_tangent.matrices(cycle.readings)[0] @ self.system.readout.matrix
+        return self.output_jacobian(cycle.readings) @ self.system.readout.matrix
 
     def tables(self, cycle: Cycle) -> list[tuple[np.ndarray, np.ndarray]]:
-        with self.lock:
-            return [s.table(p) for s, p in zip(self.steppers, cycle.passages, strict=True)]
+        return [s.table(p) for s, p in zip(self.steppers, cycle.phases, strict=True)]
 
     def profiles(self, cycle: Cycle) -> list[dict[str, Any]]:
         """Every variable over the cycle, as plain data for a result."""

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.consistent import BlockSolver
 from pyomo_rc.errors import ModelError, listing
+from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.equations import Equations
 from pyomo_rc.modeling.tracks import Track
 
@@ -73,9 +74,8 @@ class InitialValues:
         start = self._phase.start
         own = start.conditions
         trusted = np.array([id(data) in self._inlets for data in own.unknowns], bool)
-        return BlockSolver(
-            start.residual, start.unknowns, self._phase.v, own.pattern, own.partners, trusted
-        )
+        residual = Function(self._phase.graph, [start.unknowns, self._phase.v], start.residual)
+        return BlockSolver(residual, own.pattern, own.partners, trusted)
 
     def consistent(self, v: np.ndarray, strict: bool) -> np.ndarray:
         """With the initial conditions solved for these settings. If not `strict`, they may fail."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.element import StepError
-from pyomo_rc.dynamics.factors import Factors
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
+from pyomo_rc.kernel.phase import ElementError
+from pyomo_rc.kernel.sensitivities import Sensitivities
 
 DENSE_STATES = 300
 """Up to here the whole Jacobian is cheaper than the sweeps that its users would make."""
@@ -20,41 +20,6 @@ MOST_DENSE_STATES = 6000
 NO_ENTRIES = np.empty(0, int)
 _COLUMNS = 300
 """Swept at a time, which bounds the memory."""
-
-
-@dataclass(frozen=True)
-class _Tangent:
-    """One element's end values and signals, linear in its start and its settings."""
-
-    width: int
-    factors: Factors
-    forcing: Any
-    signals_by_values: Any
-    signals_by_given: Any
-
-    def push(self, state: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        given = np.concatenate([state, settings])
-        values = self.factors.solve(self.forcing @ given)
-        return values[
-            -self.width :
-        ], self.signals_by_values @ values + self.signals_by_given @ given
-
-    def push_many(self, state: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For linear equations, whose elements share factors and so their response to the start."""
-        count, response = len(state), self.factors.response
-        if response is None:
-            response = np.ascontiguousarray(self.factors.solve(self.forcing[:, :count].toarray()))
-            self.factors.response = response
-        end = response[-self.width :] @ state
-        signals = self.signals_by_values @ response @ state
-        signals += self.signals_by_given @ np.concatenate([state, settings])
-        forced = np.flatnonzero(settings.any(axis=0))
-        if len(forced):
-            given = np.concatenate([np.zeros((count, len(forced))), settings[:, forced]])
-            values = self.factors.solve(self.forcing @ given)
-            end[:, forced] += values[-self.width :]
-            signals[:, forced] += self.signals_by_values @ values
-        return end, signals
 
 
 @dataclass(frozen=True)
@@ -68,55 +33,49 @@ class Changes:
     settings: np.ndarray
 
 
-class _PhaseTangent:
-    def __init__(self, stepper: Stepper, passage: Passage) -> None:
-        self._stepper, self._steps = stepper, passage.steps
-        self._elements = []
-        for k, (element, values, step) in enumerate(
-            zip(stepper.elements, passage.values, passage.steps, strict=True)
-        ):
-            try:
-                factors = element.factor(values, step)
-            except StepError as error:
-                raise stepper.breakdown(k, 0.0, step, error, values) from None
-            passage.factors[k] = factors  # the best Newton matrix for a cycle near this one
-            self._elements.append(_Tangent(stepper.width, factors, *element.tangents(values, step)))
-        first, end = passage.steps[0], passage.values[-1, -stepper.width :]
-        self._start = stepper.start_tangent.matrices(first.start, first.v)[0]
-        self._carry = stepper.carry_tangent.matrices(end, passage.steps[-1].v)[0]
+class _LinearizedPhase:
+    """The kernel's sweep, with the signals at the start and the carry at the end."""
+
+    def __init__(self, stepper: Stepper, solution: PhaseSolution) -> None:
+        self._stepper, self._elements = stepper, (elements := solution.elements)
+        try:
+            self._sensitivities = Sensitivities(stepper.kernel, elements)
+        except ElementError as error:
+            raise stepper.breakdown(error, elements) from None
+        solution.factors = self._sensitivities.factors  # the best ones for a cycle near this one
+        self._start = stepper.at_start.jacobian()(elements.starts[0], elements.settings[0])
+        self._carry = stepper.carry.jacobian()(elements.values[-1, -1], elements.settings[-1])
+
+    def _sweep(
+        self, state: np.ndarray, settings: np.ndarray, defects: np.ndarray | None, whole: bool
+    ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray | None]:
+        sweep = self._sensitivities.sweep(state, settings, defects, whole)
+        signals = [self._start @ np.concatenate([state, settings[0]]), sweep.signals]
+        return self._carry @ np.concatenate([sweep.end, settings[-1]]), signals, sweep.values
 
     def push(
         self, state: np.ndarray, vector: np.ndarray, defects: np.ndarray | None
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        stepper = self._stepper
-        many = state.shape[1] >= stepper.states
-        signals = [self._start @ np.vstack([state, vector[stepper.schedule[0]]])]
-        parts = zip(self._elements, stepper.elements, stepper.schedule, strict=True)
-        for k, (tangent, element, slots) in enumerate(parts):
-            push = tangent.push_many if many and element.linear else tangent.push
-            end, sampled = push(state, vector[slots])
-            end = end if defects is None else end + defects[k]
-            state = end[: stepper.states]
-            signals.append(sampled)
-        return self._carry @ np.vstack([end, vector[slots]]), signals
+        return self._sweep(state, vector[self._stepper.schedule], defects, False)[:2]
 
     def along(
         self, state: np.ndarray, vector: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray], Changes]:
         """Like `push`, with the changes of all variables too."""
-        stepper, settings, first = self._stepper, vector[self._stepper.schedule], state
-        signals, rows = [self._start @ np.vstack([state, settings[0]])], []
-        for tangent, step, own in zip(self._elements, self._steps, settings, strict=True):
-            given = np.concatenate([state, own])
-            values = tangent.factors.solve(tangent.forcing @ given)
-            signals.append(tangent.signals_by_values @ values + tangent.signals_by_given @ given)
-            block = values.reshape(stepper.mesh.points, stepper.width, -1)
-            derived = stepper.derived_tangent.matrices(step.v)[0][:-1] @ own
-            rows.append(np.hstack([block, np.broadcast_to(derived, (len(block), *derived.shape))]))
-            state = block[-1, : stepper.states]
-        table = np.vstack([rows[0][:1], *rows])
-        table[0, : stepper.states] = first
-        return self._carry @ np.vstack([block[-1], own]), signals, Changes(table, settings)
+        stepper, settings = self._stepper, vector[self._stepper.schedule]
+        following, signals, values = self._sweep(state, settings, None, True)
+        jacobian = stepper.derived.jacobian()
+        slopes = np.zeros((len(settings), len(stepper.phase.derived) + 1, settings.shape[1]))
+        slopes[:, jacobian.rows, jacobian.columns] = jacobian.nonzeros(self._elements.settings)
+        derived = slopes[:, :-1] @ settings
+        table = np.empty(
+            (len(stepper.mesh.samples), stepper.width + derived.shape[1], state.shape[1])
+        )
+        table[1:, : stepper.width] = values
+        table[1:, stepper.width :] = derived.repeat(stepper.mesh.points, axis=0)
+        table[0] = table[1]
+        table[0, : stepper.states] = state
+        return following, signals, Changes(table, settings)
 
 
 def sweepable(model: CycleMap, cycle: Cycle) -> "Linearization":
@@ -138,10 +97,10 @@ class Linearization:
         self.scale = model.scale(cycle)
         with model.lock:
             self._phases = [
-                _PhaseTangent(*p) for p in zip(model.steppers, cycle.passages, strict=True)
+                _LinearizedPhase(*p) for p in zip(model.steppers, cycle.phases, strict=True)
             ]
-            self._outputs = model.output_tangent.matrices(cycle.readings)[0]
-        self._readings, self._lock = model.system.readout.matrix, model.lock
+            self._outputs = model.output_jacobian(cycle.readings)
+        self._readings = model.system.readout.matrix
         self.matrix: np.ndarray | None = None
         """(next state, outputs) by (state, entries), if the system is small."""
         if whole and self.size <= DENSE_STATES:
@@ -208,11 +167,10 @@ class Linearization:
         It needs a linearization that was not made `whole`.
         """
         phases, signals = [], []
-        with self._lock:
-            for phase in self._phases:
-                state, sampled, changes = phase.along(state, vector)
-                phases.append(changes)
-                signals += sampled
+        for phase in self._phases:
+            state, sampled, changes = phase.along(state, vector)
+            phases.append(changes)
+            signals += sampled
         return phases, self._readings @ np.vstack(signals)
 
     def forcing(self) -> tuple[np.ndarray, np.ndarray]:

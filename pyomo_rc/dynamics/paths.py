@@ -1,12 +1,12 @@
-"""A phase's inequalities on its states, along a solved passage."""
+"""A phase's inequalities on its states, along a solved solution."""
 
-import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyomo_rc.dynamics.linearization import Changes
-from pyomo_rc.dynamics.stepping import Passage, Stepper
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
+from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.equations import Equations
-from pyomo_rc.modeling.symbolic import column
 
 
 class PathLimits:
@@ -16,58 +16,74 @@ class PathLimits:
         limits = phase.limits
         self.names = [*limits.first_path, *limits.of_states]
         arguments = [phase.slope, phase.w, phase.v, phase.given]
-        sizes = ca.SX.sym("sizes", phase.w.numel())
-        moving = ca.vertcat(*arguments[:3])
-        change = ca.SX.sym("change", moving.numel())
-
-        def compiled(margins: ca.SX) -> tuple[ca.Function, ca.Function]:
-            terms = ca.fabs(ca.jacobian(margins, phase.w)) @ sizes
-            terms += ca.fabs(ca.jacobian(margins, phase.slope)) @ sizes[: len(phase.states)]
-            moved = ca.jacobian(margins, moving) @ change
-            return (
-                ca.Function("path", [*arguments, sizes], [margins, terms]),
-                ca.Function("moved", [*arguments, change], [moved]),
-            )
-
         self._count = len(limits.first_path)
         if self.names:
-            self._first = compiled(column(list(limits.first_path.values())))
-            self._forms = [compiled(margins) for margins in limits.path]
+            self._first = Function(phase.graph, arguments, list(limits.first_path.values()))
+            self._later = Function(phase.graph, arguments, limits.path)
 
     def owners(self, stepper: Stepper) -> np.ndarray:
         """For each row of `everywhere`, the place of its name."""
         later = np.arange(self._count, len(self.names)).repeat(len(stepper.mesh.samples) - 1)
         return np.append(np.arange(self._count), later)
 
-    def _mapped(
-        self, kind: int, stepper: Stepper, passage: Passage, extra: np.ndarray
-    ) -> np.ndarray:
-        """One of the functions, with a column of `extra` for each sample. A row per result."""
-        phase, count = stepper.phase, stepper.mesh.points
-        with stepper.system.lock:
-            table, rates = stepper.table(passage)
-            w, slopes = table[:, : stepper.width].T, rates.T * stepper.duration(passage.steps[0])
-        v = np.repeat([step.v for step in passage.steps], count, axis=0).T
-        given = stepper.given.reshape(v.shape[1], -1).T
-        forms = np.array(phase.forms) if phase.varies else np.zeros(v.shape[1], int)
-        first = self._first[kind].call(
-            [0 * slopes[:, 0], w[:, 0], v[:, 0], given[:, 0], extra[:, 0]]
+    def _points(
+        self, stepper: Stepper, solution: PhaseSolution
+    ) -> list[tuple[Function, np.ndarray]]:
+        """Each function with its arguments, a row per sample: the first, and then the others."""
+        elements, count = solution.elements, stepper.mesh.points
+        parts = (
+            stepper.slopes(elements),
+            elements.values,
+            elements.settings[:, None],
+            elements.given,
         )
-        found = np.empty((len(first), len(phase.limits.of_states), len(forms)))
-        for form, functions in enumerate(self._forms if len(found[0]) else ()):
-            arguments = slopes[:, 1:], w[:, 1:], v, given, extra[:, 1:]
-            results = functions[kind].call([part[:, forms == form] for part in arguments])
-            found[:, :, forms == form] = [result.full() for result in results]
-        return np.array([np.append(a.full(), b) for a, b in zip(first, found, strict=True)])
+        later = np.hstack(
+            [
+                np.broadcast_to(part, (len(elements), count, part.shape[2])).reshape(
+                    len(elements) * count, part.shape[2]
+                )
+                for part in parts
+            ]
+        )
+        first = later[:1].copy()
+        first[0, : 2 * stepper.states] = np.append(np.zeros(stepper.states), elements.starts[0])
+        return [(self._first, first), (self._later, later)]
 
-    def everywhere(self, stepper: Stepper, passage: Passage) -> np.ndarray:
-        """The margins at all points, and the sizes of their terms."""
+    def _jacobian(self, stepper: Stepper, solution: PhaseSolution) -> sparse.csr_array:
+        """Of the margins at all points, by (slope, w, v) at all samples."""
+        width = stepper.states + stepper.width + len(stepper.phase.v)
+        blocks = []
+        for (function, points), count in zip(
+            self._points(stepper, solution),
+            (self._count, len(self.names) - self._count),
+            strict=True,
+        ):
+            jacobian, sample = function.jacobian(first=3), np.arange(len(points))[:, None]
+            places = jacobian.rows * len(points) + sample, sample * width + jacobian.columns
+            blocks.append(
+                sparse.csr_array(
+                    (jacobian.nonzeros(points).ravel(), tuple(own.ravel() for own in places)),
+                    shape=(count * len(points), width * len(points)),
+                )
+            )
+        return sparse.block_diag(blocks, format="csr")
+
+    def everywhere(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+        """The margins at all points."""
         if not self.names:
-            return np.empty((2, 0))
-        sizes = np.repeat(passage.sizes[:, None], len(stepper.mesh.samples), axis=1)
-        return self._mapped(0, stepper, passage, sizes)
+            return np.empty(0)
+        return np.concatenate([f(at).T.ravel() for f, at in self._points(stepper, solution)])
 
-    def moved(self, stepper: Stepper, passage: Passage, changes: Changes) -> np.ndarray:
+    def terms(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+        """The sizes of the terms in those margins."""
+        if not self.names:
+            return np.empty(0)
+        settings = np.zeros(len(stepper.phase.v))
+        sizes = np.concatenate([solution.sizes[: stepper.states], solution.sizes, settings])
+        jacobian = abs(self._jacobian(stepper, solution))
+        return jacobian @ np.tile(sizes, len(stepper.mesh.samples))
+
+    def moved(self, stepper: Stepper, solution: PhaseSolution, changes: Changes) -> np.ndarray:
         """The changes of those margins."""
         mesh, w = stepper.mesh, changes.values[:, : stepper.width]
         if not self.names:
@@ -80,15 +96,14 @@ class PathLimits:
         slopes = np.einsum("ij,ejsc,e->eisc", mesh.slopes, steps, stepper.rates)
         slopes = np.vstack([0 * states[:1], slopes.reshape(states[1:].shape)])
         v = np.vstack([changes.settings[:1], changes.settings.repeat(mesh.points, axis=0)])
-        columns = np.hstack([slopes, w, v]).T
-        return np.transpose([self._mapped(1, stepper, passage, own)[0] for own in columns])
+        return self._jacobian(stepper, solution) @ np.hstack([slopes, w, v]).reshape(-1, w.shape[2])
 
-    def margins(self, stepper: Stepper, passage: Passage) -> tuple[np.ndarray, np.ndarray]:
+    def margins(self, stepper: Stepper, solution: PhaseSolution) -> tuple[np.ndarray, np.ndarray]:
         """The least margin of each, and the size of its terms there."""
-        (margins, terms), owners = self.everywhere(stepper, passage), self.owners(stepper)
+        margins, owners = self.everywhere(stepper, solution), self.owners(stepper)
         order = np.lexsort((margins, owners))
         worst = order[np.unique(owners[order], return_index=True)[1]]
-        return margins[worst], terms[worst]
+        return margins[worst], self.terms(stepper, solution)[worst]
 
 
 def path_limits(stepper: Stepper) -> PathLimits:

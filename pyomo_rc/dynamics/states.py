@@ -23,21 +23,21 @@ class Magnitudes:
         counts = [len(entries) for entries in groups]
         self._order = np.concatenate(groups)
         self._starts = np.cumsum([0, *counts[:-1]])
-        self._family = np.repeat(np.arange(len(groups)), counts)[np.argsort(self._order)]
-        self._kin = np.unique([kin(name) for name in found], return_inverse=True)[1]
+        self.family = np.repeat(np.arange(len(groups)), counts)[np.argsort(self._order)]
+        self.kind = np.unique([kin(name) for name in found], return_inverse=True)[1]
 
     def _largest(self, sizes: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(sizes[self._order], self._starts)
 
     def __call__(self, sizes: np.ndarray) -> np.ndarray:
         largest = self._largest(sizes)
-        return np.maximum(largest, _FLOOR * min(largest.max(), 1.0) + 1e-200)[self._family]
+        return np.maximum(largest, _FLOOR * min(largest.max(), 1.0) + 1e-200)[self.family]
 
     def of_kin(self, sizes: np.ndarray) -> np.ndarray:
         """The largest among each variable's like in all units, with no floor."""
-        largest = np.zeros(self._kin.max() + 1)
-        np.maximum.at(largest, self._kin, self._largest(sizes))
-        return largest[self._kin][self._family]
+        largest = np.zeros(self.kind.max() + 1)
+        np.maximum.at(largest, self.kind, self._largest(sizes))
+        return largest[self.kind][self.family]
 
     def of_traces(self, sizes: np.ndarray) -> np.ndarray | None:
         """Magnitudes that let a trace count as much as the bulk; None if there is no trace."""
@@ -47,7 +47,7 @@ class Magnitudes:
             return None
         kin = self.of_kin(sizes)
         traces = (kin > 0) & (kin < floor)
-        own = np.maximum(largest[self._family], _FLOOR * kin)
+        own = np.maximum(largest[self.family], _FLOOR * kin)
         return np.where(traces, own, self(sizes)) if traces.any() else None
 
 

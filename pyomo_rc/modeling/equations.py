@@ -2,18 +2,20 @@
 
 `w` holds the states, then the algebraic variables; `v` one value for each slot of the settings;
 `slope` the derivatives of the states by the fraction of the phase. Numbers that differ from one
-time point to the next are the symbols `given`.
+time point to the next are the symbols `given`. Where the equations themselves differ, the last of
+those says which form holds. Symbols and terms belong to the phase's `graph`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
 from pyomo_rc.errors import ModelError, listing
+from pyomo_rc.kernel.function import depends_on
+from pyomo_rc.kernel.graph import Graph, Op, Term
 from pyomo_rc.modeling import checks
 from pyomo_rc.modeling.declared import Declared
 from pyomo_rc.modeling.first_point import FirstPoint, find_conditions
@@ -21,7 +23,7 @@ from pyomo_rc.modeling.given import follows_rule, is_fixed
 from pyomo_rc.modeling.limits import Limits, active_member, inequalities, sides_of
 from pyomo_rc.modeling.start import Start
 from pyomo_rc.modeling.structure import eliminable, find_ties
-from pyomo_rc.modeling.symbolic import Recorder, Translator, column, incidence
+from pyomo_rc.modeling.symbolic import Recorder, Translator, by_form
 from pyomo_rc.modeling.tracks import Key, Track, Tracks
 
 
@@ -56,30 +58,32 @@ class Equations:
         self.name = name = declared.names[phase]
         self.phase, self.signals, duration = phase, list(signals), declared.durations[phase]
         self._tracks, self._settings = tracks, settings
-        self.v = ca.SX.sym("v", len(settings.slots))
+        self.graph = Graph()
+        self.v = self.graph.symbols(len(settings.slots))
         self._outside = {slot.track.key: self.v[k] for k, slot in enumerate(settings.slots)}
-        self._symbols: dict[Key, ca.SX] = {}
-        self._slopes: dict[Key, ca.SX] = {}
-        self._rates: dict[Key, ca.SX] = {}
+        self._symbols: dict[Key, int] = {}
+        self._slopes: dict[Key, int] = {}
+        self._rates: dict[Key, Term] = {}
         self._closed = self.has_branches = False
-        self.duration = ca.SX(self.translator(tracks, None).within("The duration", duration))
+        self.duration = self.translator(tracks, None).within("The duration", duration)
         if self._symbols:
             raise ModelError(f"The duration of phase {name} must be a parameter or an input.")
         time = source.times[phase]
         times = [time.last()] if source is tracks else list(time)[1:]
         self._sides = inequalities(source, phase, times)
+        self.given: list[int] = []
+        self.given_values = np.empty((1, 0))
+        """(points, given), with one row for all points if nothing depends on time."""
         if len(times) == 1 and not by_rule:
-            self.equations, *results = self._read_point(
-                self.translator(source, times[0]), source, times[0]
-            )
-            self._keep_forms([[column(part) for part in results]])
-            self.forms, self.given, self.given_values = [0], ca.SX(0, 1), np.empty((1, 0))
+            translate = self.translator(source, times[0])
+            self.equations, *results = self._read_point(translate, source, times[0])
         else:
-            self._read_points(source, times)
-        self.varies = by_rule or len(self.residuals) > 1 or bool(self.given.numel())
+            results = self._read_points(source, times)
+        self.residual, self.sampled, self._margins, self._divisors = results
+        self.varies = by_rule or bool(self.given)
         self.cache: dict[Any, Any] = {}
         """What later layers compile from these equations, for any mesh."""
-        self._order_unknowns()
+        self._order_unknowns(source)
         self.ties = find_ties(self, len(settings.inputs.sizes))
         self._eliminate()
         self._find_poles()
@@ -87,18 +91,17 @@ class Equations:
         point = declared.first_points[phase]
         self.limits = self._read_limits(point)
         outside = {slot.track for slot in settings.slots}
-        self.start = Start(
-            tracks, settings, self.v, find_conditions(tracks, phase, point, self.states, outside)
-        )
+        conditions = find_conditions(tracks, phase, point, self.states, outside)
+        self.start = Start(tracks, settings, self.graph, self.v, conditions)
 
     def translator(self, source: Tracks, time: Any, kind: Any = Translator) -> Any:
-        def moves(expression: Any) -> bool:
+        def moves(term: Term) -> bool:
             self.has_branches = True
-            return not isinstance(expression, float)
+            return not isinstance(term, float)
 
-        return kind(lambda data: self._leaf(source, time, data), moves)
+        return kind(self.graph, lambda data: self._leaf(source, time, data), moves)
 
-    def _leaf(self, source: Tracks, time: Any, data: Any) -> Any:
+    def _leaf(self, source: Tracks, time: Any, data: Any) -> Term:
         if id(data) not in source.where:
             if not data.is_potentially_variable():
                 return float(pyo.value(data))
@@ -134,7 +137,9 @@ class Equations:
             )
         if state.key not in self._rates:
             self._symbol(self._symbols, state)
-            self._rates[state.key] = self._symbol(self._slopes, state) / self.duration
+            self._rates[state.key] = self.graph.apply(
+                Op.DIV, self._symbol(self._slopes, state), self.duration
+            )
         return self._rates[state.key]
 
     @staticmethod
@@ -144,17 +149,17 @@ class Equations:
             raise ModelError(f"uses {data.name}, which has no finite value. Give it one.")
         return float(value)
 
-    def _symbol(self, table: dict[Key, ca.SX], track: Track) -> ca.SX:
+    def _symbol(self, table: dict[Key, int], track: Track) -> int:
         if track.key not in table:
             if self._closed:
                 raise ModelError(f"uses {track.name}, which no equation determines.")
-            table[track.key] = ca.SX.sym(track.name)
+            table[track.key] = self.graph.symbol()
         return table[track.key]
 
-    def _read_points(self, source: Tracks, times: Sequence[float]) -> None:
-        """`forms` says which residual holds at each point, and `given_values` with what numbers."""
+    def _read_points(self, source: Tracks, times: Sequence[float]) -> list[list[Term]]:
+        """The terms of `_read_point` for all these times at once, by way of `given`."""
         shapes: dict[Any, tuple[int, Recorder]] = {}
-        numbers, self.forms = [], []
+        numbers, forms = [], []
         for time in times:
             recorder = self.translator(source, time, Recorder)
             names, *results = self._read_point(recorder, source, time)
@@ -165,34 +170,36 @@ class Equations:
                     f"{listing(sorted(set(names) ^ set(self.equations)))} is skipped at some times "
                     f"(near t = {time:g}). An equation may be skipped only at the first time point."
                 )
-            self.forms.append(
-                shapes.setdefault(recorder.close(*results), (len(shapes), recorder))[0]
-            )
+            forms.append(shapes.setdefault(recorder.close(*results), (len(shapes), recorder))[0])
             numbers.append(recorder.numbers)
-        points = [np.flatnonzero(np.equal(self.forms, form)) for form in range(len(shapes))]
+        points = [np.flatnonzero(np.equal(forms, form)) for form in range(len(shapes))]
         tables = [np.array([numbers[k] for k in own]) for own in points]
         moving = [np.flatnonzero((table != table[0]).any(axis=0)) for table in tables]
-        self.given = ca.SX.sym("given", max(map(len, moving)))
-        self.given_values = np.zeros((len(times), self.given.numel()))
+        self.given = self.graph.symbols(max(map(len, moving)))
+        self.given_values = np.zeros((len(times), len(self.given)))
         made = []
         for (_, recorder), own, table, places in zip(
             shapes.values(), points, tables, moving, strict=True
         ):
             self.given_values[own, : len(places)] = table[:, places]
-            symbols = dict(zip(places.tolist(), ca.vertsplit(self.given), strict=False))
+            symbols = dict(zip(places.tolist(), self.given, strict=False))
             made.append(
                 recorder.replay([symbols.get(k, x) for k, x in enumerate(recorder.numbers)])
             )
-        self._keep_forms(made)
-
-    def _keep_forms(self, forms: Sequence[Sequence[ca.SX]]) -> None:
-        self.residuals, self.sampled, self._margins, self._divisors = map(
-            list, zip(*forms, strict=True)
-        )
+        if len(made) == 1:
+            return made[0]
+        *groups, divisors = zip(*made, strict=True)
+        self.given.append(form := self.graph.symbol())
+        self.given_values = np.column_stack([self.given_values, forms])
+        merged = [
+            [by_form(self.graph, form, terms) for terms in zip(*group, strict=True)]
+            for group in groups
+        ]
+        return [*merged, divisors[-1]]
 
     def _read_point(
         self, translate: Translator, source: Tracks, time: float
-    ) -> tuple[list[str], list[Any], list[Any], list[Any], list[Any]]:
+    ) -> tuple[list[str], list[Term], list[Term], list[Term], list[Term]]:
         """The equations' names and residuals, the signals, the margins, and the divisors."""
         names, residuals = [], []
         for phase, at in ((self.phase, time), (None, None)):
@@ -209,26 +216,27 @@ class Equations:
             if data is None:
                 raise ModelError(f"The output signal {signal.name} is undefined at t = {time:g}.")
             sampled.append(translate.within(signal.name, data))
-        divisors = {id(item): item for item in translate.divisors if not isinstance(item, float)}
+        divisors = dict.fromkeys(term for term in translate.divisors if not isinstance(term, float))
         margins = [side.margin(translate, active_member(side.track, time)) for side in self._sides]
-        return names, residuals, sampled, margins, list(divisors.values())
+        return names, residuals, sampled, margins, list(divisors)
 
     def _is_collocation(self, track: Track) -> bool:
         return track.key not in self._tracks.by_key and track.key[-1][0].endswith("_disc_eq")
 
-    def _order_unknowns(self) -> None:
+    def _order_unknowns(self, source: Tracks) -> None:
         self._closed = True
         missing = self._symbols.keys() - self._tracks.by_key.keys()
         if missing:
-            raise ModelError(f"{self._symbols[missing.pop()]} exists at some time points only.")
+            name = source.by_key[missing.pop()].name
+            raise ModelError(f"{name} exists at some time points only.")
         used = [track for track in self._tracks.by_key.values() if track.key in self._symbols]
         self._check_untimed([track for track in used if track.phase is None])
         self.states = [track for track in used if track.key in self._slopes]
         self.algebraics = [track for track in used if track.key not in self._slopes]
         if not self.states:
             raise ModelError(f"Phase {self.name} has no state: no equation uses a DerivativeVar.")
-        self.slope = column([self._slopes[track.key] for track in self.states])
-        self.w = column([self._symbols[track.key] for track in self.unknowns])
+        self.slope = [self._slopes[track.key] for track in self.states]
+        self.w = [self._symbols[track.key] for track in self.unknowns]
 
     def _check_untimed(self, untimed: list[Track]) -> None:
         """Every unknown is solved for at each time point, so one without time must not vary."""
@@ -241,11 +249,11 @@ class Equations:
     def _find_poles(self) -> None:
         """`divisors` are those that depend on a bounded unknown, which says what side is meant."""
         self.bounds = np.array([_bounds(track) for track in self.unknowns], float).T
-        bounded = self.w[np.flatnonzero(np.isfinite(self.bounds).any(axis=0)).tolist(), 0]
-        divisors = self._replace(self._divisors[-1]) if bounded.numel() else ca.SX(0, 1)
-        free = np.diff(incidence(divisors, ca.vertcat(self.slope, self.given)).indptr) == 0
-        moves = np.diff(incidence(divisors, bounded).indptr) > 0
-        self.divisors = divisors[np.flatnonzero(free & moves).tolist(), 0]
+        bounded = [self.w[k] for k in np.flatnonzero(np.isfinite(self.bounds).any(axis=0))]
+        divisors = self._replace(self._divisors)
+        timeless = ~depends_on(self.graph, divisors, self.slope + self.given)
+        kept = timeless & depends_on(self.graph, divisors, bounded)
+        self.divisors = [divisors[k] for k in np.flatnonzero(kept)]
 
     @property
     def unknowns(self) -> list[Track]:
@@ -256,72 +264,68 @@ class Equations:
 
         Equations that are linear in the rest then stay linear, and share one factorization.
         """
-        count, residual = len(self.states), self.residuals[0]
-        solved, rows = (
-            eliminable(self) if len(self.residuals) == 1 and not len(self.ties) else ({}, [])
-        )
-        unknowns = self.unknowns
+        count, unknowns = len(self.states), self.unknowns
+        solved, rows = ({}, set()) if len(self.ties) else eliminable(self)
         self.derived = [unknowns[place] for place in solved]
-        self.derived_values = column(list(solved.values()))
-        self._replace: Callable[[ca.SX], ca.SX] = lambda expression: expression
-        if solved:
-            symbols = self.w[list(solved)]
-            self._replace = lambda e: ca.substitute(e, symbols, self.derived_values)
-            kept = np.setdiff1d(np.arange(residual.numel()), rows).tolist()
-            self.residuals = [self._replace(residual[kept])]
-            self.sampled = [self._replace(self.sampled[0])]
-            self.equations = [self.equations[k] for k in kept]
-            self.w = self.w[[k for k in range(len(unknowns)) if k not in solved]]
-            self.algebraics = [t for k, t in enumerate(unknowns) if k >= count and k not in solved]
+        self.derived_values = list(solved.values())
+        self._replace = self.graph.substitution({self.w[k]: term for k, term in solved.items()})
+        self.residual = self._replace(r for k, r in enumerate(self.residual) if k not in rows)
+        self.sampled = self._replace(self.sampled)
+        self.equations = [name for k, name in enumerate(self.equations) if k not in rows]
+        self.w = [symbol for k, symbol in enumerate(self.w) if k not in solved]
+        self.algebraics = [t for k, t in enumerate(unknowns) if k >= count and k not in solved]
 
     def _read_start(self) -> None:
         """Signals of states and parameters alone are known at the start, and never jump."""
         first = self._tracks.times[self.phase].first()
         translate = self.translator(self._tracks, first)
-        values = []
+        values: list[Term] = []
         for signal in self.signals:
             try:
                 data = signal.at(first)
                 values.append(self.slope[0] if data is None else translate(data))
             except (ModelError, ArithmeticError):
                 values.append(self.slope[0])
-        inputs = self.v[: len(self._settings.inputs.sizes), 0]
-        jumping = ca.vertcat(self.slope, self.w[len(self.states) :, 0], inputs)
-        at_start = self._replace(column(values))
-        smooth = np.diff(incidence(at_start, jumping).indptr) == 0
+        inputs = self.v[: len(self._settings.inputs.sizes)]
+        at_start = self._replace(values)
+        smooth = ~depends_on(self.graph, at_start, self.slope + self.w[len(self.states) :] + inputs)
         self.continuous = {signal for signal, ok in zip(self.signals, smooth, strict=True) if ok}
-        self.at_start = column([at_start[k] if ok else 0.0 for k, ok in enumerate(smooth)])
+        self.at_start = [at_start[k] if ok else 0.0 for k, ok in enumerate(smooth)]
 
     def _read_limits(self, point: FirstPoint) -> Limits:
-        names, bounds = [side.name for side in self._sides], []
+        names, margins = [side.name for side in self._sides], self._replace(self._margins)
         for k, track in enumerate(self.derived):
-            for word, bound, sign in (("lower", track.last.lb, 1), ("upper", track.last.ub, -1)):
+            for word, bound in (("lower", track.last.lb), ("upper", track.last.ub)):
                 if bound is not None:
                     names.append(f"the {word} limit of {track.name}")
-                    bounds.append(sign * (self.derived_values[k] - bound))
-        margins = [ca.vertcat(self._replace(own), column(bounds)) for own in self._margins]
+                    above = self.graph.apply(Op.SUB, self.derived_values[k], float(bound))
+                    margins.append(above if word == "lower" else self.graph.apply(Op.NEG, above))
         translate = self.translator(self._tracks, self._tracks.times[self.phase].first())
-        others, first = ca.vertcat(self.slope, self.w[len(self.states) :, 0]), {}
+        sides, terms = [], []
         for track, data in (point.repeated | point.limits).items():
             for side in sides_of(track, [data]):
+                sides.append((side, data))
                 try:
-                    margin = self._replace(ca.SX(side.margin(translate, data)))
+                    terms.append(side.margin(translate, data))
                 except ModelError:
-                    margin = self.slope[0]
-                if not ca.depends_on(margin, others):
-                    first[side] = margin
-                elif track in point.limits:
-                    raise ModelError(
-                        f"{data.name} limits more than states and inputs at the first time point, "
-                        "where only those have a value. Impose it at all times, or on a state."
-                    )
+                    terms.append(self.slope[0])
+        terms, first = self._replace(terms), {}
+        unknown = depends_on(self.graph, terms, self.slope + self.w[len(self.states) :])
+        for (side, data), margin, is_unknown in zip(sides, terms, unknown, strict=True):
+            if not is_unknown:
+                first[side] = margin
+            elif side.track in point.limits:
+                raise ModelError(
+                    f"{data.name} limits more than states and inputs at the first time point, "
+                    "where only those have a value. Impose it at all times, or on a state."
+                )
         return Limits(self, names, margins, first)
 
-    def at_end(self, expressions: Sequence[Any]) -> ca.SX:
+    def at_end(self, expressions: Sequence[Any]) -> list[Term]:
         """Expressions of the variables at the end of the phase, in `w` and `v`."""
         translate = self.translator(self._tracks, self._tracks.times[self.phase].last())
         role = f"The carry of phase {self.name}"
-        result = self._replace(column([translate.within(role, item) for item in expressions]))
-        if ca.depends_on(result, self.slope):
+        result = self._replace([translate.within(role, item) for item in expressions])
+        if depends_on(self.graph, result, self.slope).any():
             raise ModelError(f"{role} uses a derivative. Use states and algebraic variables.")
         return result

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.errors import ModelError
+from pyomo_rc.kernel.function import depends_on
+from pyomo_rc.kernel.graph import Term
 from pyomo_rc.modeling.moving_bounds import SUFFIX
-from pyomo_rc.modeling.symbolic import Translator, column, incidence
+from pyomo_rc.modeling.symbolic import Translator
 from pyomo_rc.modeling.tracks import Track, Tracks
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Side:
             name = "".join(name.rsplit(SUFFIX, 1))
         return f"the {_SIDES[self.place // 2]} limit of {name}"
 
-    def margin(self, translate: Translator, data: Any) -> Any:
+    def margin(self, translate: Translator, data: Any) -> Term:
         """Infinite where the inequality is skipped, or lacks this side."""
         parts = (None,) * 3 if data is None else data.to_bounded_expression()
         if parts[self.place] is None:
@@ -71,7 +72,7 @@ def active_member(track: Track, time: Any) -> Any:
 
 
 class Limits:
-    """Margins are in the symbols of the phase. Lists of them have a column for each of its forms.
+    """Margins are terms in the symbols of the phase.
 
     Attributes:
         of_settings, hard: The names and margins of the limits that the settings alone decide.
@@ -81,17 +82,17 @@ class Limits:
     """
 
     def __init__(
-        self, phase: "Equations", names: list[str], margins: list[ca.SX], first: dict[Side, ca.SX]
+        self, phase: "Equations", names: list[str], margins: list[Term], first: dict[Side, Term]
     ) -> None:
-        unknowns = ca.vertcat(phase.slope, phase.w)
-        moves = np.any([np.diff(incidence(own, unknowns).indptr) > 0 for own in margins], axis=0)
+        unknowns = phase.slope + phase.w
+        moves = depends_on(phase.graph, margins, unknowns)
         self.of_settings, self.of_states = (
             [names[k] for k in np.flatnonzero(m)] for m in (~moves, moves)
         )
-        self.hard, self.path = (
-            [column([own[int(k)] for k in np.flatnonzero(m)]) for own in margins]
-            for m in (~moves, moves)
-        )
-        self.first_hard = {s.name: m for s, m in first.items() if not ca.depends_on(m, unknowns)}
-        self.first_path = {s.name: m for s, m in first.items() if s.name not in self.first_hard}
+        self.hard, self.path = ([margins[k] for k in np.flatnonzero(m)] for m in (~moves, moves))
+        self.first_hard: dict[str, Term] = {}
+        self.first_path: dict[str, Term] = {}
+        first_moves = depends_on(phase.graph, list(first.values()), unknowns)
+        for (side, margin), is_path in zip(first.items(), first_moves, strict=True):
+            (self.first_path if is_path else self.first_hard)[side.name] = margin
         self.at_first_point = {side.track for side in first}

@@ -69,10 +69,12 @@ def resolve(name: str, output: Any, find: Callable[[Any, str], list[Track]]) -> 
 
 @dataclass(frozen=True)
 class Algebra:
-    """The two nonlinear operations, in CasADi or in Pyomo."""
+    """The operations of the formulas, on numbers, on Pyomo's expressions or on a graph's terms."""
 
     divide: Callable[[Any, Any], Any]
     largest: Callable[[list[Any]], Any]
+    total: Callable[[Sequence[Any]], Any] = sum
+    mean: Callable[[Sequence[Any]], Any] = lambda items: sum(items) / len(items)
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class Readout:
         if output.parts:
             inner = self._formula(name, output.parts[0])
             return _Formula(
-                lambda r, algebra: [sum(inner.combine(r, algebra)) / len(inner.known_at)],
+                lambda r, algebra: [algebra.mean(inner.combine(r, algebra))],
                 inner.known_at.max(keepdims=True),
             )
         declared, tracks = output.declared, output.tracks
@@ -173,7 +175,8 @@ class Readout:
 
         def combine(readings: Sequence[Any], algebra: Algebra) -> list[Any]:
             return [
-                sum(own) for own in zip(*(t.combine(readings, algebra) for t in terms), strict=True)
+                algebra.total(own)
+                for own in zip(*(t.combine(readings, algebra) for t in terms), strict=True)
             ]
 
         return _Formula(combine, np.max([term.known_at for term in terms], axis=0))

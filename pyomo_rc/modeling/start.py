@@ -1,17 +1,16 @@
 """A phase's initial conditions in symbols."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.errors import ModelError
+from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling.first_point import Conditions
 from pyomo_rc.modeling.settings import Settings
-from pyomo_rc.modeling.symbolic import Translator, column
+from pyomo_rc.modeling.symbolic import Leaf, Translator
 from pyomo_rc.modeling.tracks import Tracks
 from pyomo_rc.modeling.walking import variables_in
 
@@ -20,10 +19,10 @@ class Start:
     """`conditions.rows` as `residual(unknowns, v)`, translated when first needed."""
 
     def __init__(
-        self, tracks: Tracks, settings: Settings, v: ca.SX, conditions: Conditions
+        self, tracks: Tracks, settings: Settings, graph: Graph, v: list[int], conditions: Conditions
     ) -> None:
         self._tracks, self._settings, self._v, self.conditions = tracks, settings, v, conditions
-        self.unknowns = ca.SX.sym("unknown", len(conditions.unknowns))
+        self._graph, self.unknowns = graph, graph.symbols(len(conditions.unknowns))
 
     @property
     def names(self) -> list[str]:
@@ -48,11 +47,9 @@ class Start:
         )
         return next(used) == next(used)
 
-    def _leaf(self) -> Callable[[Any], Any]:
+    def _leaf(self) -> Leaf:
         settings = self._settings
-        symbols = dict(
-            zip(map(id, self.conditions.unknowns), ca.vertsplit(self.unknowns), strict=False)
-        )
+        symbols = dict(zip(map(id, self.conditions.unknowns), self.unknowns, strict=True))
         for k, slot in enumerate(settings.slots):
             data = slot.track.first
             # An input that is fixed to another value at the first point steps right after it.
@@ -61,7 +58,7 @@ class Start:
             ):
                 symbols[id(data)] = self._v[k]
 
-        def leaf(data: Any) -> Any:
+        def leaf(data: Any) -> Term:
             if id(data) in symbols:
                 return symbols[id(data)]
             if (value := pyo.value(data, exception=False)) is None or not np.isfinite(value):
@@ -71,12 +68,10 @@ class Start:
         return leaf
 
     @functools.cached_property
-    def residual(self) -> ca.SX:
-        translate = Translator(self._leaf(), lambda _: False)
+    def residual(self) -> list[Term]:
+        translate = Translator(self._graph, self._leaf(), lambda _: False)
         sides = ((row.name, *row.to_bounded_expression()[1:]) for row in self.conditions.rows)
-        return column(
-            [
-                translate.difference(translate.within(n, a), translate.within(n, b))
-                for n, a, b in sides
-            ]
-        )
+        return [
+            translate.difference(translate.within(name, a), translate.within(name, b))
+            for name, a, b in sides
+        ]

@@ -1,15 +1,16 @@
 """What the pattern of a phase's equations says: their index, and what can be solved in advance."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.errors import ModelError, listing
+from pyomo_rc.kernel.function import incidence
+from pyomo_rc.kernel.graph import Term
 from pyomo_rc.modeling.checks import check_square
 from pyomo_rc.modeling.matching import surplus_rows
-from pyomo_rc.modeling.symbolic import column, incidence
 
 if TYPE_CHECKING:
     from pyomo_rc.modeling.equations import Equations
@@ -20,9 +21,8 @@ def find_ties(phase: "Equations", inputs: int) -> np.ndarray:
 
     Radau copes with them, unless an input jumps inside them. `v` begins with the `inputs`.
     """
-    count, width = len(phase.states), phase.w.numel()
-    everything = ca.vertcat(phase.slope, phase.w, phase.v)
-    pattern = sparse.csr_array(sum(incidence(r, everything) for r in phase.residuals))
+    count, width = len(phase.states), len(phase.w)
+    pattern = incidence(phase.graph, phase.residual, phase.slope + phase.w + phase.v)
     slopes, states = pattern[:, :count], pattern[:, count : 2 * count]
     algebraics = pattern[:, 2 * count : count + width]
     together = sparse.hstack([slopes + states, algebraics], format="csr")
@@ -42,24 +42,25 @@ def find_ties(phase: "Equations", inputs: int) -> np.ndarray:
     return ties
 
 
-def eliminable(phase: "Equations") -> tuple[dict[int, ca.SX], list[int]]:
+def eliminable(phase: "Equations") -> tuple[dict[int, Term], set[int]]:
     """Algebraic variables that the settings alone decide: their values by place, and their rows."""
-    residual, w, count = phase.residuals[0], phase.w, len(phase.states)
-    pattern = incidence(residual, ca.vertcat(w, phase.slope, phase.given))
+    w, count = phase.w, len(phase.states)
+    pattern = incidence(phase.graph, phase.residual, w + phase.slope + phase.given)
+    columns, starts = pattern.indices.tolist(), pattern.indptr.tolist()
     open_rows = {
-        k: set(found.tolist())
-        for k, found in enumerate(np.split(pattern.indices, pattern.indptr[1:-1]))
-        if len(found) and count <= found.min() and found.max() < w.numel()
+        k: set(columns[first:end])
+        for k, (first, end) in enumerate(pairwise(starts))
+        if first < end and count <= columns[first] and columns[end - 1] < len(w)
     }
-    solved: dict[int, ca.SX] = {}
-    rows = []
-    while ready := [k for k, found in open_rows.items() if len(found - solved.keys()) == 1]:
-        row = ready[0]
-        (place,) = open_rows.pop(row) - solved.keys()
-        known = w[list(solved)] if solved else ca.SX(0, 1)
-        equation = ca.substitute(residual[row], known, column(list(solved.values())))
-        factor = ca.jacobian(equation, w[place])
-        if not ca.depends_on(factor, w[place]):
-            solved[place] = -ca.substitute(equation, w[place], 0) / factor
-            rows.append(row)
-    return solved, rows
+    solved: dict[int, Term] = {}
+    rows: set[int] = set()
+    while True:
+        ready = (k for k, used in open_rows.items() if len(used - solved.keys()) == 1)
+        if (row := next(ready, None)) is None:
+            return solved, rows
+        used = open_rows.pop(row)
+        (place,) = used - solved.keys()
+        known = {w[k]: solved[k] for k in used if k != place}
+        if (value := phase.graph.solved_for(phase.residual[row], w[place], known)) is not None:
+            solved[place] = value
+            rows.add(row)

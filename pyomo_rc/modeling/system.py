@@ -5,11 +5,12 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.errors import ModelError, listing, warn
+from pyomo_rc.kernel.function import Function, depends_on, incidence
+from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling import carry, checks
 from pyomo_rc.modeling.autonomy import has_timed_data
 from pyomo_rc.modeling.declared import Declared
@@ -21,7 +22,6 @@ from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.readout import Readout
 from pyomo_rc.modeling.settings import units_of
 from pyomo_rc.modeling.signals import find_features, set_to
-from pyomo_rc.modeling.symbolic import column, incidence
 from pyomo_rc.modeling.tracks import Tracks
 
 
@@ -112,53 +112,46 @@ class System:
             return find_features(self.tracks, phase, timing.rules, timing.plain).details
 
     def _compile_limits(self) -> None:
-        vector = ca.SX.sym("settings", len(self.settings.layout))
-        self.limit_names: list[str] = []
-        margins, durations = [], []
+        """One function of the settings: the margins of their limits, and then the durations."""
+        graph = Graph()
+        vector = graph.symbols(len(self.settings.layout))
+        margins: list[tuple[str, Term]] = []
+        durations = []
         for phase, schedule, mesh in zip(self.phases, self.schedules, self.meshes, strict=True):
-            limits, first = phase.limits, vector[schedule[0].tolist(), 0]
-            at = [ca.Function("hard", [phase.v, phase.given], [own]) for own in limits.hard]
-            timed = any(ca.depends_on(own, phase.given) for own in limits.hard)
-            seen = set()
+            limits, seen = phase.limits, set()
+            timed = depends_on(phase.graph, limits.hard, phase.given).any()
             for point in range(len(mesh.samples) - 1) if limits.of_settings else ():
-                own, entries = point if phase.varies else 0, schedule[point // mesh.points].tolist()
-                given = phase.given_values[own]
-                if (key := (phase.forms[own], given.tobytes() * timed, *entries)) not in seen:
-                    seen.add(key)
-                    self.limit_names += limits.of_settings
-                    margins.append(at[phase.forms[own]](vector[entries, 0], given))
+                given = phase.given_values[point].tolist() if timed else []
+                values = (*(vector[k] for k in schedule[point // mesh.points]), *given)
+                if values not in seen:
+                    seen.add(values)
+                    symbols = dict(zip(phase.v + phase.given, values, strict=False))
+                    terms = phase.graph.replay(limits.hard, symbols, graph.apply)
+                    margins += zip(limits.of_settings, terms, strict=True)
             alone = {
-                name: m
-                for name, m in limits.first_hard.items()
+                name: margin
+                for name, margin in limits.first_hard.items()
                 if phase.varies or name not in limits.of_settings
             }
-            results = [column(list(alone.values())), phase.duration]
-            margin, duration = ca.Function("first", [phase.v], results)(first)
-            self.limit_names += list(alone)
-            margins.append(margin)
+            symbols = {slot: vector[k] for slot, k in zip(phase.v, schedule[0], strict=True)}
+            *terms, duration = phase.graph.replay(
+                [*alone.values(), phase.duration], symbols, graph.apply
+            )
+            margins += zip(alone, terms, strict=True)
             durations.append(duration)
-        margin = ca.vertcat(*margins)
-        absent = [row.is_constant() and float(row) == np.inf for row in ca.vertsplit(margin)]
-        kept = [k for k in range(margin.numel()) if not absent[k]]
-        margin, self.limit_names = margin[kept, 0], [self.limit_names[k] for k in kept]
-        results = [margin, ca.jacobian(margin, vector), ca.vertcat(*durations)]
-        self._limits = ca.Function("limits", [vector], [ca.densify(item) for item in results])
-        self._last_limits: tuple[bytes | None, list[np.ndarray]] = None, []
-
-    def _evaluate_limits(self, vector: np.ndarray) -> list[np.ndarray]:
-        key, found = self._last_limits
-        if key != vector.tobytes():
-            found = [item.full() for item in self._limits.call([vector])]
-            self._last_limits = vector.tobytes(), found
-        return found
+        margins = [(name, margin) for name, margin in margins if margin != np.inf]  # not skipped
+        self.limit_names = [name for name, _ in margins]
+        self._limits = Function(graph, [vector], [*(margin for _, margin in margins), *durations])
 
     def margins(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the settings are inside the model's own limits on them, and the gradient."""
-        margin, gradient, _ = self._evaluate_limits(vector)
-        return margin.ravel(), gradient.reshape(len(self.limit_names), len(vector))
+        count, jacobian = len(self.limit_names), self._limits.jacobian()
+        gradient = np.zeros((count + len(self.phases), len(vector)))
+        gradient[jacobian.rows, jacobian.columns] = jacobian.nonzeros(vector)
+        return self._limits(vector)[:count], gradient[:count]
 
     def durations(self, vector: np.ndarray) -> np.ndarray:
-        return self._evaluate_limits(vector)[2].ravel()
+        return self._limits(vector)[len(self.limit_names) :]
 
     def time_of(self, position: Any, vector: np.ndarray) -> np.ndarray:
         """Time since the start of the cycle, from a phase's number plus a fraction of it."""
@@ -189,22 +182,12 @@ class System:
         settings, used = self.settings, np.zeros(len(self.settings.slots), bool)
         for phase, carried in zip(self.phases, self.carried, strict=True):
             limits = phase.limits
-            parts = [
-                *phase.residuals,
-                *phase.sampled,
-                phase.duration,
-                phase.derived_values,
-                carried,
-            ]
-            parts += [
-                *limits.hard,
-                *limits.path,
-                *limits.first_hard.values(),
-                *limits.first_path.values(),
-            ]
+            terms = [*phase.residual, *phase.sampled, phase.duration, *phase.derived_values]
+            terms += [*carried, *limits.hard, *limits.path]
+            terms += [*limits.first_hard.values(), *limits.first_path.values()]
             if phase.start.conditions.solved:
-                parts.append(phase.start.residual)
-            used[incidence(ca.vertcat(*parts), phase.v).indices] = True
+                terms += phase.start.residual
+            used[incidence(phase.graph, terms, phase.v).indices] = True
         found, read = {}, self.declared.read_by_rules
         for slot, is_used in zip(settings.slots, used, strict=True):
             if slot.track in read:

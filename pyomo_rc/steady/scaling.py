@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.modeling.periodic import Periodic
 from pyomo_rc.solvers import Solver
 
@@ -41,15 +42,15 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
             factors[data] = 1 / float(size)
 
     durations = system.durations(cycle.vector)
-    for stepper, passage, duration in zip(model.steppers, cycle.passages, durations, strict=True):
-        phase, sizes = stepper.phase, stepper.magnitudes(passage.sizes)
-        sizes = sizes if passage.sizes.any() else np.ones(len(sizes))
+    for stepper, solution, duration in zip(model.steppers, cycle.phases, durations, strict=True):
+        phase, sizes = stepper.phase, stepper.magnitudes(solution.sizes)
+        sizes = sizes if solution.sizes.any() else np.ones(len(sizes))
         sizes = np.maximum(sizes, _component_floor(phase.unknowns, sizes))
         sizes = np.fmax(sizes, _LEAST_SHARE * stepper.values.sizes)
         by_track = dict(zip(phase.unknowns, sizes, strict=True))
         for track, size in by_track.items():
             put(track, size)
-        derived = np.abs(stepper.table(passage)[0][:, stepper.width :]).max(axis=0)
+        derived = np.abs(stepper.table(solution)[0][:, stepper.width :]).max(axis=0)
         for track, size in zip(phase.derived, derived, strict=True):
             put(track, size or 1.0)
         pace = max(stepper.rates) / duration
@@ -59,20 +60,26 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
                 put(periodic.collocation(rate), by_track[state] * pace)
         for state in phase.states:
             factors[periodic.block.periodic[state.name]] = 1 / float(by_track[state])
-        terms = np.zeros(stepper.width)
-        for element, values, step in zip(
-            stepper.elements, passage.values, passage.steps, strict=True
-        ):
-            sums = abs(element.factor(values, step).matrix) * np.tile(sizes, stepper.mesh.points)
-            terms = np.maximum(
-                terms, sums.max(axis=1).toarray().reshape(-1, stepper.width).max(axis=0)
-            )
+        terms = _largest_terms(stepper, solution, sizes)
         for name, size in zip(phase.equations, terms, strict=True):
             put(rows[name], size)
     for entry, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):
         if entry.is_variable_type():
             factors[entry] = 1 / float(size)
     return factors
+
+
+def _largest_terms(stepper: Stepper, solution: PhaseSolution, sizes: np.ndarray) -> np.ndarray:
+    """For each equation, over all points, if the unknowns have these sizes."""
+    pattern = stepper.kernel.pattern
+    entries = np.abs(
+        stepper.kernel.sample_jacobian(solution.elements)
+    )  # (elements, points, entries)
+    slope_weights = np.outer(stepper.rates, np.abs(stepper.mesh.slopes).max(axis=1))
+    entries[:, :, pattern.by_slope] *= slope_weights[:, :, None]
+    terms = np.zeros(stepper.width)
+    np.maximum.at(terms, pattern.rows, entries.max(axis=(0, 1)) * sizes[pattern.columns])
+    return terms
 
 
 def _component_floor(tracks: list[Any], sizes: np.ndarray) -> np.ndarray:

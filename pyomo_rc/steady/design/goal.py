@@ -4,16 +4,16 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.core.expr.relational_expr import RelationalExpression
 
-from pyomo_rc.dynamics.numerics import Compiled
 from pyomo_rc.errors import Error, ModelError, unknown_name
+from pyomo_rc.kernel.function import Function
+from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling.names import families, select
-from pyomo_rc.modeling.symbolic import Translator, column
+from pyomo_rc.modeling.symbolic import Translator
 from pyomo_rc.modeling.system import System
 from pyomo_rc.modeling.walking import variables_in
 
@@ -141,24 +141,22 @@ class Goal:
 
     def evaluate(self, entries: np.ndarray) -> tuple[np.ndarray, Any]:
         """The parts, which are the signed objective and each row's body, and their Jacobian."""
-        values, jacobian = self._compiled
-        return values(entries)[0], jacobian.matrices(entries)[0].tocsr()
+        return self._compiled(entries), self._compiled.jacobian()(entries)
 
     @functools.cached_property
-    def _compiled(self) -> tuple[Compiled, Compiled]:
+    def _compiled(self) -> Function:
         """Variables of the model itself count as constants."""
-        symbols = ca.SX.sym("value", len(self.entries))
+        graph = Graph()
+        symbols = graph.symbols(len(self.entries))
 
-        def leaf(data: Any) -> Any:
+        def leaf(data: Any) -> Term:
             if data.parent_component() is self.block.value:
                 return symbols[data.index()]
             return float(pyo.value(data, exception=False) or 0.0)
 
-        translate = Translator(leaf, lambda _: False)
+        translate = Translator(graph, leaf, lambda _: False)
         parts = [self.sign * self.expression, *(row.body for _, row in self.rows)]
-        values = column([translate.within("The design", part) for part in parts])
-        results = ca.densify(values), ca.jacobian(values, symbols)
-        return Compiled([symbols], [results[0]]), Compiled([symbols], [results[1]])
+        return Function(graph, [symbols], [translate.within("The design", part) for part in parts])
 
     def used(self) -> np.ndarray:
         """The entries that the objective or a constraint depends on."""

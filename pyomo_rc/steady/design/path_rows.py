@@ -31,7 +31,7 @@ class PathRows:
         self._finite: list[np.ndarray] = []
         self.names: list[str] = []
         sizes = []
-        for stepper, passage in zip(model.steppers, cycle.passages, strict=True):
+        for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
             phase = stepper.phase
             bounds = np.repeat(phase.bounds[:, None], len(stepper.mesh.samples), axis=1)
             bounds[:, 0] = [[-np.inf], [np.inf]]
@@ -43,11 +43,13 @@ class PathRows:
             names = [f"the bounds of {track.name}" for track in phase.unknowns]
             self.names += [names[k] for k in unknown]
             own = (
-                stepper.magnitudes(passage.sizes) if passage.sizes.any() else np.ones(stepper.width)
+                stepper.magnitudes(solution.sizes)
+                if solution.sizes.any()
+                else np.ones(stepper.width)
             )
             sizes.append(own[unknown])
             limits = path_limits(stepper)
-            margins, terms = limits.everywhere(stepper, passage)
+            margins, terms = limits.everywhere(stepper, solution), limits.terms(stepper, solution)
             self._finite.append(kept := np.flatnonzero(np.isfinite(margins)))
             names = [limit_name(model.system, name) for name in limits.names]
             self.names += [names[k] for k in limits.owners(stepper)[kept]]
@@ -64,12 +66,12 @@ class PathRows:
     def margins(self, cycle: Cycle) -> np.ndarray:
         found = [np.empty(0)]
         for k, stepper in enumerate(self._model.steppers if self.names else ()):
-            passage, (sample, unknown, sign, bound) = cycle.passages[k], self._bounds[k]
-            table = passage.values.reshape(-1, stepper.width)
+            solution, (sample, unknown, sign, bound) = cycle.phases[k], self._bounds[k]
+            table = solution.values.reshape(-1, stepper.width)
             table = np.vstack([table[:1], table])
-            table[0, : stepper.states] = passage.steps[0].start
+            table[0, : stepper.states] = solution.elements.starts[0]
             found.append(sign * (table[sample, unknown] - bound))
-            found.append(path_limits(stepper).everywhere(stepper, passage)[0][self._finite[k]])
+            found.append(path_limits(stepper).everywhere(stepper, solution)[self._finite[k]])
         return np.concatenate(found) / self.sizes
 
     def slopes(self, cycle: Cycle, changes: Sequence[Changes]) -> np.ndarray:
@@ -77,6 +79,6 @@ class PathRows:
         for k, stepper in enumerate(self._model.steppers):
             sample, unknown, sign, _ = self._bounds[k]
             found.append(sign[:, None] * changes[k].values[sample, unknown])
-            moved = path_limits(stepper).moved(stepper, cycle.passages[k], changes[k])
+            moved = path_limits(stepper).moved(stepper, cycle.phases[k], changes[k])
             found.append(moved[self._finite[k]])
         return np.vstack(found) / self.sizes[:, None]

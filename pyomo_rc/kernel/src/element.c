@@ -1,0 +1,113 @@
+/* Solving one element: on the right side of any pole, with traces converged like the bulk, and by
+ * a homotopy where the guess is too poor for Newton's method. */
+#include "phase.h"
+
+/* An equation holds if its residual is this share of its own terms. */
+static const double SATISFIED = 1e-9;
+
+/* The homotopy's first stride, as a share of the element, and the strides at which it gives up.
+ * A guess that is far from consistent may need a very short first element. */
+static const double FIRST_STRIDE = 0.25, LEAST_STRIDE = 2e-3, LEAST_FIRST_STRIDE = 1e-6;
+
+static void copy(const Phase *phase, Lanes *to, const Lanes *from) {
+    memcpy(to, from, phase->length * sizeof(Lanes));
+}
+
+/* Whether any value had to be moved. */
+bool clip_to_bounds(const Phase *phase, const Lanes *values, Lanes *clipped) {
+    const int g = phase->groups;
+    Lanes moved = broadcast(0);
+    for (int h = 0; h < g; h++)
+        for (int i = 0; i < phase->model.unknowns; i++) {
+            Lanes value = values[i * g + h];
+            Lanes above = lanes_max(broadcast(phase->model.lower[i]), value);
+            Lanes inside = -lanes_max(broadcast(-phase->model.upper[i]), -above);
+            moved += lanes_abs(inside - value);
+            clipped[i * g + h] = inside;
+        }
+    return largest_lane(moved) > 0;
+}
+
+/* Whether a divisor has another sign than at the nearest values within the bounds. A Langmuir
+ * isotherm has a second branch beyond its pole, and Newton's method may land on it. */
+bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values) {
+    Program *divisors = phase->model.divisors;
+    const int count = divisors->outputs * phase->groups;
+    if (!count || !clip_to_bounds(phase, values, phase->clipped)) return false;
+    Lanes *here = phase->divisors, *inside = here + count, opposed = broadcast(0);
+    evaluate(phase, divisors, values, element, here);
+    evaluate(phase, divisors, phase->clipped, element, inside);
+    for (int at = 0; at < count; at++) opposed = lanes_max(-here[at] * inside[at], opposed);
+    return largest_lane(opposed) > 0;
+}
+
+static bool equations_hold(Phase *phase, const Element *element, const Lanes *values,
+                           const double *scale) {
+    evaluate(phase, phase->model.residual, values, element, phase->residual);
+    sum_terms(phase, scale);
+    return worst_equation(phase, phase->residual, SATISFIED) < 0;
+}
+
+/* Unknowns far below the rest have passed Newton's test unseen. Go on with each on its own scale. */
+static Status converge_traces(Phase *phase, const Element *element, const Factors **factors,
+                              const double *sizes) {
+    double *bulk_scale = phase->scale, *own_scale = phase->trace_scale;
+    if (!trace_sizes(phase, sizes, bulk_scale, own_scale)) return OK;
+    evaluate_jacobian(phase, element);
+
+    /* What the equations do not need is rounding error, in a variable that is exactly 0. */
+    for (int at = 0; at < phase->length; at++)
+        phase->trial[at] = bulk_scale[at / phase->groups] ? phase->values[at] : broadcast(0);
+    if (equations_hold(phase, element, phase->trial, bulk_scale)) {
+        copy(phase, phase->values, phase->trial);
+        return OK;
+    }
+    if (equations_hold(phase, element, phase->values, own_scale)) return OK;
+
+    copy(phase, phase->saved, phase->values);
+    *factors = NULL;
+    Status status = newton(phase, element, factors, sizes, own_scale, true);
+    if (status != OK) copy(phase, phase->values, phase->saved); /* the bulk is still right */
+    return is_fatal(status) ? status : OK;
+}
+
+/* From phase->values, and into it. sizes [unknowns] are the largest values so far. */
+Status solve_element(Phase *phase, const Element *element, const Factors **factors,
+                     const double *sizes) {
+    copy(phase, phase->saved, phase->values);
+    Status status = newton(phase, element, factors, sizes, NULL, false);
+    if (status != OK || phase->model.is_linear) return status;
+    if (is_beyond_pole(phase, element, phase->values)) {
+        clip_to_bounds(phase, phase->saved, phase->values);
+        *factors = NULL;
+        if ((status = newton(phase, element, factors, sizes, NULL, true)) != OK) return status;
+    }
+    return converge_traces(phase, element, factors, sizes);
+}
+
+/* Grow the element from a short one, each solution being the guess for the next.
+ * After a failure phase->values holds the last solution, or the guess if there was none. */
+Status solve_by_homotopy(Phase *phase, const Element *element, const Factors **factors,
+                         const double *sizes) {
+    double reached = 0, stride = FIRST_STRIDE;
+    copy(phase, phase->continued, phase->values);
+    while (reached < 1) {
+        double share = reached + stride < 1 ? reached + stride : 1;
+        Element shorter = *element;
+        shorter.rate /= share;
+        *factors = NULL;
+        Status status = solve_element(phase, &shorter, factors, sizes);
+        if (status == OK) {
+            copy(phase, phase->continued, phase->values);
+            reached = share, stride *= 2;
+            continue;
+        }
+        copy(phase, phase->values, phase->continued);
+        stride /= 4;
+        if (is_fatal(status) || stride < (reached ? LEAST_STRIDE : LEAST_FIRST_STRIDE)) {
+            phase->failure.reached = reached;
+            return status;
+        }
+    }
+    return OK;
+}

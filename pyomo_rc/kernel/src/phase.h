@@ -1,0 +1,114 @@
+/* One phase of a cycle: F(slope, w, settings, given) = 0, solved by Radau collocation.
+ *
+ * w holds the unknowns, of which the first are the states. In an element, the slope at point j is
+ * rate * sum_k D[j, k] (w at k - start). `given` are numbers that differ from point to point.
+ * Every program of a phase takes (slope, w, settings, given), in this order.
+ */
+#ifndef RC_PHASE_H
+#define RC_PHASE_H
+
+#include "lu.h"
+#include "tape.h"
+
+/* Python's choice of pivots for a matrix. It fills rows and columns, and then sets the status. */
+typedef void (*ChoosePivots)(int block, double rate, const Lanes *entries, const double *scale,
+                             int32_t *rows, int32_t *columns, int32_t *status);
+
+/* What Python says about a phase. It owns the arrays and programs. Mirrored in library.py. */
+typedef struct {
+    int32_t points, states, unknowns, settings, given;
+    int32_t families, kinds;
+    int32_t is_linear;             /* whether M and K are independent of slopes and unknowns */
+    int32_t is_timed;              /* whether they depend on `given` */
+    Program *residual, *jacobian;
+    Program *divisors;             /* the model has a pole where one of them is 0 */
+    const int32_t *row_starts;     /* as in Matrix */
+    const int32_t *inputs;
+    const int32_t *family;         /* [unknowns] those of one profile share their typical size */
+    const int32_t *kind;           /* [families] the same variable in all units of the plant */
+    const double *differentiation; /* [points, points] D */
+    const double *lower, *upper;   /* [unknowns] */
+    ChoosePivots choose_pivots;
+} Model;
+
+/* The elements of a phase, with their solution. Mirrored in library.py. */
+typedef struct {
+    int32_t count;
+    double *values;         /* [count, points, unknowns] */
+    double *starts;         /* [count, states] */
+    const double *settings; /* [count, settings] */
+    const double *given;    /* [count, points, given] */
+    const double *rates;    /* [count] */
+} Elements;
+
+/* What is given for one of them. */
+typedef struct {
+    const double *start, *settings, *given;
+    double rate;
+} Element;
+
+/* Where a call failed. Mirrored in library.py. */
+typedef struct {
+    int32_t element, equation;
+    double reached; /* the share of the element that could be solved */
+} Failure;
+
+/* The factors of all elements at a solution. Equal linear elements share those of the first. */
+typedef struct {
+    int count;
+    Factors *factors; /* [count] */
+    int32_t *source;  /* [count] whose factors each element uses */
+} FactorSet;
+
+enum { KEPT_PIVOTS = 4 };
+
+typedef struct {
+    Model model;
+    int groups, length;          /* a vector of all unknowns has length = unknowns * groups Lanes */
+    Matrix matrix;               /* at the point of the last evaluate_jacobian */
+    Pivots *blocks[KEPT_PIVOTS]; /* orders of blocks, the one that served last first */
+    Pivots *scalars;             /* an order for blocks of size 1, if one was ever needed */
+    Factors factors;             /* the last that Newton's method made */
+    Failure failure;
+
+    /* Vectors [length]. `values` is the iterate: the guess going in, the solution coming out. */
+    Lanes *values, *residual, *step, *weights, *trial, *trial_residual, *trial_step;
+    Lanes *saved, *continued, *clipped, *terms, *probe, *probe_right, *probe_solution;
+    Lanes *divisors;             /* [2, divisors, groups] */
+    Lanes *factor_work, *solve_work;
+    double *scale, *trace_scale, *probe_scale, *guess; /* [unknowns] */
+    double *family_sizes, *kind_sizes;
+    int32_t *new_rows, *new_columns;                   /* [unknowns * points] */
+    char *memory;                /* all of the above lie in it */
+} Phase;
+
+/* phase.c */
+Element element_at(const Phase *phase, const Elements *elements, int k);
+bool have_same_matrix(const Phase *phase, const Element *a, const Element *b);
+void load_values(Phase *phase, const Elements *elements, int k);
+void store_values(const Phase *phase, Elements *elements, int k);
+void evaluate(const Phase *phase, Program *program, const Lanes *values, const Element *element,
+              Lanes *outputs);
+void evaluate_jacobian(Phase *phase, const Element *element);
+
+/* magnitudes.c */
+void typical_sizes(Phase *phase, const double *sizes, const Lanes *step, double *scale);
+bool trace_sizes(Phase *phase, const double *sizes, double *bulk_scale, double *own_scale);
+void sum_terms(Phase *phase, const double *scale);
+int worst_equation(const Phase *phase, const Lanes *residual, double share);
+
+/* factoring.c */
+Status factor_matrix(Phase *phase, Factors *factors, bool checked);
+bool are_accurate(Phase *phase, const Factors *factors);
+
+/* newton.c and element.c. `factors` points to those to begin with, or to NULL, and gets the last. */
+Status newton(Phase *phase, const Element *element, const Factors **factors, const double *sizes,
+              const double *fixed_scale, bool guarded);
+bool clip_to_bounds(const Phase *phase, const Lanes *values, Lanes *clipped);
+bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values);
+Status solve_element(Phase *phase, const Element *element, const Factors **factors,
+                     const double *sizes);
+Status solve_by_homotopy(Phase *phase, const Element *element, const Factors **factors,
+                         const double *sizes);
+
+#endif
