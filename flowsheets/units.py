@@ -1,18 +1,31 @@
 """What the plants' unit models share: options, ports and parameters."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from idaes.core import FlowsheetBlock, ProcessBlockData
 from pyomo.common.config import ConfigValue
+from pyomo.common.gc_manager import PauseGC
 
 import pyomo_rc as rc
 
 REQUIRED = "required"
 FRACTION, NOT_NEGATIVE = (0.0, 1.0), (0.0, None)
 """Bounds of outputs."""
+
+
+def without_collector(build: Callable[..., rc.Process]) -> Callable[..., rc.Process]:
+    """Pause Python's garbage collector during a build. It would walk the model many times."""
+
+    @functools.wraps(build)
+    def paused(**parameters: Any) -> rc.Process:
+        with PauseGC():
+            return build(**parameters)
+
+    return paused
 
 
 def options(**defaults: Any) -> Any:

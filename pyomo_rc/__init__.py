@@ -8,7 +8,10 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from pyomo.environ import SolverFactory
+from pyomo_rc.collector import collector_paused as _collector_paused
+
+with _collector_paused():
+    from pyomo.environ import SolverFactory
 
 if TYPE_CHECKING:
     from pyomo_rc.control.closed_loop import run_closed_loop
@@ -154,7 +157,8 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names.split():
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            with _collector_paused():
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -266,7 +266,8 @@ def test_a_search_that_is_cut_short_holds_its_best_feasible_point(
     method, capsys, monkeypatch, ctrl_c
 ):
     monkeypatch.setattr(sqp, "_FIRST_RADIUS", 1e-4)
-    monkeypatch.setattr(sqp, "_WIDEST", 1e-4)  # so that no machine is done in time
+    monkeypatch.setattr(sqp, "_WIDEST", 1e-4)
+    monkeypatch.setattr(sqp, "_MOST_STEPS", 10**6)  # so that no machine is done in time
     with pytest.raises(rc.ConvergenceError, match="time limit") as caught:
         powerfeed(method=method, time_limit=1.5, progress=True)()
     assert caught.value.partial.outputs["extract_purity"] >= 0.7 - sqp.FEASIBLE

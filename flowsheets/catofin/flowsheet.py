@@ -18,6 +18,7 @@ from flowsheets.units import (
     scaled_count,
     split_edges,
     with_defaults,
+    without_collector,
 )
 
 _POSITIVE = {
@@ -58,6 +59,7 @@ SENSORS = (0.2, 0.4, 0.6, 0.8, 1.0)
 _BURN_OFF = (np.array([0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3, 3.75, 4.75, 6, 9]) / 9).tolist()
 
 
+@without_collector
 def build(**parameters: Any) -> rc.Process:
     """The Catofin bed of Won et al. (2010), with two fitted factors. Temperatures are in °C.
 

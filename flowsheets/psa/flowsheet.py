@@ -20,6 +20,7 @@ from flowsheets.units import (
     scaled_count,
     split_edges,
     with_defaults,
+    without_collector,
 )
 
 OPERATION: Mapping[str, float] = {
@@ -84,6 +85,7 @@ _KWH_PER_TONNE = 1e3 / 3.6e6
 """In one J/kg."""
 
 
+@without_collector
 def build(**parameters: Any) -> rc.Process:
     """A swing adsorption bed. The defaults capture CO2 from flue gas on zeolite 13X in four steps.
 

@@ -17,6 +17,7 @@ from flowsheets.units import (
     scaled_count,
     split_edges,
     with_defaults,
+    without_collector,
 )
 
 _POSITIVE = {
@@ -63,6 +64,7 @@ _CATALYST_EDGES = (0.0, 0.15, 0.7, 1.0)
 _INERT_EDGES = (0.0, 0.8, 1.0)
 
 
+@without_collector
 def build(**parameters: Any) -> rc.Process:
     """A reactor after Dufour and Touré (2004), in SI, with assumed and fitted parameters.
 

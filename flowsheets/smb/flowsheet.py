@@ -13,12 +13,13 @@ from flowsheets.smb.outputs import add_outputs
 from flowsheets.smb.quantities import Quantities, labels
 from flowsheets.smb.ring import add_ring, shifted
 from flowsheets.smb.specification import specification
-from flowsheets.units import flowsheet, has_default_grid, scaled_count
+from flowsheets.units import flowsheet, has_default_grid, scaled_count, without_collector
 
 _FEWEST_ELEMENTS = 3
 """In a step of VariCol, which a design may lengthen."""
 
 
+@without_collector
 def build(**parameters: Any) -> rc.Process:
     """An SMB. The defaults are Kim's four-zone plant (cm, min, g); any consistent units work.
 

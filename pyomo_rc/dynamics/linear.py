@@ -10,18 +10,18 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import linalg
 
+from pyomo_rc.dynamics.krylov import SearchSpace
 from pyomo_rc.dynamics.linearization import MOST_DENSE_STATES, Linearization
 from pyomo_rc.dynamics.states import transfer_matrix
 from pyomo_rc.errors import ConvergenceError
 
 Guide = Callable[[np.ndarray], np.ndarray]
-"""A cheap approximation of (I - Phi)^-1, with which GMRES needs fewer sweeps."""
+"""A cheap approximation of (I - Phi)^-1, on columns, with which a solve needs fewer sweeps."""
 
 LEADING = 6
-_RESTART, _RESTARTS = 200, 3
+_STEPS, _LAST_RESORT_STEPS = 200, 600
+"""Of a Krylov solve, before the matrix is formed after all; and where it is too large for that."""
 _ARNOLDI_VECTORS, _ARNOLDI_ROUNDS = 40, 12
-_NEAR_ONE = 1e8
-"""A solution this many times its right-hand side means a multiplier of 1."""
 
 
 def _form_instead(local: Linearization, failure: str) -> None:
@@ -31,13 +31,13 @@ def _form_instead(local: Linearization, failure: str) -> None:
 
 
 class Resolvent:
-    """Solves ((1 + shift) I - Phi) x = b."""
+    """Solves ((1 + shift) I - Phi) x = b. Unshifted, its work stays with the linearization."""
 
     def __init__(
         self, local: Linearization, shift: float = 0.0, guide: Guide | None = None
     ) -> None:
         self._local, self._diagonal, self._guide = local, 1 + shift, guide
-        self._direct: Callable[[np.ndarray], np.ndarray] | None = None
+        self._kept = {} if shift else local.cache
 
     def _factor(self) -> Callable[[np.ndarray], np.ndarray]:
         matrix = self._diagonal * np.eye(self._local.size) - _scaled_monodromy(self._local)
@@ -49,27 +49,29 @@ class Resolvent:
 
     def __call__(self, right: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
         local, scale = self._local, self._local.scale
-        scaled = (right.T / scale).T
+        scaled = right.reshape(local.size, -1) / scale[:, None]
         if local.matrix is None:
             try:
-                return (np.apply_along_axis(self._iterate, 0, scaled, tolerance).T * scale).T
+                return (self._iterate(scaled, tolerance) * scale[:, None]).reshape(right.shape)
             except ConvergenceError as error:
                 _form_instead(local, str(error))
-        self._direct = self._direct or self._factor()
-        return (self._direct(scaled).T * scale).T
+        if "factors" not in self._kept:
+            self._kept["factors"] = self._factor()
+        return (self._kept["factors"](scaled) * scale[:, None]).reshape(right.shape)
 
     def _iterate(self, right: np.ndarray, tolerance: float) -> np.ndarray:
-        monodromy, scale, guide = _operator(self._local), self._local.scale, self._guide
+        local, scale, guide = self._local, self._local.scale[:, None], self._guide
 
-        def guided(y: np.ndarray) -> np.ndarray:
-            return y if guide is None else guide(y * scale) / scale
+        def product(columns: np.ndarray) -> np.ndarray:
+            return self._diagonal * columns - local.push(columns * scale)[0] / scale
 
-        def shifted(y: np.ndarray) -> np.ndarray:
-            x = guided(y)
-            return self._diagonal * x - monodromy @ x
+        space = self._kept.setdefault("search space", SearchSpace(local.size))
+        guided = None if guide is None else lambda columns: guide(columns * scale) / scale
+        return space.solve(product, right, tolerance, _most_steps(local), guided)
 
-        operator = linalg.LinearOperator(monodromy.shape, shifted, dtype=float)
-        return guided(_gmres(operator, right, tolerance))
+
+def _most_steps(local: Linearization) -> int:
+    return _STEPS if local.size <= MOST_DENSE_STATES else _LAST_RESORT_STEPS
 
 
 def two_grid(coarse: Resolvent, names: Sequence[str], wanted: Sequence[str]) -> Guide:
@@ -85,18 +87,6 @@ def two_grid(coarse: Resolvent, names: Sequence[str], wanted: Sequence[str]) -> 
         return right + up @ (coarse(smooth) - smooth)
 
     return guide
-
-
-def _gmres(operator: linalg.LinearOperator, right: np.ndarray, tolerance: float) -> np.ndarray:
-    rounds = 1 if len(right) <= MOST_DENSE_STATES else _RESTARTS
-    solution, failed = linalg.gmres(
-        operator, right, rtol=tolerance, restart=_RESTART, maxiter=rounds
-    )
-    size = np.linalg.norm(right)
-    missed = failed and np.linalg.norm(operator @ solution - right) > max(1e-6, tolerance) * size
-    if missed or not np.linalg.norm(solution) <= _NEAR_ONE * size:
-        raise ConvergenceError("GMRES stalled: a Floquet multiplier is too close to 1")
-    return solution
 
 
 def _conserving_inverse(matrix: np.ndarray) -> np.ndarray:
@@ -166,9 +156,9 @@ def solve_bordered(
         return np.vstack([x[:-1] - moved, row @ x]) / equations[:, None]
 
     if local.matrix is None:
-        operator = linalg.LinearOperator((len(unit),) * 2, product, dtype=float)
+        space, scaled = SearchSpace(len(unit)), (right / equations)[:, None]
         try:
-            return unit * _gmres(operator, right / equations, 1e-9)
+            return unit * space.solve(product, scaled, 1e-9, _most_steps(local))[:, 0]
         except ConvergenceError as error:
             _form_instead(local, str(error))
     try:

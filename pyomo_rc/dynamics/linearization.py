@@ -103,6 +103,8 @@ class Linearization:
         self._readings = model.system.readout.matrix
         self.matrix: np.ndarray | None = None
         """(next state, outputs) by (state, entries), if the system is small."""
+        self.cache: dict[str, Any] = {}
+        """What linear solves have found out about it, on its `scale`."""
         if whole and self.size <= DENSE_STATES:
             self.form()
             self._phases = []
@@ -119,7 +121,7 @@ class Linearization:
 
     def rescaled(self, scale: np.ndarray) -> "Linearization":
         other = copy.copy(self)
-        other.scale = scale
+        other.scale, other.cache = scale, {}
         return other
 
     def carry(self, defects: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,8 @@ edited by hand, and whether the rule turns a declared parameter into a number.
 """
 
 import contextlib
+import contextvars
+import functools
 import itertools
 import operator
 import sys
@@ -24,6 +26,12 @@ from pyomo_rc.modeling.tracks import Track, Tracks
 
 _LOOKUP = "pyomo.core.base.indexed_component"
 _NUDGE = 1e-6
+PLAIN_RULES = contextvars.ContextVar[frozenset[str]]("plain rules", default=frozenset())
+"""While a model is built again for another grid: its components in which nothing was found before.
+Only their first, middle and last members are then probed."""
+
+Compared = dict[tuple[int, int], tuple[Any, Any]]
+"""Pairs of subexpressions that are alike, by their ids."""
 
 
 class _Time:
@@ -118,30 +126,38 @@ class TimedRule:
 @dataclass
 class RuleReport:
     """`timed` has a list for each phase. `read` names a rule that turns a parameter into a
-    number."""
+    number. `plain` names the components whose rules do neither, and built what they hold."""
 
     timed: list[list[TimedRule]]
     read: dict[Track, str] = field(default_factory=dict)
+    plain: set[str] = field(default_factory=set)
 
 
 def inspect_rules(tracks: Tracks, outside: set[Track]) -> RuleReport:
     """`outside` holds the inputs and parameters, whose own rules give no signal."""
     report = RuleReport([[] for _ in tracks.times])
     parameters = [track for track in outside if track.phase is None]
+    alike: Compared = {}  # rules may share large subexpressions, such as the fluxes of a bed
     for component, phase, position in tracks.timed:
         time = tracks.times[phase]
+        name, last = component.name, time.last()
         if rules.rule_of(component) is None:
             _check_alike(tracks, component, position, time)
             continue
         indices = [
             index
             for index in component.index_set()
-            if rules.time_in(index, position) == time.last()
+            if rules.time_in(index, position) == last
             and _is_in_force(tracks, component, index, outside)
         ]
         used: list[Track] = []
         with _watching(parameters, used):
-            odd = [i for i in indices if not _is_plain(component, i, position, time)]
+            is_plain = functools.partial(_is_plain, component, position, time, alike)
+            sample = indices[:: max(len(indices) // 2, 1)] + indices[-1:]
+            known = name in PLAIN_RULES.get() and all(map(is_plain, sample))
+            odd = [] if known else list(itertools.filterfalse(is_plain, indices))
+        if not (odd or used):
+            report.plain.add(name)
         timed = [i for i in odd if looks_at_time(rules.caller(component, i, position), time)]
         report.timed[phase] += [TimedRule(component, position, timed)] if timed else []
         if odd or len(time) > 2:
@@ -149,7 +165,7 @@ def inspect_rules(tracks: Tracks, outside: set[Track]) -> RuleReport:
         for track in parameters if odd else ():
             if _reads(component, odd[:: max(len(odd) // 3, 1)], position, time, track):
                 used.append(track)
-        report.read |= dict.fromkeys(used, component.name)
+        report.read |= dict.fromkeys(used, name)
     return report
 
 
@@ -162,12 +178,13 @@ def _is_in_force(tracks: Tracks, component: Any, index: Any, outside: set[Track]
     return track not in outside and (component.ctype is pyo.Param or component[index].fixed)
 
 
-def _is_plain(component: Any, index: Any, position: int, time: Any) -> bool:
+def _is_plain(component: Any, position: int, time: Any, alike: Compared, index: Any) -> bool:
     """Whether the rule does not look at time, and gives what the model holds."""
     looks, built = _tried(rules.caller(component, index, position), time)
     if looks or component.ctype not in (pyo.Constraint, pyo.Expression):
         return not looks
-    return index not in component or not component[index].active or _same(component[index], built)
+    data = component._data.get(index)
+    return data is None or not data.active or _same(data, built, alike)
 
 
 def _reads(component: Any, indices: list[Any], position: int, time: Any, track: Track) -> bool:
@@ -194,7 +211,7 @@ def _check_unedited(tracks: Tracks, component: Any, position: int, time: Any) ->
         if at == time.first() or not data.active:
             continue
         built = rules.call(component, index, position, at)
-        if _same(data, built):
+        if _same(data, built, {}):
             continue
         if component.ctype is pyo.Constraint and _is_multiple(data, built):
             data.set_value(built)  # it was only scaled, as IDAES does
@@ -234,7 +251,7 @@ def _as_constraint(built: Any) -> Any:
     return copy
 
 
-def _same(data: Any, built: Any) -> bool:
+def _same(data: Any, built: Any, alike: Compared) -> bool:
     if isinstance(built, tuple):
         built = _as_constraint(built).expr
     if data.expr is None or built is None or isinstance(built, type):
@@ -242,24 +259,30 @@ def _same(data: Any, built: Any) -> bool:
     if pyo.is_constant(built) or pyo.is_constant(data.expr):
         both = pyo.is_constant(built) and pyo.is_constant(data.expr)
         return both and pyo.value(built) == pyo.value(data.expr)
-    return _is_alike(data.expr, built, set()) or str(data.expr) == str(built)
+    return _is_alike(data.expr, built, alike) or str(data.expr) == str(built)
 
 
-def _is_alike(first: Any, second: Any, seen: set[tuple[int, int]]) -> bool:
+def _is_alike(first: Any, second: Any, alike: Compared) -> bool:
     """Whether two expressions have the same tree. Many times faster than Pyomo's comparison."""
+    if first is second:
+        return True
     kind = first.__class__
     if kind in native_types or second.__class__ in native_types:
         return second.__class__ in native_types and kind in native_types and first == second
-    if first is second or (id(first), id(second)) in seen:
+    if (pair := (id(first), id(second))) in alike:
         return True
     if kind is not second.__class__ or not first.is_expression_type():
         return False
-    if first.is_named_expression_type() or first.nargs() != second.nargs():
+    if first.is_named_expression_type() or len(ours := first.args) != len(theirs := second.args):
         return False
-    if any(getattr(first, own, None) != getattr(second, own, None) for own in ("_name", "_strict")):
-        return False
-    seen.add((id(first), id(second)))
-    return all(map(_is_alike, first.args, second.args, itertools.repeat(seen)))
+    for attribute in ("_name", "_strict"):
+        if hasattr(kind, attribute) and getattr(first, attribute) != getattr(second, attribute):
+            return False
+    for a, b in zip(ours, theirs, strict=True):
+        if a is not b and not _is_alike(a, b, alike):
+            return False
+    alike[pair] = first, second  # kept alive, or their ids would be used again
+    return True
 
 
 def _is_multiple(data: Any, built: Any) -> bool:

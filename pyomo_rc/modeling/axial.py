@@ -2,6 +2,7 @@
 
 import abc
 import contextvars
+import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.core.util import quicksum
 from scipy import sparse
 from scipy.special import roots_jacobi
 
@@ -19,6 +21,8 @@ from pyomo_rc.modeling.polynomials import differentiation, interpolation, quadra
 _BOUNDARIES = ("danckwerts", "dirichlet", "far_side")
 FINENESS = contextvars.ContextVar("fineness", default=1.0)
 """While a model is built again for another grid, every scheme multiplies its points by this."""
+Terms = list[tuple[int, float]]
+"""The nonzeros of a row of an operator: 0 for the boundary or 1 + a point, and the weight."""
 _GRIDS: "weakref.WeakValueDictionary[tuple[float, ...], AxialGrid]" = weakref.WeakValueDictionary()
 
 
@@ -40,6 +44,16 @@ class _Operators:
     reading: Callable[[float], np.ndarray]
     inlet_slope: np.ndarray | None = None
     """If given, the boundary value follows from the inlet flux; otherwise it is the inlet value."""
+
+    @functools.cached_property
+    def inlet_terms(self) -> Terms:
+        """Those of the points in the `inlet_slope`."""
+        return [] if self.inlet_slope is None else _terms(self.inlet_slope[None])[0][1:]
+
+    @functools.cached_property
+    def reading_terms(self) -> Callable[[float], Terms]:
+        reading = self.reading
+        return functools.lru_cache(lambda position: _terms(reading(position)[None])[0])
 
 
 class AxialGrid:
@@ -90,7 +104,7 @@ class AxialGrid:
         return AxialProfile(self, value, inlet, velocity, dispersion)
 
 
-def _terms(matrix: Any) -> list[list[tuple[int, float]]]:
+def _terms(matrix: Any) -> list[Terms]:
     rows = sparse.csr_array(matrix)
     size = np.abs(rows.data).max(initial=0.0)
     return [
@@ -118,16 +132,20 @@ class AxialProfile:
         self._velocity, self._dispersion = velocity, dispersion
         self._operators = grid._operators[dispersion is None]
         self._boundary = inlet
+        self._values: dict[int, Any] = {}  # Pyomo takes long to look a member up
         slope = self._operators.inlet_slope
         if slope is not None:
-            inside = self._sum(_terms(slope[None])[0][1:])
+            inside = self._sum(self._operators.inlet_terms)
             self._boundary = (velocity * inlet + dispersion * inside) / (
                 velocity - dispersion * float(slope[0])
             )
 
-    def _sum(self, terms: Sequence[tuple[int, float]]) -> Any:
+    def _sum(self, terms: Terms) -> Any:
         points = self._grid.points
-        return sum(w * (self._value(points[k - 1]) if k else self._boundary) for k, w in terms)
+        for k, _ in terms:
+            if k not in self._values:
+                self._values[k] = self._value(points[k - 1]) if k else self._boundary
+        return quicksum(w * self._values[k] for k, w in terms)
 
     def transport(self, point: float) -> Any:
         """-velocity * d/dz + dispersion * d2/dz2 at one of the points, boundaries included."""
@@ -141,7 +159,7 @@ class AxialProfile:
         """The value at any position; 1 is the outlet."""
         if not 0 <= position <= max(1.0, self._grid.points[-1]):
             raise ModelError(f"Position {position} is outside the bed, which runs from 0 to 1.")
-        return self._sum(_terms(self._operators.reading(position)[None])[0])
+        return self._sum(self._operators.reading_terms(float(position)))
 
 
 class AxialScheme(abc.ABC):

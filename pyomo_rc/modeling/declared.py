@@ -48,6 +48,7 @@ class Declared:
 
     Attributes:
         read_by_rules: Parameters that a rule turns into a number, with the rule's name.
+        plain_rules: See `RuleReport.plain`.
         objectives: The names of the model's own, which are ignored.
         lock: Guards the model, and the buffers of all that is compiled from it.
     """
@@ -62,6 +63,7 @@ class Declared:
     timings: list[Timing]
     first_points: list[first_point.FirstPoint]
     read_by_rules: dict[Track, str]
+    plain_rules: frozenset[str]
     objectives: list[str]
     lock: Any = field(default_factory=threading.RLock)
 
@@ -109,6 +111,7 @@ def declare(
         timings=[timing for _, timing in grids],
         first_points=first_point.collect(tracks),
         read_by_rules=report.read,
+        plain_rules=frozenset(report.plain),
         objectives=objectives,
     )
 

@@ -17,7 +17,7 @@ from pyomo_rc.modeling.checks import active_equations
 from pyomo_rc.modeling.inlets import inlet_values, is_default
 from pyomo_rc.modeling.matching import ancestors, matching_in_order
 from pyomo_rc.modeling.tracks import Track, Tracks
-from pyomo_rc.modeling.walking import variables_in
+from pyomo_rc.modeling.walking import variables_in, variables_of_each
 
 
 @dataclass
@@ -116,9 +116,10 @@ def find_conditions(
     first, columns = tracks.times[phase].first(), dict[int, int]()
     unknowns, entries, constants = list[Any](), [], list[set[int]]()
     rows = point.equations | {track: track.last for track in active_equations(tracks, None, None)}
-    for row, (track, data) in enumerate(rows.items()):
+    variables = variables_of_each(data.expr for data in rows.values())
+    for row, track in enumerate(rows):
         constants.append(set())
-        for variable in variables_in(data.expr):
+        for variable in variables[row]:
             own, time = tracks.where.get(id(variable), (None, None))
             if own is not None and own.phase is not None and (own.phase, time) != (phase, first):
                 _refuse_links(tracks, track, phase, [(own, time)])

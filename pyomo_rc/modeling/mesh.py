@@ -21,6 +21,11 @@ def radau_points(count: int) -> np.ndarray:
     return np.append(inner, 1.0)
 
 
+@functools.cache
+def _radau_weights(count: int) -> np.ndarray:
+    return quadrature(radau_points(count))
+
+
 class Mesh:
     """Sample 0 is the start of the phase; the collocation points follow in order."""
 
@@ -96,7 +101,7 @@ class Mesh:
         return ((self.edges[:-1] + self.widths / 2) * count).astype(int)
 
     def mean_weights(self) -> np.ndarray:
-        return np.append(0.0, np.outer(self.widths, quadrature(self.nodes)))
+        return np.append(0.0, np.outer(self.widths, _radau_weights(self.points)))
 
     def weights_at(self, fraction: float, continuous: bool) -> np.ndarray:
         """Interpolation weights; a signal that may jump at an edge is read from the left."""

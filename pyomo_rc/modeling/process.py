@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
-from pyomo.common.gc_manager import PauseGC
 
+from pyomo_rc.collector import collector_paused
 from pyomo_rc.errors import ModelError, listing, unknown_name, warn, whole_number
 from pyomo_rc.interrupts import interruptible
+from pyomo_rc.modeling.autonomy import PLAIN_RULES
 from pyomo_rc.modeling.axial import FINENESS
 from pyomo_rc.modeling.declarations import Input, Output, Phase
 from pyomo_rc.modeling.declared import declare
@@ -74,8 +75,7 @@ class Process:
         if refine is not None and not callable(refine):
             raise ModelError("refine must be the function that builds the process.")
         labels = dict(named(units, "units"))
-        # Pyomo pauses the collector while it builds, too. Here it would take a fifth of the time.
-        with interruptible(), PauseGC():
+        with interruptible(), collector_paused():
             self._system = system = System(declare(model, stages, *groups))
         for name, label in labels.items():
             tables = [table for table in (system.units, system.axis_units) if name in table]
@@ -164,11 +164,13 @@ class _Grids:
     def at(self, fineness: float) -> Process:
         if fineness not in self._built:
             token = FINENESS.set(self._context * (1.0 if self.takes_factor else fineness))
+            probed = PLAIN_RULES.set(self.first._system.declared.plain_rules)
             try:
-                with PauseGC():
+                with collector_paused():
                     built = self.refine(int(fineness)) if self.takes_factor else self.refine()
             finally:
                 FINENESS.reset(token)
+                PLAIN_RULES.reset(probed)
             old, new = self.first._system, getattr(built, "_system", None)
             if new is None or new.settings.layout.labels != old.settings.layout.labels:
                 raise ModelError(

@@ -1,5 +1,6 @@
 """Follow every variable, expression and constraint of a model through time."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,7 +25,7 @@ class Track:
     data: dict[Any, Any] = field(default_factory=dict)
     inactive: set[Any] = field(default_factory=set)
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         return ".".join(
             f"{name}[{','.join(map(str, index))}]" if index else name for name, index in self.key
@@ -57,9 +58,12 @@ class Tracks:
         self.timed: list[tuple[Any, int, int]] = []
         """Each component indexed by time, with its phase and the position of time in its index."""
         self._walk(model, (), None, None, True)
+        self._by_kind: dict[tuple[type, int | None], list[Track]] = {}
+        for track in self.by_key.values():
+            self._by_kind.setdefault((track.kind, track.phase), []).append(track)
 
     def of_kind(self, kind: type, phase: int | None) -> list[Track]:
-        return [t for t in self.by_key.values() if t.kind is kind and t.phase == phase]
+        return list(self._by_kind.get((kind, phase), ()))
 
     def behind(self, item: Any, role: str) -> list[Track]:
         """The tracks that a component, a member of one, or a list of members stands for."""
@@ -108,13 +112,14 @@ class Tracks:
             kind = pyo.Var if component.ctype is DerivativeVar else component.ctype
             if kind is pyo.Param and not component.mutable:
                 continue
+            name = component.local_name
             for index, data in component.items():
                 rest = () if index is None else index if type(index) is tuple else (index,)
                 data_phase, data_time = phase, time
                 if own is not None:
                     data_phase, data_time = own[0], rest[own[1]]
                     rest = rest[: own[1]] + rest[own[1] + 1 :]
-                key = (*path, (component.local_name, rest))
+                key = (*path, (name, rest))
                 if kind is pyo.Block:
                     self._walk(data, key, data_phase, data_time, active and data.active)
                     continue
