@@ -11,7 +11,7 @@ from tests.models import reference
 
 REFERENCE = reference("catofin")
 SENSORS, CONTROLLED = range(1, 6), ["T_bed_1", "T_bed_2"]
-slow, extended = pytest.mark.slow, pytest.mark.extended
+slow = pytest.mark.slow
 # The default grid is up to 2.4 K off while the burn-off front passes a sensor, and says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.*depends on the grid. T_rg")
 
@@ -169,7 +169,7 @@ def test_the_temperature_limit_holds_off_runaway(bed):
 
 
 @slow
-@pytest.mark.parametrize("name", [pytest.param("optimization", marks=extended), "deactivation"])
+@pytest.mark.parametrize("name", ["optimization", "deactivation"])
 def test_the_optimizer_gains_most_of_what_is_possible(name):
     assert catofin.scenario(name).summary["share_gained"].iloc[0] >= 0.9
 

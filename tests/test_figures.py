@@ -61,11 +61,9 @@ def test_a_steady_state_draws_its_states(bed):
 @pytest.mark.parametrize(
     ("plant", "name", "cell", "expected", "tolerance"),
     [
-        pytest.param(smb, "kim_blocking", "extract_purity", 0.9, 2e-3, marks=pytest.mark.extended),
+        (smb, "kim_blocking", "extract_purity", 0.9, 2e-3),
         (smb, "yun_open_loop", "raffinate_purity", 0.81, 5e-3),
-        pytest.param(
-            catofin, "overview_setpoint", "T_bed_1", 636.08 + 8, 0.2, marks=pytest.mark.extended
-        ),
+        (catofin, "overview_setpoint", "T_bed_1", 636.08 + 8, 0.2),
         (reverse_flow, "open_loop", "Ts_peak", 502.36, 0.3),
     ],
 )

@@ -14,7 +14,7 @@ from tests.benchmarks.psa import least_concentration, operating_point
 from tests.models import ROOT, reference
 
 CASES = reference("psa")
-slow, extended = pytest.mark.slow, pytest.mark.extended
+slow = pytest.mark.slow
 
 
 def tube(cells, speed, decay=0.0, dispersion=None):
@@ -92,9 +92,7 @@ def test_the_published_multiplier_and_a_tolerance():
 
 @slow
 @pytest.mark.filterwarnings("ignore:.*depends on the grid")
-@pytest.mark.parametrize(
-    ("seed", "cells"), [(1005, 15), (1011, 15), pytest.param(2023, 30, marks=extended)]
-)
+@pytest.mark.parametrize(("seed", "cells"), [(1005, 15), (1011, 15), (2023, 30)])
 def test_no_concentration_is_negative_behind_a_violent_pressurization(seed, cells):
     css = rc.solve_css(psa.build(cells=cells), inputs=operating_point(seed))
     assert least_concentration(css) > -1e-8

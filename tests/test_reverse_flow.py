@@ -8,7 +8,7 @@ from flowsheets.reverse_flow.scenarios import closed_loop, figures_of
 from tests.models import reference
 
 REFERENCE = reference("reverse_flow")
-slow, extended = pytest.mark.slow, pytest.mark.extended
+slow = pytest.mark.slow
 # At high feed the default grid is about 1 K off at the catalyst's inlet, and says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.*depends on the grid. Ts_")
 
@@ -71,9 +71,7 @@ def test_preheating(reactor):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("feed", "power", "alpha"), [pytest.param(2e-3, 356.6, 1, marks=extended), (17e-3, 0, 0.9)]
-)
+@pytest.mark.parametrize(("feed", "power", "alpha"), [(2e-3, 356.6, 1), (17e-3, 0, 0.9)])
 def test_constant_feed(feed, power, alpha):
     inputs = closed_loop({0: rc.Change(parameters={"c_in": feed})}, 450, {}).inputs.iloc[-1]
     assert inputs["P"] == pytest.approx(power, rel=0.03, abs=0.01)

@@ -11,8 +11,8 @@ from tests.populations import smb_trial
 from tests.smb_loops import BAND, TARGET, loop, random_plant
 
 build = functools.cache(smb.build)
-slow, extended = pytest.mark.slow, pytest.mark.extended
-mainly_one_block = pytest.mark.parametrize("blocks", [1, pytest.param(2, marks=extended)])
+slow = pytest.mark.slow
+either_blocking = pytest.mark.parametrize("blocks", [1, 2])
 
 
 @pytest.mark.parametrize("blocks", [1, pytest.param(2, marks=slow)])
@@ -38,7 +38,7 @@ def test_disturbances(blocks, change, most):
 
 
 @slow
-@mainly_one_block
+@either_blocking
 @pytest.mark.parametrize("factor", [1.5, 0.8])
 def test_wrong_henry_constants(blocks, factor):
     model = build(blocks=blocks, henry=(3 * factor, factor))
@@ -64,7 +64,7 @@ def test_missing_measurements(smb_plant, smb_model):
 
 
 @slow
-@mainly_one_block
+@either_blocking
 def test_return_from_an_impossible_set_point(blocks):
     events = {40: rc.Change(setpoints=TARGET)}
     run = loop(
@@ -79,7 +79,7 @@ def test_return_from_an_impossible_set_point(blocks):
 
 
 @slow
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=extended) for k in (4, 5))])
+@pytest.mark.parametrize("seed", [0, 4, 5])
 def test_random_plants(smb_plant, smb_model, seed):
     """The first three whose target is reachable."""
     assert (
@@ -108,9 +108,7 @@ def test_start_up_from_clean_columns_on_other_numerics(smb_model):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("seed", "langmuir"), [(2000, False), pytest.param(2001, False, marks=extended), (2002, True)]
-)
+@pytest.mark.parametrize(("seed", "langmuir"), [(2000, False), (2001, False), (2002, True)])
 def test_a_sample_of_the_populations_ends_on_target_unharmed(seed, langmuir):
     found = smb_trial(seed, langmuir)
     assert found["on_target"] and not found["harmed"]

@@ -72,14 +72,17 @@ class CycleMap:
         self.output_jacobian = self._outputs.jacobian()
         """By the readings."""
 
-    def __call__(self, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None) -> Cycle:
-        """`near` is a similar cycle, which only speeds the solve."""
+    def __call__(
+        self, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None, trial: bool = False
+    ) -> Cycle:
+        """`near` is a similar cycle, which only speeds the solve. A `trial` is cheaper to give up
+        than to rescue, so its failing elements get no second guess."""
         progress.heartbeat()
         phases: list[PhaseSolution] = []
         with self.lock, np.errstate(all="ignore"):
             for k, stepper in enumerate(self.steppers):
                 start = phases[-1].following if phases else state
-                phases.append(stepper.run(start, vector, near.phases[k] if near else None))
+                phases.append(stepper.run(start, vector, near.phases[k] if near else None, trial))
             return self.finish(state, vector, phases)
 
     def finish(self, state: np.ndarray, vector: np.ndarray, phases: list[PhaseSolution]) -> Cycle:

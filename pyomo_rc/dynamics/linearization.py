@@ -142,6 +142,8 @@ class Linearization:
         if self.matrix is not None:
             both = self.matrix @ np.concatenate([state, settings])
             return both[: self.size], both[self.size :]
+        if not (state.any() or settings.any()):
+            return np.zeros(state.shape), np.zeros((len(self.cycle.outputs), *state.shape[1:]))
         if state.ndim == 1:
             following, outputs = self.push(state[:, None], settings[:, None])
             return following[:, 0], outputs[:, 0]

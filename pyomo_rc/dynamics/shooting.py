@@ -34,9 +34,9 @@ def _gap(cycle: Cycle) -> np.ndarray:
     return cycle.following - cycle.state
 
 
-def _attempt(model: CycleMap, state: np.ndarray, near: Cycle) -> Cycle | None:
+def _attempt(model: CycleMap, state: np.ndarray, near: Cycle, trial: bool = True) -> Cycle | None:
     try:
-        return model(state, near.vector, near)
+        return model(state, near.vector, near, trial)
     except BreakdownError:
         return None
 
@@ -174,7 +174,7 @@ def newton(
 def _cycled(model: CycleMap, cycle: Cycle) -> Cycle | None:
     later: Cycle | None = cycle
     for _ in range(int(_WORTHWHILE)):
-        later = later and _attempt(model, later.following, later)
+        later = later and _attempt(model, later.following, later, trial=False)
     return later
 
 

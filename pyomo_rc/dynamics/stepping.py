@@ -120,9 +120,10 @@ class Stepper:
         return Elements(values, np.empty((count, self.states)), settings, self.given, self.rates)
 
     def run(
-        self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None
+        self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None, trial: bool = False
     ) -> PhaseSolution:
-        """`near` is a similar solution, which only speeds the solve."""
+        """`near` is a similar solution, which only speeds the solve. A `trial` fails as soon as
+        the kernel does."""
         elements = self.new_elements(vector[self.schedule])
         guess = self.first_values(vector) if near is None else near.values[0, 0]
         initial = np.concatenate([state, guess[self.states :]])
@@ -134,6 +135,8 @@ class Stepper:
                 self.kernel.run(elements, initial, sizes, nearby, factors, first)
                 return self.finish(elements, factors)
             except ElementError as error:
+                if trial:
+                    raise self.breakdown(error, elements) from None
                 k = error.element
                 before = elements.values[k - 1, -1] if k else initial
                 try:

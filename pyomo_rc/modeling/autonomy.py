@@ -30,8 +30,8 @@ PLAIN_RULES = contextvars.ContextVar[frozenset[str]]("plain rules", default=froz
 """While a model is built again for another grid: its components in which nothing was found before.
 Only their first, middle and last members are then probed."""
 
-Compared = dict[tuple[int, int], tuple[Any, Any]]
-"""Pairs of subexpressions that are alike, by their ids."""
+Compared = dict[int, Any]
+"""By the id of a subexpression of the model: one that has been found alike."""
 
 
 class _Time:
@@ -269,7 +269,7 @@ def _is_alike(first: Any, second: Any, alike: Compared) -> bool:
     kind = first.__class__
     if kind in native_types or second.__class__ in native_types:
         return second.__class__ in native_types and kind in native_types and first == second
-    if (pair := (id(first), id(second))) in alike:
+    if alike.get(id(first)) is second:
         return True
     if kind is not second.__class__ or not first.is_expression_type():
         return False
@@ -281,7 +281,7 @@ def _is_alike(first: Any, second: Any, alike: Compared) -> bool:
     for a, b in zip(ours, theirs, strict=True):
         if a is not b and not _is_alike(a, b, alike):
             return False
-    alike[pair] = first, second  # kept alive, or their ids would be used again
+    alike[id(first)] = second
     return True
 
 
