@@ -32,6 +32,7 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 nav:
   - Overview: index.md
+  - Installing: install.md
   - Tutorial: tutorial.md
   - Gallery: gallery.md
   - Guide:

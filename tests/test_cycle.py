@@ -12,6 +12,7 @@ import pyomo_rc as rc
 from flowsheets import smb
 from pyomo_rc.dynamics import linearization
 from pyomo_rc.dynamics.cycle import cycle_map
+from pyomo_rc.dynamics.krylov import SearchSpace
 from tests import models
 
 METHODS = ["shooting", "simultaneous"]
@@ -185,3 +186,31 @@ def test_axial_schemes_match_the_dispersed_reactor_of_danckwerts(scheme):
     a = np.sqrt(1 + 4 * damkohler / peclet)
     below = (1 + a) ** 2 * np.exp(a * peclet / 2) - (1 - a) ** 2 * np.exp(-a * peclet / 2)
     assert css.outputs["outlet"] == pytest.approx(4 * a * np.exp(peclet / 2) / below, rel=2e-3)
+
+
+def counted(matrix):
+    def product(columns):
+        product.calls += 1
+        return matrix @ columns
+
+    product.calls = 0
+    return product
+
+
+def test_later_right_hand_sides_reuse_the_krylov_space():
+    random = np.random.default_rng(0)
+    slow = np.linalg.qr(random.normal(size=(500, 40)))[0]
+    matrix = np.eye(500) - slow * np.linspace(0.5, 0.999, 40) @ slow.T
+    space, calls = SearchSpace(500), []
+    for right in random.normal(size=(4, 500, 4)):
+        solution = space.solve(product := counted(matrix), right, 1e-10, 200)
+        assert solution == pytest.approx(np.linalg.solve(matrix, right), abs=1e-6)
+        calls.append(product.calls)
+    assert calls[0] <= 13 and max(calls[1:]) <= 3  # 40 slow modes, four at a time, and a check
+
+
+def test_the_krylov_solver_passes_a_stagnation_and_refuses_a_multiplier_of_one():
+    turn, right = np.roll(np.eye(30), 1, axis=0), np.eye(30, 1)  # no progress before step 30
+    assert SearchSpace(30).solve(counted(turn), right, 1e-10, 200) == pytest.approx(turn.T @ right)
+    with pytest.raises(rc.ConvergenceError, match="multiplier"):
+        SearchSpace(30).solve(counted(np.diag(np.linspace(1e-13, 1, 30))), right + 1, 1e-10, 200)

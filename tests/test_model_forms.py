@@ -293,3 +293,18 @@ def test_a_duration_in_other_units_than_the_rates_needs_a_unit_of_time():
     m.speed = pyo.Param(initialize=1, units=pyo.units.m / pyo.units.s, mutable=True)
     with pytest.raises(rc.ModelError, match="is in h, but speed uses s"):
         process_of(m, duration=m.period)
+
+
+def test_a_rule_that_looks_at_time_only_on_a_finer_grid_is_still_found():
+    def build(factor=1):
+        m = pyo.ConcreteModel()
+        m.t = ContinuousSet(bounds=(0, 1))
+        m.x = pyo.Var(m.t, range(4 * factor), initialize=0.0)
+        m.dx = DerivativeVar(m.x, wrt=m.t)
+        m.law = pyo.Constraint(
+            m.t, range(4 * factor), rule=lambda m, t, k: m.dx[t, k] == (t if factor > 1 else 1)
+        )
+        return rc.Process(m, rc.Phase(m.t), outputs={"end": rc.Final(m.x[:, 0])}, refine=build)
+
+    run = rc.simulate(build().refined(2), cycles=1, check_grid=False)
+    assert run.outputs["end"][0] == pytest.approx(0.5)

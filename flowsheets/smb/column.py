@@ -104,7 +104,7 @@ class ColumnData(Vessel):
         if config.mass_transfer is None and isinstance(isotherm, Linear):
             rate = self.add_rate(name)
             henry = [*isotherm.henry, 0.0]
-            return lambda t, i, *at: (1 + solid * henry[i]) * rate[t, i, at]
+            return lambda t, i, *at: (1 + solid * henry[i]) * rate[t, i, *at]
         equilibrium = self._add_equilibrium(c, places)
 
         def bound(loading: Rate, t: float, i: int, *at: Any) -> Any:
@@ -131,7 +131,7 @@ class ColumnData(Vessel):
         @self.Constraint(time, components, *places)
         def uptake(b: Any, t: float, i: int, *at: Any) -> Any:
             coefficient = self._coefficients(config.mass_transfer, t)[i]
-            return uptake_rate[t, i, at] == coefficient * (equilibrium(t, i, *at) - b.q[t, i, at])
+            return uptake_rate[t, i, *at] == coefficient * (equilibrium(t, i, *at) - b.q[t, i, *at])
 
         return lambda *at: rate[at] + solid * bound(lambda *own: uptake_rate[own], *at)
 
@@ -139,7 +139,7 @@ class ColumnData(Vessel):
         count, isotherm = self.config.components, self.config.isotherm
 
         def liquid(t: float, *at: Any) -> tuple[list[Any], list[Any]]:
-            values = [c[t, j, at] for j in species(self)]
+            values = [c[t, j, *at] for j in species(self)]
             return values[:count], values[count:]
 
         if not hasattr(isotherm, "residuals"):
@@ -155,6 +155,6 @@ class ColumnData(Vessel):
         @self.Constraint(*everywhere)
         def binding(b: Any, t: float, i: int, *at: Any) -> Any:
             own, modifier = liquid(t, *at)
-            return isotherm.residuals(own, [q[t, j, at] for j in range(count)], *modifier)[i] == 0
+            return isotherm.residuals(own, [q[t, j, *at] for j in range(count)], *modifier)[i] == 0
 
         return lambda *at: q[at]

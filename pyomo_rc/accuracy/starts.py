@@ -1,6 +1,7 @@
 """Where a solve starts: on which meshes, and from which state."""
 
 import contextlib
+import math
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,9 @@ def _coarser(process: Process) -> Process:
         for mesh, timing in zip(system.meshes, system.declared.timings, strict=True)
     ]
     if grids.refine is not None and not grids.takes_factor:
-        process = respaced(process, process._fineness / _COARSER)
+        # Each grid is a build, which costs as much as the steps that it saves. So take just one.
+        levels = math.floor(math.log(len(process.states) / _LARGE, _COARSER)) + 1
+        process = respaced(process, process._fineness / _COARSER**levels)
     return remeshed(process, meshes)
 
 
@@ -51,9 +54,8 @@ def _cold_start(process: Process, vector: np.ndarray) -> np.ndarray:
     if not model.linear and model.size >= _LARGE:
         with contextlib.suppress(Error):
             if (coarse := _coarser(process)) is not process:
-                smaller = cycle_map(coarse).size < model.size
-                guess = _cold_start(coarse, vector) if smaller else model.first_state(vector)
-                rough = shoot(cycle_map(coarse), guess, vector, tolerance=_ROUGH)
+                small = cycle_map(coarse)
+                rough = shoot(small, small.first_state(vector), vector, tolerance=_ROUGH)
                 return transfer(coarse.states, rough.state, process.states)
     return model.first_state(vector)
 

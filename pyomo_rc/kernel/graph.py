@@ -4,7 +4,6 @@ A *term* is a float, which is a plain number, or an int, which is the place of a
 only appended, each after its operands. `function.py` compiles terms for the kernel.
 """
 
-import array
 import enum
 import functools
 import itertools
@@ -70,8 +69,8 @@ class Graph:
         self._nodes: list[tuple[int, int, int]] = []
         self._places: dict[tuple[int, int, int], int] = {}
         self._constants: dict[float, int] = {}
-        self._numbers = array.array("d")
-        self._packed = array.array("i")
+        self._numbers: list[float] = []
+        self._arrays = np.empty((0, 3), np.int32), np.empty(0)
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -230,5 +229,9 @@ class Graph:
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes (count, 3) and the constants' numbers, as the kernel reads them."""
-        self._packed.extend(itertools.chain.from_iterable(self._nodes[len(self._packed) // 3 :]))
-        return np.array(self._packed, np.int32).reshape(-1, 3), np.array(self._numbers)
+        nodes, numbers = self._arrays
+        if new := self._nodes[len(nodes) :]:
+            flat = np.fromiter(itertools.chain.from_iterable(new), np.int32, 3 * len(new))
+            numbers = np.append(numbers, self._numbers[len(numbers) :])
+            self._arrays = np.concatenate([nodes, flat.reshape(-1, 3)]), numbers
+        return self._arrays

@@ -16,12 +16,19 @@ from pyomo.core.base.initializer import InitializerBase
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.base import ExpressionBase
 
+from pyomo_rc.modeling.axial import AxialGrid
+
 _DEEPEST = 8
-_PLAIN_NODES = {
-    kind: kind.__auto_slots__.slots
+_ATOMS = int, float, str, type, types.ModuleType, types.NoneType
+_NODES: list[Any] = [
+    kind
     for module in (numeric_expr, relational_expr)
     for kind in vars(module).values()
     if isinstance(kind, type) and issubclass(kind, ExpressionBase)
+]
+_PLAIN_NODES = {
+    kind: kind.__auto_slots__.slots
+    for kind in _NODES
     if not (kind.__auto_slots__.has_dict or kind.__auto_slots__.slot_mappers)
 }
 """The classes of expressions that are copied slot by slot, with their slots."""
@@ -33,7 +40,7 @@ def _clone(original: Any, memo: dict[Any, Any]) -> Any:
     It is given an empty node for the root of each, and those are filled afterwards.
     """
     kinds = pyo.Constraint, pyo.Expression
-    roots = {
+    roots: dict[int, Any] = {
         id(root): root
         for component in original.component_objects(kinds)
         if not component.is_reference()
@@ -84,7 +91,7 @@ class Clone:
 
     def translate(self, item: Any, depth: int = 0) -> Any:
         """The counterpart of `item`, or `item` itself if it does not refer to the original."""
-        if isinstance(item, int | float | str | type | types.ModuleType | None):
+        if isinstance(item, _ATOMS):
             return item
         if id(item) in self._memo:
             return self._memo[id(item)]
@@ -96,6 +103,8 @@ class Clone:
         return self._seen[id(item)][1]
 
     def _rebuild(self, item: Any, depth: int) -> Any:
+        if isinstance(item, AxialGrid):  # it is large, and holds no model
+            return item
         if isinstance(item, ExpressionBase):
             return copy.deepcopy(item, self._memo)
         if isinstance(item, types.FunctionType):

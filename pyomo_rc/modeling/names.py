@@ -1,5 +1,6 @@
 """Variables by name: profiles along a bed, and their like in other units."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -13,6 +14,11 @@ def families(names: Sequence[str]) -> dict[str, tuple[list[int], list[float]]]:
 
     Gives each family's members and positions. Any other name is a family of one, with no position.
     """
+    return dict(_families(tuple(names)))
+
+
+@functools.lru_cache(maxsize=32)  # every solve asks again, for the same few lists
+def _families(names: tuple[str, ...]) -> dict[str, tuple[list[int], list[float]]]:
     groups: dict[str, list[tuple[float, int]]] = {}
     found: dict[str, tuple[list[int], list[float]]] = {}
     for k, name in enumerate(names):
@@ -44,6 +50,7 @@ def select_states(names: Sequence[str], name: str) -> list[int]:
     raise unknown_name(name, "state", families(names))
 
 
+@functools.lru_cache(maxsize=4096)
 def kin(name: str) -> str:
     """What a family has in common with its like in other units: "c[0]" of "column[3].c[0]"."""
     return re.split(r"\.(?![^\[]*\])", name)[-1]

@@ -31,11 +31,11 @@ class Track:
             f"{name}[{','.join(map(str, index))}]" if index else name for name, index in self.key
         )
 
-    @property
+    @functools.cached_property
     def last(self) -> Any:
         return self.data[None if self.phase is None else max(self.data)]
 
-    @property
+    @functools.cached_property
     def first(self) -> Any:
         return self.data[None if self.phase is None else min(self.data)]
 
