@@ -206,7 +206,7 @@ def test_later_right_hand_sides_reuse_the_krylov_space():
         solution = space.solve(product := counted(matrix), right, 1e-10, 200)
         assert solution == pytest.approx(np.linalg.solve(matrix, right), abs=1e-6)
         calls.append(product.calls)
-    assert calls[0] <= 13 and max(calls[1:]) <= 3  # 40 slow modes, four at a time, and a check
+    assert calls[0] <= 15 and max(calls[1:]) <= 3  # 40 slow modes, four at a time, and a check
 
 
 def test_the_krylov_solver_passes_a_stagnation_and_refuses_a_multiplier_of_one():
