@@ -14,16 +14,11 @@ with _collector_paused():
     from pyomo.environ import SolverFactory
 
 if TYPE_CHECKING:
-    from pyomo_rc.control.closed_loop import run_closed_loop
+    from pyomo_rc.control.controller import Controller
     from pyomo_rc.control.economic import EconomicController
-    from pyomo_rc.control.events import Change
     from pyomo_rc.control.limits import Limit
     from pyomo_rc.control.optimizer import OnlineOptimizer
-    from pyomo_rc.control.plants import Plant, SimulatedPlant
-    from pyomo_rc.control.predictive import Controller
-    from pyomo_rc.control.record import ClosedLoopRun
     from pyomo_rc.control.repetitive import RepetitiveController
-    from pyomo_rc.control.replay import replay
     from pyomo_rc.data.records import read_data
     from pyomo_rc.dynamics.results import Run
     from pyomo_rc.errors import (
@@ -39,6 +34,11 @@ if TYPE_CHECKING:
     from pyomo_rc.live.loop import run_live
     from pyomo_rc.live.opcua import OpcUaPlant
     from pyomo_rc.loading import load
+    from pyomo_rc.loops.closed_loop import run_closed_loop
+    from pyomo_rc.loops.events import Change
+    from pyomo_rc.loops.plants import Plant, SimulatedPlant
+    from pyomo_rc.loops.record import ClosedLoopRun
+    from pyomo_rc.loops.replay import replay
     from pyomo_rc.modeling.axial import (
         AxialGrid,
         AxialProfile,
@@ -117,16 +117,16 @@ __all__ = [
     "sweep",
 ]
 _MODULES = {
-    "control.closed_loop": "run_closed_loop",
+    "loops.closed_loop": "run_closed_loop",
     "control.economic": "EconomicController",
-    "control.events": "Change",
+    "loops.events": "Change",
     "control.limits": "Limit",
     "control.optimizer": "OnlineOptimizer",
-    "control.plants": "Plant SimulatedPlant",
-    "control.predictive": "Controller",
-    "control.record": "ClosedLoopRun",
+    "loops.plants": "Plant SimulatedPlant",
+    "control.controller": "Controller",
+    "loops.record": "ClosedLoopRun",
     "control.repetitive": "RepetitiveController",
-    "control.replay": "replay",
+    "loops.replay": "replay",
     "data.records": "read_data",
     "dynamics.results": "Run",
     "errors": "ConvergenceError DataError Error InfeasibleError ModelError ResultWarning",

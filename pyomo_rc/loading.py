@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import storage
-from pyomo_rc.control.record import ClosedLoopRun
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.results import Run, unchecked
 from pyomo_rc.errors import DataError, ModelError
+from pyomo_rc.loops.record import ClosedLoopRun
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
 from pyomo_rc.steady.css import CSS

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_rc.errors import DataError
 
-VERSION = 2
+VERSION = 3
 FilePath = str | os.PathLike[str]
 _WAITS = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0)
 """Seconds. On Windows, a virus scanner or a reader locks a file for a moment."""

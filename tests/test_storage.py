@@ -86,7 +86,7 @@ def test_a_controller_restored_in_a_new_process_makes_the_same_moves(kind, tmp_p
     ("spoil", "message"),
     [
         (lambda text: text[:-40], "truncated"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer format version 3"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer format version 4"),
         (lambda text: text.replace('"isolated": true', '"isolated": false'), "checksum"),
         (lambda text: "[1, 2]", "not a pyomo_rc file"),
     ],

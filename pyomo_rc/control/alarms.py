@@ -21,21 +21,15 @@ class Alarm(enum.StrEnum):
     STEP_FAILED = "step_failed"
 
 
-class Alarms:
-    def __init__(self) -> None:
-        self.active: set[Alarm] = set()
+def set_alarm(active: list[str], alarm: Alarm, cause: str | None) -> None:
+    """Raise the alarm for this cause, or end it if there is none."""
+    if cause and alarm not in active:
+        active.append(alarm.value)
+        _log.warning("Alarm %s: %s", alarm.value, cause)
+    elif not cause and alarm in active:
+        active.remove(alarm)
+        _log.info("Alarm %s has ended.", alarm.value)
 
-    def __contains__(self, alarm: Alarm) -> bool:
-        return alarm in self.active
 
-    def names(self) -> tuple[str, ...]:
-        return tuple(alarm.value for alarm in Alarm if alarm in self.active)
-
-    def set(self, alarm: Alarm, cause: str | None) -> None:
-        """Raise the alarm for this cause, or end it if there is none."""
-        if cause and alarm not in self.active:
-            self.active.add(alarm)
-            _log.warning("Alarm %s: %s", alarm.value, cause)
-        elif not cause and alarm in self.active:
-            self.active.remove(alarm)
-            _log.info("Alarm %s has ended.", alarm.value)
+def in_order(active: list[str]) -> tuple[str, ...]:
+    return tuple(alarm.value for alarm in Alarm if alarm in active)

@@ -1,229 +1,241 @@
-"""Build a controller's parts from its options, with defaults that are scaled by the model."""
+"""Build a controller's specification from its options, with defaults scaled by the model."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_rc.control.limits import SoftLimits
-from pyomo_rc.control.monitor import Monitor
+from pyomo_rc.control.limits import OutputLimits
 from pyomo_rc.control.moves import Planner
+from pyomo_rc.control.objective import EconomicGoal, Economics
+from pyomo_rc.control.options import Options, Origin
+from pyomo_rc.control.oscillation import Oscillation
 from pyomo_rc.control.prediction import Predictor, default_horizon
 from pyomo_rc.control.reach import output_scales, reachable, relative_effects
-from pyomo_rc.control.readings import Plausible, Range
-from pyomo_rc.control.trust import TrustRegion
-from pyomo_rc.dynamics.cycle import CycleMap
+from pyomo_rc.control.sensors import Plausible, Range, SensorHistory
+from pyomo_rc.control.spec import ControlSpec
+from pyomo_rc.control.state import ControllerState, LoopState, TargetState
+from pyomo_rc.control.tracking import Tracking
+from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linear import multipliers
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.estimation.augmented import AugmentedModel
-from pyomo_rc.estimation.estimator import RIVAL_WORK, Estimator, default_window
+from pyomo_rc.estimation.estimator import EstimatorSpec, default_window
 from pyomo_rc.estimation.uncertainty import (
+    Estimate,
     EstimatedParameters,
     Uncertainty,
     output_delays,
     random_upsets,
 )
-from pyomo_rc.modeling.layout import Values
+from pyomo_rc.modeling.system import System
 
 MOST_HORIZON = 5_000
 MOST_WINDOW = 200
-_MOVE_WEIGHT = 0.01
-"""Of a move of an input's typical size, against an error of an output's whole reach."""
-_NOISE, _LEAST_NOISE = 1e-3, 1e-7
-"""Shares of an output's reach: the default, and the least that rounding allows."""
-_SLOW_DRIFT = 0.05
-"""With parameters or states to blame, a bias that moved as fast as the noise would hide them."""
+_LEAST_NOISE = 1e-7
+"""The share of an output's reach that rounding allows."""
 _NEUTRAL = 1e-6
 """A multiplier this near 1 is that of a level, which integrates its input."""
-_UNSTABLE_UPSETS = 1e-3
-"""Only feedback on the state holds an unstable plant, so its states may be upset by this share."""
-_LARGEST_LOAD = 0.03
-"""No bias of the outputs explains a level that runs away. So the inputs of a plant that is not
-stable get loads. Their drift moves an output by its noise, up to this share of the input."""
-_USUAL_REACH = 3.0
-"""Readings within this many reaches of the start are plausible without a closer look ..."""
-_USUAL_NOISE = 30.0
-"""... and so are those within this many noise deviations."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """As given to `Controller`, and what a kind of controller adds.
-
-    Attributes:
-        usual_move, usual_weight: The defaults of `max_move` and `move_weights`, in typical sizes.
-        further_limits: The rows of `SoftLimits.further`.
-        even_steps: Whether the steps of plans and of fits are measured by their effects on the
-            plant. Otherwise `move_weights` shapes the trust region.
-        even_drifts: Whether the parameters' drifts are also scaled to upset the plant alike.
-        rival_work: The least that a step gives to a search for rival fits, in simulated cycles.
-    """
-
-    manipulate: Sequence[str] | None
-    measure: Sequence[str] | None
-    estimate: Sequence[str] | Mapping[str, Any]
-    horizon: int | None
-    moves: int
-    move_weights: Values
-    bounds: Values
-    max_move: Values
-    limits: Values
-    noise: Values
-    drift: Values
-    process_noise: Values
-    delays: Values
-    gate: float | None
-    relinearize: bool
-    window: int | None
-    solver: Any
-    usual_move: float = np.inf
-    usual_weight: float = _MOVE_WEIGHT
-    further_limits: int = 0
-    even_steps: bool = False
-    even_drifts: bool = False
-    rival_work: float = RIVAL_WORK
+def assemble(model: CycleMap, options: Options, origin: Origin) -> ControlSpec:
+    return _Assembly(model, options, origin).spec()
 
 
-@dataclass(frozen=True)
-class Origin:
-    """The point at which the defaults are scaled.
+def first_state(spec: ControlSpec) -> ControllerState:
+    """At the start of the first cycle."""
+    vector, outputs, assumed = spec.origin.vector, spec.first.outputs, spec.assumed
+    target = None
+    if isinstance(spec.objective, Tracking):
+        reference = vector[: len(spec.system.settings.inputs)].copy()
+        target = TargetState(spec.objective.goal.setpoints, reference)
+    return ControllerState(
+        loop=LoopState(vector, vector, vector, outputs, 0 * outputs, np.nan * outputs, 0 * outputs),
+        sensors=SensorHistory.empty(assumed.delays),
+        estimator=spec.estimator.first_state(spec.origin.state if spec.origin.known else None),
+        oscillation=Oscillation.none(len(spec.moved), len(assumed.controlled)),
+        limits=spec.limits.no_history(),
+        target=target,
+    )
 
-    Attributes:
-        state: The start, or the guess of the steady state.
-        known: Whether the plant is at `state` itself.
-    """
 
-    vector: np.ndarray
-    state: np.ndarray
-    known: bool
+class _Assembly:
+    """The order matters: the model's gains at the origin give the scales of all later parts."""
 
-
-class Assembly:
-    """`tracked` lists the outputs that have set points."""
-
-    def __init__(
-        self, model: CycleMap, options: Options, tracked: np.ndarray, origin: Origin
-    ) -> None:
-        self.origin, self._options, system = origin, options, model.system
-        inputs, layout, vector = system.settings.inputs, system.readout.layout, origin.vector
+    def __init__(self, model: CycleMap, options: Options, origin: Origin) -> None:
+        self._model, self._options, self._origin = model, options, origin
+        self._system, self._defaults = system, defaults = model.system, options.tuning.defaults
+        self._optimizes = isinstance(options.goal, EconomicGoal) and options.goal.optimizes
+        inputs, vector = system.settings.inputs, origin.vector
         names = inputs.sizes if options.manipulate is None else options.manipulate
-        self.moved = moved = np.sort(inputs.select(names))
-        estimated = EstimatedParameters(system, vector, options.estimate)
-        self._check(estimated)
-        system.check_changeable([*moved, *estimated.entries])
-        upsets = random_upsets(system, options.process_noise)
-        entries = np.unique([*range(len(inputs)), *estimated.entries, *np.flatnonzero(upsets[1])])
+        self._moved = moved = np.sort(inputs.select(names))
+        estimate = options.estimate
+        if self._optimizes and not isinstance(estimate, Mapping):
+            slow = Estimate(drift=defaults.economic_drift)
+            estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate, slow)
+        self._estimated = estimated = EstimatedParameters(system, vector, estimate)
+        self._check()
+        self._upsets = random_upsets(system, options.process_noise)
+        upset = np.flatnonzero(self._upsets[1])
+        entries = np.unique([*range(len(inputs)), *estimated.entries, *upset])
         steady = not (origin.known and options.relinearize)
-        self.first = shoot(model, origin.state, vector) if steady else model(origin.state, vector)
-        local = Linearization(model, self.first, entries)
-        self.slowest = slowest = float(abs(multipliers(local)[0]))
-        self.stable = slowest < 1 - _NEUTRAL
-        self.natural_horizon = natural = default_horizon(slowest)
-        given = natural if options.horizon is None else options.horizon
-        horizon = whole_number(given, "horizon", most=MOST_HORIZON)
-        moves = min(whole_number(options.moves, "moves"), horizon)
-        self.limits = SoftLimits(layout, options.limits, horizon, options.further_limits)
-        usual = options.usual_move * system.settings.scales(vector)[: len(inputs)]
-        hard = options.bounds, inputs.sizes_from(options.max_move, usual, "max_move")[moved]
-        self.planner = Planner(
-            system, vector, moved, moves, *hard, self.limits.count, options.solver
-        )
-        scale = self.planner.scale
-        self.predictor = Predictor(model, moved, scale, moves, horizon)
-        self.scales = output_scales(Predictor(model, moved, scale, 1, natural), local)
-        weights = inputs.sizes_from(options.move_weights, np.nan, "move_weights")[moved]
-        self.move_weights = np.where(np.isnan(weights), options.usual_weight, weights * scale**2)
-        if not upsets[0].size and not self.stable:
-            upsets = np.diag(_UNSTABLE_UPSETS * local.scale), upsets[1]
-        effects = functools.partial(relative_effects, local, cycles=natural, reach=self.scales)
-        if options.even_steps and len(estimated.entries):
-            units = estimated.slope(estimated.encode(vector[estimated.entries]))
-            estimated.effects = effects(estimated.entries, units)
-            if options.even_drifts:
-                estimated.even_drifts(estimated.effects)
-        assumed = self._uncertainty(tracked, estimated, local, *upsets)
-        augmented = AugmentedModel(model, assumed, entries)
-        window = default_window(augmented, slowest) if options.window is None else options.window
-        self.estimator = Estimator(
-            augmented,
-            local,
-            origin.state if origin.known else None,
-            whole_number(window, "window", most=MOST_WINDOW),
-            options.relinearize,
-            options.rival_work,
-        )
-        self.monitor = Monitor(self.estimator, self._plausible(), self.limits, len(moved))
-        self.region = TrustRegion(
-            self.estimator,
-            self.predictor,
-            self.planner,
-            self.limits,
-            self.scales,
-            effects(moved, scale) ** 2 if options.even_steps else self.move_weights,
-        )
+        first = shoot(model, origin.state, vector) if steady else model(origin.state, vector)
+        self._local = Linearization(model, first, entries)
+        self._slowest = float(abs(multipliers(self._local)[0]))
+        self._stable = self._slowest < 1 - _NEUTRAL
+        self._settling = default_horizon(self._slowest, defaults)
+        self._scale = system.settings.scales(vector)[moved]
+        steps = Predictor(model, moved, self._scale, 1, self._settling)
+        self._reach = output_scales(steps, self._local)
 
-    def _check(self, estimated: EstimatedParameters) -> None:
+    def _check(self) -> None:
         gate = self._options.gate
-        if not len(self.moved):
+        if not len(self._moved):
             raise ModelError(
                 "The controller has no input to move. Declare one in Process(inputs=)."
             )
         if gate is not None and not gate > 0:
             raise ModelError(f"gate must be positive or None, not {gate!r}.")
-        if np.intersect1d(estimated.entries, self.moved).size:
+        if np.intersect1d(self._estimated.entries, self._moved).size:
             raise ModelError("An input cannot be both manipulated and estimated.")
+        self._system.check_changeable([*self._moved, *self._estimated.entries])
 
-    def _uncertainty(
-        self,
-        tracked: np.ndarray,
-        estimated: EstimatedParameters,
-        local: Linearization,
-        state_noise: np.ndarray,
-        setting_noise: np.ndarray,
-    ) -> Uncertainty:
-        options, system = self._options, self.predictor.model.system
-        layout = system.readout.layout
-        controlled = np.union1d(tracked, self.limits.entries).astype(int)
-        noise = layout.sizes_from(options.noise, _NOISE * self.scales, "noise")
-        noise = np.maximum(noise, _LEAST_NOISE * self.scales)
-        quick = np.isin(np.arange(len(noise)), controlled) & (
-            self.stable and not len(estimated.entries)
+    def spec(self) -> ControlSpec:
+        options, goal, first = self._options, self._options.goal, self._local.cycle
+        given = self._settling if options.horizon is None else options.horizon
+        horizon = whole_number(given, "horizon", most=MOST_HORIZON)
+        moves = min(whole_number(options.moves, "moves"), horizon)
+        predictor = Predictor(self._model, self._moved, self._scale, moves, horizon)
+        further, deviations = (0, 0.0)
+        if isinstance(goal, EconomicGoal):
+            further, deviations = len(goal.sides), goal.deviations
+        layout, tuning = self._system.readout.layout, options.tuning
+        limits = OutputLimits(layout, options.limits, horizon, further, deviations, tuning.limits)
+        planner, move_weights = self._planner(moves, limits), self._move_weights()
+        estimator = self._estimator(predictor, np.union1d(goal.outputs, limits.entries).astype(int))
+        objective: Tracking | Economics
+        if isinstance(goal, EconomicGoal):
+            prediction = predictor.frozen(self._local, first.state, first.vector)
+            objective = Economics(goal, planner, prediction, first.vector, self._reach)
+        else:
+            scales = self._reach, first.outputs
+            objective = Tracking(goal, planner, move_weights, *scales, tuning.target)
+        even = self._optimizes and self._defaults.even_steps
+        weights = self._effects(self._moved, self._scale) ** 2 if even else move_weights
+        return ControlSpec(
+            options=options,
+            origin=self._origin,
+            plausible=self._plausible(predictor, planner, estimator.augmented.assumed, first),
+            estimator=estimator,
+            objective=objective,
+            limits=limits,
+            predictor=predictor,
+            planner=planner,
+            slowest=self._slowest,
+            stable=self._stable,
+            settling=self._settling,
+            reach=self._reach,
+            move_weights=move_weights,
+            region_shape=np.sqrt(weights.min() / weights) if weights.all() else 0 * weights + 1,
+            block_starts=_block_starts(self._system)[self._moved],
         )
+
+    def _planner(self, moves: int, limits: OutputLimits) -> Planner:
+        options, settings, vector = self._options, self._system.settings, self._origin.vector
+        share = self._defaults.economic_move if self._optimizes else np.inf
+        usual = share * settings.scales(vector)[: len(settings.inputs)]
+        max_move = settings.inputs.sizes_from(options.max_move, usual, "max_move")[self._moved]
+        hard = options.bounds, max_move
+        return Planner(
+            self._system, vector, self._moved, moves, *hard, limits.count, options.solver
+        )
+
+    def _move_weights(self) -> np.ndarray:
+        defaults, inputs = self._defaults, self._system.settings.inputs
+        given = inputs.sizes_from(self._options.move_weights, np.nan, "move_weights")[self._moved]
+        usual = defaults.economic_move_weight if self._optimizes else defaults.move_weight
+        return np.where(np.isnan(given), usual, given * self._scale**2)
+
+    def _effects(self, entries: np.ndarray, units: np.ndarray) -> np.ndarray:
+        return relative_effects(self._local, entries, units, self._settling, self._reach)
+
+    def _estimator(self, predictor: Predictor, controlled: np.ndarray) -> EstimatorSpec:
+        options, estimated = self._options, self._estimated
+        if self._optimizes and len(estimated.entries):
+            units = estimated.slope(estimated.encode(self._origin.vector[estimated.entries]))
+            effects = self._effects(estimated.entries, units)
+            estimated.effects = effects if self._defaults.even_steps else None
+            if not isinstance(options.estimate, Mapping):
+                estimated.even_drifts(effects)
+        assumed = self._uncertainty(predictor, controlled)
+        augmented = AugmentedModel(self._model, assumed, self._local.entries)
+        window = options.window
+        window = default_window(augmented, self._slowest) if window is None else window
+        window = whole_number(window, "window", most=MOST_WINDOW)
+        return EstimatorSpec(augmented, self._local, window, options.relinearize)
+
+    def _uncertainty(self, predictor: Predictor, controlled: np.ndarray) -> Uncertainty:
+        options, defaults, layout = self._options, self._defaults, self._system.readout.layout
+        noise = layout.sizes_from(options.noise, defaults.noise * self._reach, "noise")
+        noise = np.maximum(noise, _LEAST_NOISE * self._reach)
+        bias_alone = self._stable and not len(self._estimated.entries)
+        quick = np.isin(np.arange(len(noise)), controlled) & bias_alone
+        drift = noise * np.where(quick, 1.0, defaults.slow_drift)
+        state_noise, setting_noise = self._upsets
+        if not state_noise.size and not self._stable:
+            state_noise = np.diag(defaults.unstable_upsets * self._local.scale)
+        measured = options.measure
+        tuning = options.tuning.estimator
+        if self._optimizes:
+            import dataclasses
+
+            tuning = dataclasses.replace(tuning, hypothesis_work=250.0)
         return Uncertainty(
-            controlled if options.measure is None else np.sort(layout.select(options.measure)),
-            controlled,
-            noise,
-            layout.sizes_from(options.drift, noise * np.where(quick, 1.0, _SLOW_DRIFT), "drift"),
-            output_delays(system, options.delays),
-            state_noise,
-            setting_noise,
-            self._load_drift(local, noise, controlled),
-            estimated,
-            np.inf if options.gate is None else options.gate,
+            measured=controlled if measured is None else np.sort(layout.select(measured)),
+            controlled=controlled,
+            noise=noise,
+            drift=layout.sizes_from(options.drift, drift, "drift"),
+            delays=output_delays(self._system, options.delays),
+            state_noise=state_noise,
+            setting_noise=setting_noise,
+            load_drift=self._input_drift(predictor, noise, controlled),
+            estimated=self._estimated,
+            gate=np.inf if options.gate is None else options.gate,
+            tuning=tuning,
         )
 
-    def _load_drift(
-        self, local: Linearization, noise: np.ndarray, controlled: np.ndarray
+    def _input_drift(
+        self, predictor: Predictor, noise: np.ndarray, controlled: np.ndarray
     ) -> np.ndarray:
-        drift = np.zeros(len(self.first.vector))
-        if not self.stable:
-            steps = self.predictor.frozen(local, self.first.state, self.first.vector).response
-            early = np.abs(steps[:2, controlled, : len(self.moved)]) / noise[controlled, None]
-            effects = early.max(axis=(0, 1), initial=1 / _LARGEST_LOAD)
-            drift[self.moved] = self.planner.scale / effects
+        """Of the input disturbances, over all settings."""
+        first = self._local.cycle
+        drift = np.zeros(len(first.vector))
+        if not self._stable:
+            steps = predictor.frozen(self._local, first.state, first.vector).response
+            early = np.abs(steps[:2, controlled, : len(self._moved)]) / noise[controlled, None]
+            effects = early.max(axis=(0, 1), initial=1 / self._defaults.largest_disturbance)
+            drift[self._moved] = self._scale / effects
         return drift
 
-    def _plausible(self) -> Plausible:
-        readout, assumed = self.predictor.model.system.readout, self.estimator.assumed
-        half = _USUAL_REACH * self.scales + _USUAL_NOISE * assumed.noise
-        reach = functools.partial(reachable, self.predictor, self.planner, assumed.estimated)
+    def _plausible(
+        self, predictor: Predictor, planner: Planner, assumed: Uncertainty, first: Cycle
+    ) -> Plausible:
+        readout, tuning = self._system.readout, self._options.tuning.screen
+        half = tuning.usual_range[0] * self._reach + tuning.usual_range[1] * assumed.noise
+        margin = tuning.beyond_bounds * assumed.noise
+        reach = functools.partial(reachable, predictor, planner, assumed.estimated, first)
         return Plausible(
-            Range(readout.lower, readout.upper),
-            assumed.noise,
-            Range(self.first.outputs - half, self.first.outputs + half),
-            functools.cache(functools.partial(reach, self.first)),
+            Range(readout.lower - margin, readout.upper + margin),
+            Range(first.outputs - half, first.outputs + half),
+            functools.cache(reach),
         )
+
+
+def _block_starts(system: System) -> np.ndarray:
+    starts = np.zeros(len(system.settings.layout))
+    for slot in system.settings.slots:
+        count = len(slot.entries)
+        starts[slot.entries] = (slot.track.phase or 0) + np.arange(count) / count
+    return starts

@@ -1,117 +1,101 @@
 """Save a controller's state, and restore it into one that was built anew.
 
-The new controller is assembled again at the saved one's starting point, so that its defaults are
-the same whatever inputs and estimates it was built with. Its own options and limits hold.
+The new controller is assembled again at the saved one's origin, so that its defaults are the same
+whatever inputs and estimates it was built with. Its own options and limits hold.
 """
 
-import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from pyomo_rc import storage
-from pyomo_rc.control import format_1, schema
-from pyomo_rc.control.alarms import Alarm
+from pyomo_rc.control import format_1, format_2
+from pyomo_rc.control.assembly import assemble
+from pyomo_rc.control.core import Core
+from pyomo_rc.control.encoding import Reader, Writer
+from pyomo_rc.control.pipeline import longest_way
+from pyomo_rc.control.spec import ControlSpec
+from pyomo_rc.control.state import ControllerState, OptimizerState
+from pyomo_rc.control.supervisor import Progress
+from pyomo_rc.control.tracking import TrackingGoal
+from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.errors import ConvergenceError, DataError, ModelError, listing
+from pyomo_rc.estimation.points import Relinearizer
 from pyomo_rc.modeling.process import remeshed
 
 _SAME_RESPONSE = 1e-5
 """Relative. Another machine's rounding stays far below this, and another model far above."""
 
 
-def _structure(controller: Any, optimizer: Any) -> dict[str, Any]:
+def _structure(spec: ControlSpec) -> dict[str, Any]:
     """What must be the same for a saved state to make sense."""
-    system, estimator = controller._system, controller._estimator
-    found = {
-        "type": type(optimizer or controller).__name__,
-        "states": system.state_names,
-        "inputs and parameters": system.settings.layout.labels,
-        "outputs": controller._layout.labels,
-        "manipulate": controller._moved.tolist(),
-        "measure": controller._measured.tolist(),
-        "estimate": estimator.assumed.estimated.entries.tolist(),
-        "delays": estimator.assumed.delays.tolist(),
-        "limits": controller._parts.limits.entries.tolist(),
-        "controlled outputs": controller._controlled().tolist(),
-    }
-    if optimizer is not None:
-        found |= {"free": optimizer._free.tolist(), "goal": optimizer._watched.tolist()}
-    return found
-
-
-def _noise_model(controller: Any) -> dict[str, Any]:
-    """The same for what depends on the starting point too."""
-    estimator = controller._estimator
-    own = estimator.assumed.estimated
     return {
-        "noise model": list(estimator.augmented.changes.shape),
-        "bounds of the estimates": [own.logarithmic.tolist(), own.unit.tolist()],
-        "relinearize": estimator.relinearize,
+        "states": spec.system.state_names,
+        "inputs and parameters": spec.system.settings.layout.labels,
+        "outputs": spec.outputs.labels,
+        "manipulate": spec.moved.tolist(),
+        "measure": spec.assumed.measured.tolist(),
+        "estimate": spec.assumed.estimated.entries.tolist(),
+        "delays": spec.assumed.delays.tolist(),
+        "limits": spec.limits.entries.tolist(),
+        "controlled outputs": spec.options.goal.outputs.tolist(),
     }
 
 
-def _response(controller: Any) -> np.ndarray:
+def _noise_model(spec: ControlSpec) -> dict[str, Any]:
+    """The same for what depends on the origin too."""
+    estimated = spec.assumed.estimated
+    return {
+        "noise model": list(spec.estimator.augmented.changes.shape),
+        "bounds of the estimates": [estimated.logarithmic.tolist(), estimated.unit.tolist()],
+        "relinearize": spec.options.relinearize,
+    }
+
+
+def _response(spec: ControlSpec) -> np.ndarray:
     """Tells other equations under the same names."""
-    first = controller._parts.first
-    return np.append(first.following, first.outputs)
+    return np.append(spec.first.following, spec.first.outputs)
 
 
-def save(path: storage.FilePath, controller: Any, optimizer: Any = None) -> None:
-    parts, estimator, stored = controller._parts, controller._estimator, schema.Writer()
+def save(
+    path: storage.FilePath,
+    core: Core,
+    identity: dict[str, Any],
+    optimizer: OptimizerState | None = None,
+) -> None:
+    """`identity` holds the owner's type, and whatever else must match when it is restored."""
+    spec, goal, encoded = core.spec, core.spec.options.goal, Writer()
     data = {
-        "structure": _structure(controller, optimizer) | _noise_model(controller),
-        "response": _response(controller),
-        "element edges": [mesh.edges for mesh in controller._system.meshes],
-        "origin": stored(parts.origin),
-        "loop": stored(controller._loop),
-        "estimator": {
-            "cycles begun": estimator.cycles,
-            "cycle is open": estimator.open,
-            "window": stored(estimator.seen),
-            "best fit": stored(estimator.fit),
-            "rivals": stored(estimator.rivals.members),
-            "rival search": stored(estimator.rivals.search),
-            "prior": estimator.rivals.prior,
-            "recent errors": estimator.surprises.recent,
-        },
-        "alarms": list(controller.alarms),
-        "sensors": stored(parts.monitor.sensors),
-        "impossible readings": parts.monitor.rejected,
-        "impossible inputs": parts.monitor.wild_inputs,
-        "oscillation": stored(parts.monitor.oscillation),
-        "trust radius": np.array(parts.region.radius),
-        "limited outputs": {"history": parts.limits.history, "scatter": parts.limits.scatter},
+        "structure": identity | _structure(spec) | _noise_model(spec),
+        "response": _response(spec),
+        "element edges": [mesh.edges for mesh in spec.system.meshes],
+        "origin": encoded(spec.origin),
+        "first set points": goal.setpoints if isinstance(goal, TrackingGoal) else None,
+        "state": encoded(core.state),
+        "optimizer": encoded(optimizer),
     }
-    if hasattr(controller, "setpoints"):
-        data["tracking"] = {
-            "first set points": controller._first_setpoints,
-            "set points": controller._setpoints,
-            "reference": controller._reference,
-            "progress": stored(controller._supervisor.progress),
-        }
-    if optimizer is not None:
-        data["optimizer"] = stored(optimizer._state)
-    storage.write(path, "controller", data | {"solved cycles": stored.cycles})
+    storage.write(path, "controller", data | {"solved cycles": encoded.cycles})
 
 
-def restore(path: storage.FilePath, controller: Any, optimizer: Any = None) -> None:
-    """Nothing is changed unless the whole file fits."""
+def restore(path: storage.FilePath, core: Core, identity: dict[str, Any]) -> OptimizerState | None:
+    """Nothing is changed unless the whole file fits. Gives the optimizer's state, if it has one."""
     kind, data, version = storage.read(path)
     if kind != "controller":
         raise DataError(f"{path} holds a {kind}, not a controller's state. Open it with load().")
-    twin = copy.copy(controller)
     try:
         _compare(
-            _structure(controller, optimizer), data["identity" if version == 1 else "structure"]
+            identity | _structure(core.spec), data["identity" if version == 1 else "structure"]
         )
-        state = (format_1.load if version == 1 else _load)(data, twin)
-        _obey_limits(twin)
+        if version == 1:
+            restored, optimizer = format_1.load(data, core)
+        else:
+            restored, optimizer = _load(format_2.upgraded(data) if version == 2 else data, core)
+        _obey_options(restored)
     except (ModelError, ConvergenceError, DataError) as error:
         raise DataError(f"{path} is of another model or controller: {error}") from None
-    vars(controller).update(vars(twin))
-    if optimizer is not None:
-        optimizer._state = state
+    core.spec, core.state = restored.spec, restored.state
+    return optimizer
 
 
 def _compare(own: dict[str, Any], saved: dict[str, Any]) -> None:
@@ -120,75 +104,41 @@ def _compare(own: dict[str, Any], saved: dict[str, Any]) -> None:
             raise DataError(f"they differ in {key}.")
 
 
-def _load(data: dict[str, Any], controller: Any) -> Any:
-    """Gives the optimizer's state, if there is one."""
-    plain = schema.Reader([], None)
-    origin, loop = plain(data["origin"]), plain(data["loop"])
+def _load(data: dict[str, Any], core: Core) -> tuple[Core, OptimizerState | None]:
+    plain, options, settings = Reader([], None), core.spec.options, core.spec.system.settings
+    origin, built = plain(data["origin"]), core.spec.origin.vector
     # A parameter that the new model sets otherwise is kept. If it is no mere limit, the response
     # shows it. Any other has the value that it was last assigned.
-    built = controller._parts.origin.vector
-    changed = (built != origin.vector) & (built != loop.vector)
-    changed[: len(controller._system.settings.inputs)] = False
-    changed[controller._estimator.assumed.estimated.entries] = False
-    if "tracking" in data:
-        controller._first_setpoints = data["tracking"]["first set points"]
-    _use_saved_meshes(controller, data["element edges"])
-    controller._assemble(
-        dataclasses.replace(origin, vector=np.where(changed, built, origin.vector))
-    )
-    _compare(_noise_model(controller), data["structure"])
-    floor = _SAME_RESPONSE * np.append(
-        controller._model.scale(controller._parts.first), controller._parts.scales
-    )
-    if not np.all(
-        np.abs(_response(controller) - data["response"])
-        <= floor + _SAME_RESPONSE * np.abs(data["response"])
-    ):
-        names = listing(np.array(controller._system.settings.layout.labels)[changed])
+    changed = (built != origin.vector) & (built != plain(data["state"]["loop"]).settings)
+    changed[: len(settings.inputs)] = changed[core.spec.assumed.estimated.entries] = False
+    origin = dataclasses.replace(origin, vector=np.where(changed, built, origin.vector))
+    if isinstance(options.goal, TrackingGoal):  # the default weights follow the first set points
+        goal = dataclasses.replace(options.goal, setpoints=data["first set points"])
+        options = dataclasses.replace(options, goal=goal)
+    # The meshes were fitted to the start, which may be another now.
+    pairs = zip(cycle_map(core.process).system.meshes, data["element edges"], strict=True)
+    process = remeshed(core.process, [mesh.with_edges(saved) for mesh, saved in pairs])
+    spec = assemble(cycle_map(process), options, origin)
+
+    _compare(_noise_model(spec), data["structure"])
+    sizes = np.append(spec.model.scale(spec.first), spec.reach) + np.abs(data["response"])
+    if not np.all(np.abs(_response(spec) - data["response"]) <= _SAME_RESPONSE * sizes):
+        names = listing(np.array(settings.layout.labels)[changed])
         raise DataError(f"they differ in response{f', and in {names}' if changed.any() else ''}.")
-    loop.vector = np.where(changed, built, loop.vector)
-    controller._loop = loop
-    _load_estimator(data, controller._estimator)
-    _load_parts(data, controller._parts, plain)
-    if "tracking" in data:
-        tracking = data["tracking"]
-        controller._setpoints, controller._reference = tracking["set points"], tracking["reference"]
-        controller._supervisor.resume(plain(tracking["progress"]))
-    return plain(data.get("optimizer"))
+    solved = Reader(data["solved cycles"], Relinearizer(spec.estimator.augmented, None))
+    state: ControllerState = solved(data["state"])
+    state.loop.settings = np.where(changed, built, state.loop.settings)
+    return Core(core.process, spec, state), plain(data["optimizer"])
 
 
-def _use_saved_meshes(controller: Any, edges: list[np.ndarray]) -> None:
-    """The meshes were fitted to the start, which may be another now."""
-    given = controller._given_process
-    pairs = zip(given._system.meshes, edges, strict=True)
-    controller._use(remeshed(given, [mesh.with_edges(saved) for mesh, saved in pairs]))
-
-
-def _load_estimator(data: dict[str, Any], estimator: Any) -> None:
-    saved, solved = data["estimator"], schema.Reader(data["solved cycles"], estimator.anchors)
-    estimator.cycles, estimator.open = saved["cycles begun"], saved["cycle is open"]
-    estimator.seen, estimator.fit = solved(saved["window"]), solved(saved["best fit"])
-    rivals = estimator.rivals
-    rivals.members, rivals.search = solved(saved["rivals"]), solved(saved["rival search"])
-    rivals.prior, estimator.surprises.recent = saved["prior"], saved["recent errors"]
-    if not estimator.relinearize:
-        estimator.anchors.kept = estimator.anchor.local
-
-
-def _load_parts(data: dict[str, Any], parts: Any, plain: schema.Reader) -> None:
-    monitor, limited = parts.monitor, data["limited outputs"]
-    monitor.alarms.active = set(map(Alarm, data["alarms"]))
-    monitor.sensors, monitor.oscillation = plain(data["sensors"]), plain(data["oscillation"])
-    monitor.rejected, parts.region.radius = data["impossible readings"], float(data["trust radius"])
-    monitor.wild_inputs = data["impossible inputs"]
-    parts.limits.history, parts.limits.scatter = limited["history"], limited["scatter"]
-
-
-def _obey_limits(controller: Any) -> None:
-    """The saved inputs are the next to be applied, so they must be within the new limits."""
-    loop, planner = controller._loop, controller._planner
-    believed = controller._believed()
+def _obey_options(core: Core) -> None:
+    """The saved inputs are the next to be applied, so they must be within the new limits. And a
+    saved excursion does not go on in a controller that forbids them."""
+    loop, planner, target = core.state.loop, core.spec.planner, core.state.target
+    believed = core.believed()
     moves = planner.least_moves(believed, np.full(len(planner.moved), np.nan))
-    if moves.any() or controller._system.problems(believed):
-        loop.vector = loop.vector.copy()
-        loop.vector[planner.moved] = planner.apply(believed, moves)[planner.moved]
+    if moves.any() or core.spec.system.problems(believed):
+        loop.settings = loop.settings.copy()
+        loop.settings[planner.moved] = planner.apply(believed, moves)[planner.moved]
+    if target and target.progress.travelling and not longest_way(core.spec):
+        target.progress = Progress()

@@ -6,7 +6,7 @@ from pyomo_rc.accuracy.refinement import Request, Verdict, refined_until_right
 from pyomo_rc.accuracy.solutions import Steady
 from pyomo_rc.accuracy.stability import parts_for_modes, split_for_modes
 from pyomo_rc.accuracy.transient import one_cycle
-from pyomo_rc.control.assembly import Origin
+from pyomo_rc.control.options import Origin
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.modeling.process import Process, remeshed

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.control.prediction import Prediction
+from pyomo_rc.control.tuning import LimitTuning
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.modeling.layout import Layout, Values, named
 
 _CHECKS = 10
 """Cycles of the horizon at which a limit is a row of the QP. Outputs are smooth between them."""
-_MEMORY = 120
-"""Cycles over which the scatter is averaged, so that the back-off itself does not jitter."""
 _DEVIATION_PER_MISS = 1.25
 """For normal noise, the standard deviation over the mean absolute value."""
-_BROKEN = 3.0
-"""An output this many noise deviations beyond its limit has broken it; within one it is back."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,21 +52,46 @@ class FurtherLimits:
         return self.by_moves[np.minimum(cycles, len(self.by_moves) - 1)]
 
 
-class SoftLimits:
-    """Each side is checked at up to ten cycles of the horizon, the early ones more densely.
+@dataclass(frozen=True)
+class Side:
+    """sign * output[entry] <= sign * value"""
 
+    entry: int
+    sign: float
+    value: float
+    limit: Limit
+
+
+@dataclass
+class LimitHistory:
+    """
     Attributes:
-        doubt: The standard deviation of each output's prediction, from that of the estimate. It has
-            a row for each cycle ahead, and the last row lasts.
-        deviations: How many of those, with the scatter, every side keeps as a margin.
-        respite: The part of each margin that is waived in each checked cycle; see `ease`.
-        further: Limits on several outputs and inputs, as linearized for this step.
+        recent: (cycles, sides). The limited outputs, as far back as the longest window.
+        scatter: (sides,). Their standard deviation about their predictions.
+        deviations: (cycles ahead, outputs). The standard deviation of each prediction, by the
+            estimate's covariance. The last row lasts.
     """
 
-    def __init__(self, layout: Layout, limits: Values, horizon: int, further: int) -> None:
-        self.doubt, self.deviations = np.zeros((1, len(layout))), 0.0
-        self.further: FurtherLimits | None = None
-        self.sides: list[tuple[int, float, float, Limit]] = []
+    recent: np.ndarray
+    scatter: np.ndarray
+    deviations: np.ndarray
+
+
+class OutputLimits:
+    """`further` counts the sides of `FurtherLimits`. Every side backs off by so many `deviations`
+    of the output's prediction."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        limits: Values,
+        horizon: int,
+        further: int,
+        deviations: float,
+        tuning: LimitTuning,
+    ) -> None:
+        self._outputs, self._deviations, self._tuning = len(layout), deviations, tuning
+        self.sides: list[Side] = []
         for name, given in named(limits, "limits"):
             if isinstance(given, tuple | list) and len(given) == 2:
                 given = Limit(lower=given[0], upper=given[1])
@@ -78,83 +100,101 @@ class SoftLimits:
             for entry in layout.where(name):
                 for sign, value in ((-1.0, given.lower), (1.0, given.upper)):
                     if value is not None:
-                        self.sides.append((entry, sign, value, given))
-        self.entries = np.array([entry for entry, *_ in self.sides], int)
+                        self.sides.append(Side(entry, sign, value, given))
+        self.entries = np.array([side.entry for side in self.sides], int)
         spread = np.linspace(1, horizon**0.5, _CHECKS) ** 2
-        self._cycles = np.unique(np.round(spread).astype(int)) - 1
-        self.count = (len(self.sides) + further) * len(self._cycles)
-        self._longest = max((limit.window for *_, limit in self.sides), default=1)
-        self.history = np.empty((0, len(self.sides)))
-        self.scatter = np.zeros(len(self.sides))
-        self.respite = np.zeros((len(self._cycles), len(self.sides)))
+        self.cycles = np.unique(np.round(spread).astype(int)) - 1
+        self.count = (len(self.sides) + further) * len(self.cycles)
 
-    def record(self, outputs: np.ndarray, expected: np.ndarray) -> None:
-        self.history = np.vstack([self.history, outputs[self.entries]])[-self._longest :]
-        miss = np.abs(outputs - expected)[self.entries]
-        self.scatter = self.scatter + (_DEVIATION_PER_MISS * miss - self.scatter) / _MEMORY
+    def no_history(self) -> LimitHistory:
+        count = len(self.sides)
+        return LimitHistory(np.empty((0, count)), np.zeros(count), np.zeros((1, self._outputs)))
 
-    def broken(self, noise: np.ndarray, already: bool) -> list[int]:
-        """The outputs that are beyond a limit now."""
-        margin = noise * (1.0 if already else _BROKEN)
+    def record(self, history: LimitHistory, outputs: np.ndarray, expected: np.ndarray) -> None:
+        """Note a finished cycle."""
+        longest = max((side.limit.window for side in self.sides), default=1)
+        history.recent = np.vstack([history.recent, outputs[self.entries]])[-longest:]
+        seen = _DEVIATION_PER_MISS * np.abs(outputs - expected)[self.entries]
+        history.scatter = history.scatter + (seen - history.scatter) / self._tuning.scatter_memory
+
+    def broken(self, history: LimitHistory, margins: np.ndarray) -> list[int]:
+        """The outputs that are now beyond a limit by more than their margin."""
         return [
-            entry
-            for past, (entry, sign, value, limit) in zip(self.history.T, self.sides, strict=True)
-            if len(past) and sign * (past[-limit.window :].mean() - value) > margin[entry]
+            side.entry
+            for past, side in zip(history.recent.T, self.sides, strict=True)
+            if len(past)
+            if side.sign * (past[-side.limit.window :].mean() - side.value) > margins[side.entry]
         ]
 
     def allow(self, outputs: np.ndarray, noise: np.ndarray) -> bool:
         """Whether the plant may stay at these outputs."""
-        return all(sign * (outputs[k] - value) < noise[k] for k, sign, value, _ in self.sides)
+        return all(s.sign * (outputs[s.entry] - s.value) < noise[s.entry] for s in self.sides)
 
-    def _means(self, limit: Limit, horizon: int) -> np.ndarray:
-        """Gives the limited means from the past and predicted cycles."""
-        age = self._cycles[:, None] - np.arange(-len(self.history), horizon)
-        inside = (age >= 0) & (age < limit.window)
-        return inside / inside.sum(axis=1, keepdims=True)
+    def back_offs(self, history: LimitHistory) -> np.ndarray:
+        """(cycles, sides). A mean over several cycles scatters less."""
+        factors = np.array([side.limit.backoff for side in self.sides])
+        windows = np.array([side.limit.window for side in self.sides])
+        predicted = history.deviations[np.minimum(self.cycles, len(history.deviations) - 1)]
+        spread = np.hypot(predicted[:, self.entries], history.scatter / np.sqrt(windows))
+        return factors * history.scatter + self._deviations * spread
 
-    def margins(self) -> np.ndarray:
-        """By checked cycle and side. A mean over several cycles scatters less."""
-        backoff, window = (
-            np.array([getattr(s[3], key) for s in self.sides]) for key in ("backoff", "window")
-        )
-        doubt = self.doubt[np.minimum(self._cycles, len(self.doubt) - 1)]
-        spread = np.hypot(doubt[:, self.entries], self.scatter / np.sqrt(window))
-        return backoff * self.scatter + self.deviations * spread
+
+class SoftConstraints:
+    """The limits of one step's plan. Their rows are in units of the outputs' `reach`."""
+
+    def __init__(
+        self,
+        limits: OutputLimits,
+        history: LimitHistory,
+        reach: np.ndarray,
+        further: FurtherLimits | None = None,
+    ) -> None:
+        self._sides, self._cycles, self._recent = limits.sides, limits.cycles, history.recent
+        self._scales, self._further = reach[limits.entries], further
+        self._back_offs = limits.back_offs(history)
+
+    def _means(self, k: int, past: np.ndarray, coming: np.ndarray) -> np.ndarray:
+        """Side k's moving average in each cycle, from its past and coming values (cycles, ...)."""
+        if (window := self._sides[k].limit.window) == 1:
+            return coming[self._cycles]
+        sums = np.cumsum(np.concatenate([0 * coming[:1], past, coming]), axis=0)
+        ends = len(past) + 1 + self._cycles
+        starts = np.maximum(ends - window, 0)
+        return ((sums[ends] - sums[starts]).T / (ends - starts)).T
 
     def _inside(self, outputs: np.ndarray) -> np.ndarray:
-        """How far predicted outputs are inside the limits, by checked cycle and side."""
-        inside = np.empty_like(self.respite)
-        for k, (entry, sign, value, limit) in enumerate(self.sides):
-            series = np.append(self.history[:, k], outputs[:, entry])
-            inside[:, k] = sign * (value - self._means(limit, len(outputs)) @ series)
+        """(cycles, sides): how far predicted outputs are inside the limits themselves."""
+        inside = np.empty_like(self._back_offs)
+        for k, side in enumerate(self._sides):
+            means = self._means(k, self._recent[:, k], outputs[:, side.entry])
+            inside[:, k] = side.sign * (side.value - means)
         return inside
 
-    def ease(self, courses: list[np.ndarray], decay: float) -> None:
-        """Let a margin that is lost on all `courses` of the outputs be won back gradually.
+    def relax(self, courses: list[np.ndarray], decay: float) -> None:
+        """Let a back-off that is lost on all `courses` of the outputs be won back gradually.
 
         A slow plant would need violent moves to win it back at once. What is waived shrinks by
-        `decay` in each cycle, and the limits themselves are never eased.
+        `decay` in each cycle, and the limits themselves are never relaxed.
         """
-        margins = self.margins()
-        losses = (np.clip(margins - self._inside(outputs), 0.0, margins) for outputs in courses)
-        self.respite = np.minimum.reduce(list(losses)) * decay ** (1.0 + self._cycles[:, None])
+        full = self._back_offs
+        lost = np.min([np.clip(full - self._inside(y), 0.0, full) for y in courses], axis=0)
+        self._back_offs = full - lost * decay ** (1.0 + self._cycles[:, None])
 
-    def room(self, outputs: np.ndarray, moves: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """How far predicted outputs are inside the margins, in units of `scales`."""
-        inside = self._inside(outputs) - self.margins() + self.respite
-        room = [(inside / scales[self.entries]).T.ravel()]
-        if further := self.further:
+    def slack(self, outputs: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """For each row, how far predicted outputs are inside the back-off."""
+        slack = [((self._inside(outputs) - self._back_offs) / self._scales).T.ravel()]
+        if further := self._further:
             used = outputs[self._cycles] @ further.by_outputs.T + further.at(self._cycles) @ moves
-            room.append((further.room - used).ravel())
-        return np.concatenate(room)
+            slack.append((further.room - used).T.ravel())
+        return np.concatenate(slack)
 
-    def rows(self, prediction: Prediction, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and the bound of `matrix @ moves <= bound`, in units of `scales`."""
-        response = prediction.response
-        matrix = [np.empty((0, response.shape[2]))]
-        for entry, sign, _, limit in self.sides:
-            means = self._means(limit, len(response))[:, len(self.history) :]
-            matrix.append(sign * means @ response[:, entry] / scales[entry])
-        if further := self.further:
-            matrix += list(further.by_outputs @ response[self._cycles] + further.at(self._cycles))
-        return np.vstack(matrix), self.room(prediction.free, np.zeros(response.shape[2]), scales)
+    def rows(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and the bound of `matrix @ moves <= bound`, by side and then by cycle."""
+        response, count = prediction.response, prediction.response.shape[2]
+        matrix, unmoved = [np.empty((0, count))], np.zeros((len(self._recent), count))
+        for k, (side, scale) in enumerate(zip(self._sides, self._scales, strict=True)):
+            matrix.append(side.sign * self._means(k, unmoved, response[:, side.entry]) / scale)
+        if further := self._further:
+            slopes = further.by_outputs @ response[self._cycles] + further.at(self._cycles)
+            matrix += list(slopes.swapaxes(0, 1))
+        return np.vstack(matrix), self.slack(prediction.free, np.zeros(count))

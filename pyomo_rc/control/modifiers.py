@@ -24,7 +24,7 @@ class CorrectedModel:
     ) -> None:
         self._goal, self._free, self._scale, self._probe = goal, free, scale, probe
         self._evaluate = goal.evaluate
-        self._steady = SteadyMap(estimator.augmented.model, estimator.anchor.cycle, free)
+        self._steady = SteadyMap(estimator.augmented.model, estimator.point.cycle, free)
         self._vector = estimator.settings(vector)
         inputs, measured = np.hsplit(points, [len(free)])
         self._now = inputs[-1]

@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_rc import storage
-from pyomo_rc.control import checkpoint, readings
+from pyomo_rc.control import checkpoint, pipeline
+from pyomo_rc.control.controller import Controller, core_of, read_report
+from pyomo_rc.control.core import Core
 from pyomo_rc.control.modifiers import CorrectedModel
 from pyomo_rc.control.repetitive import RepetitiveController
 from pyomo_rc.control.state import OptimizerState
@@ -59,21 +62,21 @@ class OnlineOptimizer:
             raise ModelError("An OnlineOptimizer needs a RepetitiveController to set targets for.")
         if not (0 < max_step < np.inf and 0 <= probe <= max_step and 0 < tolerance < 1):
             raise ModelError("max_step and tolerance must be positive, and probe at most max_step.")
-        self._controller, system = controller, controller._system
+        self._controller, self._core = controller, (core := core_of(controller))
+        spec, system = core.spec, core.spec.system
         settings, split = system.settings, len(system.settings.inputs)
-        self._free = np.union1d(settings.inputs.select(free), controller._moved)
+        self._free = np.union1d(settings.inputs.select(free), spec.moved)
         if len(self._free) != len(settings.inputs.select(free)):
             raise ModelError("free must include every input that the controller moves.")
         lower, upper = settings.lower[:split].copy(), settings.upper[:split].copy()
-        lower[controller._moved], upper[controller._moved] = (
-            controller._planner.lower,
-            controller._planner.upper,
+        lower[spec.moved], upper[spec.moved] = (
+            spec.planner.lower,
+            spec.planner.upper,
         )
         self._bounds = [side[self._free] for side in settings.inputs.narrow(lower, upper, bounds)]
         self._goal = Goal(system, minimize, maximize, subject_to)
         used = self._goal.used()
-        self._watched = np.union1d(used[used < len(controller._layout)], controller._tracked)
-        self._measured = np.union1d(controller._measured, self._watched)
+        self._watched = np.union1d(used[used < len(spec.outputs)], spec.options.goal.outputs)
         self._max_step, self._probe, self._tolerance = max_step, probe, tolerance
         self._window = whole_number(window, "window", least=2, most=10_000)
         width = len(self._free) + len(self._watched)
@@ -81,8 +84,7 @@ class OnlineOptimizer:
 
     @property
     def _scale(self) -> np.ndarray:
-        controller = self._controller
-        return controller._system.settings.scales(controller._parts.origin.vector)[self._free]
+        return self._core.spec.system.settings.scales(self._core.spec.origin.vector)[self._free]
 
     @property
     def status(self) -> str:
@@ -102,14 +104,11 @@ class OnlineOptimizer:
     @property
     def rounds(self) -> pd.DataFrame:
         """A row for each settled state: its cycle, the measured objective, inputs and outputs."""
-        system = self._controller._system
+        system = self._core.spec.system
         names = [system.settings.layout.labels[k] for k in self._free]
         names += [system.readout.layout.labels[k] for k in self._watched]
         table = pd.DataFrame(self._state.rounds.copy(), columns=["cycle", "objective", *names])
         return table.astype({"cycle": int}).rename_axis("round")
-
-    def _orders(self) -> dict[str, Value]:
-        return self._controller._orders(self._free)
 
     @one_thread
     def step(
@@ -121,13 +120,15 @@ class OnlineOptimizer:
         cycle: int | None = None,
     ) -> dict[str, Value]:
         """As `Controller.step`, but it returns all the free inputs."""
-        controller = self._controller
-        measured = readings.parse(controller._layout, measurements)
-        expected = controller._estimator.outputs
-        if controller._step(measured, applied, at, cycle) and at is None:
-            measured = controller._parts.monitor.trusted(measured, expected)[self._watched]
+        core = self._core
+        report, expected = (
+            read_report(core, measurements, applied, at, cycle),
+            core.estimator.outputs,
+        )
+        if pipeline.step(core.spec, core.state, report) and at is None:
+            measured = self._believable(report.measured, expected)[self._watched]
             self._state.cycle, self._state.waited = self._state.cycle + 1, self._state.waited + 1
-            row = np.append(controller._loop.last[self._free], measured)
+            row = np.append(core.state.loop.last[self._free], measured)
             self._state.recent = np.vstack([self._state.recent, row])[-2 * self._window :]
             if (point := self._settled()) is not None:
                 try:
@@ -135,7 +136,14 @@ class OnlineOptimizer:
                 except ConvergenceError as error:
                     _log.warning("The optimizer failed, so the set points stay: %s", error)
                 self._state.recent, self._state.waited = self._state.recent[:0], 0
-        return self._orders()
+        return core.orders(self._free)
+
+    def _believable(self, measured: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """The last cycle's readings without the impossible, the stale and the outliers."""
+        core = self._core
+        doubted = core.spec.plausible.excludes(measured, expected) | (core.state.sensors.stale > 0)
+        doubted[core.estimator.outliers()] = True
+        return np.where(doubted, np.nan, measured)
 
     def _settled(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean of the last cycles and the change in it that counts, once it is steady."""
@@ -145,23 +153,21 @@ class OnlineOptimizer:
         before, after = (
             part.mean().to_numpy() for part in (recent[: self._window], recent[self._window :])
         )
-        controller = self._controller
+        spec = self._core.spec
         # A transient also scatters, so the stated noise caps what may pass for noise.
-        stated = np.append(
-            np.full(len(self._free), np.inf), controller._estimator.assumed.noise[self._watched]
-        )
+        stated = np.append(np.full(len(self._free), np.inf), spec.assumed.noise[self._watched])
         noise = np.minimum(recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(6), stated)
-        sizes = np.append(self._scale, controller._parts.scales[self._watched])
+        sizes = np.append(self._scale, spec.reach[self._watched])
         allowed = np.maximum(self._tolerance * sizes, 3 * noise / np.sqrt(self._window))
         moving = (
             np.fmax(np.abs(after - before), recent.std().to_numpy() / np.sqrt(self._window))
             > allowed
         )
-        patience = 2 * self._window + 8 * controller.horizon
+        patience = 2 * self._window + 8 * spec.predictor.horizon
         return None if moving.any() and self._state.waited < patience else (after, allowed)
 
     def _next_round(self, point: np.ndarray, allowed: np.ndarray) -> None:
-        controller, count = self._controller, len(self._free)
+        count = len(self._free)
         if self._holding:
             if not np.any(np.abs(point - self._state.points[-1]) > 3 * allowed):
                 return
@@ -169,8 +175,8 @@ class OnlineOptimizer:
             self._state.points, self._state.probes, self._state.calm = self._state.points[:0], 0, 0
         self._state.points = np.vstack([self._state.points, point])[-2 * count - 2 :]
         model = CorrectedModel(
-            controller._estimator,
-            controller._loop.vector,
+            self._core.estimator,
+            self._core.state.loop.settings,
             self._goal,
             self._free,
             self._scale,
@@ -200,25 +206,58 @@ class OnlineOptimizer:
         return self._state.calm > 1
 
     def _command(self, inputs: np.ndarray, model: CorrectedModel) -> None:
-        controller = self._controller
-        vector = controller._loop.vector.copy()
-        others = ~np.isin(self._free, controller._moved)
+        core = self._core
+        vector, others = core.state.loop.settings.copy(), ~np.isin(self._free, core.spec.moved)
         vector[self._free[others]] = inputs[others]
-        if controller._system.problems(vector):  # the moved inputs must go along at once
+        if core.spec.system.problems(vector):  # the moved inputs must go along at once
             vector[self._free] = inputs
-        controller._retarget(model.outputs(inputs)[controller._tracked])
-        controller._reference[self._free] = inputs
-        controller._loop.vector = vector
+        core.retarget(np.where(np.isnan(core.target.setpoints), np.nan, model.outputs(inputs)))
+        core.target.reference[self._free] = inputs
+        core.state.loop.settings = vector
+
+    def _identity(self) -> dict[str, Any]:
+        kind = type(self).__name__
+        return {"type": kind, "free": self._free.tolist(), "goal": self._watched.tolist()}
+
+    def _driver(self) -> "Driver":
+        measured = np.union1d(self._core.spec.assumed.measured, self._watched)
+        return Driver(self, self._core, self._free, measured)
 
     def save(self, path: storage.FilePath) -> None:
         """Write the state of the optimizer and of its controller to one file."""
-        checkpoint.save(path, self._controller, self)
+        checkpoint.save(path, self._core, self._identity(), self._state)
 
     @one_thread
     def restore(self, path: storage.FilePath) -> None:
         """Carry on from a saved state. Build this optimizer with the same options as that one."""
-        checkpoint.restore(path, self._controller, self)
+        self._state = checkpoint.restore(path, self._core, self._identity()) or self._state
 
     def __repr__(self) -> str:
         doing = "holding" if self._holding else "searching"
         return f"<OnlineOptimizer: {len(self._state.rounds)} rounds; {doing}>"
+
+
+@dataclass(frozen=True)
+class Driver:
+    """What a loop needs of a controller or an optimizer.
+
+    Attributes:
+        owner: Takes the steps.
+        ordered: The entries of the settings that it gives orders for.
+        measured: The entries of the outputs that it wants to be told.
+    """
+
+    owner: Controller | OnlineOptimizer
+    core: Core
+    ordered: np.ndarray
+    measured: np.ndarray
+
+    def orders(self) -> dict[str, Value]:
+        return self.core.orders(self.ordered)
+
+
+def driver_of(owner: Controller | OnlineOptimizer) -> Driver:
+    if isinstance(owner, OnlineOptimizer):
+        return owner._driver()
+    core = core_of(owner)
+    return Driver(owner, core, core.spec.moved, core.spec.assumed.measured)

@@ -9,32 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_SWING = 6.0
-"""An input has turned when it is back by this much effect, in noise deviations."""
-_MISSED = 3.0
-"""The prediction's misses over a half wave must add up to this many standard deviations."""
-_SUSTAINED = 0.6
-"""A half wave that keeps this share of the one before dies out too slowly."""
-_HALF_WAVES = 2
-"""This many sustained half waves after a first one are an oscillation."""
-_DETUNING, _MOST_DETUNING = 10.0, 1e6
-"""Each further one multiplies the cost of moves by this, which about thirds the loop's gain. One
-that is smaller than the last multiplies it by less."""
-_QUIET_PERIODS, _LEAST_QUIET = 2.0, 8
-"""The alarm ends after this many half periods, or this many cycles, without a counted swing."""
-_FORGETTING = 0.995
-"""Per quiet cycle. The plant may change back, but each return to the edge costs a few swings."""
+from pyomo_rc.control.tuning import OscillationTuning
 
 
 @dataclass
 class Oscillation:
-    """Arrays run over the moved inputs, except `missed`, which runs over the outputs too.
+    """Arrays run over the moved inputs, except `innovations`, which runs over the outputs too.
 
     Attributes:
         swing: The effect of the moves from the last turn to the furthest point since, with sign.
         back: The effect of the moves since that point.
         previous: The size of the half wave before.
-        missed: The sum of the prediction's misses since the last turn.
+        innovations: Their sum since the last turn.
         age: Cycles since the last turn.
         waves: Sustained half waves in a row.
         alarmed: Cycles for which the alarm still stands.
@@ -44,7 +30,7 @@ class Oscillation:
     swing: np.ndarray
     back: np.ndarray
     previous: np.ndarray
-    missed: np.ndarray
+    innovations: np.ndarray
     age: np.ndarray
     waves: np.ndarray
     alarmed: int = 0
@@ -59,25 +45,29 @@ class Oscillation:
         """After a new set point, a turn of the inputs is no sign of anything."""
         self.previous, self.waves = 0 * self.previous, 0 * self.waves
 
-    def record(self, effects: np.ndarray, misses: np.ndarray) -> None:
-        """Take each input's last move, by its effect, and the misses of the last prediction."""
-        self.missed += np.nan_to_num(misses)
+    def record(
+        self, effects: np.ndarray, innovations: np.ndarray, tuning: OscillationTuning
+    ) -> None:
+        """Take each input's last move, by its effect, and the last innovations."""
+        self.innovations += np.nan_to_num(innovations)
         self.age += 1
         self.back += effects
         onwards = self.back * self.swing >= 0
         self.swing[onwards] += self.back[onwards]
         self.back[onwards] = 0.0
-        turned = np.abs(self.back) > _SWING
-        missed = np.abs(self.missed).max(axis=1, initial=0.0) > _MISSED * np.sqrt(self.age)
-        size = np.abs(self.swing) * missed
-        sustained = (self.previous > 0) & (size > _SUSTAINED * self.previous)
+        turned = np.abs(self.back) > tuning.swing
+        drift = np.abs(self.innovations).max(axis=1, initial=0.0) / np.sqrt(self.age)
+        size = np.abs(self.swing) * (drift > tuning.unforeseen)
+        sustained = (self.previous > 0) & (size > tuning.sustained * self.previous)
         self.waves[turned] = np.where(sustained, self.waves + 1, 0)[turned]
         self.alarmed = max(self.alarmed - 1, 0)
-        if (swinging := turned & (self.waves >= _HALF_WAVES)).any():
-            self.alarmed = int(max(_QUIET_PERIODS * self.age[swinging].max(), _LEAST_QUIET))
+        if (swinging := turned & (self.waves >= tuning.half_waves)).any():
+            self.alarmed = int(
+                max(tuning.quiet_periods * self.age[swinging].max(), tuning.least_quiet)
+            )
             kept = min(float(np.max(size[swinging] / self.previous[swinging])), 1.0)
-            self.detuning = min(_DETUNING**kept * self.detuning, _MOST_DETUNING)
+            self.detuning = min(tuning.detuning**kept * self.detuning, tuning.most_detuning)
         elif not self.alarmed:
-            self.detuning = max(_FORGETTING * self.detuning, 1.0)
+            self.detuning = max(tuning.forgetting * self.detuning, 1.0)
         self.previous[turned], self.swing[turned] = size[turned], self.back[turned]
-        self.back[turned] = self.missed[turned] = self.age[turned] = 0.0
+        self.back[turned] = self.innovations[turned] = self.age[turned] = 0.0

@@ -6,19 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_rc.control.tuning import Defaults
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 
-_SHORTEST_DEFAULT, _LONGEST_DEFAULT = 4, 120
-_SETTLED = 0.05
-"""The default horizon lasts until the slowest mode has fallen to this share."""
 
-
-def default_horizon(slowest: float) -> int:
+def default_horizon(slowest: float, defaults: Defaults) -> int:
     """For a largest multiplier of this modulus. An unstable mode grows by the same factor."""
     slowest = float(np.clip(1 / slowest if slowest > 1 else slowest, 0.1, 0.999))
-    cycles = math.ceil(math.log(_SETTLED) / math.log(slowest))
-    return int(np.clip(cycles, _SHORTEST_DEFAULT, _LONGEST_DEFAULT))
+    cycles = math.ceil(math.log(defaults.settled) / math.log(slowest))
+    return int(np.clip(cycles, *defaults.horizon_range))
 
 
 @dataclass(frozen=True)

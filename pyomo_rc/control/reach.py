@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_rc.control.moves import Planner
 from pyomo_rc.control.prediction import Predictor
-from pyomo_rc.control.readings import Range
+from pyomo_rc.control.sensors import Range
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.errors import ConvergenceError

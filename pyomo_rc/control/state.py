@@ -1,43 +1,88 @@
-"""What a controller and an optimizer carry from one step to the next, beside their parts."""
+"""All that a controller carries from one step to the next. A checkpoint stores just this.
+
+Settings are whole vectors of inputs and parameters. Unless stated, other arrays run over all
+entries of the outputs.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_rc.control.limits import LimitHistory
+from pyomo_rc.control.oscillation import Oscillation
+from pyomo_rc.control.sensors import SensorHistory
+from pyomo_rc.control.supervisor import Progress
+from pyomo_rc.estimation.state import EstimatorState
+
 
 @dataclass
 class LoopState:
-    """Settings are whole vectors; the other arrays run over all outputs.
-
+    """
     Attributes:
-        vector: The settings of the cycle that is running.
+        settings: Of the cycle that is running.
         last: Those of the last finished cycle.
         before: Those of the one before it.
         expected: The outputs predicted for this cycle.
         taken: 1 where this cycle has given a reading already.
-        misses: How far those readings were from their predictions, in standard deviations.
+        innovations: Those of these readings, in standard deviations.
+        impossible: 1 where this cycle has given an impossible reading.
+        has_wild_input: Whether it was said to have had an impossible input.
         cycle: The plant's number for this cycle, once it has been told.
-        planned: The moves of the last plan, from this cycle on; none before the first plan.
     """
 
-    vector: np.ndarray
+    settings: np.ndarray
     last: np.ndarray
     before: np.ndarray
     expected: np.ndarray
     taken: np.ndarray
-    misses: np.ndarray
+    innovations: np.ndarray
+    impossible: np.ndarray
+    has_wild_input: bool = False
     status: str = "ok"
     cycle: int | None = None
-    planned: np.ndarray = field(default_factory=lambda: np.empty(0))
 
-    @classmethod
-    def at_start(cls, vector: np.ndarray, outputs: np.ndarray) -> "LoopState":
-        return cls(vector, vector, vector, outputs, 0 * outputs, np.nan * outputs)
+
+@dataclass
+class PlanState:
+    """
+    Attributes:
+        moves: Of the last plan, from this cycle on; none before the first plan.
+        radius: Of the trust region.
+    """
+
+    moves: np.ndarray = field(default_factory=lambda: np.empty(0))
+    radius: float = np.inf
+
+
+@dataclass
+class TargetState:
+    """Of a controller with set points.
+
+    Attributes:
+        setpoints: (2, outputs), the lower and upper end of each; NaN where there is none.
+        reference: The inputs that spare freedom is pulled to.
+    """
+
+    setpoints: np.ndarray
+    reference: np.ndarray
+    progress: Progress = field(default_factory=Progress)
+
+
+@dataclass
+class ControllerState:
+    loop: LoopState
+    sensors: SensorHistory
+    estimator: EstimatorState
+    oscillation: Oscillation
+    limits: LimitHistory
+    target: TargetState | None
+    plan: PlanState = field(default_factory=PlanState)
+    alarms: list[str] = field(default_factory=list)
 
 
 @dataclass
 class OptimizerState:
-    """A row holds the free inputs, then the watched outputs.
+    """Of an `OnlineOptimizer`. A row holds the free inputs, then the watched outputs.
 
     Attributes:
         recent: The last cycles.

@@ -10,40 +10,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_rc.control.targets import GUESSES, TargetSearch
-from pyomo_rc.estimation.estimator import STEP_WORK, Estimator
+from pyomo_rc.control.steady_search import GUESSES, SteadySearch
+from pyomo_rc.control.tuning import TargetTuning
+from pyomo_rc.estimation.estimator import Estimator
 from pyomo_rc.estimation.window import WindowFit
 
-_STALLED = 2.0
-"""A plan has stalled if it leaves half the error, and over this many noise deviations."""
-_PATIENCE = 4
-"""Stalled plans in a row before a search. The estimate needs about that long after an upset."""
-_WORTH_THE_RISK = 50.0
-"""The error that stalled plans must also have added up to, in noise deviations. To wait costs
-little while it is small, and the estimate improves meanwhile."""
-_ENOUGH = 0.2
-"""Other inputs are worth the way if they leave only this share of the error."""
-_PROGRESS = 0.9
-"""If the error has fallen to this share while plans stalled, the controller is merely slow."""
-_ASIDE, _LONGEST_IDLE = 3.0, 16
-"""Whatever the plans foresee, the loop is off target if the outputs stay this many noise deviations
-aside for this many cycles without such progress."""
-_FIRST_WAIT, _LONGEST_WAIT = 8, 512
-"""Cycles between searches. They double, as a search is costly and seldom finds anything new."""
-_STAY = 4
-"""Cycles at the end of a detour or a test step, for the plant to answer."""
-_MOST_EXCURSIONS = 3
-"""Detours and test steps for one set point, so that a wrong model cannot keep the plant moving."""
-_TEST_COST = 6.0
-"""The best fit expects a test step to move the outputs by at most this many noise deviations."""
 _TEST_SHARES = 0.5 ** np.arange(4)
-"""A test step goes one of these shares of the way to where the rival would meet the set points."""
+"""A test step goes one of these shares of the way to the inputs that the hypothesis favours."""
 
 
 class Mode(enum.StrEnum):
     TRACKING = "tracking"
     SEEKING_INPUTS = "seeking inputs"
-    SEEKING_RIVALS = "seeking rivals"
+    SEEKING_HYPOTHESES = "seeking rivals"
     DETOUR = "detour"
     TEST_STEP = "test step"
 
@@ -54,15 +33,16 @@ class Progress:
 
     Attributes:
         stalled: Stalled plans in a row.
-        tried: Guesses, or rivals, that the present search has been through.
+        tried: Guesses, or hypotheses, that the present search has been through.
         wait: Cycles until the next search may begin.
-        next_wait: The wait after that search.
+        next_wait: The wait after that search, if it is not the shortest.
         stalled_at: The error when they began, or at the last search.
         excursions: Detours and test steps taken.
         destination: The inputs at which the present one ends.
         cycles_left: Its time limit.
         idle: Cycles for which the outputs have been aside without progress.
         idle_at: Their largest error since then.
+        lingers: Whether that has lasted too long.
         off_target: Whether no inputs nearby meet the set points.
         unreachable: Whether a whole search has found no way.
     """
@@ -71,19 +51,16 @@ class Progress:
     stalled: int = 0
     tried: int = 0
     wait: int = 0
-    next_wait: int = _FIRST_WAIT
+    next_wait: int = 0
     stalled_at: float = 0.0
     excursions: int = 0
     destination: np.ndarray = field(default_factory=lambda: np.empty(0))
     cycles_left: int = 0
     idle: int = 0
     idle_at: float = 0.0
+    lingers: bool = False
     off_target: bool = False
     unreachable: bool = False
-
-    @property
-    def lingers(self) -> bool:
-        return self.idle >= _LONGEST_IDLE
 
     @property
     def travelling(self) -> bool:
@@ -107,7 +84,7 @@ class Outlook:
     free: float
     left: float
     noise: float
-    search: Callable[[WindowFit], TargetSearch]
+    search: Callable[[WindowFit], SteadySearch]
     reference: np.ndarray
     trusted: bool
 
@@ -115,116 +92,128 @@ class Outlook:
 class Supervisor:
     """`longest` limits an excursion's cycles; 0 forbids them. `searches` allows any search."""
 
-    def __init__(self, estimator: Estimator, longest: int, searches: bool) -> None:
-        self._estimator, self._longest, self._searches = estimator, longest, searches
-        self.progress = Progress()
-
-    def resume(self, progress: Progress) -> None:
-        """A saved excursion does not go on in a controller that forbids them."""
-        self.progress = Progress() if progress.travelling and not self._longest else progress
-
-    def wanted_work(self) -> float:
-        """While the plant is off target, a way to the target comes before a search for rivals."""
-        return STEP_WORK if self.progress.mode is Mode.SEEKING_INPUTS else 0.0
+    def __init__(
+        self,
+        progress: Progress,
+        estimator: Estimator,
+        longest: int,
+        searches: bool,
+        tuning: TargetTuning,
+    ) -> None:
+        self.progress, self._estimator, self._tuning = progress, estimator, tuning
+        self._longest, self._searches = longest, searches
 
     def follow(self, arrived: bool, surprised: bool) -> None:
         """Count a cycle of an excursion. It ends early if the plant leaves the prediction."""
-        own = self.progress
-        own.cycles_left = (min(own.cycles_left, _STAY) if arrived else own.cycles_left) - 1
-        if surprised or own.cycles_left <= 0:
-            own.mode, own.stalled, own.off_target = Mode.TRACKING, 0, False
+        progress = self.progress
+        progress.cycles_left = (
+            min(progress.cycles_left, self._tuning.stay) if arrived else progress.cycles_left
+        ) - 1
+        if surprised or progress.cycles_left <= 0:
+            progress.mode, progress.stalled, progress.off_target = Mode.TRACKING, 0, False
 
     def review(self, outlook: Outlook) -> None:
-        own = self.progress
-        own.wait = max(own.wait - 1, 0)
-        if outlook.now < (_ASIDE / 2 if own.lingers else _ASIDE):
-            own.idle, own.idle_at = 0, 0.0
-        elif outlook.now < _PROGRESS * own.idle_at and not own.lingers:
-            own.idle, own.idle_at = 0, outlook.now
+        progress = self.progress
+        progress.wait = max(progress.wait - 1, 0)
+        if outlook.now < (self._tuning.aside / 2 if progress.lingers else self._tuning.aside):
+            progress.idle, progress.idle_at = 0, 0.0
+        elif outlook.now < self._tuning.progress * progress.idle_at and not progress.lingers:
+            progress.idle, progress.idle_at = 0, outlook.now
         else:
-            own.idle, own.idle_at = own.idle + 1, max(own.idle_at, outlook.now)
-        least = _STALLED / 2 if own.off_target else _STALLED  # so that noise does not flip it
+            progress.idle, progress.idle_at = progress.idle + 1, max(progress.idle_at, outlook.now)
+        progress.lingers = progress.idle >= self._tuning.longest_idle
+        least = (
+            self._tuning.stalled / 2 if progress.off_target else self._tuning.stalled
+        )  # so that noise does not flip it
         if outlook.left <= max(outlook.free / 2, least):
-            own.mode, own.stalled, own.off_target, own.unreachable = Mode.TRACKING, 0, False, False
-            if outlook.free < 1 and not own.idle:
+            progress.mode, progress.stalled, progress.off_target, progress.unreachable = (
+                Mode.TRACKING,
+                0,
+                False,
+                False,
+            )
+            if outlook.free < 1 and not progress.idle:
                 self.progress = Progress()
             return
-        if not own.stalled:
-            own.stalled_at = outlook.free
-        own.stalled += 1
+        if not progress.stalled:
+            progress.stalled_at = outlook.free
+        progress.stalled += 1
         if not self._searches:
-            own.off_target = own.stalled >= 2 * _PATIENCE
-            own.unreachable = own.off_target and (own.unreachable or outlook.trusted)
+            progress.off_target = progress.stalled >= 2 * self._tuning.patience
+            progress.unreachable = progress.off_target and (progress.unreachable or outlook.trusted)
             return
-        due = own.stalled >= max(_PATIENCE, _WORTH_THE_RISK / outlook.left)
-        if own.mode is Mode.TRACKING and due and not own.wait:
-            own.mode, own.tried = Mode.SEEKING_INPUTS, 0
-        budget = self._estimator.anchors.budget
+        due = progress.stalled >= max(
+            self._tuning.patience, self._tuning.worth_the_risk / outlook.left
+        )
+        if progress.mode is Mode.TRACKING and due and not progress.wait:
+            progress.mode, progress.tried = Mode.SEEKING_INPUTS, 0
+        budget = self._estimator.relinearizer.budget
         budget.spend(min(budget.cycles - 1, 0))  # at least one try, or hard plans would starve it
-        while own.mode is Mode.SEEKING_INPUTS and budget:
+        while progress.mode is Mode.SEEKING_INPUTS and budget:
             self._try_inputs(outlook)
-        while own.mode is Mode.SEEKING_RIVALS and budget and self._try_rival(outlook):
+        while progress.mode is Mode.SEEKING_HYPOTHESES and budget and self._try_hypothesis(outlook):
             pass
 
     def _may_leave(self) -> bool:
-        return self._longest > 0 and self.progress.excursions < _MOST_EXCURSIONS
+        return self._longest > 0 and self.progress.excursions < self._tuning.most_excursions
 
     def _end_search(self, mode: Mode = Mode.TRACKING) -> None:
-        own = self.progress
-        own.mode, own.wait = mode, own.next_wait
-        own.next_wait = min(2 * own.next_wait, _LONGEST_WAIT)
+        progress = self.progress
+        shortest, longest = self._tuning.wait_range
+        progress.mode, progress.wait = mode, max(progress.next_wait, shortest)
+        progress.next_wait = min(2 * progress.wait, longest)
 
     def _leave(self, mode: Mode, destination: np.ndarray) -> None:
-        own = self.progress
-        own.destination, own.cycles_left = destination, self._longest + _STAY
-        own.excursions, own.unreachable = own.excursions + 1, False
+        progress = self.progress
+        progress.destination, progress.cycles_left = destination, self._longest + self._tuning.stay
+        progress.excursions, progress.unreachable = progress.excursions + 1, False
         self._end_search(mode)
 
     def _try_inputs(self, outlook: Outlook) -> None:
-        own, search = self.progress, outlook.search(self._estimator.fit)
-        enough = _ENOUGH * outlook.left * outlook.noise
-        guess = search.guess(own.tried, outlook.reference)
+        progress, search = self.progress, outlook.search(self._estimator.fit)
+        enough = self._tuning.enough * outlook.left * outlook.noise
+        guess = search.guess(progress.tried, outlook.reference)
         found = None if guess is None else search.descend(guess, enough)
-        if not own.tried:
-            slow = outlook.free < _PROGRESS * own.stalled_at or not outlook.trusted
-            own.stalled_at, own.off_target = outlook.free, found is None or not slow
-        own.tried += 1
+        if not progress.tried:
+            slow = outlook.free < self._tuning.progress * progress.stalled_at or not outlook.trusted
+            progress.stalled_at, progress.off_target = outlook.free, found is None or not slow
+        progress.tried += 1
         if found is not None:
-            own.unreachable = False
-            leaves = own.off_target and outlook.trusted and self._may_leave()
+            progress.unreachable = False
+            leaves = progress.off_target and outlook.trusted and self._may_leave()
             leaves = leaves and search.cycles_to(found) <= self._longest
             return self._leave(Mode.DETOUR, found) if leaves else self._end_search()
-        if own.tried == GUESSES:
-            own.mode, own.tried = Mode.SEEKING_RIVALS, 0
-            self._estimator.look_for_rivals()
+        if progress.tried == GUESSES:
+            progress.mode, progress.tried = Mode.SEEKING_HYPOTHESES, 0
+            self._estimator.look_for_hypotheses()
         return None
 
-    def _try_rival(self, outlook: Outlook) -> bool:
+    def _try_hypothesis(self, outlook: Outlook) -> bool:
         """Whether there is more to do in this step."""
-        own, rivals, best = self.progress, self._estimator.rivals, self._estimator.fit
-        if rivals.undecided(best):
+        progress, hypotheses, best = self.progress, self._estimator.hypotheses, self._estimator.fit
+        if hypotheses.undecided():
             return False
-        # A rival that was ruled out does not come back just because the proof has left the window.
-        equals = self._estimator.alternatives() if own.unreachable else rivals.equals(best)
-        if own.tried >= len(equals):
-            own.unreachable |= outlook.trusted  # a model that does not fit proves nothing
+        # What was ruled out does not come back just because the proof has left the window.
+        equals = hypotheses.close() if progress.unreachable else hypotheses.equals()
+        if progress.tried >= len(equals):
+            progress.unreachable |= outlook.trusted  # a model that does not fit proves nothing
             self._end_search()
             return False
-        search = outlook.search(equals[own.tried])
-        now, own.tried = search.now, own.tried + 1
-        found = search.descend(now, _ENOUGH * outlook.left * outlook.noise)
+        search = outlook.search(equals[progress.tried])
+        now, progress.tried = search.now, progress.tried + 1
+        found = search.descend(now, self._tuning.enough * outlook.left * outlook.noise)
         if found is None:
             return True
-        own.unreachable = False
+        progress.unreachable = False
         if outlook.trusted and self._may_leave():
-            self._leave(Mode.TEST_STEP, _test_step(outlook, best, now, found))
+            self._leave(Mode.TEST_STEP, _test_step(outlook, best, now, found, self._tuning))
         else:
             self._end_search()
         return False
 
 
 def _test_step(
-    outlook: Outlook, best: WindowFit, now: np.ndarray, wanted: np.ndarray
+    outlook: Outlook, best: WindowFit, now: np.ndarray, wanted: np.ndarray, tuning: TargetTuning
 ) -> np.ndarray:
     """Towards `wanted`, as far as is harmless if the best fit is right after all."""
     search = outlook.search(best)
@@ -232,6 +221,6 @@ def _test_step(
     for share in _TEST_SHARES:
         inputs = now + share * (wanted - now)
         there = search.errors(inputs)
-        if here and there and np.linalg.norm(there[0] - here[0]) < _TEST_COST * outlook.noise:
+        if here and there and np.linalg.norm(there[0] - here[0]) < tuning.test_cost * outlook.noise:
             break
     return inputs

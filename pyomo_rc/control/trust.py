@@ -1,111 +1,61 @@
-"""Try each plan on the nonlinear model, and shorten it until the prediction holds.
+"""The planning stage: solve the QP, try its plan on the nonlinear model, and shorten the plan until
+the prediction holds.
 
 These are trust-region steps (Conn, Gould and Toint 2000, "Trust-Region Methods"). The plan that
 is applied is never worse, on the nonlinear model, than to hold the inputs.
 """
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.control.limits import SoftLimits
-from pyomo_rc.control.moves import Planner
-from pyomo_rc.control.prediction import Prediction, Predictor
+from pyomo_rc.control.cost import Cost
+from pyomo_rc.control.limits import SoftConstraints
+from pyomo_rc.control.prediction import Prediction
+from pyomo_rc.control.spec import ControlSpec
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.estimator import Estimator
 
-_CHECKED_CYCLES = 16
-"""At most this many cycles of a plan are simulated. Later ones are checked as they come nearer."""
-_QUIET_CYCLES, _QUIET_MOVE, _QUIET_CHANGE = 5, 0.03, 3.0
-"""Only this many are, if the plan moves no input by this share of its size, and foresees no change
-of this many noise deviations ..."""
-_QUIET_STATE = 0.01
-"""... or if no state changes by this share in them: a slow plant stays near its linearization."""
-_AGREEMENT = 0.1
-"""A prediction holds if it errs by less than the noise, or this share of the change it foresees."""
-_NEGLIGIBLE = 0.02
-"""The same share for a plan that needs no further improving."""
-_POOR, _GOOD = 0.25, 0.75
-"""Delivering less than the first share of the foreseen gain shrinks the region; more than the
-second widens it."""
-_SHRINK, _GROW = 0.4, 2.0
-_LINEARIZATIONS = 2
-"""Along a plan, in one step. The next step goes on with the region that they leave."""
 _HELD_CYCLE, _THIN_LINEARIZATION = 0.7, 1.6
-"""The work for each cycle of a plan, in simulated cycles."""
 _LEAST_RADIUS = 1e-4
-_PRICES = np.array([10.0, 100.0])
-"""Of a broken output limit and of its square, against the largest curvature of the cost."""
-_RIDGE = 1e-10
-"""Keeps the QP strictly convex when moves cost nothing."""
+
+
+def usual_work(spec: ControlSpec, radius: float) -> float:
+    count = min(spec.predictor.horizon, spec.tuning.trust.checked_cycles)
+    return count * (_HELD_CYCLE if radius == np.inf else 3 * _HELD_CYCLE + _THIN_LINEARIZATION)
 
 
 @dataclass(frozen=True)
-class Cost:
-    """|weights * (outputs[:, rows] - targets)|² + |matrix @ moves - vector|² + linear @ moves."""
-
-    rows: np.ndarray
-    weights: np.ndarray
-    targets: np.ndarray
-    matrix: np.ndarray
-    vector: np.ndarray
-    linear: np.ndarray | float = 0.0
-
-    @classmethod
-    def of_inputs(
-        cls, matrix: np.ndarray, vector: np.ndarray, linear: np.ndarray | float = 0.0
-    ) -> "Cost":
-        return cls(np.empty(0, int), np.empty(0), np.empty(0), matrix, vector, linear)
-
-    def errors(self, outputs: np.ndarray) -> np.ndarray:
-        return (outputs[:, self.rows] - self.targets) * self.weights
-
-    def __call__(self, outputs: np.ndarray, moves: np.ndarray) -> float:
-        squares = np.sum(self.errors(outputs) ** 2) + np.sum(
-            (self.matrix @ moves - self.vector) ** 2
-        )
-        return float(squares + np.sum(self.linear * moves))
-
-    def quadratic(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        """Half the Hessian, and half the gradient at no move."""
-        response = prediction.response[:, self.rows] * self.weights[:, None]
-        matrix = np.vstack([*response, self.matrix])
-        hessian = matrix.T @ matrix
-        hessian += _RIDGE * np.diag(hessian).max() * np.eye(len(hessian))
-        return hessian, matrix.T @ np.append(
-            self.errors(prediction.free), -self.vector
-        ) + self.linear / 2
-
-
-@dataclass(frozen=True)
-class Plan:
-    moves: np.ndarray
-    prediction: Prediction
-    """Linearized at or near these moves."""
-    free: np.ndarray
-    """The outputs without a move."""
-
-
-@dataclass(frozen=True)
-class Situation:
-    """What a plan starts from.
-
+class PlanProblem:
+    """
     Attributes:
         last: The settings of the last cycle, with the estimates.
-        committed: Inputs that this cycle has already applied; the others are NaN.
-        cost: Gives the cost for a prediction.
+        committed: (moved,). Inputs that this cycle has already applied; the others are NaN.
         pace: The share of `max_move` that may be used.
-        blind: Whether the fit is too poor for its model to vouch for a plan beyond the region.
     """
 
     last: np.ndarray
     committed: np.ndarray
-    cost: Callable[[Prediction], Cost]
+    cost: Cost
+    constraints: SoftConstraints
     pace: float
     blind: bool
+
+
+@dataclass(frozen=True)
+class CheckedPlan:
+    """
+    Attributes:
+        moves: Scaled, as in `Prediction`.
+        prediction: Linearized at or near these moves.
+        free: (horizon, outputs), without a move.
+    """
+
+    moves: np.ndarray
+    prediction: Prediction
+    free: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -118,146 +68,117 @@ class _Trial:
 
 
 class TrustRegion:
-    """`radius` limits how far a move may differ from that of the plan it is linearized at.
-
-    It is in typical sizes of the input of least `weights`. The others may go as far as weighs
-    the same.
-    """
+    """Finds one step's plan. `radius` limits how far a move may differ from that of the plan that
+    the model is linearized at. It is infinite for as long as the first prediction holds."""
 
     def __init__(
-        self,
-        estimator: Estimator,
-        predictor: Predictor,
-        planner: Planner,
-        limits: SoftLimits,
-        scales: np.ndarray,
-        weights: np.ndarray,
+        self, spec: ControlSpec, estimator: Estimator, problem: PlanProblem, radius: float
     ) -> None:
-        self._estimator, self._predictor, self._planner = estimator, predictor, planner
-        self._limits, self._scales = limits, scales
-        weights = weights if weights.all() else np.ones(len(weights))
-        self._shape = np.tile(np.sqrt(weights.min() / weights), planner.moves)
-        self.radius = np.inf
+        self._spec, self._estimator, self._problem, self.radius = spec, estimator, problem, radius
+        self._planner, self._predictor = spec.planner, spec.predictor
+        self._tuning = spec.tuning.trust
+        self._shape = np.tile(spec.region_shape, spec.planner.moves)
+        self._prices = np.zeros(2)
 
-    def usual_work(self) -> float:
-        """Of the next plan, if it is as hard as the last."""
-        count = min(self._predictor.horizon, _CHECKED_CYCLES)
-        return count * (
-            _HELD_CYCLE if self.radius == np.inf else 3 * _HELD_CYCLE + _THIN_LINEARIZATION
-        )
-
-    def plan(self, situation: Situation) -> Plan:
-        estimator = self._estimator
-        loaded = situation.last + estimator.load
-        linear = self._predictor.frozen(estimator.anchor.local, estimator.state, loaded)
-        prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
-        cost = situation.cost(prediction)
-        still = self._planner.least_moves(situation.last, situation.committed)
-        widest = self.radius if situation.blind else np.inf
-        moves, prices = self._solve(situation, cost, prediction, still, widest)
-        if not estimator.relinearize:
-            return Plan(moves, prediction, prediction.free)
-        trial = self._try(situation, prediction, moves, first=True)
-        if trial is not None and self._holds(prediction, trial):
-            self.radius = _GROW * widest
-            return Plan(moves, prediction, prediction.free)
-        if (held := self._try(situation, prediction, still)) is None:
-            # To hold the inputs is to break down, so any plan is as good.
-            return Plan(moves, prediction, prediction.free)
-
-        def merit(outputs: np.ndarray, moves: np.ndarray) -> float:
-            broken = np.maximum(-self._limits.room(outputs, moves, self._scales), 0.0)
-            return cost(outputs, moves) / 2 + prices @ [broken.sum(), broken @ broken]
-
+    def plan(self, prediction: Prediction) -> CheckedPlan:
+        """`prediction` is that of the newest linearization."""
+        problem, tuning = self._problem, self._tuning
+        still = self._planner.least_moves(problem.last, problem.committed)
+        widest = self.radius if problem.blind else np.inf
+        moves, self._prices = self._solve(prediction, still, widest)
+        unchecked = CheckedPlan(moves, prediction, prediction.free)
+        if not self._spec.options.relinearize:
+            return unchecked
+        trial = self._try(prediction, moves, first=True)
+        if trial is not None and self._holds(prediction, trial, tuning.agreement):
+            self.radius = tuning.grow * widest
+            return unchecked
+        if (held := self._try(prediction, still)) is None:
+            return unchecked  # to hold the inputs is to break down, so any plan is as good
         if trial is not None and len(trial.cycles) < len(held.cycles):
-            trial = self._try(situation, prediction, moves)
-        best = min(filter(None, (held, trial)), key=lambda t: merit(t.outputs, t.moves))
+            trial = self._try(prediction, moves)
         if self.radius == np.inf:
-            self.radius = max(_SHRINK * self._size(moves - still), _LEAST_RADIUS)
-        return Plan(*self._improve(situation, cost, merit, best), held.outputs)
+            self.radius = max(tuning.shrink * self._size(moves - still), _LEAST_RADIUS)
+        return CheckedPlan(*self._improve(self._better(held, trial)), held.outputs)
 
-    def _improve(
-        self,
-        situation: Situation,
-        cost: Cost,
-        merit: Callable[[np.ndarray, np.ndarray], float],
-        best: _Trial,
-    ) -> tuple[np.ndarray, Prediction]:
+    def _merit(self, outputs: np.ndarray, moves: np.ndarray) -> float:
+        """The QP's objective, for any course of the outputs."""
+        violations = np.maximum(-self._problem.constraints.slack(outputs, moves), 0.0)
+        penalty = self._prices @ [violations.sum(), violations @ violations]
+        return self._problem.cost(outputs, moves) / 2 + float(penalty)
+
+    def _better(self, first: _Trial, second: _Trial | None) -> _Trial:
+        return min(filter(None, (first, second)), key=lambda t: self._merit(t.outputs, t.moves))
+
+    def _improve(self, best: _Trial) -> tuple[np.ndarray, Prediction]:
         """One linearization does not serve. Linearize along the best plan so far, and go on."""
-        moves = best.moves
-        for number in range(_LINEARIZATIONS):
-            if number and not self._estimator.anchors.budget:
+        moves, tuning = best.moves, self._tuning
+        for number in range(tuning.linearizations):
+            if number and not self._estimator.relinearizer.budget:
                 break
             if not number or moves is not best.moves:
                 prediction, moves = self._along(best), best.moves
-            before, corrected = merit(prediction.outputs(moves), moves), prediction
+            before, corrected = self._merit(prediction.outputs(moves), moves), prediction
             # Where a valley or a limit curves, a good plan misses by a second-order error. So a
             # plan that fails is made again with its own error added (Fletcher's correction).
-            for attempt in range(2):
-                planned = self._solve(situation, cost, corrected, moves, self.radius)[0]
+            for attempt in range(1 + tuning.corrections):
+                planned = self._solve(corrected, moves, self.radius)[0]
                 if not attempt:
-                    foreseen = before - merit(prediction.outputs(planned), planned)
+                    foreseen = before - self._merit(prediction.outputs(planned), planned)
                     size = self._size(planned - moves)
-                if (trial := self._try(situation, prediction, planned)) is None:
+                if (trial := self._try(prediction, planned)) is None:
                     gain = -np.inf
                     break
-                if not attempt and self._holds(prediction, trial, _NEGLIGIBLE):
-                    self.radius = max(self.radius, _GROW * size)
+                if not attempt and self._holds(prediction, trial, tuning.negligible):
+                    self.radius = max(self.radius, tuning.grow * size)
                     return planned, prediction
-                gain = before - merit(trial.outputs, planned)
-                best = min(best, trial, key=lambda t: merit(t.outputs, t.moves))
-                if gain > _POOR * foreseen:
+                gain, best = before - self._merit(trial.outputs, planned), self._better(best, trial)
+                if gain > tuning.poor * foreseen:
                     break
                 corrected = _through(prediction, trial)
-            if gain < _POOR * foreseen:
-                self.radius = max(_SHRINK * size, _LEAST_RADIUS)
-            elif gain > _GOOD * foreseen:
-                self.radius = max(self.radius, _GROW * size)
+            if gain < tuning.poor * foreseen:
+                self.radius = max(tuning.shrink * size, _LEAST_RADIUS)
+            elif gain > tuning.good * foreseen:
+                self.radius = max(self.radius, tuning.grow * size)
         return best.moves, _through(prediction, best)
 
     def _along(self, trial: _Trial) -> Prediction:
-        self._estimator.anchors.budget.spend(_THIN_LINEARIZATION * len(trial.cycles))
+        self._estimator.relinearizer.budget.spend(_THIN_LINEARIZATION * len(trial.cycles))
         linear = self._predictor.along(trial.cycles)
         free = linear.free + self._estimator.bias - linear.response @ trial.moves
         return dataclasses.replace(linear, free=free)
 
     def _solve(
-        self,
-        situation: Situation,
-        cost: Cost,
-        prediction: Prediction,
-        centre: np.ndarray | float,
-        radius: float,
+        self, prediction: Prediction, centre: np.ndarray, radius: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The QP's moves, and its prices of broken limits."""
-        hessian, gradient = cost.quadratic(prediction)
-        prices = np.diag(hessian).max() * _PRICES
-        soft = self._limits.rows(prediction, self._scales)
-        given = (
-            situation.last,
-            situation.committed,
-            (centre - radius * self._shape, centre + radius * self._shape),
-        )
-        return self._planner.plan(*given, (hessian, gradient), soft, prices, situation.pace), prices
+        problem = self._problem
+        hessian, gradient = problem.cost.quadratic(prediction)
+        prices = np.diag(hessian).max() * np.array(self._spec.tuning.limits.prices)
+        region = centre - radius * self._shape, centre + radius * self._shape
+        soft = problem.constraints.rows(prediction)
+        given = problem.last, problem.committed, region, (hessian, gradient)
+        return self._planner.plan(*given, soft, prices, problem.pace), prices
 
     def _is_quiet(self, prediction: Prediction, moves: np.ndarray, end: np.ndarray) -> bool:
-        assumed, scale = self._estimator.assumed, self._estimator.anchor.local.scale
-        if np.all(np.abs(end - self._estimator.state) < _QUIET_STATE * scale):
+        estimator, assumed, tuning = self._estimator, self._spec.assumed, self._tuning
+        scale = estimator.point.local.scale
+        if np.all(np.abs(end - estimator.plant_state) < tuning.quiet_state * scale):
             return True
-        change = np.abs(prediction.outputs(moves) - self._estimator.outputs) / assumed.noise
-        small = np.abs(self._planner.total @ moves).max() < _QUIET_MOVE
-        return bool(small and change[:, assumed.controlled].max(initial=0.0) < _QUIET_CHANGE)
+        change = np.abs(prediction.outputs(moves) - estimator.outputs) / assumed.noise
+        small = np.abs(self._planner.total @ moves).max() < tuning.quiet_move
+        return bool(small and change[:, assumed.controlled].max(initial=0.0) < tuning.quiet_change)
 
-    def _try(
-        self, situation: Situation, prediction: Prediction, moves: np.ndarray, first: bool = False
-    ) -> _Trial | None:
+    def _try(self, prediction: Prediction, moves: np.ndarray, first: bool = False) -> _Trial | None:
         """None if the model breaks down on the way. The `first` try of a step may end early."""
-        estimator, predictor = self._estimator, self._predictor
-        count = min(predictor.horizon, _CHECKED_CYCLES)
-        early = min(max(_QUIET_CYCLES, self._planner.moves), count)
-        vectors = self._planner.settings(situation.last + estimator.load, moves)
+        estimator, predictor, tuning = self._estimator, self._predictor, self._tuning
+        count = min(predictor.horizon, tuning.checked_cycles)
+        early = min(max(tuning.quiet_cycles, self._planner.moves), count)
+        vectors = self._planner.settings(self._problem.last + estimator.input_disturbance, moves)
         try:
-            cycles = predictor.simulate(estimator.state, vectors, early, estimator.anchor.cycle)
+            cycles = predictor.simulate(
+                estimator.plant_state, vectors, early, estimator.point.cycle
+            )
             end = cycles[-1].following
             if first and self._is_quiet(prediction, moves, end):
                 count = early
@@ -265,15 +186,16 @@ class TrustRegion:
         except ConvergenceError:
             return None
         finally:
-            estimator.anchors.budget.spend(_HELD_CYCLE * count)
+            estimator.relinearizer.budget.spend(_HELD_CYCLE * count)
         simulated = np.array([cycle.outputs for cycle in cycles]) + estimator.bias
         outputs = prediction.outputs(moves)
         outputs += simulated[-1] - outputs[count - 1]
         outputs[:count] = simulated
         return _Trial(moves, cycles, outputs)
 
-    def _holds(self, prediction: Prediction, trial: _Trial, share: float = _AGREEMENT) -> bool:
-        assumed, predicted = self._estimator.assumed, prediction.outputs(trial.moves)
+    def _holds(self, prediction: Prediction, trial: _Trial, share: float) -> bool:
+        """Whether the prediction errs by less than the noise, or this share of its change."""
+        assumed, predicted = self._spec.assumed, prediction.outputs(trial.moves)
         foreseen = np.abs(predicted - self._estimator.outputs).max(axis=0)
         allowed = np.maximum(assumed.noise, share * foreseen)
         return bool(np.all((np.abs(trial.outputs - predicted) <= allowed)[:, assumed.controlled]))

@@ -10,16 +10,6 @@ from pyomo_rc.dynamics.cycle import CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.estimation.uncertainty import Uncertainty
 
-_FIRST_BIAS = 3.0
-"""A bias starts with this many times its drift as standard deviation."""
-_WIDEST_DRIFTS = 5.0
-"""A parameter may become as uncertain as its spread, or as this many drifts if that is more."""
-_LARGEST_JUMP = 2.0
-"""A jump of a parameter has at most this many times that width as standard deviation."""
-_LARGEST_UPSET = 1e2
-"""The same for an upset of a state or a setting, in its own standard deviations."""
-_LARGEST_LOAD = 1e3
-"""And for a load, in its drifts."""
 _LOW_RANK = 1e-12
 """Directions with less than this share of the largest variance are not swept through a cycle."""
 
@@ -52,7 +42,7 @@ class AugmentedModel:
         self._parameter_columns = np.searchsorted(entries, estimated.entries)
         self._upset_columns = np.searchsorted(entries, self._upset)
         self._load_columns = np.searchsorted(entries, self._loaded)
-        self.widest = np.maximum(estimated.spread, _WIDEST_DRIFTS * estimated.drift)
+        self.widest = np.maximum(estimated.spread, assumed.tuning.widest_drifts * estimated.drift)
         """The largest standard deviation of each parameter."""
         self._describe_changes()
 
@@ -64,11 +54,12 @@ class AugmentedModel:
         loads = self.independent(self.loads, self.assumed.load_drift[self._loaded])
         parts = self.independent(self.parameters, drift), np.hstack([upsets, of_states]), loads
         self.changes = np.hstack([*parts, self.independent(self.biases, self.bias_drift)])
+        of_parameters, of_upsets, of_loads = self.assumed.tuning.largest_jumps
         limits = np.concatenate(
             [
-                _LARGEST_JUMP * self.widest[drift > 0] / drift[drift > 0],
-                np.full(parts[1].shape[1], _LARGEST_UPSET),
-                np.full(len(self._loaded), _LARGEST_LOAD),
+                of_parameters * self.widest[drift > 0] / drift[drift > 0],
+                np.full(parts[1].shape[1], of_upsets),
+                np.full(len(self._loaded), of_loads),
                 np.full(len(self.bias_drift), np.inf),
             ]
         )
@@ -84,9 +75,10 @@ class AugmentedModel:
     def prior_root(self) -> np.ndarray:
         """The uncertainty at a start, less the changes that the first cycle brings anyway."""
         spread, drift = self.estimated.spread, self.estimated.drift
+        first = self.assumed.tuning.first_bias
         parameters = self.independent(self.parameters, np.maximum(spread**2 - drift**2, 0) ** 0.5)
-        biases = self.independent(self.biases, (_FIRST_BIAS**2 - 1) ** 0.5 * self.bias_drift)
-        loads = self.independent(self.loads, _FIRST_BIAS * self.assumed.load_drift[self._loaded])
+        biases = self.independent(self.biases, (first**2 - 1) ** 0.5 * self.bias_drift)
+        loads = self.independent(self.loads, first * self.assumed.load_drift[self._loaded])
         return np.hstack([parameters, biases, loads])
 
     def coordinates(self, vector: np.ndarray) -> np.ndarray:

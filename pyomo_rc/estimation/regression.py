@@ -8,22 +8,10 @@ import numpy as np
 from pyomo_rc.estimation.augmented import AugmentedModel
 from pyomo_rc.estimation.robust import Rows, Solution, with_exceptions
 
-_JUMP_PRICE = 0.5
-"""Of a parameter or an upset, against an outlier: noise alone pays it once in 5,000 tries."""
-_BIAS_PRICE = 1.3
-"""A jump of a bias costs more: where a parameter fits, it predicts better."""
-_SUSPECT_PRICE = 0.35
-"""A reading beyond the gate is cheaper than a jump, until a later one can confirm it."""
-_TREND, _TREND_PRICE = 3, 2.0
-"""This many in a row on one side are a trend, however they differ: any jump is then cheaper."""
 _BOUND_WIDTH = 1e-4
 """A bound acts as a measurement of its parameter, with this standard deviation."""
 _ACTIVE_SETS = 6
 """Guesses of which bounds hold. The line search makes up for one that is still wrong."""
-_RECENT = 3
-"""Exceptions in this many of the newest cycles are still in doubt."""
-_LONG_SHARES, _DAMPED_SHARES, _SHORT_SHARES = (1.0, 0.35), (0.2, 0.05), (0.1, 0.02)
-"""The parts of a step that the line search tries, in this order."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +51,7 @@ class Regression:
         parameters: np.ndarray,
     ) -> None:
         self._augmented, self._arrival, self.parameters = augmented, arrival, parameters
+        self._tuning = tuning = augmented.assumed.tuning
         self._outputs = outputs = augmented.assumed.measured
         self._measured = np.array([observation.measured[outputs] for observation in seen])
         self._noise = np.array([observation.noise[outputs] for observation in seen])
@@ -71,15 +60,19 @@ class Regression:
         measured = reports[present] / self._noise[present, None]
         self._matrix = np.vstack([np.eye(self._unknowns), measured])
         price, ones = exception_price(augmented.assumed.gate), np.ones(present.shape)
-        jump = price * np.where(augmented.is_bias, _BIAS_PRICE, _JUMP_PRICE)
+        jump = price * np.where(augmented.is_bias, tuning.bias_price, tuning.jump_price)
         suspect = np.abs([observation.suspect[outputs] for observation in seen])
         unconfirmed = (suspect > 0) & (np.cumsum(present[::-1], axis=0)[::-1] == 1)
-        shares = np.select([suspect >= _TREND, unconfirmed], [_TREND_PRICE, _SUSPECT_PRICE], 1.0)
+        shares = np.select(
+            [suspect >= tuning.trend, unconfirmed], [tuning.trend_price, tuning.suspect_price], 1.0
+        )
         outlier = price * shares
         self._prices = self._stack(np.inf, np.tile(jump, (count, 1)), outlier)
         self._limits = self._stack(1.0, np.tile(augmented.jump_limits, (count, 1)), np.inf * ones)
         age = np.arange(count)[::-1, None]
-        self._recent = self._stack(np.inf, age + 0 * augmented.is_bias, age * ones) < _RECENT
+        self._recent = (
+            self._stack(np.inf, age + 0 * augmented.is_bias, age * ones) < tuning.open_cycles
+        )
         self._is_jump = np.arange(len(self._matrix)) < self._unknowns
 
     def _stack(self, arrival: float, changes: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -96,7 +89,7 @@ class Regression:
         outliers[self._present] = variances[self._unknowns : len(self._matrix)]
         return variances[self._arrival : self._unknowns].reshape(len(outliers), -1), outliers
 
-    def misses(self, unknowns: np.ndarray, reports: np.ndarray) -> np.ndarray:
+    def residuals(self, unknowns: np.ndarray, reports: np.ndarray) -> np.ndarray:
         measured = (self._measured - reports[:, self._outputs]) / self._noise
         return np.append(-unknowns, measured[self._present])
 
@@ -104,14 +97,20 @@ class Regression:
         own = self._augmented.estimated
         return parameters - np.clip(parameters, own.lower, own.upper)
 
-    def cost(self, misses: np.ndarray, parameters: np.ndarray, solution: Solution) -> float:
+    def cost(self, residuals: np.ndarray, parameters: np.ndarray, solution: Solution) -> float:
         """Of any point, with the exceptions of `solution`."""
-        weighted = misses**2 @ (1 / solution.variances[: len(misses)])
+        weighted = residuals**2 @ (1 / solution.variances[: len(residuals)])
         bounds = np.sum((self._beyond(parameters) / _BOUND_WIDTH) ** 2)
-        return float(weighted + bounds + solution.occam + solution.rows.price(solution.variances))
+        return float(
+            weighted + bounds + solution.log_determinant + solution.rows.price(solution.variances)
+        )
 
     def _solution(
-        self, misses: np.ndarray, parameters: np.ndarray, variances: np.ndarray, sides: np.ndarray
+        self,
+        residuals: np.ndarray,
+        parameters: np.ndarray,
+        variances: np.ndarray,
+        sides: np.ndarray,
     ) -> Solution:
         """`sides` is 1 where a parameter is held at its upper bound, and -1 at its lower."""
         own, held = self._augmented.estimated, sides != 0
@@ -119,19 +118,19 @@ class Regression:
         ones = np.ones(len(gaps))
         rows = Rows(
             np.vstack([self._matrix, self.parameters[held] / _BOUND_WIDTH]),
-            np.append(misses, gaps / _BOUND_WIDTH),
+            np.append(residuals, gaps / _BOUND_WIDTH),
             np.append(self._prices, np.inf * ones),
             np.append(self._limits, ones),
         )
-        return Solution(rows, np.append(variances[: len(misses)], ones))
+        return Solution(rows, np.append(variances[: len(residuals)], ones))
 
     def bounded(
-        self, misses: np.ndarray, parameters: np.ndarray, variances: np.ndarray
+        self, residuals: np.ndarray, parameters: np.ndarray, variances: np.ndarray
     ) -> Solution:
         """The best step that keeps the parameters within their bounds."""
         sides = np.sign(self._beyond(parameters))
         for _ in range(_ACTIVE_SETS):
-            solution = self._solution(misses, parameters, variances, sides)
+            solution = self._solution(residuals, parameters, variances, sides)
             before = sides
             sides = np.sign(self._beyond(parameters + self.parameters @ solution.step))
             if np.array_equal(sides, before):
@@ -139,11 +138,11 @@ class Regression:
         return solution
 
     def solve(
-        self, misses: np.ndarray, parameters: np.ndarray, variances: np.ndarray
+        self, residuals: np.ndarray, parameters: np.ndarray, variances: np.ndarray
     ) -> tuple[Solution, Solution]:
         """The best step with the present exceptions, and with the best that can be found."""
-        kept = self.bounded(misses, parameters, variances)
-        best, count = with_exceptions(kept), len(misses)
+        kept = self.bounded(residuals, parameters, variances)
+        best, count = with_exceptions(kept), len(residuals)
         if np.any(best.variances > 1):
             # Two outliers may be one jump, a jump may be another, and two jumps may be one
             # outlier. No single switch shows that, so start afresh with each kind first.
@@ -153,22 +152,22 @@ class Regression:
                 start = Solution(kept.rows, np.where(dropped, 1.0, best.variances))
                 best = min(best, with_exceptions(start, first), key=lambda found: found.cost)
         if best is not kept and len(self._augmented.widest):
-            best = self.bounded(misses, parameters, best.variances)
+            best = self.bounded(residuals, parameters, best.variances)
         return kept, best
 
     def summary(
-        self, misses: np.ndarray, parameters: np.ndarray, variances: np.ndarray
+        self, residuals: np.ndarray, parameters: np.ndarray, variances: np.ndarray
     ) -> Solution:
         """For the arrival cost. A bound on a constant parameter must not freeze it for good."""
         sides = np.sign(self._beyond(parameters)) * (self._augmented.estimated.drift > 0)
-        return self._solution(misses, parameters, variances, sides)
+        return self._solution(residuals, parameters, variances, sides)
 
-    def occam(self, misses: np.ndarray, solution: Solution) -> float:
+    def log_determinant(self, residuals: np.ndarray, solution: Solution) -> float:
         """Without the bounds, whose arbitrary width would count against a fit that meets one."""
-        if len(solution.variances) == len(misses):
-            return solution.occam
+        if len(solution.variances) == len(residuals):
+            return solution.log_determinant
         free = np.zeros(self.parameters.shape[:2])
-        return self._solution(misses, free, solution.variances, free).occam
+        return self._solution(residuals, free, solution.variances, free).log_determinant
 
     def steps(self, solution: Solution) -> Iterator[tuple[float, np.ndarray]]:
         """Ever shorter steps for a line search, each with its share of the whole one.
@@ -177,14 +176,14 @@ class Regression:
         spoils any part of the whole step, so damped steps hold it back and let the weak ones move.
         """
         longest, effects = self._longest_share(solution.step), self._augmented.estimated.effects
-        for share in _LONG_SHARES:
+        for share in self._tuning.long_steps:
             yield longest * share, longest * share * solution.step
         if effects is not None:
             rows = np.vstack([*(effects[:, None] * self.parameters[[0, -1]])])
-            for share in _DAMPED_SHARES:
+            for share in self._tuning.damped_steps:
                 step = solution.damped(rows, longest * share)
                 yield longest * share, self._longest_share(step) * step
-        for share in _SHORT_SHARES:
+        for share in self._tuning.short_steps:
             yield longest * share, longest * share * solution.step
 
     def _longest_share(self, step: np.ndarray) -> float:
@@ -192,14 +191,14 @@ class Regression:
         moves = np.abs(self.parameters @ step) / np.maximum(self._augmented.widest, 1e-300)
         return 1 / float(moves.max(initial=1.0))
 
-    def surprises(
+    def innovations(
         self,
-        misses: np.ndarray,
+        residuals: np.ndarray,
         parameters: np.ndarray,
         variances: np.ndarray,
         fresh: np.ndarray,
     ) -> np.ndarray:
-        """See `Fitter.surprises`."""
+        """See `Fitter.innovations`."""
         found = np.full(len(self._augmented.assumed.noise), np.nan)
         if not fresh.any():
             return found
@@ -208,7 +207,7 @@ class Regression:
         rows = self._unknowns + np.flatnonzero(marks[self._present])
         without = variances.copy()
         without[rows] = np.inf
-        before = self._solution(misses, parameters, without, np.sign(self._beyond(parameters)))
+        before = self._solution(residuals, parameters, without, np.sign(self._beyond(parameters)))
         spread = np.sum(before.root(self._matrix[rows]) ** 2, axis=1)
         found[self._outputs[marks[-1]]] = before.left[rows] / np.sqrt(1 + spread)
         return found

@@ -23,7 +23,7 @@ _LOG_DAMPING = 40.0
 
 @dataclass(frozen=True)
 class Rows:
-    """Minimize the sum of (misses - matrix @ step)² / variance.
+    """Minimize the sum of (residuals - matrix @ step)² / variance.
 
     Attributes:
         prices: What it costs to make each row an exception; infinite if it cannot be one.
@@ -31,7 +31,7 @@ class Rows:
     """
 
     matrix: np.ndarray
-    misses: np.ndarray
+    residuals: np.ndarray
     prices: np.ndarray
     limits: np.ndarray
 
@@ -45,13 +45,13 @@ class Solution:
     def __init__(self, rows: Rows, variances: np.ndarray) -> None:
         self.rows, self.variances = rows, variances
         size, weights = rows.matrix.shape[1], variances**-0.5
-        stacked = np.column_stack([rows.matrix, rows.misses]) * weights[:, None]
+        stacked = np.column_stack([rows.matrix, rows.residuals]) * weights[:, None]
         triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
         self.triangle = triangle[:size, :size]
         """The step's covariance is the inverse of triangle.T @ triangle."""
         self.step = linalg.solve_triangular(self.triangle, triangle[:size, size])
-        self.left = rows.misses - rows.matrix @ self.step
-        self.occam = float(
+        self.left = rows.residuals - rows.matrix @ self.step
+        self.log_determinant = float(
             2 * np.log(np.abs(np.diag(self.triangle))).sum()
             + np.log(variances[np.isfinite(variances)]).sum()
         )
@@ -63,7 +63,7 @@ class Solution:
 
     @property
     def cost(self) -> float:
-        return self.misfit + self.occam + self.rows.price(self.variances)
+        return self.misfit + self.log_determinant + self.rows.price(self.variances)
 
     def root(self, rows: np.ndarray) -> np.ndarray:
         """A square root of the covariance of `rows @ step`."""

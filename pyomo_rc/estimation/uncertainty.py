@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.errors import ModelError, whole_number
+from pyomo_rc.estimation.tuning import EstimatorTuning
 from pyomo_rc.modeling.declarations import Bounds
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.names import families, select_states
@@ -152,6 +153,7 @@ class Uncertainty:
     load_drift: np.ndarray
     estimated: EstimatedParameters
     gate: float
+    tuning: EstimatorTuning
 
     @property
     def essential(self) -> np.ndarray:

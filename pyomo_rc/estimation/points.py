@@ -15,11 +15,6 @@ from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.augmented import AugmentedModel
 
-_STATE_UNIT, _PARAMETER_UNIT, _OUTPUT_UNIT = 0.05, 0.2, 2.0
-"""A distance of 1 is this relative change of a state, this change of a parameter's coordinate, or
-this many noise deviations in an output. The linear model's error over it is far below the noise."""
-_STALE = 3.0
-"""The distance at which slopes are renewed. They only steer the search, so they may be rougher."""
 _NEWTON_STEPS = 6
 """For a steady start. A guess that needs more is given up."""
 LINEARIZATION = 5.0
@@ -40,14 +35,14 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Anchor:
+class LinearizationPoint:
     """A solved cycle, and slopes from that cycle or from one near it."""
 
     cycle: Cycle
     local: Linearization
 
 
-class Anchors:
+class Relinearizer:
     """Evaluates cycles of an augmented model. With a `kept` linearization it never solves one."""
 
     def __init__(self, augmented: AugmentedModel, kept: Linearization | None) -> None:
@@ -61,74 +56,83 @@ class Anchors:
         self.budget.spend(1)
         return self.augmented.model(state.copy(), vector, near)
 
-    def linearized(self, cycle: Cycle, whole: bool = True) -> Anchor:
+    def linearized(self, cycle: Cycle, whole: bool = True) -> LinearizationPoint:
         self.budget.spend(LINEARIZATION if whole else LINEARIZATION / 2)
-        return Anchor(
+        return LinearizationPoint(
             cycle, Linearization(self.augmented.model, cycle, self.augmented.entries, whole)
         )
 
     def _distance(
-        self, anchor: Anchor, cycle: Cycle, state: np.ndarray, vector: np.ndarray, *ends: np.ndarray
+        self,
+        point: LinearizationPoint,
+        cycle: Cycle,
+        state: np.ndarray,
+        vector: np.ndarray,
+        *ends: np.ndarray,
     ) -> float:
         """From `cycle` to the one that starts at `state`, and ends with a state and outputs."""
         assumed, (following, outputs) = self.augmented.assumed, ends
+        state_unit, parameter_unit, output_unit = assumed.tuning.linear_range
         states = np.maximum(np.abs(state - cycle.state), np.abs(following - cycle.following))
         parameters = self.augmented.coordinates(vector) - self.augmented.coordinates(cycle.vector)
         return max(
-            (states / anchor.local.scale).max() / _STATE_UNIT,
-            np.abs(parameters).max(initial=0.0) / _PARAMETER_UNIT,
+            (states / point.local.scale).max() / state_unit,
+            np.abs(parameters).max(initial=0.0) / parameter_unit,
             (np.abs(outputs - cycle.outputs) / assumed.noise)[assumed.measured].max(initial=0.0)
-            / _OUTPUT_UNIT,
+            / output_unit,
         )
 
-    def staleness(self, anchor: Anchor) -> float:
-        """Above 1, the anchor's slopes should be renewed."""
-        new, old = anchor.cycle, anchor.local.cycle
+    def staleness(self, point: LinearizationPoint) -> float:
+        """Above 1, the point's slopes should be renewed."""
+        new, old = point.cycle, point.local.cycle
         if new is old:
             return 0.0
         ends = new.following, new.outputs
-        return self._distance(anchor, old, new.state, new.vector, *ends) / _STALE
+        return (
+            self._distance(point, old, new.state, new.vector, *ends)
+            / self.augmented.assumed.tuning.stale_distance
+        )
 
     def _linear(
-        self, anchor: Anchor, state: np.ndarray, vector: np.ndarray, excess: np.ndarray
+        self, point: LinearizationPoint, state: np.ndarray, vector: np.ndarray, excess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        cycle = anchor.cycle
+        cycle = point.cycle
         settings = (vector - cycle.vector)[self.augmented.entries] + excess
-        following, outputs = anchor.local.push(state - cycle.state, settings)
+        following, outputs = point.local.push(state - cycle.state, settings)
         return cycle.following + following, cycle.outputs + outputs
 
     def _answers(
-        self, anchor: Anchor, state: np.ndarray, vector: np.ndarray, *ends: np.ndarray
+        self, point: LinearizationPoint, state: np.ndarray, vector: np.ndarray, *ends: np.ndarray
     ) -> bool:
-        same = np.array_equal(vector[self._given], anchor.cycle.vector[self._given])
-        return same and self._distance(anchor, anchor.cycle, state, vector, *ends) < 1
+        same = np.array_equal(vector[self._given], point.cycle.vector[self._given])
+        return same and self._distance(point, point.cycle, state, vector, *ends) < 1
 
     def run(
-        self, anchor: Anchor, z: np.ndarray, given: np.ndarray
-    ) -> tuple[Anchor, np.ndarray, np.ndarray]:
-        """The anchor, next state and outputs of the cycle that starts at `z`."""
+        self, point: LinearizationPoint, z: np.ndarray, given: np.ndarray
+    ) -> tuple[LinearizationPoint, np.ndarray, np.ndarray]:
+        """The point, next state and outputs of the cycle that starts at `z`."""
         augmented = self.augmented
         state, vector = z[augmented.states], augmented.settings(given, z)
         excess = augmented.excess(given, z)
         if self.kept is not None:
-            anchor = Anchor(self.kept.cycle, self.kept)
-        ends = self._linear(anchor, state, vector, excess)
-        if self.kept is None and not self._answers(anchor, state, vector, *ends):
-            anchor = Anchor(self.solve(state, vector, anchor.cycle), anchor.local)
-            ends = self._linear(anchor, state, vector, excess)
-        return anchor, *ends
+            point = LinearizationPoint(self.kept.cycle, self.kept)
+        ends = self._linear(point, state, vector, excess)
+        if self.kept is None and not self._answers(point, state, vector, *ends):
+            point = LinearizationPoint(self.solve(state, vector, point.cycle), point.local)
+            ends = self._linear(point, state, vector, excess)
+        return point, *ends
 
     def steady(
-        self, anchor: Anchor, z: np.ndarray, given: np.ndarray
-    ) -> tuple[Anchor, np.ndarray, np.ndarray]:
-        """The anchor, steady state and outputs for the parameters of `z`, by Newton's method."""
+        self, point: LinearizationPoint, z: np.ndarray, given: np.ndarray
+    ) -> tuple[LinearizationPoint, np.ndarray, np.ndarray]:
+        """The point, steady state and outputs for the parameters of `z`, by Newton's method."""
         vector, excess = self.augmented.settings(given, z), self.augmented.excess(given, z)
         for _ in range(_NEWTON_STEPS):
-            cycle = anchor.cycle
-            gap = self._linear(anchor, cycle.state, vector, excess)[0] - cycle.state
-            state = cycle.state + Resolvent(anchor.local)(gap)
-            ends = self._linear(anchor, state, vector, excess)
-            if self.kept is not None or self._answers(anchor, state, vector, *ends):
-                return anchor, state, ends[1]
-            anchor = self.linearized(self.solve(state, vector, cycle))
+            cycle = point.cycle
+            gap = self._linear(point, cycle.state, vector, excess)[0] - cycle.state
+            state = cycle.state + Resolvent(point.local)(gap)
+            ends = self._linear(point, state, vector, excess)
+            if self.kept is not None or self._answers(point, state, vector, *ends):
+                return point, state, ends[1]
+            point = self.linearized(self.solve(state, vector, cycle))
         raise ConvergenceError("No steady state was found for these parameters.")

@@ -31,6 +31,43 @@ class Plant(Protocol):
         """Run to the end of the current cycle with these inputs, and return its outputs by name."""
 
 
+class Simulation:
+    """What is inside a `SimulatedPlant`. With a `tolerance` it integrates adaptively.
+
+    Attributes:
+        state: At the start of the current cycle.
+        upset: Is added to the settings `vector`, in this cycle only.
+        cycle: The last that was run.
+    """
+
+    def __init__(
+        self, process: Process, vector: np.ndarray, state: np.ndarray, tolerance: float | None
+    ) -> None:
+        self.vector, self.state, self.upset = vector, state, np.zeros(len(vector))
+        self.cycle: Cycle | None = None
+        self._tolerance = tolerance
+        self._use(process)
+
+    def _use(self, process: Process) -> None:
+        self._process, self.model, tolerance = process, cycle_map(process), self._tolerance
+        self._integrate = AdaptiveCycle(self.model, tolerance) if tolerance else self.model
+
+    def run(self, inputs: Values) -> Cycle:
+        """The whole current cycle, with these inputs."""
+        system = self.model.system
+        self.vector = system.vector(inputs, None, self.vector)
+        vector = np.clip(self.vector + self.upset, system.settings.lower, system.settings.upper)
+        attempt = one_cycle(self.state, vector)
+        if self.cycle is None:
+            self._use(fitted_in_time(self._process, attempt).process)
+        try:
+            self.cycle = self._integrate(self.state, vector, self.cycle)
+        except BreakdownError:
+            self._use(splitting(self._process, attempt, None).process)
+            self.cycle = self._integrate(self.state, vector, None)
+        return self.cycle
+
+
 class SimulatedPlant:
     """A `Process` as a plant, with its own state and parameters.
 
@@ -58,46 +95,33 @@ class SimulatedPlant:
             raise unknown_name(integrator, "integrator", _INTEGRATORS)
         if not 0 < tolerance < 1:
             raise ModelError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
-        self._tolerance = tolerance if integrator == "adaptive" else None
-        self._use(on_meshes_of(process, start))
-        model = self._model
-        self._vector = model.system.vector(inputs, parameters)
-        self._state = start_state(model, start, self._vector)
-        self._upset = np.zeros(len(self._vector))
-        self._cycle: Cycle | None = None
-
-    def _use(self, process: Process) -> None:
-        self._process, self._model, tolerance = process, cycle_map(process), self._tolerance
-        self._integrate = AdaptiveCycle(self._model, tolerance) if tolerance else self._model
-
-    def _run(self, inputs: Values) -> Cycle:
-        system = self._model.system
-        self._vector = system.vector(inputs, None, self._vector)
-        vector = np.clip(self._vector + self._upset, system.settings.lower, system.settings.upper)
-        attempt = one_cycle(self._state, vector)
-        if self._cycle is None:
-            self._use(fitted_in_time(self._process, attempt).process)
-        try:
-            self._cycle = self._integrate(self._state, vector, self._cycle)
-        except BreakdownError:
-            self._use(splitting(self._process, attempt, None).process)
-            self._cycle = self._integrate(self._state, vector, None)
-        return self._cycle
+        process = on_meshes_of(process, start)
+        vector = cycle_map(process).system.vector(inputs, parameters)
+        state = start_state(cycle_map(process), start, vector)
+        adaptive = tolerance if integrator == "adaptive" else None
+        self._simulation = Simulation(process, vector, state, adaptive)
 
     @one_thread
     def advance(self, inputs: Values) -> dict[str, Value]:
         """Run to the end of the current cycle, and return its outputs."""
-        cycle = self._run(inputs)
-        self._state = cycle.following
-        return self._model.system.readout.layout.unpack(cycle.outputs)
+        simulation = self._simulation
+        cycle = simulation.run(inputs)
+        simulation.state, simulation.upset = cycle.following, 0 * simulation.upset
+        return simulation.model.system.readout.layout.unpack(cycle.outputs)
 
     @one_thread
     def read(self, inputs: Values, time: float) -> dict[str, Value]:
         """The outputs of the current cycle that are known at `time`; the rest are NaN."""
-        system, cycle = self._model.system, self._run(inputs)
+        system, cycle = self._simulation.model.system, self._simulation.run(inputs)
         known = system.time_of(system.readout.known_at, cycle.vector) <= time * (1 + 1e-9)
         return system.readout.layout.unpack(np.where(known, cycle.outputs, np.nan))
 
     def change(self, parameters: Values) -> None:
         """Set parameters, or inputs that the controller does not move."""
-        self._vector = self._model.system.vector(None, parameters, self._vector)
+        simulation = self._simulation
+        simulation.vector = simulation.model.system.vector(None, parameters, simulation.vector)
+
+
+def simulation_of(plant: Plant) -> Simulation | None:
+    """A closed loop records the true state of a simulated plant, and upsets it."""
+    return plant._simulation if isinstance(plant, SimulatedPlant) else None

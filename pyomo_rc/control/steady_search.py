@@ -3,17 +3,16 @@
 Where a gain vanishes, a linear prediction sees no way to the target, although there may be one.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pyomo_rc.control.limits import SoftLimits
+from pyomo_rc.control.cost import Target
+from pyomo_rc.control.limits import OutputLimits
 from pyomo_rc.control.moves import Planner
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.dynamics.linear import multipliers, steady_response
 from pyomo_rc.dynamics.shooting import newton
 from pyomo_rc.errors import ConvergenceError
-from pyomo_rc.estimation.anchors import LINEARIZATION, Anchors
+from pyomo_rc.estimation.points import LINEARIZATION, Relinearizer
 from pyomo_rc.estimation.window import WindowFit
 
 _GUESSES = (
@@ -40,36 +39,32 @@ _RETREAT = 0.7 ** np.arange(12)
 """An impossible guess or step is shortened by these factors."""
 
 
-@dataclass(frozen=True)
-class Target:
-    """`setpoints` and `weights` belong to the output `rows`."""
-
-    rows: np.ndarray
-    setpoints: np.ndarray
-    weights: np.ndarray
-
-
-class TargetSearch:
+class SteadySearch:
     """Works on the plant as `fit` sees it. `vector` has the present inputs."""
 
     def __init__(
         self,
-        anchors: Anchors,
+        relinearizer: Relinearizer,
         fit: WindowFit,
         planner: Planner,
-        limits: SoftLimits,
+        limits: OutputLimits,
         target: Target,
         vector: np.ndarray,
     ) -> None:
-        self._anchors, self._planner, self._limits, self._target = anchors, planner, limits, target
+        self._relinearizer, self._planner, self._limits, self._target = (
+            relinearizer,
+            planner,
+            limits,
+            target,
+        )
         # An input's blocks move together, as long as that leaves enough freedom.
         together = len(target.rows) <= planner.groups.shape[1]
         self._directions = (
             planner.groups if together else np.eye(len(planner.moved))
         ) * planner.scale[:, None]
-        self._model, self._near = anchors.augmented.model, fit.anchor.cycle
-        self._bias = anchors.augmented.bias(fit.newest.end)
-        self._vector = anchors.augmented.settings(vector, fit.newest.end)
+        self._model, self._near = relinearizer.augmented.model, fit.point.cycle
+        self._bias = relinearizer.augmented.bias(fit.newest.end)
+        self._vector = relinearizer.augmented.settings(vector, fit.newest.end)
         self.now = vector[planner.moved]
 
     def guess(self, number: int, reference: np.ndarray) -> np.ndarray | None:
@@ -105,7 +100,7 @@ class TargetSearch:
         return 0 * step
 
     def _steady(self, inputs: np.ndarray) -> Cycle | None:
-        self._anchors.budget.spend(LINEARIZATION + 2)
+        self._relinearizer.budget.spend(LINEARIZATION + 2)
         first = self._model(self._near.state, self._settings(inputs), self._near)
         return newton(self._model, first, _NEWTON_STEPS)
 
@@ -114,22 +109,22 @@ class TargetSearch:
         try:
             if (cycle := self._steady(inputs)) is None:
                 return None
-            local = self._anchors.linearized(cycle).local
+            local = self._relinearizer.linearized(cycle).local
             gains = steady_response(local)[1][
                 :, np.searchsorted(local.entries, self._planner.moved)
             ]
         except ConvergenceError:
             return None
         self._near, target, outputs = cycle, self._target, cycle.outputs + self._bias
-        errors = (outputs[target.rows] - target.setpoints) * target.weights
+        errors = target.errors(outputs)
         return errors, gains[target.rows] * target.weights[:, None] @ self._directions
 
     def _is_allowed(self) -> bool:
         """Whether the steady state last found is stable, and within the output limits."""
-        noise = self._anchors.augmented.assumed.noise
+        noise = self._relinearizer.augmented.assumed.noise
         if not self._limits.allow(self._near.outputs + self._bias, noise):
             return False
-        return bool(abs(multipliers(self._anchors.linearized(self._near).local)[0]) < 1)
+        return bool(abs(multipliers(self._relinearizer.linearized(self._near).local)[0]) < 1)
 
     def descend(self, inputs: np.ndarray, enough: float) -> np.ndarray | None:
         """Inputs that miss by less than `enough`, by Levenberg-Marquardt steps from `inputs`."""

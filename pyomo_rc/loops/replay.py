@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.control.predictive import Controller
+from pyomo_rc.control import pipeline
+from pyomo_rc.control.controller import Controller, core_of
 from pyomo_rc.data.records import read_record
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import table
-from pyomo_rc.errors import DataError, ModelError, listing
+from pyomo_rc.errors import DataError, listing
 from pyomo_rc.progress import with_progress
 
 
@@ -27,27 +28,26 @@ def replay(controller: Controller, data: Any, *, progress: bool | None = None) -
     Returns:
         A row per cycle, with the filtered outputs and the estimated parameters.
     """
-    if not isinstance(controller, Controller):
-        raise ModelError(f"Expected a controller, but got {type(controller).__name__}.")
-    estimator, layout = controller._estimator, controller._layout
-    record = read_record(data, controller._system, controller._loop.vector)
-    ignored = np.setdiff1d(np.arange(len(layout)), controller._measured)
+    core = core_of(controller)
+    spec, layout = core.spec, core.spec.outputs
+    record = read_record(data, spec.system, core.state.loop.settings)
+    ignored = np.setdiff1d(np.arange(len(layout)), spec.assumed.measured)
     record.measured[:, ignored] = np.nan
     if np.isnan(record.measured).all():
-        wanted = listing(layout.labels[k] for k in controller._measured)
+        wanted = listing(layout.labels[k] for k in spec.assumed.measured)
         raise DataError(
             f"The data holds none of the outputs that this controller measures: {wanted}."
         )
-    entries = estimator.assumed.estimated.entries
+    entries = spec.assumed.estimated.entries
     outputs, estimates = [], []
     for vector, measured in with_progress(
         zip(record.vectors, record.measured, strict=True), len(record.vectors), "Replay", progress
     ):
-        controller._loop.vector = vector
-        controller._observe(measured, finished=True)
+        core.state.loop.settings = vector
+        estimator = pipeline.observe(spec, core.state, measured, finished=True)[0]
         outputs.append(estimator.outputs)
         estimates.append(estimator.estimates())
-    labels = [controller._system.settings.layout.labels[k] for k in entries]
+    labels = [spec.system.settings.layout.labels[k] for k in entries]
     result = table(layout, np.array(outputs)).join(
         pd.DataFrame(np.array(estimates), columns=labels)
     )

@@ -1,4 +1,4 @@
-"""Validate readings before the estimator sees them: impossible, frozen or long overdue ones."""
+"""What a sensor can read, and its history: by these, readings are impossible, stale or overdue."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,25 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyomo_rc.control.tuning import ScreenTuning
 from pyomo_rc.errors import DataError
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 
-_BEYOND_BOUNDS = 5.0
-"""Noise takes a reading this many deviations past its bounds once in three million times."""
-_SHOULD_MOVE = 3.0
-"""A reading that repeats is stale once the model expects it to have moved by this many noise
-deviations ..."""
-_DISPLAY_STEPS = 2.0
-"""... and by this many steps of its display, which allows for a gain that is half the model's."""
-_JITTERY, _JITTER_MEMORY, _FINE_DISPLAY = 0.25, 10, 0.2
-"""It is stale at once if the sensor used to jitter this much, over about this many readings, in
-steps finer than this share of its noise. Normal noise has a jitter of 0.55."""
-_PATIENCE = 5
-"""Cycles before a silent or stale sensor raises an alarm, if it used to change in every cycle."""
-_FIRST_PATIENCE = 12
-"""The same for a stale sensor whose rhythm is not yet known: it may be a held lab value."""
-_RHYTHM = 2.0
-"""A slower sensor is given this many times its usual interval."""
 _DIGITS = 12
 
 
@@ -57,11 +42,8 @@ class Plausible:
     Finding the reach takes simulations, so it waits for a reading outside the `usual` range.
     """
 
-    def __init__(
-        self, declared: Range, noise: np.ndarray, usual: Range, reach: Callable[[], Range]
-    ) -> None:
-        margin = _BEYOND_BOUNDS * noise
-        self._declared = Range(declared.lower - margin, declared.upper + margin)
+    def __init__(self, declared: Range, usual: Range, reach: Callable[[], Range]) -> None:
+        self._declared = declared
         self._usual, self._reach = usual, reach
 
     def _within(self, other: Range) -> Range:
@@ -130,7 +112,9 @@ class SensorHistory:
             interval=filled(1.0),
         )
 
-    def take(self, measured: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def take(
+        self, measured: np.ndarray, noise: np.ndarray, tuning: ScreenTuning
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Note new readings. Gives masks of the stale ones, and of the newly stale."""
         present = ~np.isnan(measured)
         self.interval = np.where(present, np.maximum(self.silent, 0) + 1, self.interval)
@@ -139,19 +123,23 @@ class SensorHistory:
         known = changed & ~np.isnan(self.value)
         change = np.where(known, measured - self.value, 0.0)
         self.display = np.fmin(self.display, np.where(known, np.abs(change), np.inf))
-        lively = (self.jitter > _JITTERY) & (self.display < _FINE_DISPLAY * noise)
+        lively = (self.jitter > tuning.jittery) & (self.display < tuning.fine_display * noise)
         reversal = np.minimum(np.abs(change) / noise, 1.0) * (change * self.change < 0)
-        calm = present & (np.abs(change) < _BEYOND_BOUNDS * noise)  # a transient hides the noise
-        self.jitter = self.jitter + calm * (reversal - self.jitter) / _JITTER_MEMORY
+        calm = present & (
+            np.abs(change) < tuning.beyond_bounds * noise
+        )  # a transient hides the noise
+        self.jitter = self.jitter + calm * (reversal - self.jitter) / tuning.jitter_memory
         self.change = np.where(known, change, self.change)
         self.hold = np.where(known, self.unchanged, self.hold)
         self.value = np.where(changed, measured, self.value)
         for counter in (self.unchanged, self.expected, self.stale):
             counter[changed] = 0.0
-        new = present & (self.stale == 0) & (np.abs(self.expected) > _SHOULD_MOVE * noise)
+        new = present & (self.stale == 0) & (np.abs(self.expected) > tuning.should_move * noise)
         for k in np.flatnonzero(new):
             step = min(self.display[k], _last_digit(measured[k]))
-            new[k] = abs(self.expected[k]) > _SHOULD_MOVE * noise[k] + _DISPLAY_STEPS * step
+            new[k] = (
+                abs(self.expected[k]) > tuning.should_move * noise[k] + tuning.display_steps * step
+            )
         new |= present & ~changed & lively & (self.stale == 0)
         self.stale[new] = 1.0
         return present & (self.stale > 0), new
@@ -165,12 +153,12 @@ class SensorHistory:
         self.silent += 1
         self.stale += self.stale > 0
 
-    def frozen(self, delays: np.ndarray) -> np.ndarray:
-        usual = np.maximum(_RHYTHM * self.hold, _PATIENCE)
-        return self.stale > np.nan_to_num(usual, nan=_FIRST_PATIENCE) + delays
+    def frozen(self, delays: np.ndarray, tuning: ScreenTuning) -> np.ndarray:
+        usual = np.maximum(tuning.rhythm * self.hold, tuning.patience)
+        return self.stale > np.nan_to_num(usual, nan=tuning.first_patience) + delays
 
-    def overdue(self) -> np.ndarray:
-        return self.silent >= np.maximum(_RHYTHM * self.interval, _PATIENCE)
+    def overdue(self, tuning: ScreenTuning) -> np.ndarray:
+        return self.silent >= np.maximum(tuning.rhythm * self.interval, tuning.patience)
 
 
 def _last_digit(value: float) -> float:

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.accuracy.refinement import warn_of_doubts
-from pyomo_rc.control.events import Change, Timeline
-from pyomo_rc.control.optimizer import OnlineOptimizer
-from pyomo_rc.control.plants import Plant, SimulatedPlant
-from pyomo_rc.control.predictive import Controller
-from pyomo_rc.control.record import ClosedLoopRun
-from pyomo_rc.control.repetitive import RepetitiveController
+from pyomo_rc.control.controller import Controller
+from pyomo_rc.control.optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import describe
 from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
 from pyomo_rc.estimation.uncertainty import random_upsets
 from pyomo_rc.interrupts import raise_if_pressed
+from pyomo_rc.loops.events import Change, Timeline
+from pyomo_rc.loops.plants import Plant, SimulatedPlant, simulation_of
+from pyomo_rc.loops.record import ClosedLoopRun
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.progress import with_progress
@@ -62,7 +61,7 @@ def run_closed_loop(
         plant = SimulatedPlant(plant, start=start)
     elif not isinstance(plant, Plant) or start is not None:
         raise ModelError("The plant must be a Process, or an object with advance() and no start=.")
-    loop = _Loop(plant, controller, events, process_noise, np.random.default_rng(seed))
+    loop = _Loop(plant, driver_of(controller), events, process_noise, np.random.default_rng(seed))
     loop.sensors = _Sensors(loop, noise, missing)
     try:
         for cycle in with_progress(range(cycles), cycles, "Closed loop", progress):
@@ -71,8 +70,8 @@ def run_closed_loop(
     except (Exception, KeyboardInterrupt) as error:
         keep_partial(error, loop.result(), f"{len(loop.rows)} completed cycles")
         raise
-    if loop.simulated and loop.simulated._cycle:
-        warn_of_doubts(loop.simulated._model, loop.simulated._cycle)
+    if loop.simulated and loop.simulated.cycle:
+        warn_of_doubts(loop.simulated.model, loop.simulated.cycle)
     return loop.result()
 
 
@@ -85,13 +84,13 @@ class _Sensors:
         self._missing = loop.outputs.sizes_from(missing, 0.0, "missing")
         if self._missing.max(initial=0.0) > 1:
             raise ModelError("missing is a chance, from 0 to 1.")
-        own = loop.core._layout.labels
-        labels = [own[k] for k in loop.controller._measured]
+        own = loop.core.spec.outputs.labels
+        labels = [own[k] for k in loop.driver.measured]
         for label in labels:
             if label not in loop.outputs:
                 raise ModelError(f"The controller measures {label}, which the plant does not have.")
         self.entries = loop.outputs.select(labels)
-        self._delays = loop.core._estimator.assumed.delays[loop.controller._measured]
+        self._delays = loop.core.spec.assumed.delays[loop.driver.measured]
         self._error = np.zeros(len(self.entries))
 
     def begin_cycle(self) -> None:
@@ -107,8 +106,11 @@ class _Sensors:
         return values + self._error
 
     def message(self, values: np.ndarray) -> dict[str, Any]:
-        layout, everything = self._loop.core._layout, np.full(len(self._loop.core._layout), np.nan)
-        everything[self._loop.controller._measured] = values
+        layout, everything = (
+            self._loop.core.spec.outputs,
+            np.full(len(self._loop.core.spec.outputs), np.nan),
+        )
+        everything[self._loop.driver.measured] = values
         return {k: v for k, v in layout.unpack(everything).items() if not np.isnan(v).all()}
 
 
@@ -118,31 +120,28 @@ class _Loop:
     def __init__(
         self,
         plant: Any,
-        controller: Any,
-        events: Any,
+        driver: Driver,
+        events: Mapping[int, Change | Sequence[Change]] | None,
         process_noise: Values,
         random: np.random.Generator,
     ) -> None:
-        self.plant, self.controller, self.random = plant, controller, random
-        self.core = controller.controller if isinstance(controller, OnlineOptimizer) else controller
-        if not isinstance(self.core, Controller):
-            raise ModelError(f"Expected a controller, but got {type(controller).__name__}.")
-        self.simulated = plant if isinstance(plant, SimulatedPlant) else None
-        self.model = (self.simulated or self.core)._model
+        self.plant, self.driver, self.core, self.random = plant, driver, driver.core, random
+        self.simulated = simulation_of(plant)
+        self.model = self.simulated.model if self.simulated else self.core.spec.model
         self.outputs: Layout = self.model.system.readout.layout
         self.parameters, self.setpoints = (
             Timeline(events, "parameters"),
             Timeline(events, "setpoints"),
         )
         self.upsets = random_upsets(self.model.system, process_noise)
-        self.orders = controller._orders()
+        self.orders = driver.orders()
         self.rows: list[dict[str, Any]] = []
         self._changed: dict[str, Any] = {}
         self._check(process_noise)
 
     def _check(self, process_noise: Values) -> None:
         """Find a bad event now, not hours into the run."""
-        if process_noise and not self.simulated:
+        if named(process_noise, "process_noise") and not self.simulated:
             raise ModelError("process_noise needs a simulated plant.")
         for values in self.parameters.targets():
             if not hasattr(self.plant, "change"):
@@ -154,27 +153,29 @@ class _Loop:
             for name in values.keys() & self.orders.keys():
                 raise ModelError(f"An event changes {name}, which the controller sets.")
         for values in self.setpoints.targets():
-            if not isinstance(self.core, RepetitiveController):
+            if self.core.state.target is None:
                 raise ModelError("An event changes set points, but this controller has none.")
-            self.core._merged_setpoints(values)
+            self.core.setpoints_with(values)
 
     def _plant_value(self, name: str) -> Any:
         if self.simulated:
-            return self.simulated._vector[self.model.system.settings.layout.where(name)]
+            return self.simulated.vector[self.model.system.settings.layout.where(name)]
         if name in self._changed:
             return self._changed[name]
         raise ModelError(f"To drift {name} in this plant, first set it with a plain Change.")
 
     def _change_setpoints(self, cycle: int) -> None:
-        core: Any = self.core
-        if values := self.setpoints.at(
-            cycle, lambda name: core._setpoints[core._layout.where(name)]
-        ):
-            core.setpoints = values
+        core = self.core
+        if values := self.setpoints.at(cycle, self._setpoint):
+            core.retarget(core.setpoints_with(values))
+
+    def _setpoint(self, name: str) -> np.ndarray:
+        return self.core.target.setpoints[0, self.core.spec.outputs.where(name)]
 
     def _pack(self, outputs: Values) -> np.ndarray:
         vector = np.full(len(self.outputs), np.nan)
-        for name, value in named(outputs, "What the plant returns", DataError):
+        returned = dict(named(outputs, "What the plant returns", DataError))
+        for name, value in returned.items():
             if name in self.outputs:
                 given, places = (
                     numbers(value, f"The plant's {name}", DataError),
@@ -185,13 +186,13 @@ class _Loop:
                         f"The plant gave {len(given)} values of {name}, not {len(places)}."
                     )
                 vector[places] = given
-        if not self.rows and outputs and not any(name in self.outputs for name in outputs):
-            self.outputs.where(next(iter(outputs)), DataError)
+        if not self.rows and returned and not any(name in self.outputs for name in returned):
+            self.outputs.where(next(iter(returned)), DataError)
         return vector
 
     def _step(self, told: np.ndarray, at: float | None = None) -> float:
         began = time.perf_counter()
-        self.orders = self.controller.step(
+        self.orders = self.driver.owner.step(
             self.sensors.message(told), applied=getattr(self.plant, "applied", None), at=at
         )
         return time.perf_counter() - began
@@ -204,11 +205,13 @@ class _Loop:
             self._changed |= values
         if self.simulated:
             draws = [self.random.standard_normal(sizes.shape[-1]) for sizes in self.upsets]
-            self.simulated._state = self.simulated._state + self.upsets[0] @ draws[0]
-            self.simulated._upset = self.upsets[1] * draws[1]
+            self.simulated.state = self.simulated.state + self.upsets[0] @ draws[0]
+            self.simulated.upset = self.upsets[1] * draws[1]
         self.sensors.begin_cycle()
         spent = 0.0
-        for at in self.core.decision_times if hasattr(self.plant, "read") else ():
+        owner = self.driver.owner
+        controller = owner.controller if isinstance(owner, OnlineOptimizer) else owner
+        for at in controller.decision_times if hasattr(self.plant, "read") else ():
             spent += self._step(
                 self.sensors.report(self._pack(self.plant.read(self.orders, at))), at
             )
@@ -218,24 +221,24 @@ class _Loop:
         self.rows.append(row)
         self._change_setpoints(cycle + 1)  # in time for the move that this step makes
         row["solve_time"] = spent + self._step(told)
-        row["status"], row["estimates"] = self.core.status, self._estimates()
-        row["alarms"] = list(self.core.alarms)
+        row["status"], row["estimates"] = owner.status, self._estimates()
+        row["alarms"] = list(owner.alarms)
 
     def _estimates(self) -> np.ndarray:
-        return self.core._estimator.estimates()
+        return self.core.estimator.estimates()
 
     def _row(self, outputs: np.ndarray, told: np.ndarray) -> dict[str, Any]:
         measured, setpoints = np.full((2, len(outputs)), np.nan)
         measured[self.sensors.entries] = told
-        if isinstance(self.core, RepetitiveController):
-            for k in self.core._controlled():
-                if (label := self.core._layout.labels[k]) in self.outputs:
-                    setpoints[self.outputs.where(label)] = self.core._setpoints[k]
+        if (target := self.core.state.target) is not None:
+            for k in self.core.spec.options.goal.outputs:
+                if (label := self.core.spec.outputs.labels[k]) in self.outputs:
+                    setpoints[self.outputs.where(label)] = target.setpoints[0, k]
         split = len(self.model.system.settings.inputs)
         vector = (
-            self.simulated._cycle.vector
-            if self.simulated and self.simulated._cycle
-            else self.core._loop.vector[:split]
+            self.simulated.cycle.vector
+            if self.simulated and self.simulated.cycle
+            else self.core.state.loop.settings[:split]
         )
         return {
             "outputs": outputs,
@@ -249,14 +252,14 @@ class _Loop:
     def result(self) -> ClosedLoopRun:
         core, simulated = self.core, self.simulated
         if simulated:
-            data = describe(simulated._model, simulated._cycle, simulated._state)
+            data = describe(simulated.model, simulated.cycle, simulated.state)
         else:
             data = describe(self.model, None, np.empty(0)) | {
                 "state_names": [],
                 "parameter_sizes": {},
             }
-        labels = core._system.settings.layout.labels
-        data["estimated"] = [labels[k] for k in core._estimator.assumed.estimated.entries]
+        labels = core.spec.system.settings.layout.labels
+        data["estimated"] = [labels[k] for k in core.spec.assumed.estimated.entries]
         widths = dict.fromkeys(("outputs", "measured", "setpoints"), len(self.outputs))
         widths |= {
             f"{kind}s": len(Layout(kind, data[f"{kind}_sizes"])) for kind in ("input", "parameter")
@@ -268,12 +271,11 @@ class _Loop:
         data |= {key: [row[key] for row in self.rows] for key in ("status", "alarms")}
         data["solve_time"] = np.array([row["solve_time"] for row in self.rows], float)
         limits: dict[str, list[float]] = {}
-        for entry, _, value, _ in core._parts.limits.sides:
-            limits.setdefault(core._layout.labels[entry].split("[")[0], []).append(float(value))
-        shown = [core._layout.labels[k].split("[")[0] for k in core._controlled()] + list(limits)
-        for entry, *sides in zip(
-            core._moved, core._planner.lower, core._planner.upper, strict=True
-        ):
+        spec, names = core.spec, [label.split("[")[0] for label in core.spec.outputs.labels]
+        for side in spec.limits.sides:
+            limits.setdefault(names[side.entry], []).append(float(side.value))
+        shown = [names[k] for k in spec.options.goal.outputs] + list(limits)
+        for entry, *sides in zip(spec.moved, spec.planner.lower, spec.planner.upper, strict=True):
             limits[labels[entry].split("[")[0]] = [
                 float(side) for side in sides if np.isfinite(side)
             ]

@@ -1,0 +1,256 @@
+"""One step of a controller, as one pass:
+
+    screen the readings -> estimate -> assess the fit -> choose the target -> plan -> alarms
+
+Each stage reads the specification, and updates its own part of the state. docs/control.md has the
+equations.
+"""
+
+import dataclasses
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_rc.control import assessment, watch
+from pyomo_rc.control.alarms import Alarm, set_alarm
+from pyomo_rc.control.cost import Cost
+from pyomo_rc.control.limits import SoftConstraints
+from pyomo_rc.control.objective import Economics
+from pyomo_rc.control.prediction import Prediction
+from pyomo_rc.control.screening import screen_inputs, screen_readings
+from pyomo_rc.control.spec import ControlSpec
+from pyomo_rc.control.state import ControllerState
+from pyomo_rc.control.steady_search import SteadySearch
+from pyomo_rc.control.supervisor import Mode, Outlook, Supervisor
+from pyomo_rc.control.tracking import Tracking
+from pyomo_rc.control.trust import CheckedPlan, PlanProblem, TrustRegion, usual_work
+from pyomo_rc.errors import Error, ModelError
+from pyomo_rc.estimation.estimator import Estimator
+from pyomo_rc.estimation.window import WindowFit
+from pyomo_rc.interrupts import raise_if_pressed
+
+_log = logging.getLogger(__name__)
+
+_SAME_TIME = 1e-9
+"""A share of the cycle."""
+_LONGEST_GAP = 2
+"""Of a gap, this many settling times are simulated. By then the plant has forgotten the rest."""
+_ARRIVED = 1e-3
+"""An excursion has arrived within this share of the inputs' typical sizes."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a step is told.
+
+    Attributes:
+        measured: (outputs,), NaN where there is no reading.
+        applied: The settings that the plant had.
+        at: The time inside the cycle; None at its end.
+        cycle: The plant's number for the cycle, if it is known.
+    """
+
+    measured: np.ndarray
+    applied: np.ndarray
+    at: float | None = None
+    cycle: int | None = None
+
+
+def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
+    """Take the report, and put the next inputs into the state. False if it is a repeat."""
+    loop, finished = state.loop, report.at is None
+    committed, measured = _known_by_then(spec, report)
+    if (skipped := _skipped(state, report.cycle)) < 0:
+        return False
+    ordered = loop.settings
+    loop.settings = applied = screen_inputs(spec, state, report.applied)
+    loop.cycle = loop.cycle if report.cycle is None else report.cycle
+    if finished and loop.cycle is not None:
+        loop.cycle += 1
+    try:
+        for _ in range(min(skipped, _LONGEST_GAP * spec.settling)):
+            observe(spec, state, np.nan * measured, finished=True)
+        estimator, innovations = observe(spec, state, measured, finished)
+        _decide(spec, state, estimator, committed, innovations if finished else None)
+        failure = None
+    except Warning:
+        raise  # the user has asked for these as errors
+    except Exception as error:
+        raise_if_pressed()
+        if not isinstance(error, Error):  # the plant must go on, but this may be our fault
+            _log.exception("A controller's step raised an unexpected error.")
+        failure = f"The step failed, so the inputs stay as they were: {error}"
+        loop.status = "failed"
+        loop.settings = ordered if spec.system.problems(applied) else applied
+    set_alarm(state.alarms, Alarm.STEP_FAILED, failure)
+    return True
+
+
+def _skipped(state: ControllerState, cycle: int | None) -> int:
+    """How many cycles were missed before this one; negative if it is not new."""
+    due = state.loop.cycle
+    if cycle is None or due is None:
+        return 0
+    if cycle < due - 1:
+        set_alarm(
+            state.alarms,
+            Alarm.NO_MEASUREMENTS,
+            f"Cycle {cycle} is ignored, since cycle {due - 1} has been taken. If the plant's "
+            "counter began anew, add an offset to it.",
+        )
+    return cycle - due
+
+
+def _known_by_then(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.ndarray]:
+    """The moved inputs that have been applied, and the readings that can exist; else NaN."""
+    committed, system, vector = np.full(len(spec.moved), np.nan), spec.system, report.applied
+    if (at := report.at) is None:
+        return committed, report.measured
+    end = system.durations(vector).sum()
+    if not 0 <= at < end:
+        raise ModelError(f"at must lie inside the cycle, from 0 to {end:g}, not {at!r}.")
+    begun = system.time_of(spec.block_starts, vector) < at - _SAME_TIME * end
+    committed[begun] = vector[spec.moved][begun]
+    early = system.time_of(system.readout.known_at, vector) > at + _SAME_TIME * end
+    return committed, np.where(early, np.nan, report.measured)
+
+
+def observe(
+    spec: ControlSpec, state: ControllerState, measured: np.ndarray, finished: bool
+) -> tuple[Estimator, np.ndarray]:
+    """Screen and estimate. Also gives the innovations of this cycle's readings so far."""
+    loop, estimator = state.loop, Estimator(spec.estimator, state.estimator)
+    screened = screen_readings(spec, state, measured, estimator.outputs)
+    for output, cycles in screened.retracted.items():
+        estimator.retract(output, cycles)
+    if finished:
+        loop.before, loop.last, loop.taken = loop.last, loop.settings, 0 * loop.taken
+        state.plan.moves = state.plan.moves[len(spec.moved) :]
+    reserve = usual_work(spec, state.plan.radius)
+    if state.target and state.target.progress.mode is Mode.SEEKING_INPUTS:
+        reserve += spec.assumed.tuning.step_work
+    new = estimator.update(loop.settings, screened.measured, finished, reserve)
+    loop.innovations = innovations = np.fmax(loop.innovations, new)
+    if finished:
+        spec.limits.record(state.limits, estimator.outputs, loop.expected)
+        state.sensors.end_cycle()
+        watch.watch_cycle(spec, state, estimator)
+        loop.expected, loop.innovations = estimator.outputs, np.nan * innovations
+        loop.impossible, loop.has_wild_input = 0 * loop.impossible, False
+    return estimator, innovations
+
+
+def _decide(
+    spec: ControlSpec,
+    state: ControllerState,
+    estimator: Estimator,
+    committed: np.ndarray,
+    innovations: np.ndarray | None,
+) -> None:
+    """Assess, target and plan. `innovations` are those of a cycle that has ended, else None."""
+    loop, moved = state.loop, spec.moved
+    quality = assessment.assess(spec, state, estimator)
+    last = estimator.settings(loop.settings)
+    last[moved] = loop.last[moved]
+    disturbed = last + estimator.input_disturbance
+    linear = spec.predictor.frozen(estimator.point.local, estimator.plant_state, disturbed)
+    prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
+
+    cost, constraints = _target(spec, state, estimator, prediction, last)
+    cost = assessment.suppressed(spec, quality, estimator, cost, prediction, last)
+    optimizes = isinstance(spec.objective, Economics) and spec.objective.goal.optimizes
+    pace = spec.tuning.assess.wary_pace if optimizes and spec.stable and quality.unsettled else 1.0
+    blind = spec.stable and quality.diverged and spec.tuning.assess.blind
+    problem = PlanProblem(last, committed, cost, constraints, pace, blind)
+    region = TrustRegion(spec, estimator, problem, state.plan.radius)
+    plan = region.plan(prediction)
+
+    vector, chosen = loop.settings.copy(), spec.planner.apply(last, plan.moves)[moved]
+    vector[moved] = np.where(np.isnan(committed), chosen, committed)
+    loop.settings, state.plan.moves, state.plan.radius = vector, plan.moves, region.radius
+    if innovations is None:
+        loop.status = "ok" if loop.status == "failed" else loop.status
+    else:
+        _review(spec, state, estimator, quality, plan, innovations)
+        watch.watch_moves(state)
+
+
+def _target(
+    spec: ControlSpec,
+    state: ControllerState,
+    estimator: Estimator,
+    prediction: Prediction,
+    last: np.ndarray,
+) -> tuple[Cost, SoftConstraints]:
+    """What the plan should minimize, apart from its moves, and which limits it should keep."""
+    objective, target = spec.objective, state.target
+    if isinstance(objective, Tracking):
+        assert target is not None
+        constraints = SoftConstraints(spec.limits, state.limits, spec.reach)
+        if target.progress.travelling:
+            return objective.cost_of_excursion(target.progress.destination, last), constraints
+        return objective.cost(target.setpoints, target.reference, prediction, last), constraints
+    if deviations := objective.goal.deviations:
+        lead = spec.tuning.limits.lead + int(spec.assumed.delays.max(initial=0))
+        state.limits.deviations = np.maximum.accumulate(estimator.prediction_deviations(lead))
+    further = objective.rows(prediction, last, deviations * state.limits.deviations[-1])
+    constraints = SoftConstraints(spec.limits, state.limits, spec.reach, further)
+    if objective.goal.optimizes:
+        # Only what the free response and the last plan both lose is waived. Otherwise each bold
+        # move would waive more.
+        size = len(spec.planner.total)
+        onward = np.append(state.plan.moves, np.zeros(size))[:size]
+        decay = spec.slowest**spec.tuning.limits.recovery * spec.stable
+        constraints.relax([prediction.free, prediction.outputs(onward)], decay)
+    return objective.cost(prediction, last), constraints
+
+
+def _review(
+    spec: ControlSpec,
+    state: ControllerState,
+    estimator: Estimator,
+    quality: assessment.FitQuality,
+    plan: CheckedPlan,
+    innovations: np.ndarray,
+) -> None:
+    """After a cycle's plan: note what it expects, and whether the loop is getting anywhere."""
+    loop, assumed, planner = state.loop, spec.assumed, spec.planner
+    planned = plan.prediction.outputs(plan.moves)
+    loop.expected = planned[0]
+    state.sensors.expect(loop.expected - estimator.outputs)
+    steps = plan.prediction.response[:, assumed.controlled, : len(spec.moved)]
+    effects = (np.abs(steps) / assumed.noise[assumed.controlled, None]).max(axis=(0, 1), initial=0)
+    move = (loop.last - loop.before)[spec.moved] / planner.scale
+    swings = spec.tuning.assess.oscillation
+    state.oscillation.record(move * effects, innovations[assumed.controlled], swings)
+    loop.status = "ok"
+    if state.target is None or not isinstance(spec.objective, Tracking):
+        return
+    target, tuning = spec.objective.target(state.target.setpoints), spec.tuning.target
+    searches = spec.predictor.horizon > 1 and spec.options.relinearize and spec.stable
+    supervisor = Supervisor(state.target.progress, estimator, longest_way(spec), searches, tuning)
+    if state.target.progress.travelling:
+        away = (state.target.progress.destination - loop.settings[spec.moved]) / planner.scale
+        astray = np.any(np.abs(innovations) > tuning.astray)
+        supervisor.follow(bool(np.abs(away).max() < _ARRIVED), bool(astray))
+    else:
+        unit = float(np.linalg.norm(assumed.noise[target.rows] * target.weights)) or 1.0
+        courses = estimator.outputs, plan.free[-1], planned[-1]
+        now, free, left = (float(np.linalg.norm(target.errors(y))) / unit for y in courses)
+
+        def search(fit: WindowFit) -> SteadySearch:
+            parts = estimator.relinearizer, fit, planner, spec.limits
+            return SteadySearch(*parts, target, loop.settings)
+
+        trusted = quality.trusted and state.oscillation.detuning < 5.0
+        supervisor.review(Outlook(now, free, left, unit, search, state.target.reference, trusted))
+    state.target.progress = supervisor.progress
+    loop.status = "unreachable" if supervisor.progress.unreachable else "ok"
+
+
+def longest_way(spec: ControlSpec) -> int:
+    """The cycles that a detour or a test step may take to arrive; 0 if there must be none."""
+    allowed = isinstance(spec.objective, Tracking) and spec.objective.goal.detours
+    longest = max(spec.predictor.horizon, spec.tuning.target.longest_way)
+    return longest if allowed and not spec.limits.sides else 0

@@ -1,0 +1,97 @@
+"""The cost of a controller with set points: their errors, and a pull on the spare freedom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_rc.control.cost import NO_TARGET, Cost, Target
+from pyomo_rc.control.moves import Planner
+from pyomo_rc.control.prediction import Prediction
+from pyomo_rc.control.tuning import TargetTuning
+from pyomo_rc.modeling.layout import Layout, Values
+
+_NO_PUSH = 1e-9
+
+
+def with_setpoints(layout: Layout, setpoints: np.ndarray, values: Values) -> np.ndarray:
+    """A copy of `setpoints`, which are as in `TargetState`, with the user's values put in."""
+    return np.array([layout.fill(end, values, "setpoints") for end in setpoints])
+
+
+@dataclass(frozen=True)
+class TrackingGoal:
+    """As given to `RepetitiveController`. `weights` run over all outputs, and are NaN if not."""
+
+    setpoints: np.ndarray
+    weights: np.ndarray
+    pull: float
+    detours: bool
+
+    @property
+    def outputs(self) -> np.ndarray:
+        """Those that have a set point."""
+        return np.flatnonzero(~np.isnan(self.setpoints[0]))
+
+
+class Tracking:
+    """`reach` and `first` are the outputs' scales and starting values."""
+
+    def __init__(
+        self,
+        goal: TrackingGoal,
+        planner: Planner,
+        move_weights: np.ndarray,
+        reach: np.ndarray,
+        first: np.ndarray,
+        tuning: TargetTuning,
+    ) -> None:
+        self.goal, self._planner, self._tuning = goal, planner, tuning
+        self._move_weights, self._rows = move_weights, goal.outputs
+        # An output on a plateau has almost no reach, and would otherwise outweigh all others.
+        sizes = np.fmax(reach, np.abs(first - np.clip(first, *goal.setpoints)))
+        weights = np.where(np.isnan(goal.weights), sizes**-2.0, goal.weights)
+        self._weights = np.sqrt(weights)[self._rows]
+
+    def target(self, setpoints: np.ndarray) -> Target:
+        return Target(self._rows, setpoints[:, self._rows], self._weights)
+
+    def cost(
+        self, setpoints: np.ndarray, reference: np.ndarray, prediction: Prediction, last: np.ndarray
+    ) -> Cost:
+        planner = self._planner
+        spare, wanted = self._spare_freedom(reference, prediction, last)
+        strength = np.sqrt(self.goal.pull * self._move_weights.mean())
+        return Cost(
+            self.target(setpoints),
+            strength * np.kron(np.eye(planner.moves), spare) @ planner.total,
+            np.tile(strength * wanted, planner.moves),
+        )
+
+    def cost_of_excursion(self, destination: np.ndarray, last: np.ndarray) -> Cost:
+        """On a detour or a test step, only the inputs' distance from its end counts."""
+        planner = self._planner
+        away = (destination - last[planner.moved]) / planner.scale
+        weight = np.sqrt(self._tuning.haste * self._move_weights.max()) or 1.0
+        return Cost(NO_TARGET, weight * planner.total, weight * np.tile(away, planner.moves))
+
+    def _spare_freedom(
+        self, reference: np.ndarray, prediction: Prediction, last: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Directions in which a pull causes no offset, and how far to go in each.
+
+        They leave the outputs alone in the long run, and push against no limit. The aim is the
+        reference's shape over the blocks; its level counts for little.
+        """
+        planner = self._planner
+        away = (reference[planner.moved] - last[planner.moved]) / planner.scale
+        levels = planner.groups @ np.linalg.pinv(planner.groups)
+        shape = np.eye(len(away)) - (1 - self._tuning.level_pull) * levels
+        blocked = prediction.response[-1, self._rows, : len(away)]
+        touching = planner.touching(last)
+        while True:
+            spare = np.linalg.svd(blocked)[2][len(blocked) :]
+            wanted = np.linalg.lstsq(shape @ spare.T, shape @ away)[0]
+            pushes = touching @ spare.T @ wanted
+            if pushes.max(initial=0.0) < _NO_PUSH:
+                return spare, wanted
+            blocked = np.vstack([blocked, touching[pushes.argmax()]])

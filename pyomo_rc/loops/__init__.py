@@ -1,0 +1,1 @@
+"""Run a controller against a plant or a record, and keep what happened."""
