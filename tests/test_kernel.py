@@ -95,6 +95,7 @@ def test_each_operation_matches_casadi(op, either_build):
     points = np.array([(a, b) for a in numbers for b in numbers])
     ours, values, gradients, expected = both_ways((op, *["symbol"] * (1 + (op < Op.NEG))), points)
     np.testing.assert_allclose(ours, values, rtol=1e-14)
+    expected[(op == Op.POW) & (values[:, 0] == 0), 1] = 0  # CasADi has 0 log(0) there
     rows = ~np.isnan(np.hstack([points, values])).any(axis=1)  # infinite slopes must match too
     np.testing.assert_allclose(gradients[rows], expected[rows], rtol=1e-13)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy import integrate, special
 from scipy.integrate import solve_ivp
 
 import pyomo_rc as rc
@@ -84,3 +85,31 @@ def test_what_is_conserved_keeps_its_starting_value():
     )
     with pytest.warns(rc.ResultWarning, match="not isolated"):
         assert rc.solve_css(exchange).state.to_numpy() == pytest.approx([0.25, 0.75])
+
+
+@pytest.mark.parametrize("capacity", [10, 30, 50, 100])
+@pytest.mark.parametrize("half", [0.3, 0.1, 0.02])
+def test_a_state_without_bounds_stays_on_its_side_of_a_pole(capacity, half):
+    m = models.one_state(lambda m, t: 1 - m.c[t] - capacity * m.c[t] / (half + m.c[t]), start=1)
+    m.c.setlb(None)
+    run = rc.simulate(rc.Process(m, rc.Phase(m.t), outputs={"end": rc.Final(m.c)}), cycles=2)
+    assert run.outputs["end"][1] == pytest.approx(max(np.roots([1, capacity + half - 1, -half])))
+
+
+def test_a_state_passes_a_zero_of_a_divisor_whose_numerator_vanishes_too():
+    m = models.one_state(lambda m, t: m.c[t] / (pyo.exp(m.c[t]) - 1), start=-0.77)
+    run = rc.simulate(rc.Process(m, rc.Phase(m.t), outputs={"end": rc.Final(m.c)}), cycles=1)
+    time = integrate.quad(special.exprel, -0.77, run.outputs["end"][0])[0]
+    assert time == pytest.approx(m.t.last(), rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-12, 1e-15])
+def test_gains_through_a_trace_that_drives_the_bulk(size):
+    m = models.one_state(lambda m, t: size * m.feed[t] - m.c[t], start=size)
+    m.bulk = pyo.Var(m.t, initialize=1.0)
+    m.growth = DerivativeVar(m.bulk)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.growth[t] == m.c[t] / size - 0.5 * m.bulk[t])
+    process = rc.Process(
+        m, rc.Phase(m.t), inputs={"feed": rc.Input(m.feed)}, outputs={"bulk": rc.Mean(m.bulk)}
+    )
+    assert rc.solve_css(process).gains().loc["bulk", "feed"] == pytest.approx(2)

@@ -7,7 +7,7 @@ that results do not depend on the size.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, matrix_balance
 from scipy.sparse import linalg
 
 from pyomo_rc.dynamics.krylov import SearchSpace
@@ -30,6 +30,15 @@ def _form_instead(local: Linearization, failure: str) -> None:
     local.form()
 
 
+def _if_regular(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A solver by LU factors; None if the matrix is singular to within rounding."""
+    *factors, singular = lapack.dgetrf(matrix)
+    norm = max(np.abs(matrix).sum(axis=0).max(), 1.0)
+    if singular or lapack.dgecon(factors[0], 1.0)[0] < 1e-12 * norm:
+        return None
+    return lambda right: lapack.dgetrs(*factors, right)[0]
+
+
 class Resolvent:
     """Solves ((1 + shift) I - Phi) x = b. Unshifted, its work stays with the linearization."""
 
@@ -41,11 +50,13 @@ class Resolvent:
 
     def _factor(self) -> Callable[[np.ndarray], np.ndarray]:
         matrix = self._diagonal * np.eye(self._local.size) - _scaled_monodromy(self._local)
-        *factors, singular = lapack.dgetrf(matrix)
-        norm = max(np.abs(matrix).sum(axis=0).max(), 1.0)
-        if singular or lapack.dgecon(factors[0], 1.0)[0] < 1e-12 * norm:
-            return _conserving_inverse(matrix).dot
-        return lambda right: lapack.dgetrs(*factors, right)[0]
+        if (solve := _if_regular(matrix)) is not None:
+            return solve
+        # A trace that drives the bulk only looks singular. Balancing mends its scale.
+        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
+        if (solve_balanced := _if_regular(balanced)) is not None:
+            return lambda right: scale[:, None] * solve_balanced(right / scale[:, None])
+        return _conserving_inverse(matrix).dot
 
     def __call__(self, right: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
         local, scale = self._local, self._local.scale

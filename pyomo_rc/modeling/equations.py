@@ -247,12 +247,15 @@ class Equations:
             )
 
     def _find_poles(self) -> None:
-        """`divisors` are those that depend on a bounded unknown, which says what side is meant."""
+        """`divisors` are those that depend on a state or a bounded unknown. Its start or its bounds
+        say which side of a pole is meant."""
         self.bounds = np.array([_bounds(track) for track in self.unknowns], float).T
-        bounded = [self.w[k] for k in np.flatnonzero(np.isfinite(self.bounds).any(axis=0))]
+        has_side = np.isfinite(self.bounds).any(axis=0)
+        has_side[: len(self.states)] = True
+        sided = [self.w[k] for k in np.flatnonzero(has_side)]
         divisors = self._replace(self._divisors)
         timeless = ~depends_on(self.graph, divisors, self.slope + self.given)
-        kept = timeless & depends_on(self.graph, divisors, bounded)
+        kept = timeless & depends_on(self.graph, divisors, sided)
         self.divisors = [divisors[k] for k in np.flatnonzero(kept)]
 
     @property

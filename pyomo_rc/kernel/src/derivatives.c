@@ -66,8 +66,9 @@ static Partials partials(Tape *tape, int self) {
     }
     case POW: {
         int lower = tape_binary(tape, POW, a, tape_binary(tape, SUB, b, tape->one));
-        return (Partials){tape_binary(tape, MUL, b, lower),
-                          tape_binary(tape, MUL, self, tape_unary(tape, LOG, a))};
+        int by_b = tape_binary(tape, MUL, self, tape_unary(tape, LOG, a));
+        /* 0^b is 0 for any positive b, although its logarithm is infinite. */
+        return (Partials){tape_binary(tape, MUL, b, lower), tape_binary(tape, IF, self, by_b)};
     }
     case MAX:
     case MIN: { /* at a tie, each operand counts half */

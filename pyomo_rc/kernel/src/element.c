@@ -13,32 +13,52 @@ static void copy(const Phase *phase, Lanes *to, const Lanes *from) {
     memcpy(to, from, phase->length * sizeof(Lanes));
 }
 
-/* Whether any value had to be moved. */
-bool clip_to_bounds(const Phase *phase, const Lanes *values, Lanes *clipped) {
+/* Move the values onto the side of any pole that the element is meant to be on: into their bounds,
+ * and a state that has none to its start. Gives whether they had all been within their bounds. */
+static bool find_reference(const Phase *phase, const Element *element, const Lanes *values,
+                           Lanes *reference) {
+    const Model *model = &phase->model;
     const int g = phase->groups;
     Lanes moved = broadcast(0);
     for (int h = 0; h < g; h++)
-        for (int i = 0; i < phase->model.unknowns; i++) {
-            Lanes value = values[i * g + h];
-            Lanes above = lanes_max(broadcast(phase->model.lower[i]), value);
-            Lanes inside = -lanes_max(broadcast(-phase->model.upper[i]), -above);
+        for (int i = 0; i < model->unknowns; i++) {
+            Lanes value = values[i * g + h], above = lanes_max(broadcast(model->lower[i]), value);
+            Lanes inside = -lanes_max(broadcast(-model->upper[i]), -above);
             moved += lanes_abs(inside - value);
-            clipped[i * g + h] = inside;
+            bool is_free = i < model->states && isinf(model->lower[i]) && isinf(model->upper[i]);
+            reference[i * g + h] = is_free ? broadcast(element->start[i]) : inside;
         }
-    return largest_lane(moved) > 0;
+    return largest_lane(moved) == 0;
 }
 
-/* Whether a divisor has another sign than at the nearest values within the bounds. A Langmuir
- * isotherm has a second branch beyond its pole, and Newton's method may land on it. */
+/* Whether a divisor has another sign than at that reference. A Langmuir isotherm has a second
+ * branch beyond its pole, and Newton's method may land on it. */
 bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values) {
     Program *divisors = phase->model.divisors;
     const int count = divisors->outputs * phase->groups;
-    if (!count || !clip_to_bounds(phase, values, phase->clipped)) return false;
-    Lanes *here = phase->divisors, *inside = here + count, opposed = broadcast(0);
+    if (!count) return false;
+    Lanes *here = phase->divisors, *there = here + count, opposed = broadcast(0);
+    find_reference(phase, element, values, phase->reference);
     evaluate(phase, divisors, values, element, here);
-    evaluate(phase, divisors, phase->clipped, element, inside);
-    for (int at = 0; at < count; at++) opposed = lanes_max(-here[at] * inside[at], opposed);
+    evaluate(phase, divisors, phase->reference, element, there);
+    for (int at = 0; at < count; at++) opposed = lanes_max(-here[at] * there[at], opposed);
     return largest_lane(opposed) > 0;
+}
+
+/* The iterate is a root beyond a pole. Solve again from the guess in phase->saved, with steps that
+ * cross none. If that fails and the root breaks no bound, it stands: the numerator may vanish with
+ * its divisor, as in a logarithmic mean. */
+static Status solve_on_near_side(Phase *phase, const Element *element, const Factors **factors,
+                                 const double *sizes) {
+    bool is_within_bounds = find_reference(phase, element, phase->values, phase->reference);
+    find_reference(phase, element, phase->saved, phase->reference);
+    copy(phase, phase->saved, phase->values);
+    copy(phase, phase->values, phase->reference);
+    *factors = NULL;
+    Status status = newton(phase, element, factors, sizes, NULL, true);
+    if (status == OK || is_fatal(status) || !is_within_bounds) return status;
+    copy(phase, phase->values, phase->saved);
+    return OK;
 }
 
 static bool equations_hold(Phase *phase, const Element *element, const Lanes *values,
@@ -77,11 +97,9 @@ Status solve_element(Phase *phase, const Element *element, const Factors **facto
     copy(phase, phase->saved, phase->values);
     Status status = newton(phase, element, factors, sizes, NULL, false);
     if (status != OK || phase->model.is_linear) return status;
-    if (is_beyond_pole(phase, element, phase->values)) {
-        clip_to_bounds(phase, phase->saved, phase->values);
-        *factors = NULL;
-        if ((status = newton(phase, element, factors, sizes, NULL, true)) != OK) return status;
-    }
+    if (is_beyond_pole(phase, element, phase->values) &&
+        (status = solve_on_near_side(phase, element, factors, sizes)) != OK)
+        return status;
     return converge_traces(phase, element, factors, sizes);
 }
 

@@ -10,7 +10,7 @@ static size_t lay_out(Phase *phase, char *memory) {
      used += (((count) * sizeof *phase->array + 63) / 64) * 64)
     TAKE(values, n * g), TAKE(residual, n * g), TAKE(step, n * g), TAKE(weights, n * g);
     TAKE(trial, n * g), TAKE(trial_residual, n * g), TAKE(trial_step, n * g);
-    TAKE(saved, n * g), TAKE(continued, n * g), TAKE(clipped, n * g), TAKE(terms, n * g);
+    TAKE(saved, n * g), TAKE(continued, n * g), TAKE(reference, n * g), TAKE(terms, n * g);
     TAKE(probe, n * g), TAKE(probe_right, n * g), TAKE(probe_solution, n * g);
     TAKE(matrix.entries, model->row_starts[n] * g);
     TAKE(divisors, 2 * g * model->divisors->outputs);

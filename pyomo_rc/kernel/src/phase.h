@@ -73,7 +73,7 @@ typedef struct {
 
     /* Vectors [length]. `values` is the iterate: the guess going in, the solution coming out. */
     Lanes *values, *residual, *step, *weights, *trial, *trial_residual, *trial_step;
-    Lanes *saved, *continued, *clipped, *terms, *probe, *probe_right, *probe_solution;
+    Lanes *saved, *continued, *reference, *terms, *probe, *probe_right, *probe_solution;
     Lanes *divisors;             /* [2, divisors, groups] */
     Lanes *factor_work, *solve_work;
     double *scale, *trace_scale, *probe_scale, *guess; /* [unknowns] */
@@ -104,7 +104,6 @@ bool are_accurate(Phase *phase, const Factors *factors);
 /* newton.c and element.c. `factors` points to those to begin with, or to NULL, and gets the last. */
 Status newton(Phase *phase, const Element *element, const Factors **factors, const double *sizes,
               const double *fixed_scale, bool guarded);
-bool clip_to_bounds(const Phase *phase, const Lanes *values, Lanes *clipped);
 bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values);
 Status solve_element(Phase *phase, const Element *element, const Factors **factors,
                      const double *sizes);

@@ -3,11 +3,12 @@
  * Nodes of one depth do not depend on each other, so they can be sorted by their operation. The
  * interpreter then branches once per run of equal operations, and not once per instruction.
  * Passive nodes come first, and are computed only when a passive input has changed.
+ *
+ * The model's own products and sums are never fused: terms that cancel must give exactly 0.
  */
 #include "tape.h"
 
 typedef struct {
-    Node node;     /* as it will be computed */
     int32_t uses;  /* by instructions yet to be placed; an output has one more, and so stays */
     int32_t depth; /* within the passive nodes, or within the active ones */
     int32_t slot;
@@ -35,28 +36,11 @@ static void count_uses(const Tape *tape, NodePlan *plan, int count, const int32_
     }
 }
 
-/* A product that only one sum uses is computed with it, in one instruction. */
-static void fuse_products(const Tape *tape, NodePlan *plan) {
-    for (int i = 0; i < tape->count; i++) {
-        Node sum = plan[i].node = tape->nodes[i];
-        for (int k = 0; k < 2 && plan[i].uses && plan[i].node.op == ADD; k++) {
-            int term = k ? sum.a : sum.b, other = k ? sum.b : sum.a;
-            Node product = tape->nodes[term];
-            /* An unused operand repeats a, so the sum counts as two uses of it. */
-            if (product.op != MUL || plan[term].uses != 1 + k ||
-                is_active(tape, term) != is_active(tape, i))
-                continue;
-            plan[i].node = (Node){MUL_ADD, product.a, product.b, other};
-            plan[term].uses = 0, plan[product.a].uses--, plan[other].uses -= !k;
-        }
-    }
-}
-
 /* List the operations that are used, in the order in which they will run. Gives their number. */
 static int sort_operations(const Tape *tape, NodePlan *plan, Ranked *order) {
     int count = 0;
     for (int i = 0; i < tape->count; i++) {
-        Node node = plan[i].node;
+        Node node = tape->nodes[i];
         if (!plan[i].uses || node.op <= CONSTANT) continue;
         const int operands[] = {node.a, node.b, node.c};
         for (int k = 0; k < 3; k++) {
@@ -81,7 +65,7 @@ static int write_instructions(const Tape *tape, NodePlan *plan, const Ranked *or
             plan[i].slot = slots++;
     for (int k = 0; k < count; k++) {
         int i = order[k].node;
-        Node node = plan[i].node;
+        Node node = tape->nodes[i];
         bool active = is_active(tape, i);
         if (!k || node.op != program->run[program->runs - 1].op ||
             active != is_active(tape, order[k - 1].node))
@@ -129,7 +113,6 @@ EXPORT Program *rc_program_new(const Tape *tape, int count, const int32_t *outpu
 
     for (int i = 0; i < tape->count; i++) plan[i].slot = -1;
     count_uses(tape, plan, count, outputs);
-    fuse_products(tape, plan);
     int operations = sort_operations(tape, plan, order);
     program->inputs = tape->inputs, program->outputs = count;
     program->run = allocate(operations, sizeof(Run));
