@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pyomo_rc.control.economic import EconomicController
     from pyomo_rc.control.limits import Limit
     from pyomo_rc.control.optimizer import OnlineOptimizer
+    from pyomo_rc.control.plan import Plan
     from pyomo_rc.control.repetitive import RepetitiveController
     from pyomo_rc.data.records import read_data
     from pyomo_rc.dynamics.results import Run
@@ -91,6 +92,7 @@ __all__ = [
     "OrthogonalCollocation",
     "Peak",
     "Phase",
+    "Plan",
     "Plant",
     "Process",
     "Ratio",
@@ -122,6 +124,7 @@ _MODULES = {
     "loops.events": "Change",
     "control.limits": "Limit",
     "control.optimizer": "OnlineOptimizer",
+    "control.plan": "Plan",
     "loops.plants": "Plant SimulatedPlant",
     "control.controller": "Controller",
     "loops.record": "ClosedLoopRun",

@@ -13,7 +13,10 @@ from pyomo_rc.errors import ModelError
 
 @dataclass(frozen=True)
 class Panel:
-    """One quantity over the cycles. Arrays have a row per cycle and a column per entry."""
+    """One quantity over the cycles. Arrays have a row per cycle and a column per entry.
+
+    `band` is shaded on both sides of the values.
+    """
 
     label: str
     values: np.ndarray
@@ -22,6 +25,7 @@ class Panel:
     measured: np.ndarray | None = None
     limits: Sequence[float] = ()
     alarms: Sequence[Sequence[str]] = ()
+    band: np.ndarray | None = None
 
 
 def label(name: str, units: Mapping[str, str]) -> str:
@@ -52,22 +56,29 @@ def _legend(ax: Any) -> None:
         ax.legend(fontsize="small", ncols=3, framealpha=0.7)
 
 
-def panels(items: Sequence[Panel], axes: Any) -> Any:
+def panels(items: Sequence[Panel], axes: Any, first: int = 0) -> Any:
+    """`first` is the number of the first cycle."""
     figure, axes = _axes(axes, len(items), share=True)
     for ax, panel in zip(axes, items, strict=True):
         count, width = panel.values.shape
+        cycles = first + np.arange(count)
         if panel.measured is not None:
-            ax.plot(panel.measured[:, 0], ".", color="0.6", markersize=3, label="measured")
+            ax.plot(cycles, panel.measured[:, 0], ".", color="0.6", markersize=3, label="measured")
         for k in range(width):
             name = f"{'block' if panel.held else 'entry'} {k}" if 1 < width <= 6 else None
-            ax.plot(panel.values[:, k], drawstyle="steps-post" if panel.held else None, label=name)
+            values, style = panel.values[:, k], "steps-post" if panel.held else None
+            (line,) = ax.plot(cycles, values, drawstyle=style, label=name)
+            if panel.band is not None:
+                sides = values - panel.band[:, k], values + panel.band[:, k]
+                ax.fill_between(cycles, *sides, color=line.get_color(), alpha=0.2, linewidth=0)
         if panel.setpoints is not None:
-            lines = ax.plot(panel.setpoints, "k--", linewidth=1, drawstyle="steps-post")
+            lines = ax.plot(cycles, panel.setpoints, "k--", linewidth=1, drawstyle="steps-post")
             lines[0].set_label("set point")
         _limits(ax, panel.limits)
         _alarms(ax, panel.alarms, labelled=ax is axes[0])
         ax.set_ylabel(panel.label.replace(" (", "\n(", 1))
-        ax.set_xlim(0, max(count - 1, 1))
+        ax.set_xlim(first, first + max(count - 1, 1))
+        ax.locator_params(axis="x", integer=True)
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.grid(alpha=0.3)
         _legend(ax)

@@ -4,6 +4,7 @@ Harm is how far an output goes beyond everything that its target and the plant w
 """
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
@@ -11,7 +12,7 @@ import pyomo_rc as rc
 from flowsheets import catofin, smb
 
 PURITIES = ["extract_purity", "raffinate_purity"]
-SMB_NOISE, SMB_HARM = 0.003, 0.03
+SMB_NOISE, LAB_NOISE, SMB_HARM = 0.003, 0.001, 0.03
 GENERIC_KINDS = ("gain", "inverse response", "delay", "saturation")
 
 
@@ -21,6 +22,7 @@ def verdict(run, beyond, tolerated, error, band):
     near = steps["alarms"][max(harmed[0] - 5, 0) : harmed[0] + 6] if len(harmed) else []
     return {
         "final_error": error,
+        "mean_error": run.errors.abs().mean(axis=None),
         "on_target": error <= band,
         "harm": max(beyond.max(), 0.0),
         "harmed": bool(len(harmed)),
@@ -90,7 +92,8 @@ def economic_trial(seed, cycles=100, upset_at=50):
     """The most feed at limits 0.02 below the start's purities, and at most 0.97.
 
     `forced` is how far the upset takes the purities below them in its first five cycles, if the
-    inputs are held. Those cycles are left out of the other figures.
+    inputs are held. Those cycles are left out of the other figures. The feed is a share of the
+    plant's own optimum at limits 0.01 higher.
     """
     model, true, upset, _ = draw_smb(seed)
     start = rc.solve_css(model, parameters=true)
@@ -119,12 +122,11 @@ def economic_trial(seed, cycles=100, upset_at=50):
     )
     made = [run.outputs[PURITIES].to_numpy(float) for run in (first, second, held)]
     below = (least - np.vstack([made[0], made[1][5:]])).max(axis=1)
-    best = rc.optimize_css(
-        model, **goal(least + controller.margins[PURITIES].to_numpy()), parameters=true | upset
-    )
+    best = rc.optimize_css(model, **goal(least + 0.01), parameters=true | upset, check_grid=False)
     return {
         "share_below": np.mean(below > 0),
         "most_below": below.max(),
+        "harmed": below.max() > 0.02,
         "forced": (least - made[2]).max(),
         "margin": controller.margins.mean(),
         "feed_share": second.inputs["Q_F"][-10:].mean() / best.objective,
@@ -205,3 +207,120 @@ def generic_trial(seed, cycles=120):
         run, np.maximum(made - 2, 1 - made), 1.0, np.abs(made[-20:] - best).mean(), 0.01
     )
     return {"kind": kind, **found}
+
+
+def draw_lab(seed):
+    """A linear model, a plant with a Langmuir isotherm or dead volume, and a reachable target."""
+    random = np.random.default_rng(seed)
+    henry = np.array([random.uniform(1.5, 2.5), 1.0])
+    gap, layout = henry[0] - henry[1], [(1, 2, 2, 1), (1, 1, 1, 1)][random.integers(2)]
+    given = {"henry": list(henry), "layout": layout, "dispersion": random.uniform(0.1, 0.25) * gap}
+    given |= smb.triangle_flows(smb.build(**given), margin=random.uniform(0.2, 0.3))
+    real = given | {"henry": list(henry + gap * random.uniform(-0.05, 0.05, 2))}
+    if random.random() < 0.6:
+        real["affinity"] = list(random.uniform(0.05, 0.15) * gap * henry)
+    else:
+        real["dead_volume"] = random.uniform(0.3, 1.0) * gap
+    plant, shift = smb.build(**real), 0.75 * gap * random.uniform(-0.15, 0.15, 2)
+    flows = {"Q_I": given["Q_I"] + shift[0], "Q_II": given["Q_II"] + shift[1]}
+    goal = rc.solve_css(plant, inputs=flows, check_grid=False)
+    return smb.build(**given), plant, goal.outputs[PURITIES].astype(float)
+
+
+def lab_trial(seed, cycles=120):
+    """An analysis every 1, 2, 4 or 8 switches, late by half that. The interval is not declared."""
+    (model, real, target), interval = draw_lab(seed), 2 ** (seed % 4)
+    start, delay = rc.solve_css(real, check_grid=False), interval // 2
+    plant, random = rc.SimulatedPlant(real, start=start), np.random.default_rng(seed)
+    controller = smb.controller(
+        model, setpoints=target, noise=LAB_NOISE, delays=dict.fromkeys(PURITIES, delay)
+    )
+    orders, results, made, alarms = {}, {}, [], set()
+    for cycle in range(cycles):
+        made.append(pd.Series(plant.advance(orders))[PURITIES].astype(float))
+        if cycle % interval == 0:
+            results[cycle + delay] = made[-1] + LAB_NOISE * random.standard_normal(2)
+        orders = controller.step(results.pop(cycle, {}))
+        alarms.update(controller.alarms)
+    made = pd.DataFrame(made)
+    error = (made[-24:] - target).abs().mean().max()
+    harm = (np.minimum(target, start.outputs[PURITIES].astype(float)) - made).max(axis=None)
+    return {
+        "final_error": error,
+        "mean_error": (made - target).abs().mean(axis=None),
+        "on_target": error <= 3 * LAB_NOISE,
+        "harm": max(harm, 0.0),
+        "harmed": harm > SMB_HARM,
+        "silent": harm > SMB_HARM and not alarms,
+        "alarms": " ".join(sorted(alarms)),
+    }
+
+
+def limited_plant(random):
+    """A slow lag, and a second output that can be fast, late, resonant or curved. u starts at 1."""
+    slow, fast = 50 ** random.uniform(0.2, 1), 8 ** random.uniform(-0.5, 1)
+    damping, curve = random.uniform(0.15, 1.2), random.choice([0, random.uniform(-0.1, 0.5)])
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.u = pyo.Var(m.t, bounds=(0, 5), initialize=1)
+    m.x = pyo.Var(m.t, range(5), initialize=lambda m, t, k: float(k in (0, 1, 4)))
+    m.dx = DerivativeVar(m.x, wrt=m.t)
+    late = random.random() < 0.5
+
+    def rate(m, t, k):
+        level, hot, speed, _, charge = (m.x[t, j] for j in range(5))
+        drive = charge if late else m.u[t]
+        heat = drive + curve * (drive - 1) ** 2
+        rates = (drive - level) / slow, speed / fast, (heat - hot - 2 * damping * speed) / fast
+        return m.dx[t, k] == (*rates, m.u[t], 0)[k]
+
+    m.rates = pyo.Constraint(m.t, range(5), rule=rate)
+    phase = rc.Phase(m.t, elements=3, carry=[(m.x[0, 3], 0), (m.x[0, 4], m.x[1, 3])])
+    m.level, m.hot = (pyo.Expression(m.t, rule=lambda m, t, k=k: m.x[t, k]) for k in (0, 1))
+    outputs = {"level": rc.Final(m.level), "hot": rc.Mean(m.hot)}
+    return rc.Process(m, phase, inputs={"u": rc.Input(m.u)}, outputs=outputs)
+
+
+def limit_trial(seed, cycles=40):
+    """An exact model and no noise. To hold the inputs would keep the limit.
+
+    `broken` is a share of the limit's distance from the start.
+    """
+    random = np.random.default_rng(seed)
+    plant, room = limited_plant(random), random.uniform(0.3, 1.5)
+    options = {"moves": int(random.integers(1, 7)), "max_move": random.choice([0.3, 1.0, 5.0])}
+    controller = rc.RepetitiveController(
+        plant,
+        setpoints={"level": random.uniform(1.3, 3)},
+        limits={"hot": (None, 1 + room)},
+        **options,
+    )
+    run = rc.run_closed_loop(plant, controller, cycles=cycles, start=rc.solve_css(plant))
+    broken = (run.outputs["hot"].max() - 1 - room) / room
+    return {"broken": broken, "harmed": broken > 0.01, "failed": run.summary(1)["failed_steps"]}
+
+
+def healthy_trial(seed, cycles=60):
+    """Set-point steps, with good sensors and a stated noise. No alarm is right.
+
+    Even seeds are SMBs with wrong parameters, odd ones two lags whose gain is off by up to 25 %.
+    """
+    random = np.random.default_rng(seed)
+    if seed % 2:
+        lags, noise = (5 ** random.uniform(0, 1), random.uniform(0.2, 1)), 0.01
+        plant = rc.SimulatedPlant(two_lags(*lags, gain=random.uniform(0.8, 1.25)))
+        targets = [{"y": y} for y in (1.0, random.uniform(1.3, 2), random.uniform(0, 1))]
+        controller = rc.RepetitiveController(two_lags(*lags), setpoints=targets[0], noise=noise)
+    else:
+        (model, true, _, _), noise = draw_smb(seed), SMB_NOISE
+        start = rc.solve_css(model, parameters=true)
+        plant = rc.SimulatedPlant(model, start=start, parameters=true)
+        first = start.outputs[PURITIES].astype(float)
+        targets = [first - 0.01, first - random.uniform(0.02, 0.06, 2), first - 0.01]
+        controller = smb.controller(model, setpoints=targets[0])
+    events = {20 * k: rc.Change(setpoints=targets[k]) for k in (1, 2)}
+    run = rc.run_closed_loop(
+        plant, controller, cycles=cycles, events=events, noise=noise, seed=seed
+    )
+    alarms = " ".join(sorted(set().union(*run.steps["alarms"])))
+    return {"alarms": alarms, "alarmed": bool(alarms)}

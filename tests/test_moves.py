@@ -124,5 +124,5 @@ def test_a_negligible_curvature_is_solved_without_a_remark(caplog):
     """HiGHS drops entries under 1e-9, which Pyomo would report in every cycle."""
     program, wide = QuadraticProgram(np.ones((1, 2), bool), 0, "highs"), np.full(2, 5.0)
     hessian, limit = np.array([[1, 1e-11], [1e-11, 1]]), (np.ones((1, 2)), np.array([9.0]))
-    moves = program.solve(hessian, np.array([-1.0, 2.0]), -wide, wide, *limit, np.ones(2))
+    moves = program.solve(hessian, np.array([-1.0, 2.0]), -wide, wide, *limit, np.ones((0, 2)), 1.0)
     assert moves == pytest.approx([1, -2], abs=1e-6) and not caplog.records

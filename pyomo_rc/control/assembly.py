@@ -1,7 +1,7 @@
 """Build a controller's specification from its options, with defaults scaled by the model."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from pyomo_rc.control.objective import EconomicGoal, Economics
 from pyomo_rc.control.options import Options, Origin
 from pyomo_rc.control.oscillation import Oscillation
 from pyomo_rc.control.prediction import Predictor, default_horizon
-from pyomo_rc.control.reach import output_scales, reachable, relative_effects
+from pyomo_rc.control.reach import effects_on_plant, output_scales, reachable
 from pyomo_rc.control.sensors import Plausible, Range, SensorHistory
 from pyomo_rc.control.spec import ControlSpec
-from pyomo_rc.control.state import ControllerState, LoopState, TargetState
+from pyomo_rc.control.state import Caution, ControllerState, LoopState, TargetState
 from pyomo_rc.control.tracking import Tracking
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linear import multipliers
@@ -24,12 +24,12 @@ from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.estimation.augmented import AugmentedModel
 from pyomo_rc.estimation.estimator import EstimatorSpec, default_window
 from pyomo_rc.estimation.uncertainty import (
-    Estimate,
     EstimatedParameters,
     Uncertainty,
     output_delays,
     random_upsets,
 )
+from pyomo_rc.modeling.layout import Layout, Values
 from pyomo_rc.modeling.system import System
 
 MOST_HORIZON = 5_000
@@ -58,6 +58,7 @@ def first_state(spec: ControlSpec) -> ControllerState:
         oscillation=Oscillation.none(len(spec.moved), len(assumed.controlled)),
         limits=spec.limits.no_history(),
         target=target,
+        caution=Caution(spec.first_model_error),
     )
 
 
@@ -71,11 +72,7 @@ class _Assembly:
         inputs, vector = system.settings.inputs, origin.vector
         names = inputs.sizes if options.manipulate is None else options.manipulate
         self._moved = moved = np.sort(inputs.select(names))
-        estimate = options.estimate
-        if self._optimizes and not isinstance(estimate, Mapping):
-            slow = Estimate(drift=defaults.economic_drift)
-            estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate, slow)
-        self._estimated = estimated = EstimatedParameters(system, vector, estimate)
+        self._estimated = estimated = EstimatedParameters(system, vector, options.estimate)
         self._check()
         self._upsets = random_upsets(system, options.process_noise)
         upset = np.flatnonzero(self._upsets[1])
@@ -137,6 +134,7 @@ class _Assembly:
             stable=self._stable,
             settling=self._settling,
             reach=self._reach,
+            intervals=_intervals(layout, options.intervals),
             move_weights=move_weights,
             region_shape=np.sqrt(weights.min() / weights) if weights.all() else 0 * weights + 1,
             block_starts=_block_starts(self._system)[self._moved],
@@ -148,9 +146,8 @@ class _Assembly:
         usual = share * settings.scales(vector)[: len(settings.inputs)]
         max_move = settings.inputs.sizes_from(options.max_move, usual, "max_move")[self._moved]
         hard = options.bounds, max_move
-        return Planner(
-            self._system, vector, self._moved, moves, *hard, limits.count, options.solver
-        )
+        soft = limits.count, len(limits.cycles)
+        return Planner(self._system, vector, self._moved, moves, *hard, soft, options.solver)
 
     def _move_weights(self) -> np.ndarray:
         defaults, inputs = self._defaults, self._system.settings.inputs
@@ -159,16 +156,16 @@ class _Assembly:
         return np.where(np.isnan(given), usual, given * self._scale**2)
 
     def _effects(self, entries: np.ndarray, units: np.ndarray) -> np.ndarray:
-        return relative_effects(self._local, entries, units, self._settling, self._reach)
+        return effects_on_plant(self._local, entries, units, self._settling, self._reach)
 
     def _estimator(self, predictor: Predictor, controlled: np.ndarray) -> EstimatorSpec:
         options, estimated = self._options, self._estimated
         if self._optimizes and len(estimated.entries):
             units = estimated.slope(estimated.encode(self._origin.vector[estimated.entries]))
             effects = self._effects(estimated.entries, units)
-            estimated.effects = effects if self._defaults.even_steps else None
-            if not isinstance(options.estimate, Mapping):
-                estimated.even_drifts(effects)
+            estimated.effects = effects / effects.max() if self._defaults.even_steps else None
+            defaults = self._defaults
+            estimated.scale_priors(effects, defaults.economic_spread, defaults.economic_drift)
         assumed = self._uncertainty(predictor, controlled)
         augmented = AugmentedModel(self._model, assumed, self._local.entries)
         window = options.window
@@ -189,9 +186,7 @@ class _Assembly:
         measured = options.measure
         tuning = options.tuning.estimator
         if self._optimizes:
-            import dataclasses
-
-            tuning = dataclasses.replace(tuning, hypothesis_work=250.0)
+            tuning = dataclasses.replace(tuning, hypothesis_work=defaults.economic_hypothesis_work)
         return Uncertainty(
             measured=controlled if measured is None else np.sort(layout.select(measured)),
             controlled=controlled,
@@ -231,6 +226,13 @@ class _Assembly:
             Range(first.outputs - half, first.outputs + half),
             functools.cache(reach),
         )
+
+
+def _intervals(layout: Layout, given: Values) -> np.ndarray:
+    intervals = layout.sizes_from(given, np.nan, "intervals")
+    if np.any((intervals < 1) | (intervals % 1 > 0)):
+        raise ModelError(f"intervals must be whole numbers of cycles, from 1, not {given!r}.")
+    return intervals
 
 
 def _block_starts(system: System) -> np.ndarray:

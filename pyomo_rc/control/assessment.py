@@ -1,59 +1,105 @@
-"""The third stage of a step: how far the estimate can be trusted, and so how boldly to move."""
+"""The third stage of a step: how far the estimate can be trusted, and so how boldly to move.
 
-from dataclasses import dataclass
+All doubts add up to one factor of move suppression, s. Each move costs s times its own curvature
+more, and `max_move` is divided by 1 + s. So the inputs go about 1 / (1 + s) of the way in a cycle.
+This is cautious control (Åström and Wittenmark 1995, "Adaptive Control", chapter 7), in which s
+is the variance of the plant's gain over its square.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_rc.control.alarms import Alarm
 from pyomo_rc.control.cost import Cost
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.spec import ControlSpec
-from pyomo_rc.control.state import ControllerState
+from pyomo_rc.control.state import Caution, ControllerState
 from pyomo_rc.estimation.estimator import Estimator
+from pyomo_rc.estimation.innovations import Innovations
 
 
-@dataclass(frozen=True)
-class FitQuality:
-    caution: float
-    waits: bool
-    unsettled: bool
-    diverged: bool
-    trusted: bool
+class Suppression(NamedTuple):
+    """The factor's terms. Their names are public in `Plan.held_back`; their order is stored."""
+
+    model_error: float = 0.0
+    uncertain_prediction: float = 0.0
+    doubtful_fit: float = 0.0
 
 
-def assess(spec: ControlSpec, state: ControllerState, estimator: Estimator) -> FitQuality:
-    tuning, assumed, hypotheses = spec.tuning.assess, spec.assumed, estimator.hypotheses
-    innovations = state.estimator.innovations[0, assumed.controlled]
-    doubt = float(np.sum(innovations**2)) / max(len(innovations), 1) / tuning.ordinary_innovation**2
-    caution = max(min(doubt, tuning.most_caution), state.oscillation.detuning)
-    strained, diverged = estimator.is_strained(), estimator.has_diverged()
-    doubted = hypotheses.undecided() and strained
-    untried = hypotheses.undecided() and bool(estimator.jumps(assumed.tuning.recent_cycles))
-    return FitQuality(
-        caution if assumed.gate < np.inf else 1.0,
-        doubted or diverged,
-        hypotheses.possible and (untried or strained),
-        diverged,
-        Alarm.MODEL_MISMATCH not in state.alarms and not doubted,
+def learn_model_error(spec: ControlSpec, caution: Caution, new: Innovations) -> None:
+    """Fit |innovation| = model_error * |predicted change| by least squares with forgetting.
+
+    An upset of a plant at rest teaches nothing here, since no change was predicted.
+    """
+    tuning = spec.tuning.assess
+    sizes = np.abs([new.normalized, new.predicted_changes])[:, spec.assumed.essential]
+    sizes = np.maximum(sizes - tuning.noise_band, 0.0)
+    errors, changes = sizes[:, ~np.isnan(sizes).any(axis=0)]
+    if not len(changes):
+        return
+    if not errors.any():
+        caution.model_error *= tuning.calming
+    evidence = max(tuning.forgetting * caution.evidence, tuning.least_evidence)
+    caution.evidence = evidence + float(changes @ changes)
+    errors = np.minimum(errors, tuning.largest_model_error * changes)
+    caution.model_error = (evidence * caution.model_error + errors @ changes) / caution.evidence
+
+
+def note_variance(spec: ControlSpec, caution: Caution, estimator: Estimator) -> None:
+    """After a finished cycle. A reading leaves its own prediction a variance of at most 1."""
+    essential = np.isin(spec.assumed.measured, spec.assumed.essential)
+    caution.variance = float(estimator.fit.report_variances[essential].max(initial=0.0))
+
+
+def suppression(spec: ControlSpec, state: ControllerState, estimator: Estimator) -> Suppression:
+    """There is none for an unstable plant, which cannot wait, nor without a `gate`."""
+    tuning, caution = spec.tuning.assess, state.caution
+    if not spec.stable or spec.assumed.gate == np.inf:
+        return Suppression()
+    waited = min(state.estimator.cycles - 1, spec.tuning.screen.first_patience)
+    interval = state.sensors.intervals(spec.intervals, waited)[spec.assumed.essential].max(
+        initial=1
+    )
+    unchecked = max(interval - tuning.short_interval, 0.0)
+    deviations = np.clip(np.sqrt(caution.variance) - tuning.sure, 0.0, tuning.most_deviations)
+    squares = state.estimator.innovations[0, spec.assumed.essential] ** 2
+    surprise = tuning.surprise * bool(np.any(squares > spec.assumed.gate**2))
+    return Suppression(
+        tuning.per_model_error * caution.model_error**2,
+        float(tuning.per_unchecked_cycle * unchecked + tuning.per_deviation * deviations),
+        max(tuning.doubtful_fit * is_doubtful(spec, estimator), surprise),
     )
 
 
-def suppressed(
-    spec: ControlSpec,
-    quality: FitQuality,
-    estimator: Estimator,
-    cost: Cost,
-    prediction: Prediction,
-    last: np.ndarray,
+def is_doubtful(spec: ControlSpec, estimator: Estimator) -> bool:
+    """Whether another hypothesis may soon replace the fit."""
+    tuning = spec.tuning.assess
+    if tuning.diverged and estimator.has_diverged():
+        return True
+    jumped = bool(estimator.jumps(spec.assumed.tuning.recent_cycles))
+    if spec.optimizes and tuning.wary and estimator.hypotheses.possible:
+        return estimator.is_strained() or (jumped and estimator.hypotheses.undecided())
+    return estimator.hypotheses.undecided() and estimator.is_strained()
+
+
+def pace(spec: ControlSpec, factor: float) -> float:
+    """The share of `max_move` that may be used.
+
+    A broken limit outweighs any cost of moves, so with limits only this holds a move back. Mild
+    doubts leave it alone, since `max_move` is the user's own caution.
+    """
+    return min(2 / (1 + factor), 1.0) if spec.limits.count else 1.0
+
+
+def with_move_cost(
+    spec: ControlSpec, cost: Cost, prediction: Prediction, factor: float, detuning: float
 ) -> Cost:
-    (hessian, gradient), tuning = cost.quadratic(prediction), spec.tuning.assess
-    responses = (
-        spec.predictor.frozen(fit.point.local, estimator.plant_state, last).response
-        for fit in estimator.hypotheses.close() * tuning.disputes
-    )
-    waits = quality.waits or any(
-        gradient @ cost.quadratic(Prediction(prediction.free, own))[1] < 0 for own in responses
-    )
-    hold = tuning.hold * float(np.diag(hessian).max()) if waits and spec.stable else 0.0
-    weights = np.tile(spec.move_weights * quality.caution, spec.planner.moves)
-    return cost.plus(np.diag(np.sqrt(weights + hold)))
+    """`detuning` multiplies the user's move weights."""
+    count, weights = len(spec.moved), np.diag(detuning * spec.move_weights)
+    curvature = cost.curvature(prediction)[:count, :count] + weights
+    # A change of an input's shape over its blocks has little curvature, but is no safer.
+    shape = np.eye(count) - spec.planner.groups @ np.linalg.pinv(spec.planner.groups)
+    curvature += shape * np.diag(curvature) @ shape
+    values, vectors = np.linalg.eigh(weights + factor * curvature)
+    root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
+    return cost.plus(np.kron(np.eye(spec.planner.moves), root))

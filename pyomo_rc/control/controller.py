@@ -18,6 +18,8 @@ from pyomo_rc.control.core import Core
 from pyomo_rc.control.grids import checked_model
 from pyomo_rc.control.objective import EconomicGoal
 from pyomo_rc.control.options import Options, Origin
+from pyomo_rc.control.plan import Plan
+from pyomo_rc.control.samples import sample_ages
 from pyomo_rc.control.tracking import TrackingGoal
 from pyomo_rc.control.tuning import Tuning
 from pyomo_rc.dynamics.cycle import cycle_map
@@ -51,6 +53,8 @@ class Controller(abc.ABC):
             sets how fast an offset is learnt.
         process_noise: Standard deviation of random upsets per cycle, by state, input or parameter.
         delays: Cycles by which each measurement arrives late.
+        intervals: Cycles from one reading to the next, for a sensor that reports rarely. Default:
+            learnt from its readings.
         gate: A measurement this many standard deviations off is an outlier until others confirm
             it. None takes every possible one, and turns off the adaptation to surprises.
         window: Cycles that the estimator fits. Default: 24, or fewer if each holds much data.
@@ -91,6 +95,7 @@ class Controller(abc.ABC):
         solver: Any = "highs",
         window: int | None = None,
         check_grid: bool = True,
+        intervals: Values = None,
     ) -> None:
         given: dict[str, Any] = locals() | {"goal": self._goal(), "tuning": self._tuning}
         options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
@@ -173,6 +178,13 @@ class Controller(abc.ABC):
         names = self._core.spec.system.state_names
         return pd.Series(self._core.estimator.plant_state.copy(), names, name="state")
 
+    @property
+    @one_thread
+    def plan(self) -> Plan | None:
+        """What the last step intends and expects. None before the first, and after a failed one."""
+        state = self._core.state
+        return Plan(self._core) if state.plan.outputs.size and self.status != "failed" else None
+
     @one_thread
     def step(
         self,
@@ -181,6 +193,7 @@ class Controller(abc.ABC):
         applied: Values = None,
         at: float | None = None,
         cycle: int | None = None,
+        sampled: Values | int = None,
     ) -> dict[str, Value]:
         """Take the measurements of the cycle that just ended, and give the next cycle's inputs.
 
@@ -192,11 +205,14 @@ class Controller(abc.ABC):
                 keep their values; the rest of this cycle is decided again.
             cycle: The plant's number for that cycle. Skipped cycles are then bridged, with the
                 same inputs, and a cycle that was already taken changes nothing.
+            sampled: The cycle in which the measurements were sampled: one number, or a dict by
+                output. Without `cycle`, cycles count from 0. Default: `delays` cycles ago.
 
         If a solve fails, the last inputs are returned and `status` is "failed".
         """
         core = self._core
-        pipeline.step(core.spec, core.state, read_report(core, measurements, applied, at, cycle))
+        report = read_report(core, measurements, applied, at, cycle, sampled)
+        pipeline.step(core.spec, core.state, report)
         return core.orders(core.spec.moved)
 
     def save(self, path: storage.FilePath) -> None:
@@ -226,7 +242,12 @@ def core_of(controller: Controller) -> Core:
 
 
 def read_report(
-    core: Core, measurements: Values, applied: Values, at: float | None, cycle: int | None
+    core: Core,
+    measurements: Values,
+    applied: Values,
+    at: float | None,
+    cycle: int | None,
+    sampled: Values | int,
 ) -> pipeline.Report:
     """Check the arguments of a step, before anything is changed."""
     measured = sensors.parse(core.spec.outputs, measurements)
@@ -234,4 +255,5 @@ def read_report(
     if isinstance(cycle, float) and cycle.is_integer():
         cycle = int(cycle)
     number = None if cycle is None else whole_number(cycle, "cycle", least=0)
-    return pipeline.Report(measured, vector, at, number)
+    ages = sample_ages(core.spec.outputs, sampled, core.cycle if number is None else number)
+    return pipeline.Report(measured, ages, vector, at, number)

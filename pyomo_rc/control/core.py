@@ -32,6 +32,12 @@ class Core:
             raise ModelError("This controller has no set points.")
         return self.state.target
 
+    @property
+    def cycle(self) -> int:
+        """The number of the running cycle: the plant's if it has been told, else counted from 0."""
+        told, estimator = self.state.loop.cycle, self.state.estimator
+        return estimator.cycles - estimator.is_open if told is None else told
+
     def believed(self) -> np.ndarray:
         """The settings with the estimates, but without the passing upsets of this cycle."""
         vector = self.state.loop.settings.copy()
@@ -64,3 +70,5 @@ class Core:
         if not np.array_equal(setpoints, self.target.setpoints, equal_nan=True):
             self.target.setpoints, self.target.progress = setpoints, Progress()
             self.state.oscillation.excuse()
+            caution = self.state.caution  # the model's gain is untested on the new way
+            caution.model_error = max(caution.model_error, self.spec.first_model_error)

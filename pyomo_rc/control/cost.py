@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.control.prediction import Prediction
-
-_RIDGE = 1e-10
-"""Keeps the QP strictly convex when moves cost nothing."""
+from pyomo_rc.control.qp import SoftRows
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,10 @@ class Target:
         """Weighted, from outputs (..., all outputs). They are 0 inside a range."""
         own = outputs[..., self.rows]
         return (own - np.clip(own, *self.ends)) * self.weights
+
+    @property
+    def is_point(self) -> np.ndarray:
+        return self.ends[0] == self.ends[1]
 
 
 NO_TARGET = Target(np.empty(0, int), np.empty((2, 0)), np.empty(0))
@@ -47,12 +49,31 @@ class Cost:
         vector = np.append(self.vector, np.zeros(len(rows)))
         return dataclasses.replace(self, matrix=np.vstack([self.matrix, rows]), vector=vector)
 
+    def _slopes(self, prediction: Prediction, chosen: np.ndarray | slice) -> np.ndarray:
+        """Of the `chosen` set points' errors, cycle by cycle, and then of the other squares."""
+        rows, weights = self.target.rows[chosen], self.target.weights[chosen]
+        return np.vstack([*(prediction.response[:, rows] * weights[:, None]), self.matrix])
+
+    def curvature(self, prediction: Prediction) -> np.ndarray:
+        """Half the Hessian, with every output outside its range."""
+        slopes = self._slopes(prediction, slice(None))
+        return slopes.T @ slopes
+
     def quadratic(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        """Half the Hessian, and half the gradient at no move."""
+        """Half the Hessian, and half the gradient at no move. Ranges are left out."""
+        points = self.target.is_point
+        slopes = self._slopes(prediction, points)
+        errors = np.append(self.target.errors(prediction.free)[:, points], -self.vector)
+        return slopes.T @ slopes, slopes.T @ errors + self.linear / 2
+
+    def ranges(self, prediction: Prediction, reach: np.ndarray) -> SoftRows:
+        """Each finite end of a range as a soft limit, whose slack is the output's error."""
         target = self.target
-        response = prediction.response[:, target.rows] * target.weights[:, None]
-        matrix = np.vstack([*response, self.matrix])
-        hessian = matrix.T @ matrix
-        hessian += _RIDGE * np.diag(hessian).max() * np.eye(len(hessian))
-        errors = np.append(target.errors(prediction.free), -self.vector)
-        return hessian, matrix.T @ errors + self.linear / 2
+        sides, own = np.nonzero(np.isfinite(target.ends) & ~target.is_point)
+        rows = target.rows[own]
+        factors = (2.0 * sides - 1) / reach[rows]
+        return SoftRows(
+            (prediction.response[:, rows] * factors[:, None]).swapaxes(0, 1),
+            ((target.ends[sides, own] - prediction.free[:, rows]) * factors).T,
+            np.outer((target.weights[own] * reach[rows]) ** 2, [0.0, 0.5]),
+        )

@@ -16,6 +16,7 @@ from pyomo_rc.control import state
 from pyomo_rc.control.limits import LimitHistory
 from pyomo_rc.control.options import Origin
 from pyomo_rc.control.oscillation import Oscillation
+from pyomo_rc.control.samples import SampleQueue
 from pyomo_rc.control.sensors import SensorHistory
 from pyomo_rc.control.supervisor import Mode, Progress
 from pyomo_rc.dynamics.cycle import Cycle
@@ -30,6 +31,7 @@ _RECORDS: dict[str, type] = {
     for kind in (
         *(state.ControllerState, state.LoopState, state.PlanState, state.TargetState),
         *(state.OptimizerState, Origin, SensorHistory, Oscillation, LimitHistory, Progress),
+        *(state.Caution, SampleQueue),
         *(EstimatorState, Hypothesis, Search, Observation, WindowFit, Arrival, NewestCycle, Stage),
     )
 }

@@ -31,6 +31,7 @@ def load(data: dict[str, Any], built: Core) -> tuple[Core, OptimizerState | None
     loop.settings = _with_tighter_limits(memory["vector"], built.spec.origin.vector, spec)
     loop.last = loop.before = memory["last"]
     loop.expected, loop.status = memory["expected"], memory["status"]
+    state.caution.model_error = 0.0  # its moves were not held back, and must not be now
     loop.taken = 1.0 * ~np.isnan(memory["seen"])
     state.limits.recent, state.limits.scatter = memory["limits_history"], memory["limits_scatter"]
     _load_filter(memory, core)
@@ -94,7 +95,7 @@ def _load_filter(memory: dict[str, Any], core: Core) -> None:
     estimator.fit.newest = dataclasses.replace(estimator.fit.newest, outputs=outputs)
     if held:
         vector, measured, finished = held[2:]
-        estimator.update(vector, measured, finished, reserve=130.0)
+        estimator.update(vector, measured, finished)
 
 
 def _progress(memory: dict[str, Any]) -> Progress:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_rc.control.sensors import SPANS
 from pyomo_rc.control.tuning import Tuning
 
 _TABLES: dict[str, tuple[str, dict[str, str]]] = {
@@ -85,7 +86,7 @@ _TABLES: dict[str, tuple[str, dict[str, str]]] = {
             "expected change": "expected",
             "cycles stale": "stale",
             "cycles silent": "silent",
-            "last interval": "interval",
+            "last interval": "spans",
         },
     ),
     "oscillation": (
@@ -160,6 +161,11 @@ def _estimator(saved: dict[str, Any], relinearize: bool) -> dict[str, Any]:
     }
 
 
+def _sensors(saved: dict[str, Any]) -> dict[str, Any]:
+    sensors = _renamed(saved)
+    return sensors | {"spans": np.tile(sensors["spans"], (SPANS, 1))}
+
+
 def _target(saved: dict[str, Any]) -> dict[str, Any]:
     progress = _renamed(saved["progress"])
     progress["lingers"] = progress["idle"] >= Tuning().target.longest_idle
@@ -180,7 +186,7 @@ def upgraded(data: dict[str, Any]) -> dict[str, Any]:
     state = {
         "is": "ControllerState",
         "loop": _renamed(data["loop"]) | doubts,
-        "sensors": _renamed(data["sensors"]),
+        "sensors": _sensors(data["sensors"]),
         "estimator": _estimator(data["estimator"], data["structure"]["relinearize"]),
         "oscillation": _renamed(data["oscillation"]),
         "limits": {

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.control.prediction import Prediction
+from pyomo_rc.control.qp import SoftRows
 from pyomo_rc.control.tuning import LimitTuning
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.modeling.layout import Layout, Values, named
 
-_CHECKS = 10
-"""Cycles of the horizon at which a limit is a row of the QP. Outputs are smooth between them."""
 _DEVIATION_PER_MISS = 1.25
 """For normal noise, the standard deviation over the mean absolute value."""
 
@@ -18,6 +17,8 @@ _DEVIATION_PER_MISS = 1.25
 @dataclass(frozen=True, kw_only=True)
 class Limit:
     """A soft limit on an output, in its units. A pair (lower, upper) stands for a plain one.
+
+    A plain one also serves as a range in `setpoints`.
 
     Args:
         lower, upper: None leaves a side open.
@@ -102,9 +103,7 @@ class OutputLimits:
                     if value is not None:
                         self.sides.append(Side(entry, sign, value, given))
         self.entries = np.array([side.entry for side in self.sides], int)
-        spread = np.linspace(1, horizon**0.5, _CHECKS) ** 2
-        self.cycles = np.unique(np.round(spread).astype(int)) - 1
-        self.count = (len(self.sides) + further) * len(self.cycles)
+        self.cycles, self.count = np.arange(horizon), len(self.sides) + further
 
     def no_history(self) -> LimitHistory:
         count = len(self.sides)
@@ -156,7 +155,7 @@ class SoftConstraints:
     def _means(self, k: int, past: np.ndarray, coming: np.ndarray) -> np.ndarray:
         """Side k's moving average in each cycle, from its past and coming values (cycles, ...)."""
         if (window := self._sides[k].limit.window) == 1:
-            return coming[self._cycles]
+            return coming
         sums = np.cumsum(np.concatenate([0 * coming[:1], past, coming]), axis=0)
         ends = len(past) + 1 + self._cycles
         starts = np.maximum(ends - window, 0)
@@ -181,20 +180,28 @@ class SoftConstraints:
         self._back_offs = full - lost * decay ** (1.0 + self._cycles[:, None])
 
     def slack(self, outputs: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """For each row, how far predicted outputs are inside the back-off."""
-        slack = [((self._inside(outputs) - self._back_offs) / self._scales).T.ravel()]
+        """(constraints, cycles): how far predicted outputs are inside the back-off."""
+        slack = ((self._inside(outputs) - self._back_offs) / self._scales).T
         if further := self._further:
-            used = outputs[self._cycles] @ further.by_outputs.T + further.at(self._cycles) @ moves
-            slack.append((further.room - used).T.ravel())
-        return np.concatenate(slack)
+            used = outputs @ further.by_outputs.T + further.at(self._cycles) @ moves
+            slack = np.vstack([slack, (further.room - used).T])
+        return slack
 
-    def rows(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and the bound of `matrix @ moves <= bound`, by side and then by cycle."""
+    def tolerances(self, noise: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """(constraints,): the outputs' noise, in the units of the slack."""
+        own = (noise / reach)[[side.entry for side in self._sides]]
+        return np.append(own, np.abs(self._further.by_outputs) @ noise) if self._further else own
+
+    def rows(self, prediction: Prediction, prices: np.ndarray) -> SoftRows:
         response, count = prediction.response, prediction.response.shape[2]
-        matrix, unmoved = [np.empty((0, count))], np.zeros((len(self._recent), count))
+        matrix, unmoved = [], np.zeros((len(self._recent), count))
         for k, (side, scale) in enumerate(zip(self._sides, self._scales, strict=True)):
             matrix.append(side.sign * self._means(k, unmoved, response[:, side.entry]) / scale)
         if further := self._further:
-            slopes = further.by_outputs @ response[self._cycles] + further.at(self._cycles)
+            slopes = further.by_outputs @ response + further.at(self._cycles)
             matrix += list(slopes.swapaxes(0, 1))
-        return np.vstack(matrix), self.slack(prediction.free, np.zeros(count))
+        return SoftRows(
+            np.reshape(matrix, (len(matrix), len(response), count)),
+            self.slack(prediction.free, np.zeros(count)),
+            np.tile(prices, (len(matrix), 1)),
+        )

@@ -63,6 +63,10 @@ class EconomicGoal:
             limited.update(used[used < self._outputs].tolist())
         self.outputs = np.array(sorted(limited), int)
 
+    def side_names(self) -> list[tuple[str, float]]:
+        """For each of the `sides`: the constraint by its place in `subject_to`, and the sign."""
+        return [(f"subject_to[{row - 1}]", sign) for row, sign, _ in self.sides]
+
     def with_plain_limits(self, options: dict[str, Any]) -> dict[str, Any]:
         merged = {key: dict(named(options.get(key), key)) for key in ("limits", "bounds")}
         for entry, lower, upper in self._plain:

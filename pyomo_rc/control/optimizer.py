@@ -69,10 +69,7 @@ class OnlineOptimizer:
         if len(self._free) != len(settings.inputs.select(free)):
             raise ModelError("free must include every input that the controller moves.")
         lower, upper = settings.lower[:split].copy(), settings.upper[:split].copy()
-        lower[spec.moved], upper[spec.moved] = (
-            spec.planner.lower,
-            spec.planner.upper,
-        )
+        lower[spec.moved], upper[spec.moved] = spec.planner.lower, spec.planner.upper
         self._bounds = [side[self._free] for side in settings.inputs.narrow(lower, upper, bounds)]
         self._goal = Goal(system, minimize, maximize, subject_to)
         used = self._goal.used()
@@ -118,15 +115,16 @@ class OnlineOptimizer:
         applied: Values = None,
         at: float | None = None,
         cycle: int | None = None,
+        sampled: Values | int = None,
     ) -> dict[str, Value]:
         """As `Controller.step`, but it returns all the free inputs."""
         core = self._core
-        report, expected = (
-            read_report(core, measurements, applied, at, cycle),
-            core.estimator.outputs,
-        )
+        report = read_report(core, measurements, applied, at, cycle, sampled)
+        expected = core.estimator.outputs
         if pipeline.step(core.spec, core.state, report) and at is None:
-            measured = self._believable(report.measured, expected)[self._watched]
+            # A sample from before this round says nothing about its inputs.
+            current = np.where(report.ages > self._state.waited, np.nan, report.measured)
+            measured = self._believable(current, expected)[self._watched]
             self._state.cycle, self._state.waited = self._state.cycle + 1, self._state.waited + 1
             row = np.append(core.state.loop.last[self._free], measured)
             self._state.recent = np.vstack([self._state.recent, row])[-2 * self._window :]

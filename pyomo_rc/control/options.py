@@ -31,6 +31,7 @@ class Options:
     drift: Values
     process_noise: Values
     delays: Values
+    intervals: Values
     gate: float | None
     relinearize: bool
     in_cycle: bool

@@ -16,15 +16,14 @@ from pyomo_rc.control import assessment, watch
 from pyomo_rc.control.alarms import Alarm, set_alarm
 from pyomo_rc.control.cost import Cost
 from pyomo_rc.control.limits import SoftConstraints
-from pyomo_rc.control.objective import Economics
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.screening import screen_inputs, screen_readings
 from pyomo_rc.control.spec import ControlSpec
-from pyomo_rc.control.state import ControllerState
+from pyomo_rc.control.state import ControllerState, PlanState
 from pyomo_rc.control.steady_search import SteadySearch
-from pyomo_rc.control.supervisor import Mode, Outlook, Supervisor
+from pyomo_rc.control.supervisor import Outlook, Supervisor
 from pyomo_rc.control.tracking import Tracking
-from pyomo_rc.control.trust import CheckedPlan, PlanProblem, TrustRegion, usual_work
+from pyomo_rc.control.trust import CheckedPlan, PlanProblem, TrustRegion
 from pyomo_rc.errors import Error, ModelError
 from pyomo_rc.estimation.estimator import Estimator
 from pyomo_rc.estimation.window import WindowFit
@@ -36,6 +35,8 @@ _SAME_TIME = 1e-9
 """A share of the cycle."""
 _LONGEST_GAP = 2
 """Of a gap, this many settling times are simulated. By then the plant has forgotten the rest."""
+_ACTIVE = 1e-4
+"""A soft constraint is active within this share of its scale."""
 _ARRIVED = 1e-3
 """An excursion has arrived within this share of the inputs' typical sizes."""
 
@@ -46,12 +47,14 @@ class Report:
 
     Attributes:
         measured: (outputs,), NaN where there is no reading.
+        ages: (outputs,). How many cycles ago each was sampled; NaN if it does not say.
         applied: The settings that the plant had.
         at: The time inside the cycle; None at its end.
         cycle: The plant's number for the cycle, if it is known.
     """
 
     measured: np.ndarray
+    ages: np.ndarray
     applied: np.ndarray
     at: float | None = None
     cycle: int | None = None
@@ -71,7 +74,7 @@ def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
     try:
         for _ in range(min(skipped, _LONGEST_GAP * spec.settling)):
             observe(spec, state, np.nan * measured, finished=True)
-        estimator, innovations = observe(spec, state, measured, finished)
+        estimator, innovations = observe(spec, state, measured, finished, report.ages)
         _decide(spec, state, estimator, committed, innovations if finished else None)
         failure = None
     except Warning:
@@ -113,29 +116,35 @@ def _known_by_then(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.nd
     begun = system.time_of(spec.block_starts, vector) < at - _SAME_TIME * end
     committed[begun] = vector[spec.moved][begun]
     early = system.time_of(system.readout.known_at, vector) > at + _SAME_TIME * end
-    return committed, np.where(early, np.nan, report.measured)
+    return committed, np.where(early & ~(report.ages > 0), np.nan, report.measured)
 
 
 def observe(
-    spec: ControlSpec, state: ControllerState, measured: np.ndarray, finished: bool
+    spec: ControlSpec,
+    state: ControllerState,
+    measured: np.ndarray,
+    finished: bool,
+    ages: np.ndarray | None = None,
 ) -> tuple[Estimator, np.ndarray]:
     """Screen and estimate. Also gives the innovations of this cycle's readings so far."""
     loop, estimator = state.loop, Estimator(spec.estimator, state.estimator)
-    screened = screen_readings(spec, state, measured, estimator.outputs)
+    ages = np.full(len(measured), np.nan) if ages is None else ages
+    screened = screen_readings(spec, state, estimator, measured, ages)
     for output, cycles in screened.retracted.items():
         estimator.retract(output, cycles)
     if finished:
         loop.before, loop.last, loop.taken = loop.last, loop.settings, 0 * loop.taken
-        state.plan.moves = state.plan.moves[len(spec.moved) :]
-    reserve = usual_work(spec, state.plan.radius)
-    if state.target and state.target.progress.mode is Mode.SEEKING_INPUTS:
-        reserve += spec.assumed.tuning.step_work
-    new = estimator.update(loop.settings, screened.measured, finished, reserve)
-    loop.innovations = innovations = np.fmax(loop.innovations, new)
+        # The plan's first cycle is over. Until the next plan, only its other moves are of use.
+        state.plan = PlanState(state.plan.moves[len(spec.moved) :], state.plan.radius)
+        state.samples.end_cycle()
+    new = estimator.update(loop.settings, screened.measured, finished, screened.ages)
+    assessment.learn_model_error(spec, state.caution, new)
+    loop.innovations = innovations = np.fmax(loop.innovations, new.normalized)
     if finished:
+        assessment.note_variance(spec, state.caution, estimator)
         spec.limits.record(state.limits, estimator.outputs, loop.expected)
         state.sensors.end_cycle()
-        watch.watch_cycle(spec, state, estimator)
+        watch.watch_cycle(spec, state, estimator, screened.ages)
         loop.expected, loop.innovations = estimator.outputs, np.nan * innovations
         loop.impossible, loop.has_wild_input = 0 * loop.impossible, False
     return estimator, innovations
@@ -150,29 +159,37 @@ def _decide(
 ) -> None:
     """Assess, target and plan. `innovations` are those of a cycle that has ended, else None."""
     loop, moved = state.loop, spec.moved
-    quality = assessment.assess(spec, state, estimator)
+    suppression = assessment.suppression(spec, state, estimator)
     last = estimator.settings(loop.settings)
     last[moved] = loop.last[moved]
     disturbed = last + estimator.input_disturbance
     linear = spec.predictor.frozen(estimator.point.local, estimator.plant_state, disturbed)
     prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
 
+    factor = sum(suppression)
     cost, constraints = _target(spec, state, estimator, prediction, last)
-    cost = assessment.suppressed(spec, quality, estimator, cost, prediction, last)
-    optimizes = isinstance(spec.objective, Economics) and spec.objective.goal.optimizes
-    pace = spec.tuning.assess.wary_pace if optimizes and spec.stable and quality.unsettled else 1.0
-    blind = spec.stable and quality.diverged and spec.tuning.assess.blind
-    problem = PlanProblem(last, committed, cost, constraints, pace, blind)
+    detuning = state.oscillation.detuning if spec.assumed.gate < np.inf else 1.0
+    cost = assessment.with_move_cost(spec, cost, prediction, factor, detuning)
+    problem = PlanProblem(last, committed, cost, constraints, assessment.pace(spec, factor))
     region = TrustRegion(spec, estimator, problem, state.plan.radius)
     plan = region.plan(prediction)
 
     vector, chosen = loop.settings.copy(), spec.planner.apply(last, plan.moves)[moved]
     vector[moved] = np.where(np.isnan(committed), chosen, committed)
-    loop.settings, state.plan.moves, state.plan.radius = vector, plan.moves, region.radius
+    loop.settings, outputs = vector, plan.prediction.outputs(plan.moves)
+    state.plan = PlanState(
+        moves=plan.moves,
+        radius=region.radius,
+        last=last,
+        outputs=outputs,
+        active=np.argwhere(constraints.slack(outputs, plan.moves) < _ACTIVE),
+        suppression=np.array(suppression),
+        shortened=plan.shortened,
+    )
     if innovations is None:
         loop.status = "ok" if loop.status == "failed" else loop.status
     else:
-        _review(spec, state, estimator, quality, plan, innovations)
+        _review(spec, state, estimator, plan, innovations)
         watch.watch_moves(state)
 
 
@@ -210,13 +227,12 @@ def _review(
     spec: ControlSpec,
     state: ControllerState,
     estimator: Estimator,
-    quality: assessment.FitQuality,
     plan: CheckedPlan,
     innovations: np.ndarray,
 ) -> None:
     """After a cycle's plan: note what it expects, and whether the loop is getting anywhere."""
     loop, assumed, planner = state.loop, spec.assumed, spec.planner
-    planned = plan.prediction.outputs(plan.moves)
+    planned = state.plan.outputs
     loop.expected = planned[0]
     state.sensors.expect(loop.expected - estimator.outputs)
     steps = plan.prediction.response[:, assumed.controlled, : len(spec.moved)]
@@ -234,16 +250,19 @@ def _review(
         away = (state.target.progress.destination - loop.settings[spec.moved]) / planner.scale
         astray = np.any(np.abs(innovations) > tuning.astray)
         supervisor.follow(bool(np.abs(away).max() < _ARRIVED), bool(astray))
-    else:
+    elif not np.isnan(innovations).all():  # else there is no news of the plant
         unit = float(np.linalg.norm(assumed.noise[target.rows] * target.weights)) or 1.0
         courses = estimator.outputs, plan.free[-1], planned[-1]
         now, free, left = (float(np.linalg.norm(target.errors(y))) / unit for y in courses)
+        # A plan that was held back has not stalled, so count what it would gain at full pace.
+        left = max(free - (free - left) * (1 + state.plan.suppression.sum()), 0.0)
 
         def search(fit: WindowFit) -> SteadySearch:
             parts = estimator.relinearizer, fit, planner, spec.limits
             return SteadySearch(*parts, target, loop.settings)
 
-        trusted = quality.trusted and state.oscillation.detuning < 5.0
+        doubts = {Alarm.MODEL_MISMATCH, Alarm.OSCILLATION} & set(state.alarms)
+        trusted = not (doubts or assessment.is_doubtful(spec, estimator))
         supervisor.review(Outlook(now, free, left, unit, search, state.target.reference, trusted))
     state.target.progress = supervisor.progress
     loop.status = "unreachable" if supervisor.progress.unreachable else "ok"

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,33 @@ _log = logging.getLogger(__name__)
 MOST_VARIABLES = 1_000
 MOST_COEFFICIENTS = 1_000_000
 _OPEN = 1e6
+_RIDGE = 1e-10
+"""Keeps the QP strictly convex when moves cost nothing."""
 _INTERIOR = {"tol": 1e-10, "bound_relax_factor": 0.0}
 _TUNING: dict[str, Any] = {
     "highs": {"qp_iteration_limit": 20_000, "output_flag": False},
     "pounce": _INTERIOR,
     "ipopt": _INTERIOR,
 }
+
+
+@dataclass(frozen=True)
+class SoftRows:
+    """Constraints `matrix @ x <= bound` in each cycle of the horizon, which may be broken.
+
+    Attributes:
+        matrix: (constraints, cycles, variables).
+        bound: (constraints, cycles).
+        prices: (constraints, 2), of each unit of violation and of its square.
+    """
+
+    matrix: np.ndarray
+    bound: np.ndarray
+    prices: np.ndarray
+
+    def __add__(self, other: "SoftRows") -> "SoftRows":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return SoftRows(*map(np.concatenate, pairs))
 
 
 def check_size(variables: int, rows: int) -> None:
@@ -69,8 +91,8 @@ class _Table:
 class QuadraticProgram:
     """Minimize x'Hx / 2 + g'x subject to lower <= x <= upper and Ax <= b.
 
-    `pattern` marks the entries of A that may be nonzero. The last `soft` rows may be broken, at a
-    price for each unit and for its square.
+    `pattern` marks the entries of A that may be nonzero. The last `soft` rows may be broken, each
+    at its own price for a unit and for its square.
     """
 
     def __init__(self, pattern: np.ndarray, soft: int, solver: Any) -> None:
@@ -82,7 +104,7 @@ class QuadraticProgram:
         self._pattern, self._triangle = pattern, np.tril_indices(size)
         self.model = model = pyo.ConcreteModel()
         sizes = {"hessian": len(self._triangle[0]), "gradient": size, "lower": size, "upper": size}
-        sizes |= {"matrix": int(pattern.sum()), "bound": count, "prices": 2}
+        sizes |= {"matrix": int(pattern.sum()), "bound": count, "prices": 2 * soft}
         self._tables = tables = {name: _Table(model, name, n) for name, n in sizes.items()}
         model.x = pyo.Var(range(size), bounds=lambda m, k: (m.lower[k], m.upper[k]))
         model.excess = pyo.Var(range(count - soft, count), bounds=(0, None), initialize=0.0)
@@ -95,7 +117,10 @@ class QuadraticProgram:
         model.cost = pyo.Objective(
             expr=sum(h * x[i] * x[j] for h, i, j in pairs)
             + sum(g * x_k for g, x_k in zip(tables["gradient"].items, x, strict=True))
-            + sum(model.prices[0] * s + model.prices[1] * s * s for s in model.excess.values())
+            + sum(
+                model.prices[2 * k] * s + model.prices[2 * k + 1] * s * s
+                for k, s in enumerate(model.excess.values())
+            )
         )
 
     def solve(
@@ -107,12 +132,14 @@ class QuadraticProgram:
         matrix: np.ndarray,
         bound: np.ndarray,
         prices: np.ndarray,
+        curvature: float,
     ) -> np.ndarray:
+        """`prices` is (soft, 2). `curvature` is the cost's typical size for a unit of x."""
         # Solver tolerances are absolute. Zoom in on small moves, or they would leave an offset.
-        curvature = np.diag(hessian).max()
         violation = max(-bound.min(initial=0.0), lower.max(), -upper.min())
         zoom = float(np.clip(max(np.abs(gradient).max() / curvature, violation), 1e-4, 1.0))
-        halved = hessian / curvature - np.diag(np.diag(hessian) / curvature / 2)
+        hessian = hessian / curvature + _RIDGE * np.eye(len(hessian))
+        halved = hessian - np.diag(np.diag(hessian) / 2)
         values = {
             "hessian": halved[self._triangle],
             "gradient": gradient / (curvature * zoom),
@@ -120,7 +147,7 @@ class QuadraticProgram:
             "upper": np.minimum(upper / zoom, _OPEN),
             "matrix": matrix[self._pattern],
             "bound": np.minimum(bound / zoom, _OPEN),
-            "prices": prices / [curvature * zoom, curvature],
+            "prices": (prices / [curvature * zoom, curvature]).ravel(),
         }
         if not all(np.isfinite(array).all() for array in values.values()):
             raise ConvergenceError("The prediction is not finite.")

@@ -31,10 +31,10 @@ def output_scales(predictor: Predictor, local: Linearization) -> np.ndarray:
     return np.where(reach > _NO_REACH * size, reach, np.where(size > 0, size, 1.0))
 
 
-def relative_effects(
+def effects_on_plant(
     local: Linearization, entries: np.ndarray, units: np.ndarray, cycles: int, reach: np.ndarray
 ) -> np.ndarray:
-    """How far a unit of each setting moves the plant, as a share of the furthest.
+    """How far a unit of each setting moves any state or output, as a share of its size.
 
     The states count with the outputs, which can be flat at the start, as a purity of 1 is.
     """
@@ -45,7 +45,7 @@ def relative_effects(
         states, outputs = local.push(states, settings)
     sizes = np.append(local.scale, np.maximum(np.abs(local.cycle.outputs), reach))
     effects = np.abs(np.vstack([states, outputs]) / sizes[:, None]).max(axis=0)
-    return np.maximum(effects / (effects.max(initial=0.0) or 1.0), _LEAST_EFFECT)
+    return np.maximum(effects, _LEAST_EFFECT * (effects.max(initial=0.0) or 1.0))
 
 
 def reachable(

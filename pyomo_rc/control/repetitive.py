@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc.control.controller import Controller, core_of
-from pyomo_rc.control.tracking import TrackingGoal, with_setpoints
+from pyomo_rc.control.tracking import TrackingGoal, setpoints_by_name, with_setpoints
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.printing import series
@@ -21,6 +21,8 @@ class RepetitiveController(Controller):
     Args:
         process: The controller's model of the plant.
         setpoints: Targets by output. A `Sampled` output takes an array: a periodic reference.
+            A range is a `Limit` or a tuple (lower, upper), such as (0.97, None) for "at least
+            0.97". An output inside its range has no error.
         weights: The cost of each output's squared error. Default: 1 / (its reach by the inputs)².
         pull: With more input blocks than set points, how strongly the spare freedom is used to
             keep the shape of `reference`, relative to the cost of a move. It causes no offset.
@@ -58,10 +60,8 @@ class RepetitiveController(Controller):
     def setpoints(self) -> pd.Series:
         """The targets. Assign a dict to change some."""
         core = core_of(self)
-        values = core.spec.outputs.unpack(core.target.setpoints[0])
-        return pd.Series(
-            {k: v for k, v in values.items() if not np.isnan(v).all()}, name="setpoints"
-        )
+        values = setpoints_by_name(core.spec.outputs, core.target.setpoints)
+        return pd.Series(values, name="setpoints")
 
     @setpoints.setter
     def setpoints(self, values: Values) -> None:

@@ -8,6 +8,7 @@ from pyomo_rc.control.alarms import Alarm, set_alarm
 from pyomo_rc.control.spec import ControlSpec
 from pyomo_rc.control.state import ControllerState
 from pyomo_rc.errors import listing
+from pyomo_rc.estimation.estimator import Estimator
 
 
 @dataclass(frozen=True)
@@ -15,10 +16,12 @@ class Screened:
     """
     Attributes:
         measured: (outputs,), NaN where there is nothing new to believe.
+        ages: (outputs,). How many cycles ago each of them was due.
         retracted: By output, the number of past cycles whose readings have turned out stale.
     """
 
     measured: np.ndarray
+    ages: np.ndarray
     retracted: dict[int, int]
 
 
@@ -37,21 +40,31 @@ def screen_inputs(spec: ControlSpec, state: ControllerState, applied: np.ndarray
 
 
 def screen_readings(
-    spec: ControlSpec, state: ControllerState, measured: np.ndarray, expected: np.ndarray
+    spec: ControlSpec,
+    state: ControllerState,
+    estimator: Estimator,
+    measured: np.ndarray,
+    sample_ages: np.ndarray,
 ) -> Screened:
-    """Leave out what is not to be measured, was given already, is impossible or is stale."""
+    """Leave out what is not to be measured, was given already, is impossible, too old or stale."""
     loop, sensors = state.loop, state.sensors
-    wanted = np.isin(np.arange(len(measured)), spec.assumed.measured) & (loop.taken == 0)
-    measured = np.where(wanted, measured, np.nan)
+    used = np.isin(np.arange(len(measured)), spec.assumed.measured)
+    wanted = used & (loop.taken == 0)
+    state.samples.add(np.where(used, measured, np.nan), sample_ages)
+    dated, ages = state.samples.take(spec.assumed.delays, wanted)
+    measured = np.where(wanted & np.isnan(sample_ages) & np.isnan(dated), measured, dated)
     loop.taken = np.where(np.isnan(measured), loop.taken, 1.0)
-    impossible = spec.plausible.excludes(measured, expected)
-    if impossible.any():
-        loop.impossible[impossible] = 1.0
-        names = listing((spec.outputs.labels[k] for k in np.flatnonzero(impossible)), 4)
-        value = measured[impossible][0]
-        cause = f"Ignoring a measurement of {names}: {value:g} is outside what it can be."
-        set_alarm(state.alarms, Alarm.BAD_READING, cause)
-    measured = np.where(impossible, np.nan, measured)
+
+    def refuse(bad: np.ndarray, cause: str) -> np.ndarray:
+        loop.impossible[bad] = 1.0
+        names = listing((spec.outputs.labels[k] for k in np.flatnonzero(bad)), 4)
+        set_alarm(state.alarms, Alarm.BAD_READING, f"Ignoring a measurement of {names}: {cause}")
+        return np.where(bad, np.nan, measured)
+
+    if (impossible := spec.plausible.excludes(measured, estimator.outputs)).any():
+        measured = refuse(impossible, f"{measured[impossible][0]:g} is outside what it can be.")
+    if (old := ages >= estimator.cycles_in_reach()).any():
+        measured = refuse(old, "it was sampled before the window. Raise window= or delays=.")
     stale, newly = sensors.take(measured, spec.assumed.noise, spec.tuning.screen)
     retracted = {int(k): int(sensors.unchanged[k]) - 1 for k in np.flatnonzero(newly)}
-    return Screened(np.where(stale, np.nan, measured), retracted)
+    return Screened(np.where(stale, np.nan, measured), ages, retracted)

@@ -10,6 +10,8 @@ from pyomo_rc.control.tuning import ScreenTuning
 from pyomo_rc.errors import DataError
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 
+SPANS = 3
+"""Spans between readings that are kept. Their median ignores one outage."""
 _DIGITS = 12
 
 
@@ -80,7 +82,8 @@ class SensorHistory:
         expected: How far the model expects the output to have moved since the reading changed.
         stale: The span for which the reading has stood still although it should have moved.
         silent: The span since the last reading.
-        interval: The span between the two readings before.
+        spans: (SPANS, outputs). The last spans between two readings, newest first; NaN until the
+            second reading.
     """
 
     value: np.ndarray
@@ -92,7 +95,7 @@ class SensorHistory:
     expected: np.ndarray
     stale: np.ndarray
     silent: np.ndarray
-    interval: np.ndarray
+    spans: np.ndarray
 
     @classmethod
     def empty(cls, delays: np.ndarray) -> "SensorHistory":
@@ -109,7 +112,7 @@ class SensorHistory:
             expected=filled(0.0),
             stale=filled(0.0),
             silent=-delays.astype(float),
-            interval=filled(1.0),
+            spans=np.tile(filled(np.nan), (SPANS, 1)),
         )
 
     def take(
@@ -117,7 +120,9 @@ class SensorHistory:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Note new readings. Gives masks of the stale ones, and of the newly stale."""
         present = ~np.isnan(measured)
-        self.interval = np.where(present, np.maximum(self.silent, 0) + 1, self.interval)
+        span = np.maximum(self.silent, 0) + 1
+        spans = np.vstack([span, np.where(np.isnan(self.spans), span, self.spans)[:-1]])
+        self.spans = np.where(present & ~np.isnan(self.value), spans, self.spans)
         self.silent = np.where(present, -1.0, self.silent)
         changed = present & (measured != self.value)
         known = changed & ~np.isnan(self.value)
@@ -125,9 +130,8 @@ class SensorHistory:
         self.display = np.fmin(self.display, np.where(known, np.abs(change), np.inf))
         lively = (self.jitter > tuning.jittery) & (self.display < tuning.fine_display * noise)
         reversal = np.minimum(np.abs(change) / noise, 1.0) * (change * self.change < 0)
-        calm = present & (
-            np.abs(change) < tuning.beyond_bounds * noise
-        )  # a transient hides the noise
+        # A transient hides the noise.
+        calm = present & (np.abs(change) < tuning.beyond_bounds * noise)
         self.jitter = self.jitter + calm * (reversal - self.jitter) / tuning.jitter_memory
         self.change = np.where(known, change, self.change)
         self.hold = np.where(known, self.unchanged, self.hold)
@@ -157,8 +161,21 @@ class SensorHistory:
         usual = np.maximum(tuning.rhythm * self.hold, tuning.patience)
         return self.stale > np.nan_to_num(usual, nan=tuning.first_patience) + delays
 
-    def overdue(self, tuning: ScreenTuning) -> np.ndarray:
-        return self.silent >= np.maximum(tuning.rhythm * self.interval, tuning.patience)
+    def intervals(self, declared: np.ndarray, cycles: int) -> np.ndarray:
+        """The usual cycles from one reading to the next: as `declared`, or else as seen.
+
+        Until the second reading, it is taken as all the `cycles` that have passed.
+        """
+        seen = np.median(self.spans, axis=0)
+        seen = np.where(np.isnan(seen), cycles, seen)
+        return np.where(np.isnan(declared), seen, declared)
+
+    def overdue(self, declared: np.ndarray, tuning: ScreenTuning) -> np.ndarray:
+        longest = np.where(np.isnan(declared), self.spans.max(axis=0), declared)
+        # A sensor that has given just one reading may be a laboratory.
+        unknown = np.where(np.isnan(self.value), tuning.patience, tuning.first_patience)
+        usual = np.maximum(tuning.rhythm * longest, tuning.patience)
+        return self.silent >= np.where(np.isnan(longest), unknown, usual)
 
 
 def _last_digit(value: float) -> float:

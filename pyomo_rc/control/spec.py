@@ -27,6 +27,7 @@ class ControlSpec:
         stable: Whether the plant settles by itself. If not, its controller can never wait.
         settling: The cycles that this takes: the default horizon.
         reach: (outputs,). How far moves of the inputs' typical sizes take each.
+        intervals: (outputs,). The declared cycles between two readings, else NaN.
         move_weights: (moved,). For moves in those sizes.
         region_shape: (moved,). How far each input may go in a trust region of radius 1.
         block_starts: (moved,). When each begins: its phase's number plus a fraction of it.
@@ -44,6 +45,7 @@ class ControlSpec:
     stable: bool
     settling: int
     reach: np.ndarray
+    intervals: np.ndarray
     move_weights: np.ndarray
     region_shape: np.ndarray
     block_starts: np.ndarray
@@ -51,6 +53,17 @@ class ControlSpec:
     @property
     def tuning(self) -> Tuning:
         return self.options.tuning
+
+    @property
+    def optimizes(self) -> bool:
+        """Whether it has an economic objective, which drives the plant to its limits."""
+        return isinstance(self.objective, Economics) and self.objective.goal.optimizes
+
+    @property
+    def first_model_error(self) -> float:
+        """The assumed error of the model's gains. Users who weight the moves have allowed for it."""
+        untuned = self.options.move_weights is None and not self.optimizes
+        return self.tuning.defaults.model_error if untuned else 0.0
 
     @property
     def model(self) -> CycleMap:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_rc.control.limits import LimitHistory
 from pyomo_rc.control.oscillation import Oscillation
+from pyomo_rc.control.samples import SampleQueue
 from pyomo_rc.control.sensors import SensorHistory
 from pyomo_rc.control.supervisor import Progress
 from pyomo_rc.estimation.state import EstimatorState
@@ -43,15 +44,41 @@ class LoopState:
 
 
 @dataclass
-class PlanState:
-    """
+class Caution:
+    """What the assessment remembers.
+
     Attributes:
-        moves: Of the last plan, from this cycle on; none before the first plan.
+        model_error: The recent errors of predicted changes, as a share of those changes.
+        evidence: The sum of their squares in noise deviations, with forgetting.
+        variance: The largest variance of a prediction in the last cycle, over that of its noise.
+    """
+
+    model_error: float = 0.0
+    evidence: float = 0.0
+    variance: float = 0.0
+
+
+@dataclass
+class PlanState:
+    """The last plan. Its arrays are empty before the first one.
+
+    Attributes:
+        moves: Scaled, from this cycle on.
         radius: Of the trust region.
+        last: The settings that the moves start from.
+        outputs: (horizon, outputs), as predicted.
+        active: The soft constraints that it meets or breaks, as (constraint, cycle) in each row.
+        suppression: Its factor of move suppression, by cause.
+        shortened: Whether the nonlinear model refused the plan of the first QP.
     """
 
     moves: np.ndarray = field(default_factory=lambda: np.empty(0))
     radius: float = np.inf
+    last: np.ndarray = field(default_factory=lambda: np.empty(0))
+    outputs: np.ndarray = field(default_factory=lambda: np.empty(0))
+    active: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    suppression: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shortened: bool = False
 
 
 @dataclass
@@ -76,6 +103,8 @@ class ControllerState:
     oscillation: Oscillation
     limits: LimitHistory
     target: TargetState | None
+    samples: SampleQueue = field(default_factory=SampleQueue)
+    caution: Caution = field(default_factory=Caution)
     plan: PlanState = field(default_factory=PlanState)
     alarms: list[str] = field(default_factory=list)
 

@@ -12,7 +12,7 @@ from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.dynamics.linear import multipliers, steady_response
 from pyomo_rc.dynamics.shooting import newton
 from pyomo_rc.errors import ConvergenceError
-from pyomo_rc.estimation.points import LINEARIZATION, Relinearizer
+from pyomo_rc.estimation.points import Relinearizer
 from pyomo_rc.estimation.window import WindowFit
 
 _GUESSES = (
@@ -51,12 +51,8 @@ class SteadySearch:
         target: Target,
         vector: np.ndarray,
     ) -> None:
-        self._relinearizer, self._planner, self._limits, self._target = (
-            relinearizer,
-            planner,
-            limits,
-            target,
-        )
+        self._relinearizer, self._planner = relinearizer, planner
+        self._limits, self._target = limits, target
         # An input's blocks move together, as long as that leaves enough freedom.
         together = len(target.rows) <= planner.groups.shape[1]
         self._directions = (
@@ -100,7 +96,6 @@ class SteadySearch:
         return 0 * step
 
     def _steady(self, inputs: np.ndarray) -> Cycle | None:
-        self._relinearizer.budget.spend(LINEARIZATION + 2)
         first = self._model(self._near.state, self._settings(inputs), self._near)
         return newton(self._model, first, _NEWTON_STEPS)
 
@@ -117,7 +112,8 @@ class SteadySearch:
             return None
         self._near, target, outputs = cycle, self._target, cycle.outputs + self._bias
         errors = target.errors(outputs)
-        return errors, gains[target.rows] * target.weights[:, None] @ self._directions
+        weights = target.weights * (target.is_point | (errors != 0))  # a range is flat inside
+        return errors, gains[target.rows] * weights[:, None] @ self._directions
 
     def _is_allowed(self) -> bool:
         """Whether the steady state last found is stable, and within the output limits."""

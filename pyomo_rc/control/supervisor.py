@@ -112,26 +112,27 @@ class Supervisor:
         if surprised or progress.cycles_left <= 0:
             progress.mode, progress.stalled, progress.off_target = Mode.TRACKING, 0, False
 
-    def review(self, outlook: Outlook) -> None:
-        progress = self.progress
-        progress.wait = max(progress.wait - 1, 0)
-        if outlook.now < (self._tuning.aside / 2 if progress.lingers else self._tuning.aside):
+    def _note_error(self, error: float) -> None:
+        """Count the cycles that the outputs spend off target without progress."""
+        progress, tuning = self.progress, self._tuning
+        if error < (tuning.aside / 2 if progress.lingers else tuning.aside):
             progress.idle, progress.idle_at = 0, 0.0
-        elif outlook.now < self._tuning.progress * progress.idle_at and not progress.lingers:
-            progress.idle, progress.idle_at = 0, outlook.now
+        elif error < tuning.progress * progress.idle_at and not progress.lingers:
+            progress.idle, progress.idle_at = 0, error
         else:
-            progress.idle, progress.idle_at = progress.idle + 1, max(progress.idle_at, outlook.now)
-        progress.lingers = progress.idle >= self._tuning.longest_idle
-        least = (
-            self._tuning.stalled / 2 if progress.off_target else self._tuning.stalled
-        )  # so that noise does not flip it
+            progress.idle, progress.idle_at = progress.idle + 1, max(progress.idle_at, error)
+        progress.lingers = progress.idle >= tuning.longest_idle
+
+    def review(self, outlook: Outlook) -> None:
+        """Count a cycle's plan, and search for another way if too many have stalled."""
+        progress, tuning = self.progress, self._tuning
+        progress.wait = max(progress.wait - 1, 0)
+        self._note_error(outlook.now)
+        # The hysteresis keeps noise from flipping the alarm.
+        least = tuning.stalled / 2 if progress.off_target else tuning.stalled
         if outlook.left <= max(outlook.free / 2, least):
-            progress.mode, progress.stalled, progress.off_target, progress.unreachable = (
-                Mode.TRACKING,
-                0,
-                False,
-                False,
-            )
+            progress.mode, progress.stalled = Mode.TRACKING, 0
+            progress.off_target = progress.unreachable = False
             if outlook.free < 1 and not progress.idle:
                 self.progress = Progress()
             return
@@ -139,20 +140,17 @@ class Supervisor:
             progress.stalled_at = outlook.free
         progress.stalled += 1
         if not self._searches:
-            progress.off_target = progress.stalled >= 2 * self._tuning.patience
+            progress.off_target = progress.stalled >= 2 * tuning.patience
             progress.unreachable = progress.off_target and (progress.unreachable or outlook.trusted)
             return
-        due = progress.stalled >= max(
-            self._tuning.patience, self._tuning.worth_the_risk / outlook.left
-        )
+        due = progress.stalled >= max(tuning.patience, tuning.worth_the_risk / outlook.left)
         if progress.mode is Mode.TRACKING and due and not progress.wait:
             progress.mode, progress.tried = Mode.SEEKING_INPUTS, 0
-        budget = self._estimator.relinearizer.budget
-        budget.spend(min(budget.cycles - 1, 0))  # at least one try, or hard plans would starve it
-        while progress.mode is Mode.SEEKING_INPUTS and budget:
-            self._try_inputs(outlook)
-        while progress.mode is Mode.SEEKING_HYPOTHESES and budget and self._try_hypothesis(outlook):
-            pass
+        for _ in range(tuning.guesses_per_step):
+            if progress.mode is Mode.SEEKING_INPUTS:
+                self._try_inputs(outlook)
+            elif progress.mode is Mode.SEEKING_HYPOTHESES:
+                self._try_hypothesis(outlook)
 
     def _may_leave(self) -> bool:
         return self._longest > 0 and self.progress.excursions < self._tuning.most_excursions
@@ -188,28 +186,26 @@ class Supervisor:
             self._estimator.look_for_hypotheses()
         return None
 
-    def _try_hypothesis(self, outlook: Outlook) -> bool:
-        """Whether there is more to do in this step."""
+    def _try_hypothesis(self, outlook: Outlook) -> None:
         progress, hypotheses, best = self.progress, self._estimator.hypotheses, self._estimator.fit
         if hypotheses.undecided():
-            return False
+            return
         # What was ruled out does not come back just because the proof has left the window.
         equals = hypotheses.close() if progress.unreachable else hypotheses.equals()
         if progress.tried >= len(equals):
             progress.unreachable |= outlook.trusted  # a model that does not fit proves nothing
             self._end_search()
-            return False
+            return
         search = outlook.search(equals[progress.tried])
         now, progress.tried = search.now, progress.tried + 1
         found = search.descend(now, self._tuning.enough * outlook.left * outlook.noise)
         if found is None:
-            return True
+            return
         progress.unreachable = False
         if outlook.trusted and self._may_leave():
             self._leave(Mode.TEST_STEP, _test_step(outlook, best, now, found, self._tuning))
         else:
             self._end_search()
-        return False
 
 
 def _test_step(

@@ -5,17 +5,58 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.control.cost import NO_TARGET, Cost, Target
+from pyomo_rc.control.limits import Limit
 from pyomo_rc.control.moves import Planner
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.tuning import TargetTuning
-from pyomo_rc.modeling.layout import Layout, Values
+from pyomo_rc.errors import ModelError
+from pyomo_rc.modeling.layout import Layout, Value, Values, named
 
 _NO_PUSH = 1e-9
 
 
 def with_setpoints(layout: Layout, setpoints: np.ndarray, values: Values) -> np.ndarray:
     """A copy of `setpoints`, which are as in `TargetState`, with the user's values put in."""
-    return np.array([layout.fill(end, values, "setpoints") for end in setpoints])
+    ends = setpoints.copy()
+    for name, value in named(values, "setpoints"):
+        places = layout.where(name)
+        if (given := as_range(name, value, len(places))) is None:
+            ends[:, places] = layout.fill(0.0, {name: value}, "setpoints")[places]
+        else:
+            ends[0, places] = -np.inf if given.lower is None else given.lower
+            ends[1, places] = np.inf if given.upper is None else given.upper
+    return ends
+
+
+def as_range(name: str, value: object, entries: int) -> Limit | None:
+    """None for a point. Two numbers for an array are a point for each entry."""
+    if isinstance(value, tuple | list) and len(value) == 2:
+        is_open = any(end is None for end in value)
+        if is_open or (entries == 1 and isinstance(value, tuple)):
+            value = Limit(lower=value[0], upper=value[1])
+    if not isinstance(value, Limit):
+        return None
+    if value.window != 1 or value.backoff:
+        raise ModelError(f"The set point of {name} takes no window or backoff. Use limits=.")
+    return value
+
+
+def setpoints_by_name(layout: Layout, setpoints: np.ndarray) -> dict[str, Value | Limit]:
+    """The reverse of `with_setpoints`. An array that has a range is given by entry."""
+    found: dict[str, Value | Limit] = {}
+    for name, point in layout.unpack(setpoints[0]).items():
+        places = layout.where(name)
+        lower, upper = setpoints[:, places]
+        if np.any(lower < upper):
+            for k in places[~np.isnan(lower)]:
+                low, high = (float(end) if np.isfinite(end) else None for end in setpoints[:, k])
+                is_point = low is not None and low == high
+                found[layout.labels[k]] = (
+                    setpoints[0, k] if is_point else Limit(lower=low, upper=high)
+                )
+        elif not np.isnan(lower).all():
+            found[name] = point
+    return found
 
 
 @dataclass(frozen=True)

@@ -12,19 +12,15 @@ import numpy as np
 
 from pyomo_rc.control.cost import Cost
 from pyomo_rc.control.limits import SoftConstraints
+from pyomo_rc.control.moves import Quadratic
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.spec import ControlSpec
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.estimator import Estimator
 
-_HELD_CYCLE, _THIN_LINEARIZATION = 0.7, 1.6
 _LEAST_RADIUS = 1e-4
-
-
-def usual_work(spec: ControlSpec, radius: float) -> float:
-    count = min(spec.predictor.horizon, spec.tuning.trust.checked_cycles)
-    return count * (_HELD_CYCLE if radius == np.inf else 3 * _HELD_CYCLE + _THIN_LINEARIZATION)
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -41,7 +37,6 @@ class PlanProblem:
     cost: Cost
     constraints: SoftConstraints
     pace: float
-    blind: bool
 
 
 @dataclass(frozen=True)
@@ -51,11 +46,13 @@ class CheckedPlan:
         moves: Scaled, as in `Prediction`.
         prediction: Linearized at or near these moves.
         free: (horizon, outputs), without a move.
+        shortened: Whether the nonlinear model refused the first QP's plan.
     """
 
     moves: np.ndarray
     prediction: Prediction
     free: np.ndarray
+    shortened: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,11 @@ class TrustRegion:
         """`prediction` is that of the newest linearization."""
         problem, tuning = self._problem, self._tuning
         still = self._planner.least_moves(problem.last, problem.committed)
-        widest = self.radius if problem.blind else np.inf
+        widest = (
+            self.radius
+            if tuning.blind and self._spec.stable and self._estimator.has_diverged()
+            else np.inf
+        )
         moves, self._prices = self._solve(prediction, still, widest)
         unchecked = CheckedPlan(moves, prediction, prediction.free)
         if not self._spec.options.relinearize:
@@ -99,12 +100,12 @@ class TrustRegion:
             trial = self._try(prediction, moves)
         if self.radius == np.inf:
             self.radius = max(tuning.shrink * self._size(moves - still), _LEAST_RADIUS)
-        return CheckedPlan(*self._improve(self._better(held, trial)), held.outputs)
+        return CheckedPlan(*self._improve(self._better(held, trial)), held.outputs, shortened=True)
 
     def _merit(self, outputs: np.ndarray, moves: np.ndarray) -> float:
         """The QP's objective, for any course of the outputs."""
         violations = np.maximum(-self._problem.constraints.slack(outputs, moves), 0.0)
-        penalty = self._prices @ [violations.sum(), violations @ violations]
+        penalty = self._prices @ [violations.sum(), np.sum(violations**2)]
         return self._problem.cost(outputs, moves) / 2 + float(penalty)
 
     def _better(self, first: _Trial, second: _Trial | None) -> _Trial:
@@ -114,8 +115,6 @@ class TrustRegion:
         """One linearization does not serve. Linearize along the best plan so far, and go on."""
         moves, tuning = best.moves, self._tuning
         for number in range(tuning.linearizations):
-            if number and not self._estimator.relinearizer.budget:
-                break
             if not number or moves is not best.moves:
                 prediction, moves = self._along(best), best.moves
             before, corrected = self._merit(prediction.outputs(moves), moves), prediction
@@ -143,7 +142,6 @@ class TrustRegion:
         return best.moves, _through(prediction, best)
 
     def _along(self, trial: _Trial) -> Prediction:
-        self._estimator.relinearizer.budget.spend(_THIN_LINEARIZATION * len(trial.cycles))
         linear = self._predictor.along(trial.cycles)
         free = linear.free + self._estimator.bias - linear.response @ trial.moves
         return dataclasses.replace(linear, free=free)
@@ -154,16 +152,22 @@ class TrustRegion:
         """The QP's moves, and its prices of broken limits."""
         problem = self._problem
         hessian, gradient = problem.cost.quadratic(prediction)
-        prices = np.diag(hessian).max() * np.array(self._spec.tuning.limits.prices)
+        steepest = np.diag(problem.cost.curvature(prediction)).max(), np.abs(gradient).max()
+        cost = Quadratic(hessian, gradient, float(max(steepest)) or 1.0)
+        prices = cost.curvature * np.array(self._spec.tuning.limits.prices)
         region = centre - radius * self._shape, centre + radius * self._shape
-        soft = problem.constraints.rows(prediction)
-        given = problem.last, problem.committed, region, (hessian, gradient)
-        return self._planner.plan(*given, soft, prices, problem.pace), prices
+        soft = problem.constraints.rows(prediction, prices)
+        soft += problem.cost.ranges(prediction, self._spec.reach)
+        given = problem.last, problem.committed, region
+        return self._planner.plan(*given, cost, soft, problem.pace), prices
 
-    def _is_quiet(self, prediction: Prediction, moves: np.ndarray, end: np.ndarray) -> bool:
+    def _is_quiet(
+        self, prediction: Prediction, moves: np.ndarray, end: np.ndarray, share: float
+    ) -> bool:
+        """`end` is the state after this `share` of the cycles that are to be checked."""
         estimator, assumed, tuning = self._estimator, self._spec.assumed, self._tuning
-        scale = estimator.point.local.scale
-        if np.all(np.abs(end - estimator.plant_state) < tuning.quiet_state * scale):
+        travel = np.abs(end - estimator.plant_state) / estimator.point.local.scale / share
+        if travel.max() < tuning.quiet_state:
             return True
         change = np.abs(prediction.outputs(moves) - estimator.outputs) / assumed.noise
         small = np.abs(self._planner.total @ moves).max() < tuning.quiet_move
@@ -172,7 +176,9 @@ class TrustRegion:
     def _try(self, prediction: Prediction, moves: np.ndarray, first: bool = False) -> _Trial | None:
         """None if the model breaks down on the way. The `first` try of a step may end early."""
         estimator, predictor, tuning = self._estimator, self._predictor, self._tuning
-        count = min(predictor.horizon, tuning.checked_cycles)
+        count = predictor.horizon
+        if not self._spec.limits.count:
+            count = min(count, tuning.checked_cycles)
         early = min(max(tuning.quiet_cycles, self._planner.moves), count)
         vectors = self._planner.settings(self._problem.last + estimator.input_disturbance, moves)
         try:
@@ -180,13 +186,11 @@ class TrustRegion:
                 estimator.plant_state, vectors, early, estimator.point.cycle
             )
             end = cycles[-1].following
-            if first and self._is_quiet(prediction, moves, end):
+            if first and self._is_quiet(prediction, moves, end, early / count):
                 count = early
             cycles += predictor.simulate(end, vectors[-1:], count - early, cycles[-1])
         except ConvergenceError:
             return None
-        finally:
-            estimator.relinearizer.budget.spend(_HELD_CYCLE * count)
         simulated = np.array([cycle.outputs for cycle in cycles]) + estimator.bias
         outputs = prediction.outputs(moves)
         outputs += simulated[-1] - outputs[count - 1]
@@ -194,8 +198,16 @@ class TrustRegion:
         return _Trial(moves, cycles, outputs)
 
     def _holds(self, prediction: Prediction, trial: _Trial, share: float) -> bool:
-        """Whether the prediction errs by less than the noise, or this share of its change."""
+        """Whether the prediction errs by less than the noise, or this share of its change.
+
+        Beyond a limit, only the noise is allowed.
+        """
         assumed, predicted = self._spec.assumed, prediction.outputs(trial.moves)
+        limits = self._problem.constraints
+        planned, found = (limits.slack(y, trial.moves) for y in (predicted, trial.outputs))
+        tolerances = limits.tolerances(assumed.noise, self._spec.reach) + _ROUNDING
+        if np.any(found < np.minimum(planned, 0.0) - tolerances[:, None]):
+            return False
         foreseen = np.abs(predicted - self._estimator.outputs).max(axis=0)
         allowed = np.maximum(assumed.noise, share * foreseen)
         return bool(np.all((np.abs(trial.outputs - predicted) <= allowed)[:, assumed.controlled]))

@@ -19,6 +19,9 @@ class Defaults:
     """The horizon lasts until the slowest mode has fallen to that share, within this range."""
     move_weight: float = 0.01
     """Of a move of an input's typical size, against an error of an output's whole reach."""
+    model_error: float = 1.0
+    """With that move weight the first move inverts the model. So until a move has tested its gain,
+    it is taken to be wrong by this share."""
     noise: float = 1e-3
     """A share of the reach."""
     slow_drift: float = 0.05
@@ -35,7 +38,9 @@ class Defaults:
     economic_move: float = 0.04
     economic_move_weight: float = 5.0
     """For moves in typical sizes, and an objective of slope 1."""
-    economic_drift: float = 0.005
+    economic_drift: float = 0.012
+    economic_spread: float = 0.6
+    economic_hypothesis_work: float = 250.0
     even_steps: bool = True
 
 
@@ -71,8 +76,9 @@ class OscillationTuning:
     """An input has turned when it is back by this much effect, in noise deviations."""
     unforeseen: float = 3.0
     """The innovations over a half wave must add up to this many standard deviations."""
-    sustained: float = 0.6
-    """A half wave that keeps this share of the one before dies out too slowly."""
+    sustained: float = 0.5
+    """A half wave that keeps this share of the one before dies out too slowly: the classical
+    limit is a quarter for each whole wave."""
     half_waves: int = 2
     """This many sustained half waves after a first one are an oscillation."""
     detuning: float = 10.0
@@ -93,12 +99,33 @@ class AssessTuning:
     mismatch: tuple[int, int] = (4, 1)
     """With so many of those among an output's recent readings the model no longer fits; a step
     that the estimator can explain causes two or three. It fits again with at most so many."""
-    ordinary_innovation: float = 2.0
-    most_caution: float = 25.0
-    hold: float = 10.0
-    disputes: bool = True
-    wary_pace: float = 0.15
-    blind: bool = True
+
+    # The terms of the factor of move suppression
+    per_model_error: float = 1.0
+    short_interval: int = 2
+    per_unchecked_cycle: float = 2.5
+    """For each cycle by which a sensor's interval is longer than that. The inputs then go about half
+    of the way from one reading to the next. A shorter interval may be one lost reading."""
+    per_deviation: float = 0.5
+    most_deviations: float = 60.0
+    """For each noise deviation by which the prediction is less sure than a reading, up to so many,
+    so that a lost sensor does not stop the loop."""
+    doubtful_fit: float = 10.0
+    """A tenth of the way shows which fit is right, and does little harm."""
+    diverged: bool = True
+    wary: bool = True
+    surprise: float = 1.0
+    sure: float = 2.0
+    calming: float = 0.7
+
+    # The model's error
+    noise_band: float = 3.0
+    """Errors and changes count beyond so many noise deviations."""
+    largest_model_error: float = 2.0
+    """A larger share is an upset that happened to come during a change."""
+    forgetting: float = 0.5
+    least_evidence: float = 25.0
+    """Per reading. A predicted change of 8 noise deviations counts as much as all older ones."""
     oscillation: OscillationTuning = OscillationTuning()
 
 
@@ -120,13 +147,13 @@ class LimitTuning:
 @dataclass(frozen=True, kw_only=True)
 class TrustTuning:
     checked_cycles: int = 16
-    """So many cycles of a plan are simulated. Later ones are checked as they come nearer."""
+    """So many cycles of a plan are simulated, or all if an output has a limit."""
     quiet_cycles: int = 5
     quiet_move: float = 0.03
     quiet_change: float = 3.0
-    quiet_state: float = 0.01
+    quiet_state: float = 0.03
     """Only so many are, if the plan moves no input by that share of its size and foresees no change
-    of so many noise deviations, or if no state changes by that share in them."""
+    of so many noise deviations, or if at their pace no state would change by that share in all."""
     agreement: float = 0.1
     negligible: float = 0.02
     """A prediction holds if it errs by less than the noise, or that share of the change that it
@@ -138,6 +165,7 @@ class TrustTuning:
     """A poor share of the foreseen gain shrinks the region, and a good one widens it."""
     linearizations: int = 2
     """Along a plan, in one step. The next step goes on with the region that they leave."""
+    blind: bool = True
     corrections: int = 1
     """Second-order corrections of a plan that fails."""
 
@@ -157,11 +185,13 @@ class TargetTuning:
     progress: float = 0.9
     """If the error has fallen to this share while plans stalled, the controller is merely slow."""
     aside: float = 3.0
-    longest_idle: int = 16
+    longest_idle: int = 12
     """Whatever the plans foresee, the loop is off target if the error stays this large for so many
     cycles without such progress."""
     wait_range: tuple[int, int] = (8, 512)
     """Cycles between searches. They double, as a search seldom finds anything new."""
+    guesses_per_step: int = 2
+    """Of inputs, or hypotheses, that a search tries. The next step carries on."""
     longest_way: int = 50
     stay: int = 4
     """An excursion may take so many cycles to arrive (or the horizon), and stays for so many."""

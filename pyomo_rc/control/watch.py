@@ -17,8 +17,13 @@ _PURPOSES = {
 }
 
 
-def watch_cycle(spec: ControlSpec, state: ControllerState, estimator: Estimator) -> None:
-    """After the readings of a finished cycle: the alarms of sensors, the model and the limits."""
+def watch_cycle(
+    spec: ControlSpec, state: ControllerState, estimator: Estimator, ages: np.ndarray
+) -> None:
+    """After the readings of a finished cycle: the alarms of sensors, the model and the limits.
+
+    `ages` are those of `Screened`.
+    """
     alarms, assumed, tuning, sensors = state.alarms, spec.assumed, spec.tuning, state.sensors
 
     def report(alarm: Alarm, entries: Iterable[int], cause: str, labels: list[str]) -> None:
@@ -29,14 +34,14 @@ def watch_cycle(spec: ControlSpec, state: ControllerState, estimator: Estimator)
     if not state.loop.has_wild_input:
         report(
             Alarm.BAD_READING,
-            np.union1d(np.flatnonzero(state.loop.impossible), estimator.outliers()),
+            np.union1d(np.flatnonzero(state.loop.impossible), estimator.outliers(ages)),
             "Ignoring a measurement of {}, which is far off the prediction. It counts if the next "
             "ones agree.",
             outputs,
         )
     report(
         Alarm.NO_MEASUREMENTS,
-        assumed.measured[sensors.overdue(tuning.screen)[assumed.measured]],
+        assumed.measured[sensors.overdue(spec.intervals, tuning.screen)[assumed.measured]],
         "There are no usable readings of {}. The model's prediction stands in for them.",
         outputs,
     )

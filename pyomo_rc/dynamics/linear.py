@@ -7,7 +7,7 @@ that results do not depend on the size.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import lapack, matrix_balance
+from scipy.linalg import lapack
 from scipy.sparse import linalg
 
 from pyomo_rc.dynamics.krylov import SearchSpace
@@ -53,8 +53,8 @@ class Resolvent:
         if (solve := _if_regular(matrix)) is not None:
             return solve
         # A trace that drives the bulk only looks singular. Balancing mends its scale.
-        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
-        if (solve_balanced := _if_regular(balanced)) is not None:
+        balanced, _, _, scale, failed = lapack.dgebal(matrix, scale=1, permute=0)
+        if not failed and (solve_balanced := _if_regular(balanced)) is not None:
             return lambda right: scale[:, None] * solve_balanced(right / scale[:, None])
         return _conserving_inverse(matrix).dot
 

@@ -13,11 +13,12 @@ import numpy as np
 
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.shooting import shoot
-from pyomo_rc.errors import ConvergenceError
+from pyomo_rc.errors import ConvergenceError, ModelError
 from pyomo_rc.estimation import innovations
 from pyomo_rc.estimation.arrival import Arrival, leading_directions
 from pyomo_rc.estimation.augmented import AugmentedModel
 from pyomo_rc.estimation.hypotheses import HypothesisSearch
+from pyomo_rc.estimation.innovations import Innovations
 from pyomo_rc.estimation.points import Budget, LinearizationPoint, Relinearizer
 from pyomo_rc.estimation.regression import Observation
 from pyomo_rc.estimation.state import EstimatorState, Search
@@ -125,17 +126,25 @@ class Estimator:
         """The estimated parameters, in their own units."""
         return self.settings(self._spec.first.cycle.vector)[self.assumed.estimated.entries]
 
-    def prediction_deviations(self, cycles: int) -> np.ndarray:
-        """(cycles, outputs): the standard deviation of each true output, by today's covariance."""
-        augmented, local = self.augmented, self.point.local
-        root = self._fitter.end_root(self.fit, self._own())
+    def prediction_deviations(self, cycles: int, drifting: bool = False) -> np.ndarray:
+        """(cycles, outputs): the standard deviation of each true output, by today's covariance.
+
+        With `drifting`, the drifts and upsets of the coming cycles count too.
+        """
+        augmented, local, z = self.augmented, self.point.local, self.current
+        fit = self.fit
+        root = self._fitter.end_root(fit, self._own()) if fit.stages else fit.arrival.root
         root = root @ leading_directions(augmented, root, local.scale)
-        states, settings = root[augmented.states], augmented.setting_changes(self.current, root)
-        deviations = []
+        columns = np.hstack([root, augmented.changes]) if drifting else root
+        squares = []
         for _ in range(cycles):
-            states, outputs = local.push(states, settings)
-            deviations.append(np.linalg.norm(outputs + augmented.bias(root), axis=1))
-        return np.array(deviations)
+            settings = augmented.setting_changes(z, columns)
+            following, outputs = local.push(columns[augmented.states], settings)
+            squares.append((outputs + augmented.bias(columns)) ** 2)
+            columns = augmented.advanced(columns, following, outputs)
+        # Each coming cycle brings new changes, with the same response one cycle later.
+        today, coming = (part.sum(axis=2) for part in np.dsplit(np.array(squares), [root.shape[1]]))
+        return np.sqrt(today + np.cumsum(coming, axis=0))
 
     def on_bounds(self, already: bool) -> np.ndarray:
         """Which estimates the data pushes beyond a bound, or has not yet drawn clear of one."""
@@ -145,16 +154,32 @@ class Estimator:
         margin = -self._tuning.significance * deviations if already else 1e-12
         return (coordinates < estimated.lower - margin) | (coordinates > estimated.upper + margin)
 
-    def outliers(self) -> np.ndarray:
-        """The outputs whose newest readings are not believed."""
-        if not self.fit.stages:
-            return np.empty(0, int)
-        return self.assumed.measured[self.fit.stages[-1].outliers > 1]
+    def outliers(self, ages: np.ndarray | int = 0) -> np.ndarray:
+        """The outputs whose readings of so many cycles ago are not believed."""
+        measured, stages = self.assumed.measured, self.fit.stages
+        own = np.broadcast_to(ages, len(self.assumed.noise))[measured]
+        ignored = [
+            age < len(stages) and stages[-1 - age].outliers[k] > 1 for k, age in enumerate(own)
+        ]
+        return measured[np.array(ignored, bool)]
+
+    def cycles_in_reach(self) -> int:
+        """How many cycles the next update can add readings to, the running one included."""
+        return min(len(self._state.window) + (not self._state.is_open), self._spec.window)
 
     def assign(self, vector: np.ndarray) -> None:
         """Take estimates from outside. They hold from now on, and earlier cycles cannot object."""
-        if np.array_equal(vector[self.assumed.estimated.entries], self.estimates()):
+        estimated = self.assumed.estimated
+        values = vector[estimated.entries]
+        if np.array_equal(values, self.estimates()):
             return
+        lower, upper = estimated.decode(estimated.lower), estimated.decode(estimated.upper)
+        for k in np.flatnonzero(~np.isclose(values, np.clip(values, lower, upper), 1e-9, 0)):
+            name = self.augmented.model.system.settings.layout.labels[estimated.entries[k]]
+            raise ModelError(
+                f"{name} = {values[k]:g} is outside the bounds of its estimate, {lower[k]:g} to "
+                f"{upper[k]:g}. Give wider ones in estimate=."
+            )
         state, rows = self._state, self.augmented.parameters
         self._marginalize(int(state.is_open))
         fit, state.prior, state.hypotheses = state.fit, self.augmented.coordinates(vector), []
@@ -201,68 +226,87 @@ class Estimator:
             self.relinearizer.kept = self.fit.first_point.local
 
     def update(
-        self, vector: np.ndarray, measured: np.ndarray, finished: bool, reserve: float
-    ) -> np.ndarray:
-        """Take in new readings of the cycle that runs with `vector`; NaN marks a missing one.
+        self, vector: np.ndarray, measured: np.ndarray, finished: bool, ages: np.ndarray | int = 0
+    ) -> Innovations:
+        """Take in new readings, and fit the window again.
+
+        Args:
+            vector: The settings of the cycle that is running.
+            measured: (outputs,), NaN where there is no reading.
+            finished: Whether that cycle has ended.
+            ages: (outputs,). How many cycles ago each reading was due; below `cycles_in_reach`.
 
         Returns:
-            Their innovations, in standard deviations under the stated noise.
+            Their innovations, under the noise that the user stated.
         """
         state, tuning, robust = self._state, self._tuning, self.assumed.gate < np.inf
-        self.relinearizer.budget = budget = Budget(tuning.calm_work)
-        factor = innovations.noise_factor(
-            state.innovations, tuning.noise_margin if robust else np.inf
-        )
+        margin = tuning.noise_margin if robust else np.inf
+        factor = innovations.noise_factor(state.innovations, margin)
+        self.relinearizer.budget = Budget(tuning.fit_work)
         try:
             self._refreeze(vector)
             z = self.current
-            self._observe(vector, measured, factor * self.assumed.noise)
+            self._begin_cycle(vector, factor * self.assumed.noise)
+            fresh = self._file(measured, ages)
             self._fitter.linearize_newest(self.fit, state.window[-1], z)
             at = self._fitter.linearized(self.fit, self._own())
-            new = self._fitter.innovations(self.fit, self._own(), at, ~np.isnan(measured))
-            self._mark_suspects(new)
-            calm = len(state.window) > 1 and not (
-                np.any(np.abs(new) > tuning.significance) or self.jumps(tuning.recent_cycles)
-            )
-            waits = self.hypotheses.undecided() and self.is_strained() and not self.has_diverged()
-            extra = 0.0 if calm or waits else tuning.fit_work - tuning.calm_work
-            budget.spend(-extra)
+            new = self._fitter.innovations(self.fit, self._own(), at, fresh[-len(self._own()) :])
+            self._mark_suspects(new, fresh)
             self._fitter.improve(self.fit, self._own(), at)
-            budget.spend(tuning.calm_work + extra - tuning.step_work)
-        except (ConvergenceError, ValueError):
+        except (ConvergenceError, np.linalg.LinAlgError):
             self._recover()
             raise
-        innovations.record(state.innovations, new * factor)
+        self._charge_late_readings(fresh)
+        innovations.record(state.innovations, new.normalized * factor)
         state.is_open = not finished
         if finished and robust and self._spec.window > 1:
             self._question_fit()
-            doubted = self.hypotheses.undecided() and self.is_strained()
-            least = max(tuning.hypothesis_work, (tuning.step_work - tuning.calm_work) * doubted)
-            kept = min(reserve, budget.cycles - least)
-            budget.spend(kept)
+            waiting = self.is_strained() or not fresh.any()
+            self.relinearizer.budget = Budget(
+                tuning.ample_work if waiting else tuning.hypothesis_work
+            )
             self.hypotheses.work()
-            budget.spend(-kept)
-        return new * factor
+        return Innovations(new.normalized * factor, new.errors, new.predicted_changes)
 
-    def _observe(self, vector: np.ndarray, measured: np.ndarray, noise: np.ndarray) -> None:
+    def _begin_cycle(self, vector: np.ndarray, noise: np.ndarray) -> None:
+        """Add the running cycle to the window, unless an earlier update has."""
         state = self._state
         if state.is_open:
-            last = state.window[-1]
-            measured = np.where(np.isnan(measured), last.measured, measured)
-            state.window[-1] = dataclasses.replace(last, vector=vector, measured=measured)
+            state.window[-1] = dataclasses.replace(state.window[-1], vector=vector)
             return
         self._marginalize(self._spec.window - 1)
-        state.window.append(Observation(vector, measured, noise, 0 * noise, self.fit.cost))
+        state.window.append(Observation(vector, np.nan * noise, noise, 0 * noise, self.fit.cost))
         state.cycles += 1
         self._fitter.extend(self.fit, state.cycles)
 
-    def _mark_suspects(self, new: np.ndarray) -> None:
-        *earlier, newest = self._state.window
-        before = np.zeros(len(new))
-        for observation in earlier:
+    def _file(self, measured: np.ndarray, ages: np.ndarray | int) -> np.ndarray:
+        """Put each reading into its cycle. Gives their mask, (cycles of the window, outputs)."""
+        window = self._state.window
+        fresh = (np.arange(len(window))[::-1, None] == ages) & ~np.isnan(measured)
+        for observation, own in zip(window, fresh, strict=True):
+            observation.measured[own] = measured[own]
+        return fresh
+
+    def _charge_late_readings(self, fresh: np.ndarray) -> None:
+        """They raise the best fit's cost up to each later cycle, which hypotheses must beat."""
+        window = self._state.window
+        if fresh[:-1].any():
+            added = self.fit.cost - window[-1].cost_before
+            for k in range(int(fresh.any(axis=1).argmax()) + 1, len(window)):
+                window[k] = dataclasses.replace(
+                    window[k], cost_before=window[k].cost_before + added
+                )
+
+    def _mark_suspects(self, new: Innovations, fresh: np.ndarray) -> None:
+        """Count the readings in a row that came beyond the gate on one side."""
+        beyond, side = np.abs(new.normalized) > self.assumed.gate, np.sign(new.normalized)
+        tuning, before = self._tuning, np.zeros(len(side))
+        # No model predicts a large change exactly, so such a reading needs no confirming.
+        expected = np.abs(new.errors) < tuning.model_error * np.abs(new.predicted_changes)
+        for observation, own in zip(self._state.window, fresh, strict=True):
+            run = np.where(expected, side * tuning.trend, side + before * (side == np.sign(before)))
+            observation.suspect[own] = np.where(beyond, run, 0.0)[own]
             before = np.where(np.isnan(observation.measured), before, observation.suspect)
-        beyond, side = np.abs(new) > self.assumed.gate, np.sign(new)
-        newest.suspect[beyond] = (side + before * (side == np.sign(before)))[beyond]
 
     def _own(self) -> list[Observation]:
         """The cycles that the best fit covers."""

@@ -23,7 +23,7 @@ LINEARIZATION = 5.0
 
 @dataclass
 class Budget:
-    """The work that is left in this step. Counting it, not timing it, keeps steps repeatable."""
+    """The work that is left to a fit. Counting it, not timing it, keeps steps repeatable."""
 
     cycles: float
 
@@ -31,7 +31,7 @@ class Budget:
         self.cycles -= cycles
 
     def __bool__(self) -> bool:
-        return self.cycles > 0
+        return bool(self.cycles > 0)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.estimation.augmented import AugmentedModel
+from pyomo_rc.estimation.innovations import Innovations
 from pyomo_rc.estimation.robust import Rows, Solution, with_exceptions
 
 _BOUND_WIDTH = 1e-4
@@ -51,6 +52,7 @@ class Regression:
         parameters: np.ndarray,
     ) -> None:
         self._augmented, self._arrival, self.parameters = augmented, arrival, parameters
+        self._newest_reports = reports[-1]
         self._tuning = tuning = augmented.assumed.tuning
         self._outputs = outputs = augmented.assumed.measured
         self._measured = np.array([observation.measured[outputs] for observation in seen])
@@ -62,7 +64,8 @@ class Regression:
         price, ones = exception_price(augmented.assumed.gate), np.ones(present.shape)
         jump = price * np.where(augmented.is_bias, tuning.bias_price, tuning.jump_price)
         suspect = np.abs([observation.suspect[outputs] for observation in seen])
-        unconfirmed = (suspect > 0) & (np.cumsum(present[::-1], axis=0)[::-1] == 1)
+        later_readings = np.cumsum(present[::-1], axis=0)[::-1] - 1
+        unconfirmed = (suspect > 0) & (later_readings == 0)
         shares = np.select(
             [suspect >= tuning.trend, unconfirmed], [tuning.trend_price, tuning.suspect_price], 1.0
         )
@@ -71,7 +74,7 @@ class Regression:
         self._limits = self._stack(1.0, np.tile(augmented.jump_limits, (count, 1)), np.inf * ones)
         age = np.arange(count)[::-1, None]
         self._recent = (
-            self._stack(np.inf, age + 0 * augmented.is_bias, age * ones) < tuning.open_cycles
+            self._stack(np.inf, age + 0 * augmented.is_bias, later_readings) < tuning.open_cycles
         )
         self._is_jump = np.arange(len(self._matrix)) < self._unknowns
 
@@ -191,23 +194,39 @@ class Regression:
         moves = np.abs(self.parameters @ step) / np.maximum(self._augmented.widest, 1e-300)
         return 1 / float(moves.max(initial=1.0))
 
+    def report_variances(self, solution: Solution) -> np.ndarray:
+        """Of what each sensor should read in the newest cycle, in units of its noise variance."""
+        return np.sum(solution.root(self._newest_reports) ** 2, axis=1) / self._noise[-1] ** 2
+
     def innovations(
         self,
         residuals: np.ndarray,
         parameters: np.ndarray,
         variances: np.ndarray,
         fresh: np.ndarray,
-    ) -> np.ndarray:
-        """See `Fitter.innovations`."""
-        found = np.full(len(self._augmented.assumed.noise), np.nan)
-        if not fresh.any():
-            return found
-        marks = np.zeros(self._present.shape, bool)
-        marks[-1] = fresh[self._outputs]
-        rows = self._unknowns + np.flatnonzero(marks[self._present])
-        without = variances.copy()
-        without[rows] = np.inf
-        before = self._solution(residuals, parameters, without, np.sign(self._beyond(parameters)))
-        spread = np.sum(before.root(self._matrix[rows]) ** 2, axis=1)
-        found[self._outputs[marks[-1]]] = before.left[rows] / np.sqrt(1 + spread)
-        return found
+    ) -> Innovations:
+        """How far the `fresh` readings are from what the other data predicts.
+
+        `fresh` is (cycles, outputs), and marks at most one reading of each output.
+        """
+        normalized, errors, changes = np.full((3, fresh.shape[1]), np.nan)
+        marks = fresh[:, self._outputs]
+        if marks.any():
+            rows = self._unknowns + np.flatnonzero(marks[self._present])
+            without = variances.copy()
+            without[rows] = np.inf
+            held = np.sign(self._beyond(parameters))
+            others = self._solution(residuals, parameters, without, held)
+            spread = np.sum(others.root(self._matrix[rows]) ** 2, axis=1)
+            outputs = self._outputs[np.nonzero(marks)[1]]
+            errors[outputs] = others.left[rows]
+            normalized[outputs] = others.left[rows] / np.sqrt(1 + spread)
+            changes[outputs] = (self._steps_of_readings() / self._noise)[marks] - errors[outputs]
+        return Innovations(normalized, errors, changes)
+
+    def _steps_of_readings(self) -> np.ndarray:
+        """(cycles, measured): each reading less that sensor's one before; NaN for its first."""
+        steps, before = np.empty_like(self._measured), np.full(len(self._outputs), np.nan)
+        for k, readings in enumerate(self._measured):
+            steps[k], before = readings - before, np.where(self._present[k], readings, before)
+        return steps

@@ -34,8 +34,11 @@ class EstimatorTuning:
     trend: int = 3
     trend_price: float = 2.0
     """So many readings in a row beyond the gate on one side are a trend: a jump is then cheaper."""
+    model_error: float = 0.5
+    """So is a reading that errs by less than this share of the change that was predicted for it."""
     open_cycles: int = 3
-    """Outliers and jumps in so many of the newest cycles are chosen afresh in each step."""
+    """Jumps in so many of the newest cycles are chosen afresh in each step, and so are outliers
+    among so many of a sensor's newest readings."""
     noise_margin: float = 1.5
     """The noise is raised once the innovations scatter this many times more than it explains."""
 
@@ -51,10 +54,12 @@ class EstimatorTuning:
     far below the noise."""
     stale_distance: float = 3.0
     """Slopes are renewed at this multiple of that range. They only steer the search."""
-    step_work: float = 130.0
-    fit_work: float = 80.0
-    calm_work: float = 25.0
-    hypothesis_work: float = 30.0
+    fit_work: float = 60.0
+    hypothesis_work: float = 50.0
+    """After so much work in one step, the best fit, or the other hypotheses together, begin nothing
+    new. The next step carries on."""
+    ample_work: float = 250.0
+    """What the hypotheses get while the moves wait anyway: for a reading, or for a better fit."""
 
     # The test of the fit
     significance: float = 3.0

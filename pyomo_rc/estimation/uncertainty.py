@@ -54,7 +54,7 @@ class EstimatedParameters:
             estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate)
         self.entries = layout.select(estimate)
         lower, upper = settings.lower, settings.upper
-        spread, drift = np.zeros((2, len(vector)))
+        spread, drift, stated = np.zeros((3, len(vector)))
         for name, given in estimate.items():
             own = given if isinstance(given, Estimate) else Estimate(bounds=given)
             places, bounds = layout.where(name), own.bounds
@@ -66,21 +66,25 @@ class EstimatedParameters:
             if np.any(vector[places] < lower[places]) or np.any(vector[places] > upper[places]):
                 raise ModelError(f"{name} starts outside the bounds of its estimate.")
             spread[places], drift[places] = own.spread, own.drift
+            stated[places] = isinstance(given, Estimate)
         lower, upper, start = lower[self.entries], upper[self.entries], vector[self.entries]
         self.logarithmic = lower > 0
         size = np.where(np.isfinite(upper - lower), upper - lower, np.abs(start) + (start == 0))
         self.unit = np.where(self.logarithmic, 1.0, size)
         self.lower, self.upper = self.encode(lower), self.encode(upper)
         self.spread, self.drift = spread[self.entries], drift[self.entries]
+        self._stated = stated[self.entries] > 0
         self.effects: np.ndarray | None = None
         """How far a unit of each moves the plant, if that has been measured."""
 
-    def even_drifts(self, effects: np.ndarray) -> None:
-        """Scale the drifts against their `effects`, the strongest down and the weakest up as much.
+    def scale_priors(self, effects: np.ndarray, spread: float, drift: float) -> None:
+        """Give each parameter that has no `Estimate` the prior that moves the plant by so much.
 
-        With equal drifts, a real change of a weak parameter is blamed on a strong one.
+        With equal priors, a real change of a weak parameter is blamed on a strong one, and a wrong
+        fit can explain the harm of its own moves by a drift. No prior becomes wider than it was.
         """
-        self.drift = self.drift * np.sqrt(effects.min(initial=1.0)) / effects
+        self.spread = np.where(self._stated, self.spread, np.minimum(self.spread, spread / effects))
+        self.drift = np.where(self._stated, self.drift, np.minimum(self.drift, drift / effects))
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         logarithms = np.log(np.where(self.logarithmic, np.maximum(values, 1e-300), 1.0))

@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_rc.dynamics.linear import steady_response
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.arrival import Arrival, held_at_prior, leading_directions
+from pyomo_rc.estimation.innovations import Innovations
 from pyomo_rc.estimation.points import LinearizationPoint, Relinearizer
 from pyomo_rc.estimation.regression import Observation, Regression
 from pyomo_rc.estimation.robust import Solution
@@ -87,6 +88,7 @@ class WindowFit:
         prices: Those of its outliers and jumps alone.
         cost: -2 log likelihood of all data so far, by which hypotheses are compared.
         parameter_root: A square root of the newest parameters' covariance.
+        report_variances: See `Regression.report_variances`. Empty until the first fit.
     """
 
     first: int
@@ -100,6 +102,7 @@ class WindowFit:
     misfit: float = 0.0
     prices: float = 0.0
     cost: float = 0.0
+    report_variances: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @property
     def stop(self) -> int:
@@ -221,17 +224,15 @@ class Fitter:
 
     def innovations(
         self, fit: WindowFit, seen: Sequence[Observation], at: Linearized, fresh: np.ndarray
-    ) -> np.ndarray:
-        """How far the newest cycle's `fresh` readings are from what the other data predicts.
-
-        They are in standard deviations of that difference. The other outputs get NaN.
-        """
+    ) -> Innovations:
+        """See `Regression.innovations`."""
         regression = self._regression(fit, seen, at)
         here = self._residuals(regression, at.path)
         return regression.innovations(*here, self._variances(fit, regression), fresh)
 
     def end_root(self, fit: WindowFit, seen: Sequence[Observation]) -> np.ndarray:
         """A square root of the covariance of the augmented state after the newest cycle."""
+        fit = dataclasses.replace(fit)  # to look at a fit must not change it
         path = self._current(fit, seen)
         *slopes, columns = self._slopes(fit, path)
         regression = self._regression(fit, seen, Linearized(path, *slopes))
@@ -303,6 +304,7 @@ class Fitter:
             )
         ]
         fit.misfit = regression.cost(*here, solution) - solution.log_determinant
+        fit.report_variances = regression.report_variances(solution)
         fit.prices = solution.rows.price(solution.variances)
         fit.cost = fit.earlier + fit.misfit + regression.log_determinant(here[0], solution)
         fit.parameter_root = np.asarray(

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_rc.accuracy.refinement import warn_of_doubts
 from pyomo_rc.control.controller import Controller
 from pyomo_rc.control.optimizer import Driver, OnlineOptimizer, driver_of
+from pyomo_rc.control.tracking import as_range
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import describe
 from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
@@ -39,7 +40,8 @@ def run_closed_loop(
 ) -> ClosedLoopRun:
     """Close the loop for `cycles` cycles. Cycle 0 runs with the controller's current inputs.
 
-    The controller sees only its measurements, late by its `delays`, and keeps what it learns.
+    The controller sees only its measurements, as rarely as its `intervals` and as late as its
+    `delays` say. It keeps what it learns.
 
     Args:
         plant: A `Process` to simulate, a `SimulatedPlant`, or any other `Plant`.
@@ -91,12 +93,14 @@ class _Sensors:
                 raise ModelError(f"The controller measures {label}, which the plant does not have.")
         self.entries = loop.outputs.select(labels)
         self._delays = loop.core.spec.assumed.delays[loop.driver.measured]
+        self._intervals = np.nan_to_num(loop.core.spec.intervals[loop.driver.measured], nan=1)
         self._error = np.zeros(len(self.entries))
 
     def begin_cycle(self) -> None:
         random, count = self._loop.random, len(self.entries)
         self._error = self._noise[self.entries] * random.standard_normal(count)
         self._error[random.random(count) < self._missing[self.entries]] = np.nan
+        self._error[(self._loop.core.cycle - self._delays) % self._intervals > 0] = np.nan
 
     def report(self, outputs: np.ndarray) -> np.ndarray:
         values, rows = outputs[self.entries], self._loop.rows
@@ -156,6 +160,12 @@ class _Loop:
             if self.core.state.target is None:
                 raise ModelError("An event changes set points, but this controller has none.")
             self.core.setpoints_with(values)
+        for changes in self.setpoints.changes.values():
+            for name, value, over in changes:
+                if over > 1 and as_range(name, value, len(self.core.spec.outputs.where(name))):
+                    raise ModelError(
+                        f"The set point of {name} cannot drift to a range. Omit over=."
+                    )
 
     def _plant_value(self, name: str) -> Any:
         if self.simulated:
@@ -170,7 +180,10 @@ class _Loop:
             core.retarget(core.setpoints_with(values))
 
     def _setpoint(self, name: str) -> np.ndarray:
-        return self.core.target.setpoints[0, self.core.spec.outputs.where(name)]
+        lower, upper = self.core.target.setpoints[:, self.core.spec.outputs.where(name)]
+        if np.any(lower < upper):
+            raise ModelError(f"The set point of {name} is a range, which cannot drift. Omit over=.")
+        return lower
 
     def _pack(self, outputs: Values) -> np.ndarray:
         vector = np.full(len(self.outputs), np.nan)
@@ -233,7 +246,9 @@ class _Loop:
         if (target := self.core.state.target) is not None:
             for k in self.core.spec.options.goal.outputs:
                 if (label := self.core.spec.outputs.labels[k]) in self.outputs:
-                    setpoints[self.outputs.where(label)] = target.setpoints[0, k]
+                    place, (lower, upper) = self.outputs.where(label), target.setpoints[:, k]
+                    nearest = np.clip(outputs[place], lower, upper)
+                    setpoints[place] = lower if lower == upper else nearest
         split = len(self.model.system.settings.inputs)
         vector = (
             self.simulated.cycle.vector

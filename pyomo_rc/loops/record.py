@@ -30,7 +30,7 @@ class ClosedLoopRun(Run):
 
     @property
     def setpoints(self) -> pd.DataFrame:
-        """The set points of each cycle."""
+        """The set points of each cycle. Of a range, the point nearest to the output."""
         return self._outputs_like("setpoints")
 
     @property

@@ -3,6 +3,7 @@
 The controllers were tuned on other seeds than these.
 """
 
+import functools
 import logging
 import sys
 
@@ -11,37 +12,44 @@ from flowsheets import catofin
 from tests import populations
 from tests.benchmarks import show
 
-# The trial, the plants' seeds, and what each worker builds once.
+catofin_model = functools.cache(catofin.build)
 KINDS = {
-    "linear": (lambda _, seed: populations.smb_trial(seed), range(5000, 5200), dict),
-    "langmuir": (
-        lambda _, seed: populations.smb_trial(seed, langmuir=True),
-        range(5000, 5050),
-        dict,
-    ),
-    "catofin": (populations.catofin_trial, range(1000, 1050), catofin.build),
-    "generic": (lambda _, seed: populations.generic_trial(seed), range(3000, 3050), dict),
-    "economic": (lambda _, seed: populations.economic_trial(seed), range(7000, 7050), dict),
+    "linear": (populations.smb_trial, range(5000, 5200)),
+    "langmuir": (functools.partial(populations.smb_trial, langmuir=True), range(5000, 5050)),
+    "lab": (populations.lab_trial, range(6000, 6100)),
+    "catofin": (lambda seed: populations.catofin_trial(catofin_model(), seed), range(1000, 1050)),
+    "generic": (populations.generic_trial, range(3000, 3050)),
+    "limits": (populations.limit_trial, range(4000, 4100)),
+    "healthy": (populations.healthy_trial, range(8000, 8040)),
+    "economic": (populations.economic_trial, range(7100, 7200)),
 }
+COUNTS = ["on_target", "harmed", "silent", "alarmed", "failed"]
+MEANS = ["mean_error", "harm", "share_below", "feed_share"]
+LARGEST = ["harm", "most_below", "broken"]
 
 
-def quietly(trial):
-    def case(built, seed):
+def run(trial, seeds, tuning=None):
+    """A row for each plant. `tuning` replaces the controllers' own constants."""
+
+    def case(seed):
         logging.disable(logging.WARNING)
-        return trial(built, seed)
+        rc.Controller._tuning = tuning or rc.Controller._tuning
+        return trial(seed)
 
-    return case
+    return rc.sweep(case, {"seed": seeds}).drop(columns="warnings")
+
+
+def summary(table):
+    figures = {"plants": len(table), "errors": table["error"].count()}
+    figures |= {name: int(table[name].sum()) for name in COUNTS if name in table}
+    figures |= {f"mean {name}": table[name].mean() for name in MEANS if name in table}
+    figures |= {f"largest {name}": table[name].max() for name in LARGEST if name in table}
+    return ", ".join(f"{name} {value:.4g}" for name, value in figures.items())
 
 
 if __name__ == "__main__":
     for kind in sys.argv[1:] or KINDS:
-        trial, seeds, build = KINDS[kind]
-        table = rc.sweep(quietly(trial), {"seed": seeds}, build=build).drop(columns="warnings")
-        if kind == "economic":
-            show(table.describe())
-            print(f"{table['error'].count()} errors; over 0.02 below a limit, or 5 % off the feed:")
-            show(table[~((table["most_below"] <= 0.02) & table["feed_share"].between(0.95, 1.05))])
-            continue
-        counts = table[["on_target", "harmed", "silent"]].sum().to_dict()
-        print(f"{kind}: {counts} of {len(seeds)}; {table['error'].count()} errors")
-        show(table[table["on_target"].ne(True) | table["harmed"].ne(False)])
+        table = run(*KINDS[kind])
+        print(f"{kind}: {summary(table)}", flush=True)
+        bad = table.filter(["harmed", "alarmed"]).ne(False).any(axis=1)
+        show(table[bad | table.filter(["on_target"]).ne(True).any(axis=1)])
