@@ -157,7 +157,8 @@ def test_a_broken_limit(linear):
 def test_an_oscillating_loop_detunes_itself(gain, delay):
     controller = rc.RepetitiveController(two_lags(1, 0.3), setpoints={"y": 2})
     run = rc.run_closed_loop(Valve(two_lags(1, 0.3, gain=gain), delay), controller, cycles=130)
-    assert cycles_of("oscillation", run.steps["alarms"])[0] < 30
+    # The alarm takes three half waves, and with the delay each lasts 13 cycles.
+    assert cycles_of("oscillation", run.steps["alarms"])[0] < (39 if delay else 30)
     assert run.errors["y"][100:].abs().max() < 0.05
 
 

@@ -74,8 +74,8 @@ def test_the_margin_follows_the_noise_and_the_risk(tank):
     assert wide > 1.8 * margin(0.01, 0.01) and wide > 2 * margin(0.04, 0.2)
 
 
-@pytest.mark.parametrize(("power", "factor"), [(4, 2), (25, 4)])
-def test_named_parameters_drift_so_as_to_upset_the_plant_alike(power, factor):
+@pytest.mark.parametrize("power", [4, 12])
+def test_parameters_without_an_estimate_get_priors_that_upset_the_plant_alike(power):
     m = models.one_state()
     m.weak = pyo.Param(initialize=1, mutable=True)
     m.balance = pyo.Constraint(
@@ -96,10 +96,14 @@ def test_named_parameters_drift_so_as_to_upset_the_plant_alike(power, factor):
             controller.step({"mean": reading}, applied={"feed": 1})
         return controller.parameters.to_numpy(float) - 1
 
-    drifts = {"k": 0.005 / factor, "weak": 0.005 * factor}
-    stated = estimates({name: rc.Estimate(drift=drift) for name, drift in drifts.items()})
-    assert estimates(["k", "weak"]) == pytest.approx(stated, rel=1e-4)
-    assert estimates(dict.fromkeys(drifts, rc.Estimate(drift=0.005))) != pytest.approx(stated, 0.1)
+    # Either parameter's logarithm changes the state by its power, as a share of the state.
+    priors = {
+        name: rc.Estimate(spread=min(0.3, 0.6 / effect), drift=0.012 / effect)
+        for name, effect in {"k": power, "weak": 1}.items()
+    }
+    assert estimates(["k", "weak"]) == pytest.approx(estimates(priors), rel=0.02)
+    assert estimates(dict.fromkeys(priors, (0.1, 10))) == pytest.approx(estimates(priors), rel=0.02)
+    assert estimates(dict.fromkeys(priors, rc.Estimate())) != pytest.approx(estimates(priors), 0.1)
 
 
 @pytest.mark.filterwarnings("ignore:.*grid")
@@ -144,7 +148,8 @@ def test_it_moves_warily_while_the_fit_is_strained(tank):
     controller = rc.EconomicController(tank, estimate=["k"], noise=0.01, max_move=0.1, **goal)
     readings = [1.0] * 4 + [1.5] * 3 + [2.2] * 4
     moves = np.diff([controller.step({"mean": y}, applied={"feed": 1})["feed"] for y in readings])
-    assert controller.inputs["feed"] == pytest.approx(1 - 0.15 * 0.1) and moves.min() < -0.05
+    assert controller.inputs["feed"] == pytest.approx(1 - 0.1 * 2 / 11, abs=1e-3)
+    assert "doubtful_fit" in controller.plan.held_back and moves.min() < -0.05
 
 
 def test_a_restored_controller_makes_the_same_moves(tank, tmp_path):

@@ -27,7 +27,7 @@ def test_results_come_back_whole(tmp_path):
     pd.testing.assert_frame_equal(loaded.measured, result.measured, check_exact=True)
 
 
-@pytest.mark.parametrize("folder", [FIXTURES, models.DATA / "format_2"], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", sorted(models.DATA.glob("format_?")), ids=lambda path: path.name)
 def test_results_of_each_format_open(folder):
     process = models.linear_tank()
     css = rc.load(folder / "css.json", process)
@@ -42,12 +42,31 @@ def test_results_of_each_format_open(folder):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_controllers_of_format_2_carry_on_like_one_that_never_stopped(kind):
+def test_controllers_of_format_2_estimate_like_one_that_never_stopped(kind):
+    """The other one is told the inputs that the saved one chose."""
+    own, other = stored.controller(kind), stored.controller(kind)
+    own.restore(path := models.DATA / "format_2" / f"{kind}.json")
+    window = json.loads(path.read_text())["data"]["estimator"]["window"]
+    for cycle, reading in zip(window, stored.BEFORE, strict=True):
+        other.step({"mean": reading}, applied={"feed": cycle["settings"]["array_values"][:2]})
+    inner = [getattr(one, "controller", one) for one in (own, other)]
+    for reading in stored.AFTER:
+        applied = inner[0].inputs
+        for one in (own, other):
+            one.step({"mean": reading}, applied=applied)
+        assert inner[0].state.to_numpy() == pytest.approx(inner[1].state.to_numpy(), abs=1e-3)
+        assert inner[0].parameters["k"] == pytest.approx(inner[1].parameters["k"], rel=0.01)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_controllers_of_format_3_carry_on(kind):
     own = stored.controller(kind)
-    own.restore(models.DATA / "format_2" / f"{kind}.json")
-    assert np.array(stored.moves(own, stored.AFTER)) == pytest.approx(
-        np.array(stored.moves(stored.used_controller(kind), stored.AFTER)), abs=1e-4
-    )
+    own.restore(path := models.DATA / "format_3" / f"{kind}.json")
+    saved, inner = json.loads(path.read_text())["data"]["state"], getattr(own, "controller", own)
+    assert inner.inputs["feed"].tolist() == saved["loop"]["settings"]["array_values"][:2]
+    assert inner.plan.outputs.index[0] == len(stored.BEFORE)
+    stored.moves(own, stored.AFTER)
+    assert inner.status != "failed"
 
 
 def test_a_checkpoint_and_a_live_folder_of_format_2_open(tank, tmp_path):

@@ -16,11 +16,12 @@ _HENRY_ERROR = 0.375
 the flows would separate nothing."""
 _HENRY_SPREADS = 0.05, 0.25
 """The least and the most that is, as a share of their values."""
-_HENRY_DRIFT, _HENRY_DRIFTS = 0.0025, (2.5e-4, 5e-3)
+_HENRY_DRIFT, _HENRY_DRIFTS = 0.001, (2.5e-4, 5e-3)
 """Their relative drift per switch for each unit of selectivity above 1, and its limits. With more,
 a fit can explain the harm of its own moves by a fading selectivity. A real step is a jump."""
-_FEED_DRIFT = 0.05
-"""Two purities cannot tell a drift of the feed from one of the isotherm: blame the feed first."""
+_FEED_DRIFT = 0.01
+"""Two purities cannot tell a drift of the feed from one of the isotherm: blame the feed first.
+With more, a wrong fit can blame it for all that happens between two rare analyses."""
 
 
 def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:

@@ -1,9 +1,9 @@
 """The third stage of a step: how far the estimate can be trusted, and so how boldly to move.
 
-All doubts add up to one factor of move suppression, s. Each move costs s times its own curvature
-more, and `max_move` is divided by 1 + s. So the inputs go about 1 / (1 + s) of the way in a cycle.
-This is cautious control (Åström and Wittenmark 1995, "Adaptive Control", chapter 7), in which s
-is the variance of the plant's gain over its square.
+All doubts multiply to one factor of move suppression, s >= 1. Each move costs s - 1 times its own
+curvature more, so the inputs go about 1 / s of the way in a cycle. This is cautious control (Åström
+and Wittenmark 1995, "Adaptive Control", chapter 7), in which s - 1 is the variance of the plant's
+gain over its square.
 """
 
 from typing import NamedTuple
@@ -19,11 +19,12 @@ from pyomo_rc.estimation.innovations import Innovations
 
 
 class Suppression(NamedTuple):
-    """The factor's terms. Their names are public in `Plan.held_back`; their order is stored."""
+    """The factor's parts. Their names are public in `Plan.held_back`; their order is stored."""
 
-    model_error: float = 0.0
-    uncertain_prediction: float = 0.0
-    doubtful_fit: float = 0.0
+    model_error: float = 1.0
+    uncertain_prediction: float = 1.0
+    doubtful_fit: float = 1.0
+    oscillation: float = 1.0
 
 
 def learn_model_error(spec: ControlSpec, caution: Caution, new: Innovations) -> None:
@@ -53,22 +54,30 @@ def note_variance(spec: ControlSpec, caution: Caution, estimator: Estimator) -> 
 
 def suppression(spec: ControlSpec, state: ControllerState, estimator: Estimator) -> Suppression:
     """There is none for an unstable plant, which cannot wait, nor without a `gate`."""
-    tuning, caution = spec.tuning.assess, state.caution
-    if not spec.stable or spec.assumed.gate == np.inf:
+    tuning, assumed = spec.tuning.assess, spec.assumed
+    if not spec.stable or assumed.gate == np.inf:
         return Suppression()
-    waited = min(state.estimator.cycles - 1, spec.tuning.screen.first_patience)
-    interval = state.sensors.intervals(spec.intervals, waited)[spec.assumed.essential].max(
-        initial=1
-    )
-    unchecked = max(interval - tuning.short_interval, 0.0)
-    deviations = np.clip(np.sqrt(caution.variance) - tuning.sure, 0.0, tuning.most_deviations)
-    squares = state.estimator.innovations[0, spec.assumed.essential] ** 2
-    surprise = tuning.surprise * bool(np.any(squares > spec.assumed.gate**2))
+    surprised = np.any(np.abs(state.estimator.innovations[0, assumed.essential]) > assumed.gate)
     return Suppression(
-        tuning.per_model_error * caution.model_error**2,
-        float(tuning.per_unchecked_cycle * unchecked + tuning.per_deviation * deviations),
-        max(tuning.doubtful_fit * is_doubtful(spec, estimator), surprise),
+        1 + tuning.per_model_error * state.caution.model_error**2,
+        1 + _unchecked(spec, state),
+        1 + max(tuning.doubtful_fit * is_doubtful(spec, estimator), tuning.surprise * surprised),
+        state.oscillation.detuning**0.5,
     )
+
+
+def _unchecked(spec: ControlSpec, state: ControllerState) -> float:
+    """For a prediction that the readings have not checked lately, or will not check soon."""
+    tuning, screen, essential = spec.tuning.assess, spec.tuning.screen, spec.assumed.essential
+    sensors, variance = state.sensors, state.caution.variance
+    waited = min(state.estimator.cycles - 1, screen.first_patience)
+    interval = sensors.intervals(spec.intervals, waited)[essential].max(initial=1)
+    by_interval = tuning.per_unchecked_cycle * max(interval - tuning.short_interval, 0.0)
+    awaited = np.isnan(sensors.value) & ~sensors.overdue(spec.intervals, screen)
+    deviations = max(np.sqrt(variance) - tuning.sure, 0.0)
+    if awaited[essential].any() and tuning.waits_for_first:
+        return float(by_interval + deviations**2)
+    return float(by_interval + tuning.per_deviation * min(deviations, tuning.most_deviations))
 
 
 def is_doubtful(spec: ControlSpec, estimator: Estimator) -> bool:
@@ -88,18 +97,18 @@ def pace(spec: ControlSpec, factor: float) -> float:
     A broken limit outweighs any cost of moves, so with limits only this holds a move back. Mild
     doubts leave it alone, since `max_move` is the user's own caution.
     """
-    return min(2 / (1 + factor), 1.0) if spec.limits.count else 1.0
+    return min(2 / factor, 1.0) if spec.limits.count else 1.0
 
 
 def with_move_cost(
     spec: ControlSpec, cost: Cost, prediction: Prediction, factor: float, detuning: float
 ) -> Cost:
-    """`detuning` multiplies the user's move weights."""
-    count, weights = len(spec.moved), np.diag(detuning * spec.move_weights)
+    """An unstable plant has no suppression. If it oscillates, `detuning` raises the move weights."""
+    count, weights = len(spec.moved), np.diag(spec.move_weights * (1 if spec.stable else detuning))
     curvature = cost.curvature(prediction)[:count, :count] + weights
     # A change of an input's shape over its blocks has little curvature, but is no safer.
     shape = np.eye(count) - spec.planner.groups @ np.linalg.pinv(spec.planner.groups)
     curvature += shape * np.diag(curvature) @ shape
-    values, vectors = np.linalg.eigh(weights + factor * curvature)
+    values, vectors = np.linalg.eigh(weights + (factor - 1) * curvature)
     root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
     return cost.plus(np.kron(np.eye(spec.planner.moves), root))

@@ -140,5 +140,12 @@ def _obey_options(core: Core) -> None:
     if moves.any() or core.spec.system.problems(believed):
         loop.settings = loop.settings.copy()
         loop.settings[planner.moved] = planner.apply(believed, moves)[planner.moved]
+    plan = core.state.plan
+    same_shape = (len(plan.moves), len(plan.outputs)) == (
+        len(planner.total),
+        core.spec.predictor.horizon,
+    )
+    if moves.any() or not same_shape or np.any(plan.active[:, 0] >= core.spec.limits.count):
+        core.state.plan = plan.outdated()
     if target and target.progress.travelling and not longest_way(core.spec):
         target.progress = Progress()

@@ -181,7 +181,11 @@ class Controller(abc.ABC):
     @property
     @one_thread
     def plan(self) -> Plan | None:
-        """What the last step intends and expects. None before the first, and after a failed one."""
+        """What the last step intends and expects.
+
+        It is None before the first step, after a failed one, and once `inputs` or `parameters`
+        have been assigned.
+        """
         state = self._core.state
         return Plan(self._core) if state.plan.outputs.size and self.status != "failed" else None
 

@@ -47,7 +47,7 @@ class Core:
     def assign(self, vector: np.ndarray) -> None:
         """Take inputs and parameters from outside."""
         self.estimator.assign(vector)
-        self.state.loop.settings = vector
+        self.state.loop.settings, self.state.plan = vector, self.state.plan.outdated()
 
     def orders(self, entries: np.ndarray) -> dict[str, Value]:
         """The present values of the inputs that have one of these entries."""
@@ -69,6 +69,7 @@ class Core:
     def retarget(self, setpoints: np.ndarray) -> None:
         if not np.array_equal(setpoints, self.target.setpoints, equal_nan=True):
             self.target.setpoints, self.target.progress = setpoints, Progress()
+            self.target.aims = np.nan
             self.state.oscillation.excuse()
             caution = self.state.caution  # the model's gain is untested on the new way
             caution.model_error = max(caution.model_error, self.spec.first_model_error)

@@ -32,8 +32,8 @@ class EconomicController(Controller):
             the horizon of sum(cost * (input - target)²).
         costs: For `targets`. Default: 1 / (the input's typical size)².
         **options: See `Controller`. With an objective, `max_move` is 4 % of each input by
-            default. A parameter that `estimate` only names drifts by 0.5 % per cycle; of several,
-            those with strong effects drift up to 4 times less, and weak ones up to 4 times more.
+            default. A parameter in `estimate` that has no `Estimate` gets a prior that is
+            narrower, the more strongly it acts on the plant.
     """
 
     def __init__(

@@ -8,7 +8,7 @@ from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.qp import SoftRows
 from pyomo_rc.control.tuning import LimitTuning
 from pyomo_rc.errors import ModelError, whole_number
-from pyomo_rc.modeling.layout import Layout, Values, named
+from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 
 _DEVIATION_PER_MISS = 1.25
 """For normal noise, the standard deviation over the mean absolute value."""
@@ -35,7 +35,11 @@ class Limit:
     def __post_init__(self) -> None:
         whole_number(self.window, "window", most=100_000)
         sides = [side for side in (self.lower, self.upper) if side is not None]
-        if not sides or not np.isfinite(sides).all() or sides != sorted(sides):
+        if (
+            not sides
+            or not np.isfinite(numbers(sides, "A Limit's end")).all()
+            or sides != sorted(sides)
+        ):
             raise ModelError("A Limit needs a finite lower or upper value, the lower one smaller.")
         if not 0 <= self.backoff < np.inf:
             raise ModelError(f"backoff must be finite and not negative, not {self.backoff!r}.")

@@ -24,7 +24,7 @@ class Oscillation:
         age: Cycles since the last turn.
         waves: Sustained half waves in a row.
         alarmed: Cycles for which the alarm still stands.
-        detuning: The factor on the cost of moves.
+        detuning: The square of the factor by which the loop's gain is cut.
     """
 
     swing: np.ndarray

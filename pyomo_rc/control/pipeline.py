@@ -8,6 +8,7 @@ equations.
 
 import dataclasses
 import logging
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ from pyomo_rc.control.spec import ControlSpec
 from pyomo_rc.control.state import ControllerState, PlanState
 from pyomo_rc.control.steady_search import SteadySearch
 from pyomo_rc.control.supervisor import Outlook, Supervisor
-from pyomo_rc.control.tracking import Tracking
+from pyomo_rc.control.tracking import Tracking, aims
 from pyomo_rc.control.trust import CheckedPlan, PlanProblem, TrustRegion
 from pyomo_rc.errors import Error, ModelError
 from pyomo_rc.estimation.estimator import Estimator
@@ -134,8 +135,7 @@ def observe(
         estimator.retract(output, cycles)
     if finished:
         loop.before, loop.last, loop.taken = loop.last, loop.settings, 0 * loop.taken
-        # The plan's first cycle is over. Until the next plan, only its other moves are of use.
-        state.plan = PlanState(state.plan.moves[len(spec.moved) :], state.plan.radius)
+        state.plan = state.plan.outdated(len(spec.moved))
         state.samples.end_cycle()
     new = estimator.update(loop.settings, screened.measured, finished, screened.ages)
     assessment.learn_model_error(spec, state.caution, new)
@@ -166,7 +166,7 @@ def _decide(
     linear = spec.predictor.frozen(estimator.point.local, estimator.plant_state, disturbed)
     prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
 
-    factor = sum(suppression)
+    factor = math.prod(suppression)
     cost, constraints = _target(spec, state, estimator, prediction, last)
     detuning = state.oscillation.detuning if spec.assumed.gate < np.inf else 1.0
     cost = assessment.with_move_cost(spec, cost, prediction, factor, detuning)
@@ -207,7 +207,9 @@ def _target(
         constraints = SoftConstraints(spec.limits, state.limits, spec.reach)
         if target.progress.travelling:
             return objective.cost_of_excursion(target.progress.destination, last), constraints
-        return objective.cost(target.setpoints, target.reference, prediction, last), constraints
+        target.aims = aims(target.setpoints, target.aims, prediction.free, spec.assumed.noise)
+        ends = np.where(np.isnan(target.aims), target.setpoints, target.aims)
+        return objective.cost(ends, target.reference, prediction, last), constraints
     if deviations := objective.goal.deviations:
         lead = spec.tuning.limits.lead + int(spec.assumed.delays.max(initial=0))
         state.limits.deviations = np.maximum.accumulate(estimator.prediction_deviations(lead))
@@ -250,12 +252,12 @@ def _review(
         away = (state.target.progress.destination - loop.settings[spec.moved]) / planner.scale
         astray = np.any(np.abs(innovations) > tuning.astray)
         supervisor.follow(bool(np.abs(away).max() < _ARRIVED), bool(astray))
-    elif not np.isnan(innovations).all():  # else there is no news of the plant
+    else:
         unit = float(np.linalg.norm(assumed.noise[target.rows] * target.weights)) or 1.0
         courses = estimator.outputs, plan.free[-1], planned[-1]
         now, free, left = (float(np.linalg.norm(target.errors(y))) / unit for y in courses)
         # A plan that was held back has not stalled, so count what it would gain at full pace.
-        left = max(free - (free - left) * (1 + state.plan.suppression.sum()), 0.0)
+        left = max(free - (free - left) * state.plan.suppression.prod(), 0.0)
 
         def search(fit: WindowFit) -> SteadySearch:
             parts = estimator.relinearizer, fit, planner, spec.limits
@@ -263,7 +265,10 @@ def _review(
 
         doubts = {Alarm.MODEL_MISMATCH, Alarm.OSCILLATION} & set(state.alarms)
         trusted = not (doubts or assessment.is_doubtful(spec, estimator))
-        supervisor.review(Outlook(now, free, left, unit, search, state.target.reference, trusted))
+        outlook = Outlook(now, free, left, unit, search, state.target.reference, trusted)
+        if not np.isnan(innovations).all():  # else there is no news of the plant
+            supervisor.review(outlook)
+        supervisor.search(outlook)
     state.target.progress = supervisor.progress
     loop.status = "unreachable" if supervisor.progress.unreachable else "ok"
 

@@ -14,8 +14,8 @@ from pyomo_rc.dynamics.results import table
 from pyomo_rc.errors import listing, unknown_name
 from pyomo_rc.modeling.layout import Layout
 
-_NOTICEABLE = 0.01
-"""A term of the move suppression below this shortens a move by less than 1 %."""
+_NOTICEABLE = 1.01
+"""A part of the move suppression below this shortens a move by less than 1 %."""
 _BAND = 2.0
 """Standard deviations on each side of a prediction in a figure."""
 
@@ -135,7 +135,7 @@ def _active_constraints(core: Core) -> list[tuple[int, str, str]]:
     soft = [(spec.outputs.labels[side.entry], side.sign) for side in spec.limits.sides]
     if isinstance(spec.objective, Economics):
         soft += spec.objective.goal.side_names()
-    found = spec.planner.active(plan.last, plan.moves, pace(spec, plan.suppression.sum()))
+    found = spec.planner.active(plan.last, plan.moves, pace(spec, plan.suppression.prod()))
     for constraint, cycle in plan.active.astype(int).tolist():
         name, sign = soft[constraint]
         found.append((cycle, name, "upper limit" if sign > 0 else "lower limit"))
@@ -147,14 +147,15 @@ def _reasons(core: Core) -> dict[str, str]:
     causes = {
         "model_error": f"Predicted changes may be off by {state.caution.model_error:.0%}",
         "uncertain_prediction": "Readings are rare or missing, so the prediction is unchecked",
-        "doubtful_fit": "The fit is poor, and another may replace it",
+        "doubtful_fit": "The fit has missed a reading, or another may replace it",
+        "oscillation": "The loop has swung to and fro",
     }
     found = {
-        name: f"{causes[name]}. That alone cuts the move to {1 / (1 + term):.0%}."
-        for name, term in zip(Suppression._fields, state.plan.suppression, strict=True)
-        if term > _NOTICEABLE
+        name: f"{causes[name]}. That alone cuts the move to {1 / part:.0%}."
+        for name, part in zip(Suppression._fields, state.plan.suppression, strict=True)
+        if part > _NOTICEABLE
     }
-    if (detuning := state.oscillation.detuning) > 1 + _NOTICEABLE:
+    if not core.spec.stable and (detuning := state.oscillation.detuning) > _NOTICEABLE:
         found["oscillation"] = f"The loop has swung, so moves cost {detuning:.3g} times as much."
     if state.plan.shortened:
         found["nonlinearity"] = "The linear prediction did not hold, so the plan was made anew."

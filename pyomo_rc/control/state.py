@@ -68,7 +68,7 @@ class PlanState:
         last: The settings that the moves start from.
         outputs: (horizon, outputs), as predicted.
         active: The soft constraints that it meets or breaks, as (constraint, cycle) in each row.
-        suppression: Its factor of move suppression, by cause.
+        suppression: The parts of its factor of move suppression.
         shortened: Whether the nonlinear model refused the plan of the first QP.
     """
 
@@ -80,6 +80,10 @@ class PlanState:
     suppression: np.ndarray = field(default_factory=lambda: np.empty(0))
     shortened: bool = False
 
+    def outdated(self, skipped: int = 0) -> "PlanState":
+        """Without what users see, and without the first `skipped` moves. The next plan needs it."""
+        return PlanState(self.moves[skipped:], self.radius)
+
 
 @dataclass
 class TargetState:
@@ -88,11 +92,13 @@ class TargetState:
     Attributes:
         setpoints: (2, outputs), the lower and upper end of each; NaN where there is none.
         reference: The inputs that spare freedom is pulled to.
+        aims: The point to which each output with a range is being brought, or else NaN.
     """
 
     setpoints: np.ndarray
     reference: np.ndarray
     progress: Progress = field(default_factory=Progress)
+    aims: np.ndarray | float = np.nan
 
 
 @dataclass

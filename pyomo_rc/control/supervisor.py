@@ -124,9 +124,8 @@ class Supervisor:
         progress.lingers = progress.idle >= tuning.longest_idle
 
     def review(self, outlook: Outlook) -> None:
-        """Count a cycle's plan, and search for another way if too many have stalled."""
+        """Count a plan that follows a reading. If too many have stalled, a search is due."""
         progress, tuning = self.progress, self._tuning
-        progress.wait = max(progress.wait - 1, 0)
         self._note_error(outlook.now)
         # The hysteresis keeps noise from flipping the alarm.
         least = tuning.stalled / 2 if progress.off_target else tuning.stalled
@@ -146,7 +145,12 @@ class Supervisor:
         due = progress.stalled >= max(tuning.patience, tuning.worth_the_risk / outlook.left)
         if progress.mode is Mode.TRACKING and due and not progress.wait:
             progress.mode, progress.tried = Mode.SEEKING_INPUTS, 0
-        for _ in range(tuning.guesses_per_step):
+
+    def search(self, outlook: Outlook) -> None:
+        """Do one step's share of the search that is under way."""
+        progress = self.progress
+        progress.wait = max(progress.wait - 1, 0)
+        for _ in range(self._tuning.guesses_per_step):
             if progress.mode is Mode.SEEKING_INPUTS:
                 self._try_inputs(outlook)
             elif progress.mode is Mode.SEEKING_HYPOTHESES:

@@ -59,6 +59,21 @@ def setpoints_by_name(layout: Layout, setpoints: np.ndarray) -> dict[str, Value 
     return found
 
 
+def aims(
+    setpoints: np.ndarray, before: np.ndarray | float, free: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The point to which each output with a range is brought; NaN while it is left alone.
+
+    A range charges nothing for an overshoot, so a plan that hurries into it would leave the plant
+    far inside. So an output whose `free` response (cycles, outputs) leaves the range is given the
+    nearest point to where that response ends, until it has settled there.
+    """
+    leaves = np.any(np.abs(free - np.clip(free, *setpoints)) > noise, axis=0)
+    nearest = np.clip(free[-1], *setpoints)
+    under_way = np.any(np.abs(free - before) > noise, axis=0)
+    return np.select([under_way, leaves & (setpoints[0] < setpoints[1])], [before, nearest], np.nan)
+
+
 @dataclass(frozen=True)
 class TrackingGoal:
     """As given to `RepetitiveController`. `weights` run over all outputs, and are NaN if not."""

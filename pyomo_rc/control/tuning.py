@@ -83,8 +83,8 @@ class OscillationTuning:
     """This many sustained half waves after a first one are an oscillation."""
     detuning: float = 10.0
     most_detuning: float = 1e6
-    """Each further one multiplies the cost of moves by this, which about thirds the loop's gain.
-    One that is smaller than the last multiplies it by less."""
+    """Each further one multiplies the detuning by this, which about thirds the loop's gain. One
+    that is smaller than the last multiplies it by less."""
     quiet_periods: float = 2.0
     least_quiet: int = 8
     """The alarm ends after this many half periods, or cycles, without a counted swing."""
@@ -103,7 +103,7 @@ class AssessTuning:
     # The terms of the factor of move suppression
     per_model_error: float = 1.0
     short_interval: int = 2
-    per_unchecked_cycle: float = 2.5
+    per_unchecked_cycle: float = 2.0
     """For each cycle by which a sensor's interval is longer than that. The inputs then go about half
     of the way from one reading to the next. A shorter interval may be one lost reading."""
     per_deviation: float = 0.5
@@ -114,6 +114,7 @@ class AssessTuning:
     """A tenth of the way shows which fit is right, and does little harm."""
     diverged: bool = True
     wary: bool = True
+    waits_for_first: bool = True
     surprise: float = 1.0
     sure: float = 2.0
     calming: float = 0.7

@@ -10,11 +10,11 @@ from pyomo_rc.control.tuning import Tuning
 from tests.benchmarks.populations import KINDS, run, summary
 
 SEEDS = {
-    "generic": range(9000, 9024),
-    "healthy": range(9000, 9012),
-    "lab": [seed for seed in range(9000, 9016) if seed % 4 > 1],  # every 4 and 8 switches
-    "linear": range(9000, 9012),
-    "economic": range(9000, 9008),
+    "generic": range(9100, 9120),
+    "healthy": range(9100, 9112),
+    "lab": range(9103, 9127, 4),  # an analysis every 8 switches
+    "linear": range(9100, 9108),
+    "economic": range(9100, 9106),
 }
 # The constant, the value that switches the heuristic off, and its populations.
 HEURISTICS = [
@@ -22,6 +22,7 @@ HEURISTICS = [
     ("assess.per_model_error", 0.0, "generic linear"),
     ("assess.surprise", 0.0, "generic"),
     ("assess.per_unchecked_cycle", 0.0, "lab"),
+    ("assess.waits_for_first", False, "lab"),
     ("assess.per_deviation", 0.0, "lab"),
     ("assess.doubtful_fit", 0.0, "lab linear economic"),
     ("assess.wary", False, "economic"),

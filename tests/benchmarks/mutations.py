@@ -31,8 +31,8 @@ MUTATIONS = [
     ),
     (
         "control/qp.py",
-        "np.diag(hessian) / curvature / 2",
-        "np.diag(hessian) / curvature / 4",
+        "np.diag(hessian) / 2",
+        "np.diag(hessian) / 4",
         "control moves",
     ),
     (
@@ -41,7 +41,7 @@ MUTATIONS = [
         "np.tile(2 * self._rate / self.scale, self.moves)",
         "moves control",
     ),
-    ("control/limits.py", "self.deviations * spread", "0 * spread", "economics"),
+    ("control/limits.py", "self._deviations * spread", "0 * spread", "economics"),
     (
         "accuracy/solutions.py",
         "self._local.push(state)[1]",
