@@ -2,6 +2,7 @@
 
 import _thread
 import threading
+import time
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,6 +12,7 @@ from pyomo.dae import DerivativeVar
 import pyomo_rc as rc
 from flowsheets import smb
 from pyomo_rc.steady.design import sqp
+from pyomo_rc.steady.design.goal import Goal
 from tests import models, smb_designs
 
 METHODS = pytest.mark.parametrize("method", ["shooting", "simultaneous"])
@@ -265,9 +267,8 @@ def powerfeed(**options):
 def test_a_search_that_is_cut_short_holds_its_best_feasible_point(
     method, capsys, monkeypatch, ctrl_c
 ):
-    monkeypatch.setattr(sqp, "_FIRST_RADIUS", 1e-4)
-    monkeypatch.setattr(sqp, "_WIDEST", 1e-4)
-    monkeypatch.setattr(sqp, "_MOST_STEPS", 10**6)  # so that no machine is done in time
+    evaluate = Goal.evaluate  # slowed, so that no machine is done in time
+    monkeypatch.setattr(Goal, "evaluate", lambda *given: time.sleep(0.1) or evaluate(*given))
     with pytest.raises(rc.ConvergenceError, match="time limit") as caught:
         powerfeed(method=method, time_limit=1.5, progress=True)()
     assert caught.value.partial.outputs["extract_purity"] >= 0.7 - sqp.FEASIBLE

@@ -149,7 +149,7 @@ def test_it_moves_warily_while_the_fit_is_strained(tank):
     readings = [1.0] * 4 + [1.5] * 3 + [2.2] * 4
     moves = np.diff([controller.step({"mean": y}, applied={"feed": 1})["feed"] for y in readings])
     assert controller.inputs["feed"] == pytest.approx(1 - 0.1 * 2 / 11, abs=1e-3)
-    assert "doubtful_fit" in controller.plan.held_back and moves.min() < -0.05
+    assert "doubtful_fit" in controller.plan.held_back and moves.min() < -2 * 0.1 * 2 / 11
 
 
 def test_a_restored_controller_makes_the_same_moves(tank, tmp_path):

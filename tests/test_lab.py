@@ -110,8 +110,18 @@ def test_caution_is_largest_before_the_first_analysis_and_grows_between_them(tan
 def test_a_rare_analysis_does_not_destabilize_a_plant_of_three_times_the_gain(lags):
     """At full pace, the error would double and change its sign from each analysis to the next."""
     controller = rc.RepetitiveController(lags, setpoints={"y": 1.5}, noise=0.01, intervals=8)
-    run = rc.run_closed_loop(two_lags(3, 0.5, gain=3), controller, cycles=100)
-    assert run.outputs["y"].max() < 1.8 and run.errors["y"][-16:].abs().max() < 0.02
+    run = rc.run_closed_loop(two_lags(3, 0.5, gain=3), controller, cycles=160)
+    assert run.errors["y"].max() < 0.5 and run.errors["y"][-16:].abs().max() < 0.02
+
+
+def test_a_reading_is_confirmed_by_the_next_although_it_has_left_the_window(lags):
+    controller = rc.RepetitiveController(lags, setpoints={"y": 1}, intervals=6, window=4)
+    run = rc.run_closed_loop(two_lags(3, 0.5), controller, cycles=1)
+    alarms = []
+    for cycle in range(1, 25):
+        controller.step({} if cycle % 6 else {"y": 1.2 + 1e-6 * cycle}, applied=run.inputs.iloc[0])
+        alarms += [cycle] * ("bad_reading" in controller.alarms)
+    assert alarms == [6] and controller.plan.outputs["y"].iloc[0] == pytest.approx(1.2, abs=0.01)
 
 
 @pytest.mark.slow

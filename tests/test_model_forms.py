@@ -183,9 +183,9 @@ def test_limits_in_time_hold_per_block_in_solves_designs_and_controllers(form):
     with pytest.raises(rc.ModelError, match=r"broken by 1 at feed\[2\] = 2"):
         rc.solve_css(process, inputs={"feed": [3, 1, 2, 3]})
     run = rc.run_closed_loop(
-        process, rc.RepetitiveController(process, setpoints={"mean": 9}), cycles=4
+        process, rc.RepetitiveController(process, setpoints={"mean": 9}), cycles=5
     )
-    assert run.inputs["feed"][3] == pytest.approx([3, 1, 1, 3], abs=1e-4)
+    assert run.inputs["feed"][4] == pytest.approx([3, 1, 1, 3], abs=1e-4)
 
 
 def test_a_bound_follows_its_parameter():

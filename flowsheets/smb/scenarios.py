@@ -256,7 +256,8 @@ def binaphthol() -> Outcome:
         for k in range(cycles)
     }
     swing = {"noise": 0.01, "window": 4, "check_grid": False}  # the model cannot explain the swing
-    tuned = controller(model, setpoints=_purities(0.95, 0.97), **swing)
+    drifting = {"feed": rc.Estimate(drift=0.05)}  # it must take up the error of the model's form
+    tuned = controller(model, setpoints=_purities(0.95, 0.97), estimate=drifting, **swing)
     start = rc.solve_css(model, check_grid=False)
     run = rc.run_closed_loop(plant, tuned, cycles=cycles, start=dict(start.state), events=moves)
     means = run.outputs[list(PURITIES)].groupby(lambda k: k // turn).mean().rename_axis("rotation")

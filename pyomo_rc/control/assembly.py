@@ -1,6 +1,5 @@
 """Build a controller's specification from its options, with defaults scaled by the model."""
 
-import dataclasses
 import functools
 
 import numpy as np
@@ -184,9 +183,6 @@ class _Assembly:
         if not state_noise.size and not self._stable:
             state_noise = np.diag(defaults.unstable_upsets * self._local.scale)
         measured = options.measure
-        tuning = options.tuning.estimator
-        if self._optimizes:
-            tuning = dataclasses.replace(tuning, hypothesis_work=defaults.economic_hypothesis_work)
         return Uncertainty(
             measured=controlled if measured is None else np.sort(layout.select(measured)),
             controlled=controlled,
@@ -198,7 +194,7 @@ class _Assembly:
             load_drift=self._input_drift(predictor, noise, controlled),
             estimated=self._estimated,
             gate=np.inf if options.gate is None else options.gate,
-            tuning=tuning,
+            tuning=options.tuning.estimator,
         )
 
     def _input_drift(

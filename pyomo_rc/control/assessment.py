@@ -70,11 +70,14 @@ def _unchecked(spec: ControlSpec, state: ControllerState) -> float:
     """For a prediction that the readings have not checked lately, or will not check soon."""
     tuning, screen, essential = spec.tuning.assess, spec.tuning.screen, spec.assumed.essential
     sensors, variance = state.sensors, state.caution.variance
-    waited = min(state.estimator.cycles - 1, screen.first_patience)
-    interval = sensors.intervals(spec.intervals, waited)[essential].max(initial=1)
-    by_interval = tuning.per_unchecked_cycle * max(interval - tuning.short_interval, 0.0)
+    # Until its second reading, a sensor that is late or has kept us waiting may be a laboratory.
+    slow = (spec.assumed.delays > 0) | (state.estimator.cycles > tuning.first_cycles)
+    intervals = sensors.intervals(spec.intervals)
+    intervals = np.where(np.isnan(intervals), np.where(slow, screen.first_patience, 1), intervals)
+    interval = intervals[essential].max(initial=1)
+    by_interval = tuning.per_unchecked_cycle * interval * (interval > 1)
     awaited = np.isnan(sensors.value) & ~sensors.overdue(spec.intervals, screen)
-    deviations = max(np.sqrt(variance) - tuning.sure, 0.0)
+    deviations = max(np.sqrt(variance) - tuning.usual_deviations, 0.0)
     if awaited[essential].any() and tuning.waits_for_first:
         return float(by_interval + deviations**2)
     return float(by_interval + tuning.per_deviation * min(deviations, tuning.most_deviations))
@@ -82,13 +85,11 @@ def _unchecked(spec: ControlSpec, state: ControllerState) -> float:
 
 def is_doubtful(spec: ControlSpec, estimator: Estimator) -> bool:
     """Whether another hypothesis may soon replace the fit."""
-    tuning = spec.tuning.assess
-    if tuning.diverged and estimator.has_diverged():
-        return True
-    jumped = bool(estimator.jumps(spec.assumed.tuning.recent_cycles))
-    if spec.optimizes and tuning.wary and estimator.hypotheses.possible:
-        return estimator.is_strained() or (jumped and estimator.hypotheses.undecided())
-    return estimator.hypotheses.undecided() and estimator.is_strained()
+    hypotheses, strained = estimator.hypotheses, estimator.is_strained()
+    if spec.optimizes and spec.tuning.assess.wary_at_limits and hypotheses.possible:
+        jumped = bool(estimator.jumps(spec.assumed.tuning.recent_cycles))
+        return strained or (jumped and hypotheses.undecided())
+    return strained and hypotheses.undecided()
 
 
 def pace(spec: ControlSpec, factor: float) -> float:
@@ -103,12 +104,15 @@ def pace(spec: ControlSpec, factor: float) -> float:
 def with_move_cost(
     spec: ControlSpec, cost: Cost, prediction: Prediction, factor: float, detuning: float
 ) -> Cost:
-    """An unstable plant has no suppression. If it oscillates, `detuning` raises the move weights."""
-    count, weights = len(spec.moved), np.diag(spec.move_weights * (1 if spec.stable else detuning))
-    curvature = cost.curvature(prediction)[:count, :count] + weights
-    # A change of an input's shape over its blocks has little curvature, but is no safer.
-    shape = np.eye(count) - spec.planner.groups @ np.linalg.pinv(spec.planner.groups)
+    """An unstable plant has no suppression. If it swings, `detuning` raises the move weights."""
+    count, groups = len(spec.moved), spec.planner.groups
+    weights = np.diag(spec.move_weights * (1 if spec.stable else detuning))
+    # Each input's gain errs partly on its own, so moves that cancel in the model are not safe.
+    coupling = np.maximum(groups @ groups.T, spec.tuning.assess.shared_error)
+    curvature = cost.curvature(prediction)[:count, :count] * coupling
+    # Nor are those of one input's blocks, so a change of its shape pays for each block.
+    shape = np.eye(count) - groups @ np.linalg.pinv(groups)
     curvature += shape * np.diag(curvature) @ shape
-    values, vectors = np.linalg.eigh(weights + (factor - 1) * curvature)
+    values, vectors = np.linalg.eigh(weights + (factor - 1) * (curvature + weights))
     root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
     return cost.plus(np.kron(np.eye(spec.planner.moves), root))

@@ -161,13 +161,12 @@ class SensorHistory:
         usual = np.maximum(tuning.rhythm * self.hold, tuning.patience)
         return self.stale > np.nan_to_num(usual, nan=tuning.first_patience) + delays
 
-    def intervals(self, declared: np.ndarray, cycles: int) -> np.ndarray:
-        """The usual cycles from one reading to the next: as `declared`, or else as seen.
+    def intervals(self, declared: np.ndarray) -> np.ndarray:
+        """The usual cycles from one reading to the next: as `declared`, as seen, or else NaN.
 
-        Until the second reading, it is taken as all the `cycles` that have passed.
+        A sensor that has lately given two readings in a row has merely lost the others.
         """
-        seen = np.median(self.spans, axis=0)
-        seen = np.where(np.isnan(seen), cycles, seen)
+        seen = np.where(self.spans.min(axis=0) == 1, 1.0, np.median(self.spans, axis=0))
         return np.where(np.isnan(declared), seen, declared)
 
     def overdue(self, declared: np.ndarray, tuning: ScreenTuning) -> np.ndarray:

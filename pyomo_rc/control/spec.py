@@ -61,7 +61,7 @@ class ControlSpec:
 
     @property
     def first_model_error(self) -> float:
-        """The assumed error of the model's gains. Users who weight the moves have allowed for it."""
+        """The assumed error of the model's gains. Users who weight moves have allowed for it."""
         untuned = self.options.move_weights is None and not self.optimizes
         return self.tuning.defaults.model_error if untuned else 0.0
 

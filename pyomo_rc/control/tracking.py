@@ -31,9 +31,17 @@ def with_setpoints(layout: Layout, setpoints: np.ndarray, values: Values) -> np.
 def as_range(name: str, value: object, entries: int) -> Limit | None:
     """None for a point. Two numbers for an array are a point for each entry."""
     if isinstance(value, tuple | list) and len(value) == 2:
-        is_open = any(end is None for end in value)
-        if is_open or (entries == 1 and isinstance(value, tuple)):
-            value = Limit(lower=value[0], upper=value[1])
+        if any(end is None for end in value) or (entries == 1 and isinstance(value, tuple)):
+            pairs = zip(value, (-np.inf, np.inf), strict=True)
+            lower, upper = (None if np.array_equal(end, far) else end for end, far in pairs)
+            try:
+                value = Limit(lower=lower, upper=upper)
+            except ModelError as error:
+                raise ModelError(f"{value} is no range for {name}. {error}") from None
+        elif entries != 2:
+            raise ModelError(
+                f"{name} takes {entries} value(s), but got 2. For a range, give a Limit."
+            )
     if not isinstance(value, Limit):
         return None
     if value.window != 1 or value.backoff:

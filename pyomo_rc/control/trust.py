@@ -81,11 +81,8 @@ class TrustRegion:
         """`prediction` is that of the newest linearization."""
         problem, tuning = self._problem, self._tuning
         still = self._planner.least_moves(problem.last, problem.committed)
-        widest = (
-            self.radius
-            if tuning.blind and self._spec.stable and self._estimator.has_diverged()
-            else np.inf
-        )
+        diverged = tuning.bounds_diverged_fit and self._estimator.has_diverged()
+        widest = self.radius if diverged and self._spec.stable else np.inf
         moves, self._prices = self._solve(prediction, still, widest)
         unchecked = CheckedPlan(moves, prediction, prediction.free)
         if not self._spec.options.relinearize:

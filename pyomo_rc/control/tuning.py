@@ -38,10 +38,13 @@ class Defaults:
     economic_move: float = 0.04
     economic_move_weight: float = 5.0
     """For moves in typical sizes, and an objective of slope 1."""
-    economic_drift: float = 0.012
     economic_spread: float = 0.6
-    economic_hypothesis_work: float = 250.0
+    economic_drift: float = 0.012
+    """A parameter's prior, and its drift per cycle, move the plant's states by at most these
+    shares. With more drift a wrong fit can blame it for its own moves. With less, the back-off is
+    too thin."""
     even_steps: bool = True
+    """Whether the trust region and the fit's steps are shaped by each setting's effect."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,33 +103,41 @@ class AssessTuning:
     """With so many of those among an output's recent readings the model no longer fits; a step
     that the estimator can explain causes two or three. It fits again with at most so many."""
 
-    # The terms of the factor of move suppression
+    # The parts of the factor of move suppression
     per_model_error: float = 1.0
-    short_interval: int = 2
-    per_unchecked_cycle: float = 2.0
-    """For each cycle by which a sensor's interval is longer than that. The inputs then go about half
-    of the way from one reading to the next. A shorter interval may be one lost reading."""
+    """On its square, as in cautious control."""
+    per_unchecked_cycle: float = 1.75
+    """For each cycle of a sensor's interval, if that is over 1. The inputs then go about half of
+    the way from one reading to the next."""
+    first_cycles: int = 3
+    """A sensor that reads every cycle gives two readings in so many, even if one is lost."""
+    usual_deviations: float = 2.0
     per_deviation: float = 0.5
     most_deviations: float = 60.0
-    """For each noise deviation by which the prediction is less sure than a reading, up to so many,
-    so that a lost sensor does not stop the loop."""
+    """For each noise deviation of a predicted reading, beyond those that a few lost readings cause.
+    The cap keeps a lost sensor from stopping the loop."""
+    waits_for_first: bool = True
+    """Until a sensor's first reading, the square counts. Nothing has tested the model by then."""
     doubtful_fit: float = 10.0
     """A tenth of the way shows which fit is right, and does little harm."""
-    diverged: bool = True
-    wary: bool = True
-    waits_for_first: bool = True
-    surprise: float = 1.0
-    sure: float = 2.0
-    calming: float = 0.7
+    wary_at_limits: bool = True
+    """An optimizing controller, which has no room for a wrong move, also doubts a recent jump."""
+    surprise: float = 0.7
+    """After a reading beyond the gate. More would make the loop lag behind a ramp."""
+    shared_error: float = 0.75
+    """The correlation between the errors of two inputs' gains. At 1 a suppressed move may set
+    inputs against each other. At 0 it follows the gradient, which misleads in a narrow valley."""
 
     # The model's error
     noise_band: float = 3.0
-    """Errors and changes count beyond so many noise deviations."""
+    """Innovations and predicted changes count beyond so many deviations."""
     largest_model_error: float = 2.0
     """A larger share is an upset that happened to come during a change."""
     forgetting: float = 0.5
     least_evidence: float = 25.0
     """Per reading. A predicted change of 8 noise deviations counts as much as all older ones."""
+    calming: float = 0.7
+    """Per reading that is as predicted: the estimator has then mended the error."""
     oscillation: OscillationTuning = OscillationTuning()
 
 
@@ -166,7 +177,8 @@ class TrustTuning:
     """A poor share of the foreseen gain shrinks the region, and a good one widens it."""
     linearizations: int = 2
     """Along a plan, in one step. The next step goes on with the region that they leave."""
-    blind: bool = True
+    bounds_diverged_fit: bool = True
+    """The nonlinear check trusts the fit. While that has diverged, the radius holds regardless."""
     corrections: int = 1
     """Second-order corrections of a plan that fails."""
 

@@ -210,6 +210,8 @@ class Estimator:
                     self._fitter.marginalize(hypothesis.fit, observation, state.prior)
                 except ConvergenceError:
                     self.hypotheses.drop(hypothesis)
+            unread = np.isnan(observation.measured)
+            state.suspect_before = np.where(unread, state.suspect_before, observation.suspect)
             del state.window[0]
 
     def _refreeze(self, vector: np.ndarray) -> None:
@@ -300,7 +302,9 @@ class Estimator:
     def _mark_suspects(self, new: Innovations, fresh: np.ndarray) -> None:
         """Count the readings in a row that came beyond the gate on one side."""
         beyond, side = np.abs(new.normalized) > self.assumed.gate, np.sign(new.normalized)
-        tuning, before = self._tuning, np.zeros(len(side))
+        # One that has left the window no longer counts in the fit, so the next must stand alone.
+        tuning = self._tuning
+        before = np.sign(self._state.suspect_before) * tuning.trend
         # No model predicts a large change exactly, so such a reading needs no confirming.
         expected = np.abs(new.errors) < tuning.model_error * np.abs(new.predicted_changes)
         for observation, own in zip(self._state.window, fresh, strict=True):

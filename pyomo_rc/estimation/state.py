@@ -54,6 +54,7 @@ class EstimatorState:
         frozen: The one linearization that serves all cycles, if the model is not relinearized.
         window: The recent cycles. While `is_open`, the last is still running.
         cycles: How many have begun.
+        suspect_before: That of each output's last reading before the window; see `Observation`.
     """
 
     fit: WindowFit
@@ -65,6 +66,7 @@ class EstimatorState:
     window: list[Observation] = field(default_factory=list)
     cycles: int = 0
     is_open: bool = False
+    suspect_before: np.ndarray | float = 0.0
 
     @property
     def oldest(self) -> int:

@@ -1,4 +1,4 @@
-/* Jacobians by the sparse forward mode (Griewank and Walther 2008, "Evaluating Derivatives", ch. 7).
+/* Jacobians by the sparse forward mode (Griewank and Walther 2008, "Evaluating Derivatives").
  *
  * Each node gets a gradient: a list of (input, node of the derivative), sorted by input. The chain
  * rule merges the operands' lists, and writes its products and sums onto the same tape.

@@ -68,7 +68,7 @@ static bool equations_hold(Phase *phase, const Element *element, const Lanes *va
     return worst_equation(phase, phase->residual, SATISFIED) < 0;
 }
 
-/* Unknowns far below the rest have passed Newton's test unseen. Go on with each on its own scale. */
+/* Unknowns far below the rest have passed Newton's test unseen. Go on, each on its own scale. */
 static Status converge_traces(Phase *phase, const Element *element, const Factors **factors,
                               const double *sizes) {
     double *bulk_scale = phase->scale, *own_scale = phase->trace_scale;

@@ -111,7 +111,8 @@ static bool has_empty_row(Phase *phase) {
 /* Factor phase->matrix. Unless `checked`, the pivots that served last pass without a probe. */
 Status factor_matrix(Phase *phase, Factors *factors, bool checked) {
     const Matrix *matrix = &phase->matrix;
-    int bad = first_not_finite(matrix->entries, matrix->row_starts[matrix->unknowns] * matrix->groups);
+    int count = matrix->row_starts[matrix->unknowns] * matrix->groups;
+    int bad = first_not_finite(matrix->entries, count);
     if (bad >= 0) {
         int equation = 0;
         while (matrix->row_starts[equation + 1] <= bad / matrix->groups) equation++;

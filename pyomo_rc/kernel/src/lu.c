@@ -65,7 +65,8 @@ INLINE bool invert_three(const Lanes *block, Lanes *inverse) {
         }
     double determinant = 0;
     for (int k = 0; k < 3; k++) determinant += block[k][0] * cofactors[0][k];
-    if (!(fabs(determinant) > 1e-200 && fabs(determinant) < 1e200)) return invert(3, block, inverse);
+    if (!(fabs(determinant) > 1e-200 && fabs(determinant) < 1e200))
+        return invert(3, block, inverse);
     for (int j = 0; j < 3; j++) {
         const double *row = cofactors[j];
         inverse[j] = (Lanes){row[0], row[1], row[2], row[2]} * (1 / determinant);

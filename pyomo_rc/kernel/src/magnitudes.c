@@ -14,7 +14,8 @@ static const double LEAST_SHARE = 1e-5;
 static const double TINY = 1e-200;
 
 /* Fill phase->family_sizes from the iterate, and give the floor.
- * sizes [unknowns] are earlier values, and the iterate after `step` counts too. Each may be NULL. */
+ * sizes [unknowns] are earlier values, and the iterate after `step` counts too.
+ * Each may be NULL. */
 static double measure_families(Phase *phase, const double *sizes, const Lanes *step) {
     const Model *model = &phase->model;
     const int g = phase->groups;

@@ -137,7 +137,8 @@ Status newton(Phase *phase, const Element *element, const Factors **factors, con
         if (contraction < 0.5 && size * contraction * contraction < TOLERANCE / 10)
             return take_last_step(phase);
         fresh = !(contraction < SLOW_CONTRACTION);
-        if (fresh && (status = renew_factors(phase, element, factors, checked)) != OK) return status;
+        if (fresh && (status = renew_factors(phase, element, factors, checked)) != OK)
+            return status;
     }
     if (!fresh) evaluate_jacobian(phase, element);
     return judge_stall(phase, element, scale);

@@ -101,7 +101,7 @@ int worst_equation(const Phase *phase, const Lanes *residual, double share);
 Status factor_matrix(Phase *phase, Factors *factors, bool checked);
 bool are_accurate(Phase *phase, const Factors *factors);
 
-/* newton.c and element.c. `factors` points to those to begin with, or to NULL, and gets the last. */
+/* newton.c and element.c. `factors` points to those to begin with or NULL, and gets the last. */
 Status newton(Phase *phase, const Element *element, const Factors **factors, const double *sizes,
               const double *fixed_scale, bool guarded);
 bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values);

@@ -65,7 +65,7 @@ typedef struct {
     double *value_changes;  /* [elements, points, unknowns, columns], or NULL */
 } Sweep;
 
-/* The functions below treat `width` columns, from `column` on, in element k. Width is 1 or PANEL. */
+/* The functions below treat `width` columns, from `column` on, in element k: 1 or PANEL. */
 typedef struct {
     const Model *model;
     const Sweep *sweep;
@@ -84,8 +84,10 @@ INLINE void add_scaled(int width, double *to, double factor, const double *from)
 INLINE double *locate(int width, int points, const Task *task, const int32_t *positions, int i,
                       int j) {
     const int block = task->factors->pivots->block;
-    if (block != points) return task->work + positions[i * points + j] * (width == 1 ? LANES : width);
-    return task->work + (positions[i] * (width == 1 ? LANES * groups_for(points) : points) + j) * width;
+    if (block != points)
+        return task->work + positions[i * points + j] * (width == 1 ? LANES : width);
+    int stride = width == 1 ? LANES * groups_for(points) : points;
+    return task->work + (positions[i] * stride + j) * width;
 }
 
 INLINE const double *setting_change(const Task *task, int input) {
@@ -115,13 +117,15 @@ INLINE void form_right_side(int width, int points, const Task *task) {
     memset(task->work, 0, pivots->size * length * sizeof(double));
     for (int j = 0; j < points; j++)
         for (int k = 0; k < points; k++)
-            start_weights[j] += sweep->rates[task->k] * task->model->differentiation[j * points + k];
+            start_weights[j] +=
+                sweep->rates[task->k] * task->model->differentiation[j * points + k];
 
     for (int e = 0, end = settings_move(width, task) ? sweep->by_settings : sweep->by_slopes;
          e < end; e++) {
         bool by_slope = e < sweep->by_slopes;
         const double *change =
-            by_slope ? start_change(task, sweep->inputs[e]) : setting_change(task, sweep->inputs[e]);
+            by_slope ? start_change(task, sweep->inputs[e])
+                     : setting_change(task, sweep->inputs[e]);
         for (int j = 0; j < points; j++)
             add_scaled(width, locate(width, points, task, pivots->row_positions, sweep->rows[e], j),
                        derivatives[j * sweep->entries + e] * (by_slope ? start_weights[j] : -1),
@@ -139,7 +143,8 @@ INLINE void write_signals(int width, int points, const Task *task) {
     for (int j = 0; j < points; j++) {
         size_t point = task->k * points + j, columns = sweep->columns;
         double *signals = sweep->signal_changes + point * sweep->signals * columns + task->column;
-        for (int i = 0; i < sweep->signals; i++) memset(signals + i * columns, 0, width * sizeof(double));
+        for (int i = 0; i < sweep->signals; i++)
+            memset(signals + i * columns, 0, width * sizeof(double));
         for (int e = sweep->by_settings; e < sweep->entries; e++) {
             double *signal = signals + sweep->rows[e] * columns;
             double derivative = sweep->derivatives[point * sweep->entries + e];
@@ -147,7 +152,8 @@ INLINE void write_signals(int width, int points, const Task *task) {
             if (input >= states + unknowns)
                 add_scaled(width, signal, derivative, setting_change(task, input));
             else if (input >= states)
-                add_scaled(width, signal, derivative, value_change(width, points, task, input - states, j));
+                add_scaled(width, signal, derivative,
+                           value_change(width, points, task, input - states, j));
             for (int k = 0; input < states && k < points; k++) {
                 double weight = derivative * sweep->rates[task->k] *
                                 task->model->differentiation[j * points + k];
@@ -164,13 +170,15 @@ INLINE void write_values(int width, int points, const Task *task, bool is_last) 
     const size_t unknowns = task->model->unknowns, columns = sweep->columns;
     for (int j = 0; sweep->value_changes && j < points; j++)
         for (size_t i = 0; i < unknowns; i++)
-            memcpy(sweep->value_changes + ((task->k * points + j) * unknowns + i) * columns + task->column,
+            memcpy(sweep->value_changes + ((task->k * points + j) * unknowns + i) * columns
+                       + task->column,
                    value_change(width, points, task, i, j), width * sizeof(double));
     for (size_t i = 0, count = is_last ? unknowns : (size_t)task->model->states; i < count; i++) {
         double *end = start_change(task, i);
         memcpy(end, value_change(width, points, task, i, points - 1), width * sizeof(double));
         if (sweep->defects)
-            add_scaled(width, end, 1, sweep->defects + (task->k * unknowns + i) * columns + task->column);
+            add_scaled(width, end, 1,
+                       sweep->defects + (task->k * unknowns + i) * columns + task->column);
     }
 }
 
@@ -191,7 +199,7 @@ EXPORT Status rc_phase_sweep(const Phase *phase, const FactorSet *set, const Swe
     if (!work) return OUT_OF_MEMORY;
     for (int k = first; k < end; k++)
         for (int column = 0; column < sweep->columns; column += width) {
-            /* Copies on the stack cannot be changed by a store to the arrays, so stay in registers. */
+            /* No store to the arrays can change copies on the stack, so they stay in registers. */
             const Model model = phase->model;
             const Sweep own = *sweep;
             const Task task = {&model, &own, &set->factors[set->source[k]], k, column, work};

@@ -88,7 +88,8 @@ EXPORT Status rc_phase_run(Phase *phase, Elements *elements, int first, int end,
     const Factors *factors = NULL;
     for (int k = first; k < end; k++) {
         const double *before = k ? end_of(phase, elements, k - 1) : initial;
-        for (int i = 0; i < phase->model.unknowns; i++) sizes[i] = larger(fabs(before[i]), sizes[i]);
+        for (int i = 0; i < phase->model.unknowns; i++)
+            sizes[i] = larger(fabs(before[i]), sizes[i]);
         set_start(phase, elements, k, before);
         Element element = element_at(phase, elements, k);
         if (!inherits_factors(phase, elements, k)) factors = NULL;
@@ -119,7 +120,8 @@ EXPORT Status rc_phase_correct(Phase *phase, Elements *elements, int first, int 
         load_values(phase, elements, k);
         Status status = solve_element(phase, &element, &factors, sizes);
         if (status != OK && !is_fatal(status)) {
-            memcpy(phase->guess, end_of(phase, elements, k), phase->model.unknowns * sizeof(double));
+            memcpy(phase->guess, end_of(phase, elements, k),
+                   phase->model.unknowns * sizeof(double));
             memcpy(phase->guess, element.start, phase->model.states * sizeof(double));
             factors = NULL;
             status = solve_from_start(phase, &element, &factors, phase->guess, sizes);

@@ -53,7 +53,8 @@ static int intern(Tape *tape, Node node, uint8_t depends) {
 }
 
 static int operation(Tape *tape, Op op, int a, int b, int c) {
-    return intern(tape, (Node){op, a, b, c}, tape->depends[a] | tape->depends[b] | tape->depends[c]);
+    return intern(tape, (Node){op, a, b, c},
+                  tape->depends[a] | tape->depends[b] | tape->depends[c]);
 }
 
 int tape_constant(Tape *tape, double value) {
