@@ -125,7 +125,7 @@ class Plan:
         active = listing(dict.fromkeys(f"{name} ({kind})" for _, name, kind in self._active), 4)
         return (
             f"<Plan of {len(self._outputs)} cycles from cycle {self._first}; active: "
-            f"{active or 'none'}; held back by: {listing(self._held_back) or 'nothing'}>"
+            f"{active}; held back by: {listing(self._held_back)}>"
         )
 
 
