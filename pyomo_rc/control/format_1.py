@@ -31,7 +31,8 @@ def load(data: dict[str, Any], built: Core) -> tuple[Core, OptimizerState | None
     loop.settings = _with_tighter_limits(memory["vector"], built.spec.origin.vector, spec)
     loop.last = loop.before = memory["last"]
     loop.expected, loop.status = memory["expected"], memory["status"]
-    state.caution.model_error = 0.0  # its moves were not held back, and must not be now
+    # Its moves were not held back, and must not be now.
+    state.caution.model_error, state.sensors.spans[:] = 0.0, 1.0
     loop.taken = 1.0 * ~np.isnan(memory["seen"])
     state.limits.recent, state.limits.scatter = memory["limits_history"], memory["limits_scatter"]
     _load_filter(memory, core)
