@@ -111,7 +111,7 @@ def with_move_cost(
     coupling = np.maximum(groups @ groups.T, spec.tuning.assess.shared_error)
     curvature = cost.curvature(prediction)[:count, :count] * coupling
     # Nor are those of one input's blocks, so a change of its shape pays for each block.
-    shape = np.eye(count) - groups @ np.linalg.pinv(groups)
+    shape = np.eye(count) - spec.planner.levels
     curvature += shape * np.diag(curvature) @ shape
     values, vectors = np.linalg.eigh(weights + (factor - 1) * (curvature + weights))
     root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T

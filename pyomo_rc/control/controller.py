@@ -19,13 +19,13 @@ from pyomo_rc.control.grids import checked_model
 from pyomo_rc.control.objective import EconomicGoal
 from pyomo_rc.control.options import Options, Origin
 from pyomo_rc.control.plan import Plan
-from pyomo_rc.control.samples import sample_ages
+from pyomo_rc.control.samples import cycle_number, sample_ages
 from pyomo_rc.control.tracking import TrackingGoal
 from pyomo_rc.control.tuning import Tuning
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
-from pyomo_rc.errors import ModelError, listing, unknown_name, whole_number
+from pyomo_rc.errors import ModelError, listing, unknown_name
 from pyomo_rc.modeling.layout import Value, Values, named
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.process import Process
@@ -256,8 +256,6 @@ def read_report(
     """Check the arguments of a step, before anything is changed."""
     measured = sensors.parse(core.spec.outputs, measurements)
     vector = core.spec.system.settings.vector(applied, None, core.state.loop.settings)
-    if isinstance(cycle, float) and cycle.is_integer():
-        cycle = int(cycle)
-    number = None if cycle is None else whole_number(cycle, "cycle", least=0)
+    number = None if cycle is None else cycle_number(cycle, "cycle")
     ages = sample_ages(core.spec.outputs, sampled, core.cycle if number is None else number)
     return pipeline.Report(measured, ages, vector, at, number)

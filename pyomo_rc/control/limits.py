@@ -191,9 +191,9 @@ class SoftConstraints:
             slack = np.vstack([slack, (further.room - used).T])
         return slack
 
-    def tolerances(self, noise: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    def tolerances(self, noise: np.ndarray) -> np.ndarray:
         """(constraints,): the outputs' noise, in the units of the slack."""
-        own = (noise / reach)[[side.entry for side in self._sides]]
+        own = noise[[side.entry for side in self._sides]] / self._scales
         return np.append(own, np.abs(self._further.by_outputs) @ noise) if self._further else own
 
     def rows(self, prediction: Prediction, prices: np.ndarray) -> SoftRows:

@@ -66,6 +66,8 @@ class Planner:
         owners = [np.isin(moved, settings.inputs.where(name)) for name in settings.inputs.sizes]
         self.groups = np.array([own for own in owners if own.any()], float).T
         """A column for each input, which marks its blocks."""
+        self.levels = self.groups @ np.linalg.pinv(self.groups)
+        """Replaces each block by the mean of its input's blocks."""
         self.total = np.kron(np.tril(np.ones((moves, moves))), np.eye(len(moved)))
         """Gives each cycle's distance from the last inputs."""
         nearby = vector * np.linspace(1.01, 1.02, len(vector)) + 1e-3

@@ -12,6 +12,12 @@ from pyomo_rc.errors import DataError, whole_number
 from pyomo_rc.modeling.layout import Layout, Values, named
 
 
+def cycle_number(value: object, name: str) -> int:
+    """Tables and historians give whole numbers as floats."""
+    whole = int(value) if isinstance(value, float) and value.is_integer() else value
+    return whole_number(whole, name, least=0)
+
+
 def sample_ages(layout: Layout, sampled: Values | int, now: int) -> np.ndarray:
     """(outputs,): how many cycles before cycle `now` each was sampled; NaN if it does not say."""
     ages = np.full(len(layout), np.nan)
@@ -21,8 +27,7 @@ def sample_ages(layout: Layout, sampled: Values | int, now: int) -> np.ndarray:
         places = layout.where(name, DataError)
         if given is None or (isinstance(given, float) and np.isnan(given)):
             continue
-        whole = int(given) if isinstance(given, float) and given.is_integer() else given
-        cycle = whole_number(whole, f"The cycle in which {name} was sampled", least=0)
+        cycle = cycle_number(given, f"The cycle in which {name} was sampled")
         if cycle > now:
             raise DataError(
                 f"{name} cannot have been sampled in cycle {cycle}, since this is cycle {now}. "

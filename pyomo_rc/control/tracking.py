@@ -148,8 +148,7 @@ class Tracking:
         """
         planner = self._planner
         away = (reference[planner.moved] - last[planner.moved]) / planner.scale
-        levels = planner.groups @ np.linalg.pinv(planner.groups)
-        shape = np.eye(len(away)) - (1 - self._tuning.level_pull) * levels
+        shape = np.eye(len(away)) - (1 - self._tuning.level_pull) * planner.levels
         blocked = prediction.response[-1, self._rows, : len(away)]
         touching = planner.touching(last)
         while True:

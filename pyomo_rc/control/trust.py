@@ -202,7 +202,7 @@ class TrustRegion:
         assumed, predicted = self._spec.assumed, prediction.outputs(trial.moves)
         limits = self._problem.constraints
         planned, found = (limits.slack(y, trial.moves) for y in (predicted, trial.outputs))
-        tolerances = limits.tolerances(assumed.noise, self._spec.reach) + _ROUNDING
+        tolerances = limits.tolerances(assumed.noise) + _ROUNDING
         if np.any(found < np.minimum(planned, 0.0) - tolerances[:, None]):
             return False
         foreseen = np.abs(predicted - self._estimator.outputs).max(axis=0)

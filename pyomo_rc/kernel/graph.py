@@ -83,9 +83,6 @@ class Graph:
     def symbols(self, count: int) -> list[int]:
         return [self.symbol() for _ in range(count)]
 
-    def is_symbol(self, node: int) -> bool:
-        return self._nodes[node][0] == INPUT
-
     def node(self, term: Term) -> int:
         """The term's node. A number gets one."""
         if type(term) is int:
