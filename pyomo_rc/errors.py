@@ -30,8 +30,12 @@ class BreakdownError(ConvergenceError, ModelError):
 
     element: tuple[int, int] | None = None
     """The numbers of the phase and of the time element, if one failed."""
-    astray: int | None = None
-    """An earlier element of that phase in which the solution left its bounds."""
+    astray: tuple[int, int] | None = None
+    """Likewise of an earlier element, in which the solution left its domain."""
+    reached: Any = None
+    """The last values of the failing phase's unknowns that could be reached."""
+    solved: Any = None
+    """Its elements before the failure."""
 
 
 class InfeasibleError(Error, RuntimeError):

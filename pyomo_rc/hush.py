@@ -15,7 +15,8 @@ def _is_heard(record: logging.LogRecord) -> bool:
     return not _HUSHED.get()
 
 
-for _name in ("core", "dae", "opt", "repn.plugins.nl_writer", "contrib.solver.solvers.highs"):
+_LOGGERS = "core dae opt common.numeric_types repn.plugins.nl_writer contrib.solver.solvers.highs"
+for _name in _LOGGERS.split():
     logging.getLogger(f"pyomo.{_name}").addFilter(_is_heard)
 
 

@@ -33,6 +33,10 @@ def with_progress(
     return items if bar is None else bar
 
 
+class TimeLimitError(ConvergenceError):
+    """What the caller of a job gets when its time is up."""
+
+
 class _OutOfTime(BaseException):
     """No `Error`, so that no retry inside the library takes it for a failed solve."""
 
@@ -53,12 +57,15 @@ def watching(label: str, show: bool | None, time_limit: float | None) -> Iterato
     if time_limit is not None and not (isinstance(time_limit, int | float) and time_limit > 0):
         raise ModelError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
     bar = _bar(label, show, unit=" trials", miniters=0)
-    token = _JOB.set(_Job(bar, time.monotonic() + (time_limit or math.inf)))
+    outer, deadline = _JOB.get(), time.monotonic() + (time_limit or math.inf)
+    token = _JOB.set(_Job(outer.bar if bar is None else bar, min(deadline, outer.deadline)))
     try:
         with interruptible():
             yield
     except _OutOfTime:
-        raise ConvergenceError(f"The time limit of {time_limit:g} s was reached.") from None
+        if outer.deadline < deadline:
+            raise
+        raise TimeLimitError(f"The time limit of {time_limit:g} s was reached.") from None
     finally:
         _JOB.reset(token)
         if bar is not None:

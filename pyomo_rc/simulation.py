@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rc.accuracy.refinement import Request, refined_until_right
+from pyomo_rc.accuracy.refinement import Request, Tolerance, refined_until_right
 from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.accuracy.transient import History, Transient
 from pyomo_rc.dynamics.cycle import cycle_map
@@ -27,7 +27,7 @@ def simulate(
     parameters: Values = None,
     start: Any = None,
     progress: bool | None = None,
-    tolerance: float | None = None,
+    tolerance: Tolerance = None,
     check_grid: bool = True,
 ) -> Run:
     """Simulate `cycles` cycles with the same inputs.
@@ -53,11 +53,9 @@ def simulate(
         state = (
             earlier.first_state_on(grid) if earlier else start_state(cycle_map(grid), start, vector)
         )
-        history = History(grid, state)
+        history = History(grid, state, vector[None])
         histories[:] = [*sorted(histories, key=lambda h: len(h.outputs))[-1:], history]
-        history.run(
-            vector, with_progress(range(cycles), cycles, "Simulating", progress), check_grid
-        )
+        history.run(with_progress(range(cycles), cycles, "Simulating", progress), check_grid)
         return Transient(grid, history)
 
     try:

@@ -1,13 +1,14 @@
-"""Find what is wrong with a solution itself: broken bounds, and ratios of nothing."""
+"""Find what is wrong with a solution itself: a domain that it leaves, and ratios of nothing."""
 
 import numpy as np
 
 from pyomo_rc.accuracy.scales import empty_ratios, output_scales
+from pyomo_rc.accuracy.space import space_of
+from pyomo_rc.dynamics import domain
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.paths import path_limits
 from pyomo_rc.errors import listing
-from pyomo_rc.modeling.equations import Equations
-from pyomo_rc.modeling.names import families, kin
+from pyomo_rc.modeling.names import families
 
 _IMPOSSIBLE = 0.1
 """An output that leaves its bounds by this share of its scale is more than a ripple."""
@@ -19,7 +20,13 @@ def doubts(model: CycleMap, cycle: Cycle, allowed: float, ripple: float) -> list
     """Bounds may be broken by the `allowed` share, and where there are profiles by the `ripple`."""
     broken = _broken_bounds(model, cycle, allowed, ripple), _broken_limits(model, cycle, allowed)
     empty = empty_ratios(model, cycle)
-    return [*empty.values(), *filter(None, broken), *_impossible_outputs(model, cycle, list(empty))]
+    left = _left_domain(model, cycle, allowed, ripple)
+    return [
+        *empty.values(),
+        *filter(None, broken),
+        *left,
+        *_impossible_outputs(model, cycle, list(empty)),
+    ]
 
 
 def _impossible_outputs(model: CycleMap, cycle: Cycle, skipped: list[str]) -> list[str]:
@@ -28,7 +35,7 @@ def _impossible_outputs(model: CycleMap, cycle: Cycle, skipped: list[str]) -> li
     outside[readout.layout.select(skipped)] = 0.0
     if not outside.any():
         return []
-    far = np.flatnonzero(outside > _IMPOSSIBLE * output_scales(model, cycle, spatial=True))
+    far = np.flatnonzero(outside > _IMPOSSIBLE * output_scales(model, cycle, spatial=True).usual)
     values = [f"{readout.layout.labels[k]} is {cycle.outputs[k]:.4g}" for k in far]
     return [f"{listing(values, 3)}, outside its bounds. Check the settings and the grid."] * bool(
         values
@@ -51,33 +58,40 @@ def _broken_limits(model: CycleMap, cycle: Cycle, allowed: float) -> str | None:
     )
 
 
-def _kinds(phase: Equations) -> list[str]:
-    """For each unknown, what it has in common with its like in other units and phases."""
-    if "kinds" not in phase.cache:
-        groups = families([track.name for track in phase.unknowns])
-        kinds = {k: kin(name) for name, (entries, _) in groups.items() for k in entries}
-        phase.cache["kinds"] = [kinds[k] for k in range(len(kinds))]
-    return phase.cache["kinds"]
+def _left_domain(model: CycleMap, cycle: Cycle, allowed: float, ripple: float) -> list[str]:
+    """The roots of negative numbers, and the jumps to another branch."""
+    found = []
+    with model.lock, np.errstate(all="ignore"):
+        worst = domain.negative_base(model.steppers, cycle.phases)
+        pairs = zip(model.steppers, cycle.phases, strict=True)
+        jumped = [name for s, own in pairs for name in domain.off_branch(s, own.elements)]
+    if worst and worst.shares.max() > (
+        max(allowed, ripple) if space_of(model.system).exists else allowed
+    ):
+        found.append(
+            f"A root or a fractional power of {listing(worst.variables, 3)} is taken below 0, by "
+            f"{worst.shares.max():.2%} of its size. There x^p counts as -|x|^p. Unless the plant "
+            "does that, refine the grid."
+        )
+    if jumped:
+        found.append(
+            f"{listing(dict.fromkeys(jumped), 3)} jumps to another root of its equation, since the "
+            "one that it began on ends. If the plant jumps too, give the variable a fast lag; "
+            "otherwise check its initial value."
+        )
+    return found
 
 
 def _broken_bounds(model: CycleMap, cycle: Cycle, allowed: float, ripple: float) -> str | None:
     """Names the variable that is furthest outside."""
     found: list[tuple[float, str]] = []
-    largest: dict[str, float] = {}  # a variable may be all but absent in one phase
-    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
-        for own, size in zip(_kinds(stepper.phase), solution.sizes.tolist(), strict=True):
-            largest[own] = max(largest.get(own, 0.0), size)
-    for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
+    all_sizes = domain.sizes_over_cycle(model.steppers, [own.sizes for own in cycle.phases])
+    for stepper, solution, sizes in zip(model.steppers, cycle.phases, all_sizes, strict=True):
         table, phase = solution.values.reshape(-1, stepper.width), stepper.phase
-        outside = table - np.clip(table, *phase.bounds)
+        outside = domain.beyond_bounds(stepper, solution.elements).reshape(table.shape)
         if not outside.any():
             continue
         names = [track.name for track in phase.unknowns]
-        sizes = stepper.magnitudes.of_kin(
-            np.maximum(solution.sizes, 1e-6 * np.abs(stepper.initial))
-        )
-        sizes = np.maximum(sizes, [largest[own] for own in _kinds(phase)])
-        sizes = np.maximum(sizes, 1e-7 * stepper.magnitudes(solution.sizes))
         limits = np.full(stepper.width, allowed)
         profiles = [entries for entries, positions in families(names).values() if positions]
         if profiles:

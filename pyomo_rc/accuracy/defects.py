@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
+from pyomo_rc.dynamics.domain import unresolved
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
@@ -31,16 +32,14 @@ _SUMMIT_PLACES = np.linspace(0, 1, 65)
 
 def _layers(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """Which elements follow a switch, and hold a transient that is too fast for them."""
-    mesh, states = stepper.mesh, stepper.states
+    mesh = stepper.mesh
     jumps = stepper.system.declared.timings[stepper.number].features.jumps
     settings = solution.elements.settings
     switched = np.append(True, np.diff(settings, axis=0).any(axis=1)) | np.isin(
         mesh.edges[:-1], jumps
     )
-    blocks = solution.values[:, :, :states]
-    gaps = interpolation(mesh.nodes, 0.0) @ blocks - solution.elements.starts
-    sizes = stepper.magnitudes(solution.sizes)[:states]
-    return switched & (np.abs(gaps / sizes).max(axis=1) > _LAYER)
+    gaps = unresolved(stepper, solution.elements, stepper.magnitudes(solution.sizes))
+    return switched & (gaps > _LAYER)
 
 
 def solved_in_parts(

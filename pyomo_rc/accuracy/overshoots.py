@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_rc.accuracy.defects import solved_in_parts
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
+from pyomo_rc.dynamics.domain import beyond_bounds
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.mesh import Mesh
@@ -23,13 +24,8 @@ _GENERATIONS, _MOST_ADDED = 8, 60
 
 def _overshoots(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """For each element, the largest share of its size by which a variable leaves its bounds."""
-    table = solution.values.reshape(-1, stepper.width)
-    outside = np.abs(table - np.clip(table, *stepper.phase.bounds))
-    return (
-        (outside / stepper.magnitudes(solution.sizes))
-        .reshape(len(solution.elements), -1)
-        .max(axis=1)
-    )
+    outside = np.abs(beyond_bounds(stepper, solution.elements))
+    return (outside / stepper.magnitudes(solution.sizes)).max(axis=(1, 2))
 
 
 def _mesh_within_bounds(process: Process, phase: int, solution: PhaseSolution) -> Mesh:

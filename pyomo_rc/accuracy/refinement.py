@@ -1,12 +1,13 @@
 """Solve, estimate the error, and refine the grids that may be refined, until it is small."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from pyomo_rc.accuracy.bounds import doubts
+from pyomo_rc.accuracy.recovery import Attempt, recovering
 from pyomo_rc.accuracy.solutions import Solution
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.errors import (
@@ -19,6 +20,7 @@ from pyomo_rc.errors import (
     warn,
 )
 from pyomo_rc.modeling.declarations import MOST_ELEMENTS
+from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process, remeshed, respaced
 
@@ -33,8 +35,6 @@ _SMOOTH_ENOUGH = 3e-4
 _RIPPLES = 0.01, 0.1
 """A profile of high order ripples behind a sharp front. It may leave its bounds by the first share,
 and by the second if the outputs are right all the same."""
-_SPLITS = 8
-"""Of failing elements, in one solve. They narrow one by a factor of 65,000."""
 _IDLE_ROUNDS = 3
 """Refining stops after this many rounds that fail to halve the error."""
 _BOUND_ROUNDS = 3
@@ -50,23 +50,43 @@ _SHARE_OF_SPACE = 0.7
 """Of a tolerance. Time gets the rest, since its elements are cheaper."""
 
 S = TypeVar("S", bound=Solution)
-T = TypeVar("T")
-Attempt = Callable[[Process, Any], T]
-"""Solves on a grid. It gets the solution on the grid before, or None."""
+
+
+Tolerance = float | Mapping[str, float] | None
+"""One for all outputs, or by name."""
 
 
 @dataclass(frozen=True)
 class Request:
-    tolerance: float | None = None
+    tolerance: Tolerance = None
     check: bool = True
     aim: float = _AIM
 
     def __post_init__(self) -> None:
         given = self.tolerance
-        if given is not None and not (isinstance(given, int | float) and 0 < given < 1):
-            raise ModelError(f"tolerance must lie between 0 and 1, not {given!r}.")
-        if given is not None and not self.check:
+        if given is None:
+            return
+        for value in [v for _, v in given.items()] if hasattr(given, "items") else [given]:
+            if not (isinstance(value, int | float) and 0 < value < 1):
+                raise ModelError(f"tolerance must lie between 0 and 1, not {value!r}.")
+        if not self.check:
             raise ModelError("A tolerance needs the check: leave out check_grid=False.")
+
+    @property
+    def common(self) -> float | None:
+        """The tolerance, if it is one number."""
+        return self.tolerance if isinstance(self.tolerance, int | float) else None
+
+    def by_name(self, layout: Layout) -> np.ndarray:
+        """The tolerances that were given by name; NaN for the other outputs."""
+        return layout.fill(np.nan, None if self.common else self.tolerance, "tolerance")
+
+    def required(self, solution: Solution) -> np.ndarray:
+        """Each output's tolerance, relative to its usual scale; infinite if it has none."""
+        if self.tolerance is None or self.common or not len(solution.cycle.outputs):
+            return np.full(len(solution.labels), self.common or np.inf)
+        named, scales = self.by_name(solution.model.system.readout.layout), solution.all_scales
+        return np.where(np.isnan(named), np.inf, named * scales.own / scales.usual)
 
 
 @dataclass
@@ -100,10 +120,11 @@ class Verdict(Generic[S]):
         grid = {"fineness": self.solution.process._fineness, "adapted": self.adapted}
         return grid | {"error_estimates": errors[:count]}
 
-    def _findings(self, allowed: float) -> str | None:
+    def _findings(self, allowed: np.ndarray | float) -> str | None:
         solution, worst = self.solution, dict[str, int]()
         errors = np.where(solution.watched, self.errors, 0.0)
-        for k in np.argsort(-errors)[: np.sum(errors > allowed)]:
+        failing = np.flatnonzero(errors > allowed)
+        for k in failing[np.argsort(-errors[failing])]:
             worst.setdefault(solution.labels[k].split("[")[0], k)
         if not worst:
             return None
@@ -123,20 +144,21 @@ class Verdict(Generic[S]):
         self, subject: str, result: Any, remedy: str = "Pass tolerance=", alone: bool = False
     ) -> None:
         """Warn of what is doubtful, or of the grid `alone`. Raise if a tolerance was not met."""
-        tolerance, check = self.request.tolerance, self.request.check
+        tolerance, check = self.request.common, self.request.check
         ripple = _RIPPLES[not _worst(self.solution, self.errors) > max(_AIM, tolerance or 0.0)]
         for doubt in () if alone else self.solution.doubts(tolerance or WARNS_ABOVE, ripple):
             warn(doubt)
         if not check:
             return
-        findings = self._findings(tolerance or WARNS_ABOVE)
-        if findings and tolerance:
+        required = self.request.required(self.solution)
+        if findings := self._findings(required):
             error = ConvergenceError(
-                f"The tolerance of {tolerance:g} was not reached: {findings}. "
-                f"{self.unchecked or self.limit or ''}"
+                f"The tolerance{f' of {tolerance:g}' if tolerance else ''} was not reached: "
+                f"{findings}. {self.unchecked or self.limit or ''}"
             )
             keep_partial(error, result, "values on the finest grid")
             raise error
+        findings = self._findings(np.where(np.isinf(required), WARNS_ABOVE, np.inf))
         notes = self.solution.remarks() + self.remarks
         if findings or notes:
             head = f"The {subject} depends on the grid{f': {findings}' if findings else ''}."
@@ -153,30 +175,6 @@ def warn_of_doubts(model: CycleMap, cycle: Cycle) -> None:
         warn(doubt)
 
 
-def splitting(process: Process, attempt: Attempt[T], earlier: T | None) -> T:
-    """An element that fails is split, and the solve is tried again."""
-    for _ in range(_SPLITS):
-        try:
-            return attempt(process, earlier)
-        except BreakdownError as error:
-            if (finer := split_failed(process, error)) is None:
-                raise
-            process = finer
-    return attempt(process, earlier)
-
-
-def split_failed(process: Process, error: BreakdownError) -> Process | None:
-    if error.element is None:
-        return None
-    meshes, (phase, k) = list(process._system.meshes), error.element
-    if k >= len(meshes[phase].widths):
-        return None
-    meshes[phase] = meshes[phase].quartered(k)
-    if error.astray is not None:
-        meshes[phase] = meshes[phase].quartered(error.astray)
-    return None if (finer := remeshed(process, meshes)) is process else finer
-
-
 def _unknowns(process: Process) -> int:
     return max(len(phase.unknowns) for phase in process._system.phases)
 
@@ -186,9 +184,13 @@ def _worst(solution: Solution, errors: np.ndarray) -> float:
 
 
 class _Refiner(Generic[S]):
-    def __init__(self, attempt: Attempt[S], first: S, request: Request) -> None:
-        self._attempt, self.solution, self._tolerance = attempt, first, request.tolerance
-        self._aim = request.aim
+    def __init__(
+        self, attempt: Attempt[S], first: S, request: Request, may_respace: bool = True
+    ) -> None:
+        self._may_respace = may_respace
+        self._attempt, self.solution, self._request = attempt, first, request
+        self._tolerance = bool(np.isfinite(request.required(first)).any())
+        """Whether any output has one."""
         self.limit: str | None = None
         self.unchecked: str | None = None
 
@@ -221,7 +223,7 @@ class _Refiner(Generic[S]):
                 if finer is solution.process:
                     self.limit = "The time elements have reached their limit in number or width."
                     return
-                self.solution = splitting(finer, self._attempt, solution)
+                self.solution = recovering(finer, self._attempt, solution, self._may_respace)
             except ModelError as error:
                 if isinstance(error, BreakdownError):
                     raise  # the coarse solution was an artefact
@@ -235,7 +237,7 @@ class _Refiner(Generic[S]):
             finer = remeshed(solution.process, self._permitted(solution.meshes_within_bounds()))
             if finer is solution.process:
                 return
-            self.solution = splitting(finer, self._attempt, solution)
+            self.solution = recovering(finer, self._attempt, solution, self._may_respace)
 
     def _finer(self) -> Process:
         process = self.solution.process
@@ -256,16 +258,17 @@ class _Refiner(Generic[S]):
             return zeros
 
         def bound() -> np.ndarray:
-            return zeros + (solution.rough_bound() if space.is_spectral else np.nan)
+            return solution.rough_bound() if space.is_spectral else zeros + np.nan
 
-        enough = self._tolerance / 2 if self._tolerance else _SMOOTH_ENOUGH
-        if space.is_spectral and solution.is_smooth(enough):
+        required = self._request.required(solution)
+        enough = np.where(np.isinf(required), _SMOOTH_ENOUGH, required / 2)
+        if space.is_spectral and solution.is_smooth(np.where(solution.watched, enough, np.inf)):
             return bound()
         try:
             finer = self._finer() if can_refine else solution.process
             if _unknowns(finer) > _unknowns(solution.process):
                 ratio = _unknowns(finer) / _unknowns(solution.process)
-                changes = splitting(finer, lambda own, _: solution.changes_on(own), None)
+                changes = recovering(finer, lambda own, _: solution.changes_on(own), None, False)
                 return changes / (1 - ratio**-space.order)
         except Error as error:
             self.unchecked = f"Space could not be checked on a finer grid: {error}"
@@ -279,31 +282,40 @@ class _Refiner(Generic[S]):
 
     def fit(self) -> np.ndarray:
         """Refine both grids in turn. Gives the errors in space."""
-        best, idle, tolerance = np.inf, 0, self._tolerance
+        best, idle, common = np.inf, 0, self._request.common or 0.0
         if self.solution.space.exists:
-            self.fit_time(max(tolerance or 0.0, _ROUGHLY))
+            self.fit_time(max(common, _ROUGHLY))
         while True:
             checked, space = self.solution, self.space_errors()
-            known, worst = np.nan_to_num(space), _worst(self.solution, space)
-            if tolerance and not self.unchecked and worst > _SHARE_OF_SPACE * tolerance:
-                best, idle = (worst, 0) if worst < best / 2 else (best, idle + 1)
+            known, worst = np.nan_to_num(space), _worst(checked, space)
+            required = self._request.required(checked)
+            has_one = np.isfinite(required)
+            excess = _worst(checked, known / required)
+            if not self.unchecked and excess > _SHARE_OF_SPACE:
+                best, idle = (excess, 0) if excess < best / 2 else (best, idle + 1)
                 if idle <= _IDLE_ROUNDS:
-                    self.solution = splitting(self._finer(), self._attempt, self.solution)
-                    self.fit_time(max(tolerance, min(worst, _ROUGHLY)))
+                    self.solution = recovering(self._finer(), self._attempt, self.solution)
+                    self.fit_time(max(common, min(worst, _ROUGHLY)))
                     continue
                 self.limit = "Finer grids in space do not help."
-            if tolerance:
-                self.fit_time(np.maximum(tolerance - known, np.maximum(known, tolerance) / 4))
-            else:
-                self.fit_time(max(self._aim, 0.0 if self.unchecked else worst / 4))
+            self._fit_time_beside(known, worst)
             # Long elements smooth a front, and so hide how badly space resolves it.
-            hidden = _worst(checked, checked.time_errors) > max(tolerance or WARNS_ABOVE, worst)
-            if self.solution is checked or not hidden:
+            noticed = np.where(has_one, np.maximum(required, known), max(WARNS_ABOVE, worst))
+            if self.solution is checked or _worst(checked, checked.time_errors / noticed) <= 1:
                 return space
+
+    def _fit_time_beside(self, space: np.ndarray, worst: float) -> None:
+        """Time gets what these errors in space leave of each tolerance."""
+        usual = max(self._request.aim, 0.0 if self.unchecked else worst / 4)
+        for _ in range(1 + self._tolerance):  # an output's own scale settles with the grid
+            required = self._request.required(self.solution)
+            left = np.maximum(required - space, np.maximum(space, required) / 4)
+            self.fit_time(np.where(np.isfinite(required), left, usual))
 
 
 def refined_until_right(process: Process, attempt: Attempt[S], request: Request) -> Verdict[S]:
-    refiner = _Refiner(attempt, splitting(process, attempt, None), request)
+    request.by_name(process._system.readout.layout)  # so that a misspelt name costs no solve
+    refiner = _Refiner(attempt, recovering(process, attempt, None), request)
     time = space = np.full(len(refiner.solution.labels), np.nan)
     if request.check:
         space = refiner.fit()
@@ -328,6 +340,8 @@ def assessed(solution: S, request: Request) -> Verdict[S]:
 
 def fitted_in_time(process: Process, attempt: Attempt[S]) -> S:
     """With its automatic meshes refined, and nothing said."""
-    refiner = _Refiner(attempt, splitting(process, attempt, None), Request())
+    refiner = _Refiner(
+        attempt, recovering(process, attempt, None, in_space=False), Request(), False
+    )
     refiner.fit_time(_AIM)
     return refiner.solution

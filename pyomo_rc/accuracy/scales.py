@@ -1,5 +1,7 @@
 """What an output's error is measured against."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
@@ -7,49 +9,88 @@ from pyomo_rc.modeling.readout import Algebra
 
 _VANISHING = 1e-3
 """A ratio whose denominator is this share of its largest signal is mostly grid error."""
-_LEAST_SCALE = 1e-6, 1e-3
-"""No scale is below this share of the terms that make up the output: without and with space, where
-what has not yet broken through a bed is all ripple."""
+_ROUNDING = 1e-8
+"""No scale is below this share of an output's terms: what is left of them would be rounding."""
+_LEAST_SHARE = 1e-6, 1e-3
+"""Nor below this share of what the output would be with all its variables at their full size:
+without and with space, where what has not yet broken through a bed is all ripple."""
+_STEEP = 100.0
+"""Terms that are this many times their signal at full size come from a root near 0."""
 _FORGOTTEN = 1e-3
 """A variable that dies out still counts with this share of its initial value in those terms."""
 
 
-def _by_signal(model: CycleMap, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
-    """Each signal's mean size, and the size of its terms, repeated at all samples."""
-    means, terms = [], []
+def _by_signal(model: CycleMap, cycle: Cycle) -> np.ndarray:
+    """(3, signals at all samples): each one's mean size, its terms, and its size at full scale.
+
+    The terms are |d signal / d variable| times each variable's full size. At full scale they count
+    only as far as they do not cancel: a flow is far smaller than the two pressures that drive it.
+    """
+    found = []
     for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
         mesh, count = stepper.mesh, len(stepper.phase.signals)
         table = np.abs(solution.signals).reshape(len(mesh.samples), count)
-        means.append(np.tile(mesh.mean_weights() @ table, len(table)))
         sizes = stepper.magnitudes.of_kin(
             np.maximum(solution.sizes, _FORGOTTEN * np.abs(stepper.initial))
         )
         sizes = np.where(sizes > 0, sizes, stepper.magnitudes(solution.sizes))
         kernel, elements = stepper.kernel, solution.elements
-        by_slope = elements.rates[-1] * np.abs(mesh.slopes[-1]).sum() * sizes[: stepper.states]
+        per_slope = elements.rates[-1] * np.abs(mesh.slopes[-1]).sum()
         entries = kernel.signal_jacobian
         slopes = np.abs(kernel.sample_signal_jacobian(elements, only=-1)[0, -1])
-        last = np.bincount(entries.rows, slopes * np.append(by_slope, sizes)[entries.inputs], count)
-        terms.append(np.tile(np.nan_to_num(last, posinf=0.0), len(table)))
-    return np.concatenate(means), np.concatenate(terms)
+        slopes = np.nan_to_num(slopes, posinf=0.0)
+        full, actual = (
+            np.bincount(
+                entries.rows,
+                slopes * np.append(per_slope * own[: stepper.states], own)[entries.inputs],
+                count,
+            )
+            for own in (sizes, np.abs(elements.values[-1, -1]))
+        )
+        left = np.where(actual > table[-1], table[-1] / np.maximum(actual, 1e-300), 1.0)
+        if stepper.phase.roots.members:  # their slopes near 0 say nothing about the full size
+            at_full = stepper.constant_element(sizes, elements.settings[-1])
+            most = np.fmax(np.abs(kernel.sample_signals(at_full)[0, 0]), table.max(axis=0))
+            full = np.where(full > _STEEP * np.maximum(actual, most), most, full)
+        found.append(np.tile([mesh.mean_weights() @ table, full, full * left], len(table)))
+    return np.hstack(found)
 
 
-def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> np.ndarray:
+@dataclass(frozen=True)
+class Scales:
+    """Of the outputs, each (outputs,).
+
+    Attributes:
+        usual: What errors are measured against.
+        own: The same without regard to other entries, or to how large the output could be.
+        full: How large it would be with all its variables at their full size.
+    """
+
+    usual: np.ndarray
+    own: np.ndarray
+    full: np.ndarray
+
+
+def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> Scales:
     """An output's size, or that of its signal if it passes through 0. A fraction has its range.
 
     The entries of a ratio have one scale, and in a `spatial` model so have those of any array.
     """
-    readout, (means, terms) = model.system.readout, _by_signal(model, cycle)
-    floor = _LEAST_SCALE[spatial] * np.nan_to_num(abs(model.output_slopes(cycle)) @ terms)
-    scales = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(means)))
+    readout, (means, *by_signal) = model.system.readout, _by_signal(model, cycle)
+    terms, full = np.nan_to_num(abs(model.output_slopes(cycle)) @ np.transpose(by_signal)).T
+    sizes = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(means)))
+    own = np.maximum(sizes, _ROUNDING * terms + 1e-300)
+    usual = np.maximum(own, _LEAST_SHARE[spatial] * full)
     for name in readout.layout.sizes:
-        own = readout.layout.where(name)
-        span = (readout.upper - readout.lower)[own]
-        if name not in readout.ratios:
-            scales[own] = np.maximum(scales[own].max() if spatial else scales[own], floor[own])
-        else:
-            scales[own] = span if np.isfinite(span).all() else np.maximum(scales, floor)[own].max()
-    return np.maximum(scales, 1e-300)
+        entries, is_ratio = readout.layout.where(name), name in readout.ratios
+        span = (readout.upper - readout.lower)[entries]
+        if is_ratio and np.isfinite(span).all():
+            usual[entries] = own[entries] = full[entries] = np.maximum(span, 1e-300)
+        elif is_ratio:
+            usual[entries] = usual[entries].max()
+        elif spatial:
+            usual[entries] = np.maximum(usual[entries], sizes[entries].max())
+    return Scales(usual, own, full)
 
 
 def denominators(model: CycleMap, cycle: Cycle) -> np.ndarray:

@@ -10,14 +10,14 @@ import numpy as np
 from pyomo_rc.accuracy.bounds import doubts
 from pyomo_rc.accuracy.defects import Defects
 from pyomo_rc.accuracy.overshoots import meshes_within_bounds
-from pyomo_rc.accuracy.scales import empty_ratios, output_scales
+from pyomo_rc.accuracy.scales import Scales, empty_ratios, output_scales
 from pyomo_rc.accuracy.space import space_of
 from pyomo_rc.accuracy.stability import NEAR_ONE, Stability, check_stability
 from pyomo_rc.dynamics import linearization
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.dynamics.linear import Guide, Resolvent, multipliers, two_grid
 from pyomo_rc.dynamics.linearization import Linearization, sweepable
-from pyomo_rc.dynamics.shooting import shoot
+from pyomo_rc.dynamics.shooting import gap_of, shoot, size_of
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process
@@ -27,7 +27,11 @@ ROUGH = 1e-5
 so the part that reaches the outputs may be a thousandth of it."""
 _PER_ROUGHNESS = 5.0, 100.0
 """Errors were up to 2 times the profiles' roughness in SMBs, and 40 times in a slow reactor."""
+_SMALL_OUTPUT = 0.03
+"""Those factors hold for outputs down to this share of their profile's size."""
 _FINER_TOLERANCE = 1e-7
+_OPEN = 1e-6
+"""A larger gap between the ends of a steady cycle is not that of a solver's tolerance."""
 _PER_SHIFT = 3.0
 """A first-order scheme errs by this many times what half as many points again change."""
 
@@ -51,9 +55,10 @@ class Solution(abc.ABC):
         self.watched[layout.select(empty_ratios(self.model, cycle))] = False
 
     def _scales_at(self, cycle: Cycle) -> np.ndarray:
+        """(3, outputs): the parts of `Scales`."""
         if not len(cycle.outputs):
-            return np.ones(1)
-        return output_scales(self.model, cycle, self.space.exists)
+            return np.ones((3, 1))
+        return np.array(dataclasses.astuple(output_scales(self.model, cycle, self.space.exists)))
 
     def _reported(self, cycle: Cycle, state: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """The changes of the outputs; without any, the largest relative change of the state."""
@@ -65,9 +70,16 @@ class Solution(abc.ABC):
         state = transfer(finer.states, other.following, self.process.states) - own.following
         return self._reported(own, state, other.outputs - own.outputs)
 
-    @functools.cached_property
-    def scales(self) -> np.ndarray:
+    def _find_scales(self) -> np.ndarray:
         return self._scales_at(self.cycle)
+
+    @functools.cached_property
+    def all_scales(self) -> Scales:
+        return Scales(*self._find_scales())
+
+    @property
+    def scales(self) -> np.ndarray:
+        return self.all_scales.usual
 
     @property
     @abc.abstractmethod
@@ -84,13 +96,19 @@ class Solution(abc.ABC):
     def memory(self) -> float:
         """The number of cycles whose errors pile up."""
 
-    def rough_bound(self) -> float:
-        """On the error in space, from the profiles alone."""
-        return float(np.clip(2 * np.sqrt(self.memory()), *_PER_ROUGHNESS)) * self.roughness()
+    def _roughness_by_output(self) -> np.ndarray:
+        """An output far below its profile's size takes a larger share of the profile's error."""
+        return self.roughness() * np.maximum(_SMALL_OUTPUT * self.all_scales.full / self.scales, 1)
 
-    def is_smooth(self, allowed: float) -> bool:
+    def rough_bound(self) -> np.ndarray:
+        """On the errors in space, from the profiles alone."""
+        factor = np.clip(2 * np.sqrt(self.memory()), *_PER_ROUGHNESS)
+        return factor * self._roughness_by_output()
+
+    def is_smooth(self, allowed: np.ndarray) -> bool:
         """Whether the `rough_bound` is below this. The memory costs more, so it is asked last."""
-        return _PER_ROUGHNESS[0] * self.roughness() < allowed and self.rough_bound() < allowed
+        may_be = np.all(_PER_ROUGHNESS[0] * self._roughness_by_output() < allowed)
+        return bool(may_be and np.all(self.rough_bound() < allowed))
 
     @abc.abstractmethod
     def changes_on(self, finer: Process) -> np.ndarray:
@@ -165,7 +183,10 @@ class Steady(Solution):
         state = Resolvent(self._local, guide=self.guide_for(self.process))(defects.following, ROUGH)
         outputs = defects.outputs + self._local.push(state)[1]
         self.corrections[0] = self._reported(self.cycle, state, outputs)
-        return np.abs(self.corrections[0]) / self.scales
+        # A very unstable cycle does not quite close, and no grid mends that.
+        gap = size_of(gap_of(self.cycle), self.model.scale(self.cycle))
+        is_open = gap > _OPEN and abs(multipliers(self._local)[0]) > 1
+        return np.abs(self.corrections[0]) / self.scales + gap * is_open
 
     def better_meshes(self, allowed: np.ndarray) -> list[Mesh]:
         return self._defects.better_meshes(self.corrections[0], allowed * self.scales)
@@ -182,7 +203,7 @@ class Steady(Solution):
     def _is_marginal(self) -> bool:
         return self.memory() > 1 / NEAR_ONE
 
-    def is_smooth(self, allowed: float) -> bool:
+    def is_smooth(self, allowed: np.ndarray) -> bool:
         """A smooth profile says nothing about the mode that decides a marginal stability."""
         return super().is_smooth(allowed) and not self._is_marginal()
 
@@ -221,7 +242,9 @@ class Several(Solution):
     def __init__(self, process: Process, cycles: Sequence[Cycle]) -> None:
         super().__init__(process, cycles[0])
         self.members = [Steady(process, cycle) for cycle in cycles]
-        self.scales = np.max([member.scales for member in self.members], axis=0)
+
+    def _find_scales(self) -> np.ndarray:
+        return np.max([dataclasses.astuple(member.all_scales) for member in self.members], axis=0)
 
     def _common(self, member: Steady, errors: np.ndarray) -> np.ndarray:
         return np.where(member.watched, errors * member.scales / self.scales, 0.0)

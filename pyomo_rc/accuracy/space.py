@@ -12,7 +12,6 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.modeling.axial import grid_through
 from pyomo_rc.modeling.names import families, kin
 from pyomo_rc.modeling.system import System
 from pyomo_rc.modeling.volumes import CellGrid
@@ -20,6 +19,8 @@ from pyomo_rc.modeling.volumes import CellGrid
 _FLAT = 1e-3
 """A profile that varies by less than this share of its size is taken to vary by that much."""
 _LEAST_POINTS = 3
+_RIPPLE = 1e-3
+"""Steps between neighbours below this share of a profile's size are no ripples."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,16 @@ class Space:
     def __init__(self, system: System) -> None:
         self._profiles: list[list[_Profile]] = []
         orders, self.is_spectral, self.is_monotone = [], True, False
+        self._high_order: list[list[list[int]]] = [[] for _ in system.phases]
         for phase in system.phases:
             self._profiles.append([])
             for name, (entries, positions) in families([t.name for t in phase.unknowns]).items():
                 if len(positions) < _LEAST_POINTS:
                     continue
-                grid = grid_through(positions)
+                grid = system.declared.grids.get(tuple(positions))
                 self.is_monotone |= isinstance(grid, CellGrid)
+                if grid is not None and not isinstance(grid, CellGrid):
+                    self._high_order[phase.phase].append(entries)
                 orders.append(grid._order if grid else 1)
                 if grid and grid._pieces:
                     pieces = tuple((piece.start, piece.stop) for piece in grid._pieces)
@@ -72,6 +76,15 @@ class Space:
                     self.is_spectral = False
         self.exists = bool(orders) or _has_other_positions(system)
         self.order, self.is_spectral = min(orders, default=1), self.is_spectral and bool(orders)
+
+    def ripples(self, phase: int, values: np.ndarray) -> bool:
+        """Whether a profile of high order goes up and down in these values (unknowns,)."""
+        for entries in self._high_order[phase]:
+            steps = np.diff(values[entries])
+            steps = steps[np.abs(steps) > _RIPPLE * np.abs(values[entries]).max()]
+            if np.count_nonzero(np.diff(np.sign(steps))) > 1:
+                return True
+        return False
 
     def roughness(self, model: CycleMap, cycle: Cycle) -> float:
         """The largest mean square of a profile's last coefficients, against its kin's range."""

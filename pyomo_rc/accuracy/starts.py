@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rc.accuracy.refinement import Attempt, splitting
+from pyomo_rc import progress
+from pyomo_rc.accuracy.recovery import Attempt, recovering
 from pyomo_rc.accuracy.solutions import Steady
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.results import Result, start_state
+from pyomo_rc.dynamics.settling import settle
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import Error
@@ -61,23 +63,26 @@ def _cold_start(process: Process, vector: np.ndarray) -> np.ndarray:
 
 
 def steady_attempt(
-    vector: np.ndarray, start: Any, watched: np.ndarray | None = None
+    vector: np.ndarray, start: Any, watched: np.ndarray | None = None, stable: bool = False
 ) -> Attempt[Steady]:
-    """Each grid starts from the solution on the one before."""
+    """Each grid starts from the solution on the one before. A `stable` one is where the plant
+    settles."""
 
     def attempt(process: Process, earlier: Steady | None) -> Steady:
-        model = cycle_map(process)
+        model, guide = cycle_map(process), None
         if earlier is not None:
             state, guide = earlier.state_for(process), earlier.guide_for(process)
-        elif start is None:
-            state, guide = _cold_start(process, vector), None
+        elif start is None and not stable:
+            state = _cold_start(process, vector)
         else:
-            state, guide = start_state(model, start, vector, guess=True), None
-        return Steady(process, shoot(model, state, vector, guide=guide), watched, earlier)
+            state = start_state(model, start, vector, guess=True)
+        cycle = settle(model, state, vector) if stable else shoot(model, state, vector, guide=guide)
+        progress.step(f"{sum(len(own.elements) for own in cycle.phases)} elements")
+        return Steady(process, cycle, watched, earlier)
 
     return attempt
 
 
 def first_steady(process: Process, vector: np.ndarray, start: Any) -> Steady:
     """On the process's own grid, unless an element fails."""
-    return splitting(on_meshes_of(process, start), steady_attempt(vector, start), None)
+    return recovering(on_meshes_of(process, start), steady_attempt(vector, start), None)

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.accuracy.defects import Defects
-from pyomo_rc.accuracy.refinement import Attempt
+from pyomo_rc.accuracy.recovery import Attempt
 from pyomo_rc.accuracy.scales import denominators
 from pyomo_rc.accuracy.solutions import ROUGH, Solution
 from pyomo_rc.accuracy.stability import DAMPED_WRONGLY, parts_for_modes, split_for_modes
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.dynamics.linear import Resolvent
 from pyomo_rc.dynamics.linearization import Linearization, sweepable
+from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process
@@ -38,10 +39,18 @@ counts. Beyond that, every other one is dropped."""
 
 
 class History:
-    """The outputs of all cycles, and the few whole ones that the check needs, by number."""
+    """The outputs of all cycles, and the few whole ones that the check needs, by number.
 
-    def __init__(self, process: Process, state: np.ndarray) -> None:
+    Args:
+        vectors: (cycles, settings). The last row goes on for all later cycles.
+        is_steady: Whether the `state` is the steady state of the first row.
+    """
+
+    def __init__(
+        self, process: Process, state: np.ndarray, vectors: np.ndarray, is_steady: bool = False
+    ) -> None:
         self.model, self.first, self.state = cycle_map(process), state, state
+        self.vectors, self.is_steady = vectors, is_steady
         self.outputs: list[np.ndarray] = []
         self.last: Cycle | None = None
         self.kept: dict[int, Cycle] = {}
@@ -50,8 +59,9 @@ class History:
         self._newest: Cycle
         self._scale: np.ndarray
 
-    def run(self, vector: np.ndarray, numbers: Iterable[int], keep: bool) -> None:
+    def run(self, numbers: Iterable[int], keep: bool) -> None:
         for number in numbers:
+            vector = self.vectors[min(number, len(self.vectors) - 1)]
             self.last = cycle = self.model(self.state, vector, self.last)
             self.state = cycle.following
             self.outputs.append(cycle.outputs)
@@ -120,13 +130,9 @@ class Transient(Solution):
         largest = np.max(list(sizes.values()), axis=0) + 1e-300
         return {k: size / largest for k, size in sizes.items()}
 
-    @functools.cached_property
-    def scales(self) -> np.ndarray:
+    def _find_scales(self) -> np.ndarray:
         kept = self.history.kept
-        return (
-            np.max([self._scales_at(kept[k]) * w for k, w in self._weights.items()], axis=0)
-            + 1e-300
-        )
+        return np.max([self._scales_at(kept[k]) * w for k, w in self._weights.items()], 0) + 1e-300
 
     @functools.cached_property
     def _checked(self) -> list[_Checked]:
@@ -135,6 +141,8 @@ class Transient(Solution):
             cycle = self.history.kept[number]
             local = sweepable(self.model, cycle)
             defects = Defects(self.process, cycle, local)
+            if self.history.is_steady and not found:
+                error = Resolvent(local)(defects.following, ROUGH)
             state = local.push(error)[0] + defects.following
             error, effects = _carried(local, error, defects.following, until - number)
             effects += defects.outputs
@@ -187,18 +195,20 @@ class Transient(Solution):
 
     def changes_on(self, finer: Process) -> np.ndarray:
         history, changes = self.history, []
-        other = History(finer, self.first_state_on(finer))
+        other = History(finer, self.first_state_on(finer), history.vectors)
         for number, cycle in history.kept.items():
-            other.run(cycle.vector, range(len(other.outputs), number + 1), keep=False)
+            other.run(range(len(other.outputs), number + 1), keep=False)
             assert other.last is not None
             changes.append(np.abs(self._against(cycle, finer, other.last)) * self._weights[number])
         return np.max(changes, axis=0) / self.scales
 
     def first_state_on(self, finer: Process) -> np.ndarray:
         """A start that was not given follows the model's own initial values on any grid."""
-        if np.array_equal(self.history.first, self.model.first_state(self.cycle.vector)):
-            return cycle_map(finer).first_state(self.cycle.vector)
-        return transfer(self.process.states, self.history.first, finer.states)
+        history, vector = self.history, self.history.vectors[0]
+        if np.array_equal(history.first, self.model.first_state(vector)):
+            return cycle_map(finer).first_state(vector)
+        state = transfer(self.process.states, history.first, finer.states)
+        return shoot(cycle_map(finer), state, vector).state if history.is_steady else state
 
     def remarks(self) -> list[str]:
         if self._unseen_growth is None:
@@ -210,8 +220,8 @@ def one_cycle(
     state: np.ndarray, vector: np.ndarray, watched: np.ndarray | None = None
 ) -> Attempt[Transient]:
     def attempt(process: Process, _: Transient | None) -> Transient:
-        history = History(process, state)
-        history.run(vector, [0], keep=True)
+        history = History(process, state, vector[None])
+        history.run([0], keep=True)
         return Transient(process, history, watched)
 
     return attempt

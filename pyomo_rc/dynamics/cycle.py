@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import progress
+from pyomo_rc.dynamics import domain
 from pyomo_rc.dynamics.states import Magnitudes
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
@@ -80,12 +81,32 @@ class CycleMap:
         progress.heartbeat()
         phases: list[PhaseSolution] = []
         with self.lock, np.errstate(all="ignore"):
-            for k, stepper in enumerate(self.steppers):
-                start = phases[-1].following if phases else state
-                phases.append(stepper.run(start, vector, near.phases[k] if near else None, trial))
-            return self.finish(state, vector, phases)
+            try:
+                for k, stepper in enumerate(self.steppers):
+                    start = phases[-1].following if phases else state
+                    nearby = near.phases[k] if near else None
+                    phases.append(stepper.run(start, vector, nearby, trial))
+                return self.finish(state, vector, phases)
+            except BreakdownError as error:
+                if error.element is not None and not trial:
+                    before = near if near and np.array_equal(near.following, state) else None
+                    error.astray = self._first_astray(error, phases, before)
+                raise
+
+    def _first_astray(
+        self, error: BreakdownError, phases: list[PhaseSolution], before: Cycle | None
+    ) -> tuple[int, int] | None:
+        """Among the `phases` that were solved, and those of the cycle `before` that led to them."""
+        assert error.element is not None
+        failed = error.element[0]
+        earlier = [] if before is None else list(zip(self.steppers, before.phases, strict=True))
+        pairs = [*earlier[failed:], *zip(self.steppers[:failed], phases, strict=False)]
+        solved = [(stepper, solution.elements) for stepper, solution in pairs]
+        own = [] if error.solved is None else [(self.steppers[failed], error.solved)]
+        return domain.first_astray(solved + own)
 
     def finish(self, state: np.ndarray, vector: np.ndarray, phases: list[PhaseSolution]) -> Cycle:
+        domain.check_roots(self.steppers, phases)
         readout = self.system.readout
         readings = readout.matrix @ np.concatenate([solution.signals for solution in phases])
         if not np.isfinite(readings).all():

@@ -7,10 +7,13 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.consistent import BlockSolver
-from pyomo_rc.errors import ModelError, listing
+from pyomo_rc.errors import ModelError, listing, warn
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.equations import Equations
 from pyomo_rc.modeling.tracks import Track
+
+_SAME_VALUE = 1e-4
+"""An initial value that was rounded to this share still counts as consistent."""
 
 
 def _limits(data: Any) -> tuple[float, float]:
@@ -92,7 +95,30 @@ class InitialValues:
                 f"{f' with {listing(given)}' if given else ''}. Remove a condition, give the "
                 "variables better initial values, or pass start=."
             )
+        if strict:
+            self._warn_of_lost_values(values)
         return values
+
+    def _warn_of_lost_values(self, values: np.ndarray) -> None:
+        """Tied states may have initial values that contradict each other. Then one gives way."""
+        phase = self._phase
+        conditions = phase.start.conditions
+        # An initial condition overrules a value, and the holdups of IDAES have mere defaults.
+        if not len(phase.ties) or phase.start.names or phase.has_blocks:
+            return
+        lost = [
+            k
+            for k, state in enumerate(phase.states)
+            if state in conditions.solved
+            and state.first.value is not None
+            and not np.isclose(values[k], self.stated[k], rtol=_SAME_VALUE, atol=0.0)
+        ]
+        if lost:
+            warn(
+                f"The initial values of tied states contradict {phase.equations[phase.ties[0]]}, "
+                f"so the run starts from {describe_values([phase.states[k] for k in lost], values[lost])}. "
+                "Leave out the initial value of the state that should follow."
+            )
 
     def _solve(self, v: np.ndarray) -> tuple[np.ndarray, list[str]]:
         phase, conditions = self._phase, self._phase.start.conditions

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.linear import Guide, Resolvent
+from pyomo_rc.dynamics.linear import Guide, Resolvent, multipliers
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
 from pyomo_rc.errors import BreakdownError, ConvergenceError, listing
 
@@ -21,20 +21,23 @@ _ROUGH = 1e-2
 """The tolerance of a linear solve whose result is only a step of an iteration."""
 _CONTRACTION, _NEARBY_STEPS = 0.2, 6
 """Old derivatives must cut the error to this share in each step. New ones get this many steps."""
+_VERY_UNSTABLE, _MOST_GAP = 1e5, 1e-4
+"""From this multiplier on, a cycle magnifies the rounding of its start beyond the tolerance. Up to
+this gap it is still a result, and the gap counts among its errors."""
 _TRACE_STEPS, _TRACE_TOLERANCE = 30, 1e-8
 _VANISHING = 1e-6
 """A trace that a step would cut to this share is on its way to 0, where it has no scale."""
 
 
-def _size(change: np.ndarray, scale: np.ndarray) -> float:
+def size_of(change: np.ndarray, scale: np.ndarray) -> float:
     return float(np.abs(change / scale).max())
 
 
-def _gap(cycle: Cycle) -> np.ndarray:
+def gap_of(cycle: Cycle) -> np.ndarray:
     return cycle.following - cycle.state
 
 
-def _attempt(model: CycleMap, state: np.ndarray, near: Cycle, trial: bool = True) -> Cycle | None:
+def try_cycle(model: CycleMap, state: np.ndarray, near: Cycle, trial: bool = True) -> Cycle | None:
     try:
         return model(state, near.vector, near, trial)
     except BreakdownError:
@@ -52,10 +55,37 @@ def shoot(
     """The steady cycle nearest to `state` if Newton finds one, else the one the plant runs into."""
     first = model(state, vector, near)
     found = newton(model, first, tolerance=tolerance, guide=guide)
+    if found is None and (growth := _growth(model, first)) > _VERY_UNSTABLE:
+        found = _very_unstable(model, first, growth)
     if found is None:
         _log.info("Newton's method stalled; following the plant's own transient instead.")
         found = _follow_transient(model, first)
-    return _converge_traces(model, found)
+    return converge_traces(model, found)
+
+
+def _growth(model: CycleMap, cycle: Cycle) -> float:
+    """The largest multiplier of a small model along this cycle; 0 for a large one."""
+    local = Linearization(model, cycle, NO_ENTRIES)
+    return 0.0 if local.matrix is None else float(abs(multipliers(local)[0]))
+
+
+def _very_unstable(model: CycleMap, cycle: Cycle, growth: float) -> Cycle | None:
+    """Full Newton steps for as long as they narrow the gap. None if the cycle is not the cause."""
+    for _ in range(_NEARBY_STEPS):
+        step = Resolvent(Linearization(model, cycle, NO_ENTRIES))(gap_of(cycle))
+        trial, scale = try_cycle(model, cycle.state + step, cycle), model.scale(cycle)
+        if trial is None or not size_of(gap_of(trial), scale) < size_of(gap_of(cycle), scale):
+            break
+        cycle = trial
+    if size_of(gap_of(cycle), model.scale(cycle)) < _MOST_GAP:
+        return cycle
+    if size_of(step, model.scale(cycle)) > TOLERANCE:
+        return None  # an ignition, say, far from any steady state
+    raise ConvergenceError(
+        f"The cycle is too unstable to be solved: it magnifies an upset {growth:.1e} times, so "
+        "rounding alone keeps it from closing. Model the plant with the feedback that holds it, or "
+        "take a shorter cycle."
+    )
 
 
 def shoot_nearby(
@@ -68,22 +98,22 @@ def shoot_nearby(
     scale = model.scale(near)
     try:
         cycle = model(_within_bounds(model, near, near.state + change, scale), vector, near)
-        states, steps = [cycle.state], [solve(_gap(cycle), _ROUGH)]
-        while (size := _size(steps[-1], scale)) > TOLERANCE:
+        states, steps = [cycle.state], [solve(gap_of(cycle), _ROUGH)]
+        while (size := size_of(steps[-1], scale)) > TOLERANCE:
             turns = np.diff(steps, axis=0)
             mixing = np.linalg.lstsq((turns / scale).T, steps[-1] / scale)[0]
             state = states[-1] + steps[-1] - mixing @ (np.diff(states, axis=0) + turns)
-            trial = _attempt(model, _within_bounds(model, cycle, state, scale), cycle)
-            step = steps[-1] if trial is None else solve(_gap(trial), _ROUGH)
-            if trial is not None and _size(step, scale) < size:
+            trial = try_cycle(model, _within_bounds(model, cycle, state, scale), cycle)
+            step = steps[-1] if trial is None else solve(gap_of(trial), _ROUGH)
+            if trial is not None and size_of(step, scale) < size:
                 cycle = trial
-            if _size(step, scale) > _CONTRACTION * size:
+            if size_of(step, scale) > _CONTRACTION * size:
                 if (found := newton(model, cycle, _NEARBY_STEPS)) is None:
                     return None
-                return _converge_traces(model, found)
+                return converge_traces(model, found)
             states.append(cycle.state)
             steps.append(step)
-        return _converge_traces(model, cycle)
+        return converge_traces(model, cycle)
     except ConvergenceError:
         return None
 
@@ -105,7 +135,7 @@ def _within_bounds(
     return np.where(np.abs(state - inside) > slack + _VANISHING * scale, short, state)
 
 
-def _converge_traces(model: CycleMap, cycle: Cycle) -> Cycle:
+def converge_traces(model: CycleMap, cycle: Cycle) -> Cycle:
     """States far below the rest have passed the test unseen. Go on with each on its own scale."""
     local = None
     for _ in range(_TRACE_STEPS):
@@ -114,14 +144,14 @@ def _converge_traces(model: CycleMap, cycle: Cycle) -> Cycle:
         if local is None or not model.linear:
             local = Linearization(model, cycle, NO_ENTRIES)
         solve = Resolvent(local.rescaled(scale))
-        step = solve(_gap(cycle))
+        step = solve(gap_of(cycle))
         vanishes = np.abs(cycle.state + step) < _VANISHING * np.abs(cycle.state)
         scale = np.where(vanishes, model.scale(cycle), np.maximum(scale, np.abs(step)))
-        if (size := _size(step, scale)) < _TRACE_TOLERANCE:
+        if (size := size_of(step, scale)) < _TRACE_TOLERANCE:
             break
         for damping in 0.5 ** np.arange(12):
-            trial = _attempt(model, cycle.state + damping * step, cycle)
-            if trial and _size(solve(_gap(trial), _ROUGH), scale) < (1 - damping / 4) * size:
+            trial = try_cycle(model, cycle.state + damping * step, cycle)
+            if trial and size_of(solve(gap_of(trial), _ROUGH), scale) < (1 - damping / 4) * size:
                 cycle = trial
                 break
         else:
@@ -140,41 +170,41 @@ def newton(
     for _ in range(steps):
         local = Linearization(model, cycle, NO_ENTRIES)
         solve = Resolvent(local, guide=guide)
-        step = solve(_gap(cycle), tolerance)
+        step = solve(gap_of(cycle), tolerance)
         scale = np.maximum(local.scale, np.abs(cycle.state + step))
-        size = _size(step, scale)
+        size = size_of(step, scale)
         for damping in 0.5 ** np.arange(8):
             if size < tolerance:
-                return cycle if _size(_gap(cycle), scale) < tolerance else None
+                return cycle if size_of(gap_of(cycle), scale) < tolerance else None
             state = _within_bounds(model, cycle, cycle.state + damping * step, local.scale)
-            trial = _attempt(model, state, cycle)
+            trial = try_cycle(model, state, cycle)
             if trial is None:
                 continue
             scale = np.maximum(local.scale, model.scale(trial))
-            following = solve(_gap(trial), _ROUGH)
-            if _size(following, scale) < (1 - damping / 4) * _size(step, scale):
+            following = solve(gap_of(trial), _ROUGH)
+            if size_of(following, scale) < (1 - damping / 4) * size_of(step, scale):
                 break
         else:
-            at_rounding = size < 1e-5 and _size(_gap(cycle), scale) < 1e-11
+            at_rounding = size < 1e-5 and size_of(gap_of(cycle), scale) < 1e-11
             return cycle if at_rounding else None
-        cycle, last = trial, _size(step, scale)
+        cycle, last = trial, size_of(step, scale)
         # Near the solution the old Jacobian does as well as a new one, for far less.
-        while (size := _size(following, model.scale(cycle))) < 0.03 * last:
+        while (size := size_of(following, model.scale(cycle))) < 0.03 * last:
             if size < tolerance:
-                if _size(_gap(cycle), model.scale(cycle)) < tolerance:
+                if size_of(gap_of(cycle), model.scale(cycle)) < tolerance:
                     return cycle
                 break  # on the scales of an empty plant, the Jacobian may have looked singular
-            trial = _attempt(model, cycle.state + following, cycle)
+            trial = try_cycle(model, cycle.state + following, cycle)
             if trial is None:
                 break
-            cycle, last, following = trial, size, solve(_gap(trial), _ROUGH)
+            cycle, last, following = trial, size, solve(gap_of(trial), _ROUGH)
     return None
 
 
 def _cycled(model: CycleMap, cycle: Cycle) -> Cycle | None:
     later: Cycle | None = cycle
     for _ in range(int(_WORTHWHILE)):
-        later = later and _attempt(model, later.following, later, trial=False)
+        later = later and try_cycle(model, later.following, later, trial=False)
     return later
 
 
@@ -184,12 +214,14 @@ def _follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
     for _ in range(150):
         local = Linearization(model, cycle, NO_ENTRIES)
         while True:
-            step = Resolvent(local, 1 / stride)(_gap(cycle))
-            trial = _attempt(model, cycle.state + step, cycle)
+            step = Resolvent(local, 1 / stride)(gap_of(cycle))
+            trial = try_cycle(model, cycle.state + step, cycle)
             miss = np.inf
             if trial is not None:
-                unforeseen = _gap(trial) - step / stride
-                miss = _size(unforeseen, local.scale) / max(_size(_gap(cycle), local.scale), 1e-300)
+                unforeseen = gap_of(trial) - step / stride
+                miss = size_of(unforeseen, local.scale) / max(
+                    size_of(gap_of(cycle), local.scale), 1e-300
+                )
             if trial is not None and miss < 0.5:
                 cycle, stride = trial, stride * (4 if miss < 0.1 else 1.5)
                 break
@@ -210,16 +242,19 @@ def _follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
                 return found
             if stride > 1e7:
                 break
-        elif _size(_gap(cycle), local.scale) < 1e-7 and (found := newton(model, cycle)):
+        elif size_of(gap_of(cycle), local.scale) < 1e-7 and (found := newton(model, cycle)):
             return found
-    gap = np.abs(_gap(cycle)) / model.scale(cycle)
+    gap = np.abs(gap_of(cycle)) / model.scale(cycle)
     worst = [model.system.state_names[k] for k in np.argsort(-gap)[:3] if gap[k] > 0.01 * gap.max()]
     if stride > 1e7:
         raise BreakdownError(
             f"No cyclic steady state exists: {listing(worst)} only accumulates (a Floquet "
             "multiplier is 1). Reset it with Phase(carry=), or make it a Mean output."
         )
+    growth = _growth(model, cycle)
+    unstable = f", and the cycle is very unstable (multiplier {growth:.1e})"
     raise ConvergenceError(
         f"No cyclic steady state was found; {listing(worst)} still changes most from cycle to "
-        "cycle. Simulate to see what the plant does, and pass a better start=."
+        f"cycle{unstable * (growth > _VERY_UNSTABLE)}. Simulate to see what the plant does, and "
+        "pass a better start=."
     )

@@ -6,11 +6,12 @@ defeats it, and says in the model's own names what went wrong.
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pyomo_rc.dynamics import branches
 from pyomo_rc.dynamics.consistent import BlockSolver
 from pyomo_rc.dynamics.initial import InitialValues, describe_values
 from pyomo_rc.dynamics.states import Magnitudes
@@ -21,10 +22,9 @@ from pyomo_rc.kernel.library import Status
 from pyomo_rc.kernel.phase import ElementError, Elements, FactorSet, PhaseEquations, PhaseKernel
 from pyomo_rc.modeling.matching import matching
 from pyomo_rc.modeling.polynomials import interpolation
+from pyomo_rc.modeling.structure import nonlinear_blocks
 from pyomo_rc.modeling.system import System
 
-_ASTRAY = 0.05
-"""A variable has left its bounds if it passes them by this share of its size so far."""
 _SHORT_STEP = 100.0
 """A first guess is sought at the end of a step that is this many times shorter than the element."""
 _CAUSES = {
@@ -80,9 +80,12 @@ class Stepper:
         # Equal widths must give equal rates, so that elements can share their factors.
         self.rates = np.array([float(f"{1 / width:.12g}") for width in self.mesh.widths])
         shape = len(self.rates), self.mesh.points, len(phase.given)
-        self.given = phase.given_values.reshape(shape) if phase.given else np.empty(shape)
+        self.given = phase.given_on(self.mesh).reshape(shape)
         self.kernel: PhaseKernel = self._shared(("kernel", self.mesh.points), self._compile)
         self.at_start, self.carry, self.derived = self._shared("ends", self._compile_ends)
+        self._origin: branches.Point | None = self._shared(
+            ("origin", self.mesh.points), self._find_origin
+        )
 
     def _shared(self, key: Any, make: Callable[[], Any]) -> Any:
         """What serves the same equations on any mesh."""
@@ -95,9 +98,35 @@ class Stepper:
         symbols = phase.slope, phase.w, phase.v, phase.given
         terms = phase.residual, phase.sampled, phase.divisors
         equations = PhaseEquations(
-            phase.graph, *symbols, *terms, phase.bounds, magnitudes.family, magnitudes.kind
+            phase.graph,
+            *symbols,
+            *terms,
+            phase.bounds,
+            magnitudes.family,
+            magnitudes.kind,
+            [(root.base, root.exponent) for root in phase.roots.members],
+            phase.roots.tangent_points,
+            phase.roots.tangent_residual,
+            nonlinear_blocks(phase),
         )
         return PhaseKernel(equations, self.mesh.slopes)
+
+    def _find_origin(self) -> branches.Point | None:
+        """The point at which the algebraic variables begin, and so choose their branch."""
+        if not self.kernel.branches:
+            return None
+        vector, bounds = self.system.settings.nominal, self.phase.bounds
+        guess = branches.Point(
+            self.first_values(vector), vector[self.schedule[0]], self.given[0, 0]
+        )
+        with np.errstate(all="ignore"):
+            origin = branches.consistent(self.kernel, guess)
+            if origin is None or np.any(origin.values != np.clip(origin.values, *bounds)):
+                values = self._euler_step(0, guess.as_element(self.kernel), guess.values)
+                origin = origin if values is None else replace(guess, values=values)
+        if origin is not None:
+            branches.choose_branch(self.kernel, origin, bounds)
+        return origin
 
     def _compile_ends(self) -> tuple[Function, Function, Function]:
         phase = self.phase
@@ -119,11 +148,15 @@ class Stepper:
         settings = np.ascontiguousarray(settings, float)
         return Elements(values, np.empty((count, self.states)), settings, self.given, self.rates)
 
+    def constant_element(self, values: np.ndarray, settings: np.ndarray) -> Elements:
+        """One element that has these values (unknowns,) throughout."""
+        return branches.Point(values, settings, self.given[0, 0]).as_element(self.kernel)
+
     def run(
         self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None, trial: bool = False
     ) -> PhaseSolution:
-        """`near` is a similar solution, which only speeds the solve. A `trial` fails as soon as
-        the kernel does."""
+        """`near` is a similar solution, which only speeds the solve. A `trial` gets no costly
+        second guess where the kernel fails."""
         elements = self.new_elements(vector[self.schedule])
         guess = self.first_values(vector) if near is None else near.values[0, 0]
         initial = np.concatenate([state, guess[self.states :]])
@@ -135,15 +168,10 @@ class Stepper:
                 self.kernel.run(elements, initial, sizes, nearby, factors, first)
                 return self.finish(elements, factors)
             except ElementError as error:
-                if trial:
-                    raise self.breakdown(error, elements) from None
                 k = error.element
-                before = elements.values[k - 1, -1] if k else initial
-                try:
-                    self._retry(error, elements, before, sizes)
-                except BreakdownError as breakdown:
-                    breakdown.astray = self._first_astray(elements.values[:k])
-                    raise
+                self._retry(
+                    error, elements, elements.values[k - 1, -1] if k else initial, sizes, trial
+                )
                 first = k + 1
 
     def correct(self, elements: Elements, follows: np.ndarray, sizes: np.ndarray) -> PhaseSolution:
@@ -160,24 +188,47 @@ class Stepper:
                 first = k + 1
 
     def _retry(
-        self, error: ElementError, elements: Elements, before: np.ndarray, sizes: np.ndarray
+        self,
+        error: ElementError,
+        elements: Elements,
+        before: np.ndarray,
+        sizes: np.ndarray,
+        trial: bool = False,
     ) -> None:
-        """The kernel's guesses all follow from the values `before` the element. Try another."""
-        guess = None if self.kernel.linear else self._euler_step(error.element, elements, before)
-        if guess is not None:
-            try:
-                self.kernel.retry(elements, error.element, guess, np.maximum(sizes, np.abs(guess)))
-                return
-            except ElementError as again:
-                error = again
-        raise self.breakdown(error, elements) from None
+        """The kernel's guesses all follow from the values `before` the element. Try others."""
+        k, failure = error.element, self.breakdown(error, elements)
 
-    def _first_astray(self, values: np.ndarray) -> int | None:
-        """A long element may take an unphysical root, which only breaks down later."""
-        table = values.reshape(-1, self.width)
-        outside = np.abs(table - np.clip(table, *self.phase.bounds))
-        astray = (outside > _ASTRAY * np.maximum.accumulate(np.abs(table))).any(axis=1)
-        return int(astray.argmax()) // self.mesh.points if astray.any() else None
+        def succeeds(guess: np.ndarray | None) -> bool:
+            if guess is None:
+                return False
+            try:
+                self.kernel.retry(elements, k, guess, np.maximum(sizes, np.abs(guess)))
+            except ElementError:
+                return False
+            return True
+
+        if succeeds(self._along_branch(k, elements, before)):
+            return
+        if not (trial or self.kernel.linear):
+            if succeeds(guess := self._euler_step(k, elements, before)):
+                return
+            # The branch ends here. If there is another, the result will warn of the jump.
+            with branches.any_branch(self.kernel):
+                if self._origin is not None and (succeeds(before) or succeeds(guess)):
+                    return
+        raise failure from None
+
+    def _along_branch(self, k: int, elements: Elements, before: np.ndarray) -> np.ndarray | None:
+        """The values just after the start of element k, by continuation from a known point."""
+        if (known := self._origin) is None:
+            return None
+        if k:
+            known = branches.Point(
+                elements.values[k - 1, -1], elements.settings[k - 1], elements.given[k - 1, -1]
+            )
+        wanted = branches.Point(before, elements.settings[k], elements.given[k, 0])
+        found = branches.continued(self.kernel, known, wanted)
+        return None if found is None else found.values
 
     def finish(self, elements: Elements, factors: FactorSet | None = None) -> PhaseSolution:
         """Read the signals and the carry off solved elements."""
@@ -247,7 +298,8 @@ class Stepper:
             "The solution may blow up or leave the equation's domain there. Check the inputs, the "
             "start and the variables' initial values."
         )
-        failure.element = self.number, k
+        failure.element, failure.reached = (self.number, k), elements.values[k, -1].copy()
+        failure.solved = elements.first(k)
         return failure
 
     def slopes(self, elements: Elements) -> np.ndarray:

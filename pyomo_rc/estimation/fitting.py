@@ -8,6 +8,9 @@ import pandas as pd
 from scipy import optimize, special
 
 from pyomo_rc import plotting
+from pyomo_rc.accuracy.refinement import Request, Tolerance, refined_until_right
+from pyomo_rc.accuracy.starts import on_meshes_of
+from pyomo_rc.accuracy.transient import History, Transient
 from pyomo_rc.data.records import read_record
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.numerics import one_thread
@@ -16,7 +19,7 @@ from pyomo_rc.errors import ConvergenceError, DataError, ModelError, listing, wa
 from pyomo_rc.estimation.trajectory import Trajectory
 from pyomo_rc.estimation.uncertainty import EstimatedParameters, output_delays
 from pyomo_rc.modeling.layout import Values
-from pyomo_rc.modeling.process import Process
+from pyomo_rc.modeling.process import Process, system_of
 
 _INSEPARABLE = 0.99
 
@@ -97,6 +100,10 @@ class _Problem:
         self._path, self._tracked, self._measured = path, tracked, measured
         self.used = np.isfinite(measured - self.outputs(start))
         self.noise = np.ones(measured.shape[1])
+        self.spare = int(self.used.sum()) - len(start)
+        """The degrees of freedom."""
+        if self.spare < 1:
+            raise DataError(f"{self.used.sum()} measurements cannot fit {len(start)} parameters.")
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
         return self._path.outputs(self._tracked.decode(x))
@@ -135,6 +142,27 @@ class _Problem:
         found.x = found.x + shift
         return found
 
+    def solve_with_noise(self, x: np.ndarray, given: np.ndarray, layout: Any) -> Any:
+        """Where the noise is not `given` (NaN), it is estimated in turn with the parameters."""
+        size, is_used = (
+            _pooled(np.where(self.used, self._measured, np.nan), layout),
+            self.used.any(0),
+        )
+        self.noise = np.where(np.isnan(given), 1e-2 * size, given)
+        for _ in range(6):
+            found = self.solve(x)
+            x, before = found.x, self.noise
+            scatter = _pooled(self._measured - self.outputs(x), layout)
+            scatter *= np.sqrt(1 + len(x) / self.spare)
+            self.noise = np.where(
+                np.isnan(given) & is_used, np.maximum(scatter, 1e-9 * size), before
+            )
+            if np.ptp(np.log(self.noise / before)[is_used]) < 0.2:
+                break
+        factors = np.broadcast_to(before / self.noise, self.used.shape)[self.used]
+        found.jac = found.jac * factors[:, None]
+        return found
+
 
 @one_thread
 def fit_parameters(
@@ -148,6 +176,8 @@ def fit_parameters(
     parameters: Values = None,
     start: Any = None,
     confidence: float = 0.95,
+    tolerance: Tolerance = None,
+    check_grid: bool = True,
 ) -> Fit:
     """The parameters with which the model follows recorded cycles best.
 
@@ -164,9 +194,11 @@ def fit_parameters(
         start: The state at the first row, as in `simulate`; `{}` is the initial values. By default
             the plant is at the cyclic steady state of the first row's inputs.
         confidence: Of the intervals, which are linearized and assume independent errors.
+        tolerance, check_grid: As in `simulate`, for the fitted run. A fit makes up for the errors
+            of a grid with wrong values, so it is made again on any finer grid.
     """
-    model = cycle_map(process)
-    system, layout = model.system, model.system.readout.layout
+    system, request = system_of(process), Request(tolerance, check_grid)
+    layout = system.readout.layout
     if not 0 < confidence < 1:
         raise ModelError(f"confidence must lie between 0 and 1, not {confidence!r}.")
     vector = system.vector(inputs, parameters).copy()
@@ -183,41 +215,36 @@ def fit_parameters(
     record = read_record(data, system, vector)
     if np.intersect1d(record.given, tracked.entries).size:
         raise DataError("The data has a column for a parameter that is to be fitted. Drop it.")
-    path = Trajectory(
-        model,
-        record.vectors,
-        tracked.entries,
-        lambda first: start_state(model, start, first, guess=start is None),
-        start is None,
-        output_delays(system, delays),
-    )
-    x = tracked.encode(vector[tracked.entries])
-    problem = _Problem(path, tracked, record.measured, x)
-    spare = int(problem.used.sum()) - len(x)
-    if spare < 1:
-        raise DataError(f"{problem.used.sum()} measurements cannot fit {len(x)} parameters.")
-    size = _pooled(np.where(problem.used, record.measured, np.nan), layout)
-    problem.noise = np.where(np.isnan(given), 1e-2 * size, given)
-    unknown = np.isnan(given) & problem.used.any(axis=0)
-    for _ in range(6):
-        found = problem.solve(x)
-        x, before = found.x, problem.noise
-        scatter = _pooled(record.measured - problem.outputs(x), layout) * np.sqrt(
-            1 + len(x) / spare
-        )
-        problem.noise = np.where(unknown, np.maximum(scatter, 1e-9 * size), before)
-        if np.ptp(np.log(problem.noise / before)[problem.used.any(axis=0)]) < 0.2:
-            break
+    late, x = output_delays(system, delays), tracked.encode(vector[tracked.entries])
+    watched = np.flatnonzero(np.isfinite(record.measured).any(axis=0))
+    fits: dict[Transient, tuple[_Problem, Any]] = {}
+
+    def attempt(grid: Process, earlier: Transient | None) -> Transient:
+        model = cycle_map(grid)
+
+        def first_state(first: np.ndarray) -> np.ndarray:
+            return start_state(model, start, first, guess=start is None)
+
+        path = Trajectory(model, record.vectors, tracked.entries, first_state, start is None, late)
+        guess = x if earlier is None else fits[earlier][1].x
+        problem = _Problem(path, tracked, record.measured, guess)
+        found = problem.solve_with_noise(guess, given, layout)
+        cycles = path.cycles(tracked.decode(found.x))
+        history = History(grid, cycles[0].state, np.array([c.vector for c in cycles]), path.steady)
+        history.run(range(len(cycles) if check_grid else 1), check_grid)
+        fits[solution := Transient(grid, history, watched)] = problem, found
+        return solution
+
+    verdict = refined_until_right(on_meshes_of(process, start), attempt, request)
+    problem, found = fits[verdict.solution]
+    x, spare = found.x, problem.spare
     misfit = float(np.sum(problem.residuals(x) ** 2)) / spare
     if misfit > 4 and special.chdtrc(spare, misfit * spare) < 1e-4:
         warn(
             f"The residuals are {misfit**0.5:.1f} times the noise: the model, its start or the "
             "noise is wrong. The intervals are widened to match."
         )
-    factors = np.broadcast_to(before / problem.noise, problem.used.shape)[problem.used]
-    errors, correlation = _uncertainty(
-        found.jac * factors[:, None] / max(misfit, 1.0) ** 0.5, labels
-    )
+    errors, correlation = _uncertainty(found.jac / max(misfit, 1.0) ** 0.5, labels)
     for k in np.flatnonzero(np.minimum(x - tracked.lower, tracked.upper - x) < 1e-5):
         warn(f"{labels[k]} ended on a bound, so its interval is only a rough guide.")
     half = special.stdtrit(spare, (1 + confidence) / 2) * errors
@@ -231,7 +258,7 @@ def fit_parameters(
         pd.DataFrame(v, record.cycles, layout.labels).loc[:, problem.used.any(axis=0)]
         for v in (record.measured, problem.outputs(x))
     )
-    return Fit(
+    fit = Fit(
         dict(system.units),
         parameters={
             k: v for k, v in system.settings.layout.unpack(vector).items() if k in fitted_names
@@ -241,6 +268,8 @@ def fit_parameters(
         correlation=pd.DataFrame(correlation, labels, labels),
         **dict(zip(("measured", "fitted"), tables, strict=True)),
     )
+    verdict.conclude("fit", fit)
+    return fit
 
 
 def _pooled(values: np.ndarray, layout: Any) -> np.ndarray:

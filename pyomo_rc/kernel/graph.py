@@ -150,11 +150,16 @@ class Graph:
             return 0.0 if op == SUB else 1.0
         inner, x, y = self._nodes[a]
         if inner == op ^ 1 and (y == b or (x == b and inner in (ADD, MUL))):  # op ^ 1 undoes op
-            return self._term(x if y == b else y)
+            return self.term(x if y == b else y)
         inner, x, y = self._nodes[b]
-        return self._term(x) if y == a and inner == op + 1 and op in (ADD, MUL) else None
+        return self.term(x) if y == a and inner == op + 1 and op in (ADD, MUL) else None
 
-    def _term(self, node: int) -> Term:
+    def operation(self, node: int) -> tuple[int, int, int]:
+        """The node's operation, and the nodes of its operands."""
+        return self._nodes[node]
+
+    def term(self, node: int) -> Term:
+        """The node, or its number if it is a constant."""
         op, place, _ = self._nodes[node]
         return self._numbers[place] if op == CONSTANT else node
 
@@ -168,17 +173,26 @@ class Graph:
 
         A symbol that has no other value stays itself. `apply` always gets two operands.
         """
+        return self.rewritten(terms, lambda _, op, a, b: apply(op, a, b), symbols)
+
+    def rewritten(
+        self,
+        terms: Sequence[Term],
+        apply: Callable[[int, int, Any, Any], Any],
+        symbols: Mapping[int, Any] | None = None,
+    ) -> list[Any]:
+        """As `replay`, but `apply` first gets the node that it replaces."""
         needed, waiting = set[int](), [term for term in terms if type(term) is int]
         while waiting:
             if (node := waiting.pop()) not in needed:
                 needed.add(node)
                 if self._nodes[node][0] > CONSTANT:
                     waiting += self._nodes[node][1:]
-        values: dict[int, Any] = {}
+        values, symbols = dict[int, Any](), symbols or {}
         for node in sorted(needed):
             op, a, b = self._nodes[node]
             if op > CONSTANT:
-                values[node] = apply(op, values[a], values[b])
+                values[node] = apply(node, op, values[a], values[b])
             else:
                 values[node] = symbols.get(node, node) if op == INPUT else self._numbers[a]
         return [values[term] if type(term) is int else term for term in terms]
@@ -193,7 +207,7 @@ class Graph:
             if visited is not None:
                 for node, (op, a, b) in enumerate(self._nodes[visited:], visited):
                     if (a in replaced or b in replaced) and op > CONSTANT:
-                        new = (replaced[k] if k in replaced else self._term(k) for k in (a, b))
+                        new = (replaced[k] if k in replaced else self.term(k) for k in (a, b))
                         replaced[node] = self.apply(op, *new)
                 visited = len(self._nodes)
             return [replaced.get(term, term) if type(term) is int else term for term in terms]

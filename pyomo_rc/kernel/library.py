@@ -41,9 +41,10 @@ class ModelStruct(ctypes.Structure):
 
     _fields_ = [
         *_fields(c_int32, "points states unknowns settings given families kinds"),
-        *_fields(c_int32, "is_linear is_timed"),
+        *_fields(c_int32, "is_linear is_timed steep_roots branches"),
         *_fields(c_void_p, "residual jacobian divisors row_starts inputs family kind"),
-        *_fields(c_void_p, "differentiation lower upper"),
+        *_fields(c_void_p, "differentiation lower upper roots tangent_residual tangent_jacobian"),
+        *_fields(c_void_p, "branch_entries branch_sizes branch_equations branch_signs"),
         ("choose_pivots", ChoosePivots),
     ]
 
@@ -89,7 +90,7 @@ _BRIEF = {
 # These release it, so separate processes solve in parallel threads:
 _LONG = {
     "rc_phase_run": "i:ppiippppp",
-    "rc_phase_correct": "i:ppiippp",
+    "rc_phase_correct": "i:ppiipppp",
     "rc_phase_retry": "i:ppippp",
     "rc_phase_sample": ":pppiip",
     "rc_phase_factor": "i:ppiipp",

@@ -6,6 +6,7 @@ The equations are F(slope, w, settings, given) = 0, as phase.h describes them. T
 
 import collections
 import ctypes
+import itertools
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -30,6 +31,7 @@ from pyomo_rc.kernel.library import (
 )
 
 _LANES, _MOST_POINTS = 4, 9  # as in common.h
+LARGEST_BLOCK = 16  # as in phase.h
 _SETTING, _GIVEN = 2, 4  # the bits of the inputs that are not ACTIVE
 _UNKNOWNS_PER_CALL = 50_000
 """Python notices Ctrl-C only between calls, so one call solves at most about so many unknowns."""
@@ -47,6 +49,9 @@ class PhaseEquations:
         bounds: (2, unknowns). They say on which side of a pole the solution lies.
         family: (unknowns,). Unknowns with one number share their typical size.
         kind: (families,). Families with one number are a trace only if they all are.
+        roots: The base and the exponent of each. The first have `tangent_points`, which are symbols
+            in the `tangent_residual`; see roots.c.
+        branches: The equations and the unknowns of each block with several roots; see branches.c.
     """
 
     graph: Graph
@@ -60,6 +65,10 @@ class PhaseEquations:
     bounds: np.ndarray
     family: np.ndarray
     kind: np.ndarray
+    roots: Sequence[tuple[Term, Term]] = ()
+    tangent_points: Sequence[int] = ()
+    tangent_residual: Sequence[Term] = ()
+    branches: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
 
 @dataclass(frozen=True)
@@ -82,6 +91,9 @@ class Elements:
 
     def __len__(self) -> int:
         return len(self.rates)
+
+    def first(self, count: int) -> "Elements":
+        return Elements(*(array[:count] for array in vars(self).values()))
 
 
 class ElementError(Exception):
@@ -132,6 +144,12 @@ class _PivotChooser:
             self.error = error
 
 
+def _by_place(entries: Entries) -> dict[tuple[int, int], int]:
+    """The entries' nodes, by row and input."""
+    places = zip(entries.rows.tolist(), entries.inputs.tolist(), strict=True)
+    return dict(zip(places, entries.nodes.tolist(), strict=True))
+
+
 def _view(start: int, count: int, kind: Any = ctypes.c_double) -> np.ndarray:
     return np.frombuffer((kind * count).from_address(start), kind)
 
@@ -144,6 +162,7 @@ class PhaseKernel:
         timed: Whether their Jacobian depends on the given numbers.
         jacobian, signal_jacobian: The entries of the residual's and the signals' derivatives by
             the slopes and the unknowns.
+        branch_signs: (branches,). The sign that each block's determinant must have, or 0 for any.
     """
 
     def __init__(self, equations: PhaseEquations, differentiation: np.ndarray) -> None:
@@ -156,24 +175,49 @@ class PhaseKernel:
         ):
             raise ValueError("The kernel needs 1 to 9 points, and an equation for each unknown.")
         active = self.states + self.unknowns
-        self._tape = tape = Tape(
-            e.graph,
-            [*e.slope, *e.w, *e.settings, *e.given],
-            [*e.residual, *e.signals, *e.divisors],
-            [ACTIVE] * active + [_SETTING] * self.settings + [_GIVEN] * self.given,
+        inputs = [*e.slope, *e.w, *e.settings, *e.given]
+        bits = [ACTIVE] * active + [_SETTING] * self.settings + [_GIVEN] * self.given
+        operands = [root[k] for k in (0, 1) for root in e.roots]
+        groups = e.residual, e.signals, e.divisors, operands, [0.0]
+        self._tape = tape = Tape(e.graph, inputs, list(itertools.chain(*groups)), bits)
+        residual, signals, divisors, roots, (zero,) = np.split(
+            tape.outputs, np.cumsum([len(group) for group in groups[:-1]])
         )
-        residual, signals, divisors = np.split(tape.outputs, np.cumsum([len(e.w), self.signals]))
         self._differentiated = np.append(residual, signals)
         self.jacobian, self.signal_jacobian = self.differentiate(slice(active))
         self.linear = not (self.jacobian.depends & ACTIVE).any()
         self.timed = bool((self.jacobian.depends & _GIVEN).any())
         self._signals, self._jacobian = tape.program(signals), tape.program(self.jacobian.nodes)
         self._programs = tape.program(residual), self._jacobian, tape.program(divisors)
+        self._roots, self._steep = tape.program(roots), len(e.tangent_points)
+        self._root_programs = (
+            tape.program(roots.reshape(2, -1)[:, : self._steep].ravel()),
+            *self._on_tangents(e, inputs, bits),
+        )
+        self.branches, self.branch_signs = list(e.branches), np.zeros(len(e.branches))
+        self._branch_entries = tape.program(self._dense_blocks(zero))
         self._lock = threading.Lock()
         self._spare = collections.deque[tuple[int, Owned]](maxlen=_SPARE_FACTORS)
         self.cache: dict[Any, Any] = {}
         """What `Sensitivities` compiles."""
         self._create(e, np.array(differentiation, float, order="C"))
+
+    def _on_tangents(self, e: PhaseEquations, inputs: list[int], bits: list[int]) -> list[Program]:
+        """The residual, and the Jacobian on the pattern of `jacobian`."""
+        if not self._steep:
+            return list(self._programs[:2])
+        inputs, bits = [*inputs, *e.tangent_points], bits + [_GIVEN] * self._steep
+        tape = Tape(e.graph, inputs, [*e.tangent_residual, 0.0], bits)
+        residual, zero = tape.outputs[:-1], tape.outputs[-1]
+        nodes = _by_place(tape.differentiate(residual, slice(self.states + self.unknowns)))
+        entries = [nodes.get(place, zero) for place in _by_place(self.jacobian)]
+        return [tape.program(residual), tape.program(np.array(entries))]
+
+    def _dense_blocks(self, zero: int) -> np.ndarray:
+        """The nodes of each branch's Jacobian, by rows."""
+        nodes = _by_place(self.jacobian) if self.branches else {}
+        places = ((i, self.states + k) for rows, own in self.branches for i in rows for k in own)
+        return np.array([nodes.get(place, zero) for place in places], int)
 
     def _create(self, equations: PhaseEquations, differentiation: np.ndarray) -> None:
         n, rows, inputs = self.unknowns, self.jacobian.rows, self.jacobian.inputs
@@ -185,10 +229,12 @@ class PhaseKernel:
         family = indices(equations.family, len(kind))
         row_starts = np.searchsorted(rows, np.arange(n + 1)).astype(np.int32)
         lower, upper = (np.array(side, float) for side in equations.bounds)
-        self._read_by_kernel = kind, family, row_starts, differentiation, lower, upper
+        sizes = indices([len(own) for own, _ in self.branches], LARGEST_BLOCK + 1)
+        named = indices([own[-1] for own, _ in self.branches], n)
+        self._read_by_kernel = kind, family, row_starts, differentiation, lower, upper, sizes, named
         self._model = ModelStruct(
             *(self.points, self.states, n, self.settings, self.given, len(kind), len(kind)),
-            *(self.linear, self.timed),
+            *(self.linear, self.timed, self._steep, len(self.branches)),
             *(program.address for program in self._programs),
             row_starts.ctypes.data,
             address(inputs, rows.shape, np.int32),
@@ -197,6 +243,8 @@ class PhaseKernel:
             address(differentiation, (self.points, self.points)),
             address(lower, (n,)),
             address(upper, (n,)),
+            *(program.address for program in (*self._root_programs, self._branch_entries)),
+            *(array.ctypes.data for array in (sizes, named, self.branch_signs)),
             ChoosePivots(self._chooser),
         )
         kernel = library()
@@ -279,7 +327,12 @@ class PhaseKernel:
         """Solve each element from the guess in its values. Those that `follows` marks start where
         the one before ends, and the others keep their start."""
         own = self._struct(elements)
-        others = address(follows, (len(elements),), np.bool_), address(sizes, (self.unknowns,))
+        initial = elements.values[0, 0].copy()
+        others = (
+            initial.ctypes.data,
+            address(follows, (len(elements),), np.bool_),
+            address(sizes, (self.unknowns,)),
+        )
         for span in self.ranges(first, len(elements)):
             self._call(library().rc_phase_correct, own, *span, *others)
 
@@ -314,6 +367,18 @@ class PhaseKernel:
 
     def sample_signals(self, elements: Elements) -> np.ndarray:
         return self.sample(self._signals, elements)
+
+    def sample_roots(self, elements: Elements) -> np.ndarray:
+        """The roots' bases, and then their exponents."""
+        return self.sample(self._roots, elements)
+
+    def determinant_signs(self, elements: Elements) -> np.ndarray:
+        """(elements, points, branches); 0 where a block is singular or undefined."""
+        entries = np.nan_to_num(self.sample(self._branch_entries, elements), posinf=0, neginf=0)
+        sizes = [len(rows) for rows, _ in self.branches]
+        blocks = np.split(entries, np.cumsum(np.square(sizes))[:-1], axis=-1)
+        square = (b.reshape(*b.shape[:2], n, n) for b, n in zip(blocks, sizes, strict=True))
+        return np.stack([np.linalg.slogdet(block)[0] for block in square], axis=-1)
 
     def sample_jacobian(self, elements: Elements, only: int | None = None) -> np.ndarray:
         """The values of the entries in `jacobian`."""

@@ -4,7 +4,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from pyomo_rc.accuracy.refinement import fitted_in_time, splitting
+from pyomo_rc.accuracy.recovery import recovering
+from pyomo_rc.accuracy.refinement import fitted_in_time
 from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.adaptive import AdaptiveCycle
@@ -63,7 +64,7 @@ class Simulation:
         try:
             self.cycle = self._integrate(self.state, vector, self.cycle)
         except BreakdownError:
-            self._use(splitting(self._process, attempt, None).process)
+            self._use(recovering(self._process, attempt, None, in_space=False).process)
             self.cycle = self._integrate(self.state, vector, None)
         return self.cycle
 

@@ -3,7 +3,7 @@
 Pyomo hands rules a plain number for time. A stand-in that works as an index, and raises on any
 other use, finds the rules that look at it. If none does, the equations at one time point stand for
 all, and the model need not be discretized to compile it. The same call shows whether a member was
-edited by hand, and whether the rule turns a declared parameter into a number.
+edited by hand, and whether the rule turns a variable or a declared parameter into a number.
 """
 
 import contextlib
@@ -25,6 +25,7 @@ from pyomo_rc.modeling import rules
 from pyomo_rc.modeling.tracks import Track, Tracks
 
 _LOOKUP = "pyomo.core.base.indexed_component"
+_CLOCK = "pyomo_rc.modeling.clock"
 _NUDGE = 1e-6
 PLAIN_RULES = contextvars.ContextVar[frozenset[str]]("plain rules", default=frozenset())
 """While a model is built again for another grid: its components in which nothing was found before.
@@ -34,7 +35,7 @@ Compared = dict[int, Any]
 """By the id of a subexpression of the model: one that has been found alike."""
 
 
-class _Time:
+class TimeIndex:
     """Hashes like one time point. It has no arithmetic, order or conversion to float."""
 
     def __init__(self, value: float, first: float) -> None:
@@ -43,7 +44,7 @@ class _Time:
     def _note_use(self) -> None:
         frame: Any = sys._getframe(2)
         while (module := frame.f_globals.get("__name__", "")) != _LOOKUP:
-            if not module.startswith("pyomo."):
+            if not module.startswith("pyomo.") and module != _CLOCK:
                 self.inspected = True
                 return
             frame = frame.f_back
@@ -65,7 +66,7 @@ class _Time:
 
 def _tried(call: Callable[[Any], Any], time: Any) -> tuple[bool, Any]:
     """Whether `call` looks at the time that it gets, and if not, what it gives."""
-    stand_in = _Time(time.last(), time.first())
+    stand_in = TimeIndex(time.last(), time.first())
     try:
         built = call(stand_in)
     except Exception:
@@ -114,13 +115,60 @@ def _watching(parameters: Sequence[Track], used: list[Track]) -> Iterator[None]:
             data._value = value
 
 
+@contextlib.contextmanager
+def values_hidden(members: Sequence[Any]) -> Iterator[None]:
+    """Meanwhile, to read the value of one of these raises an AttributeError that names it."""
+    kept = [data._value for data in members]
+    for data in members:
+        del data._value
+    try:
+        yield
+    finally:
+        for data, value in zip(members, kept, strict=True):
+            data._value = value
+
+
+def changing_members(tracks: Tracks, outside: set[Track]) -> dict[int, tuple[Any, bool]]:
+    """The variables and Params whose value does not hold for all times, by their ids.
+
+    Each comes with whether it is a given signal, as opposed to an unknown or an input.
+    """
+    found = {}
+    for track in tracks.by_key.values():
+        if track.kind not in (pyo.Var, pyo.Param) or (track in outside and track.phase is None):
+            continue
+        data = track.last
+        if track in outside or (track.kind is pyo.Var and not data.fixed):
+            found[id(data)] = data, False
+        elif track.phase is not None and rules.rule_of(data.parent_component()) is not None:
+            found[id(data)] = data, True
+    return found
+
+
+def _value_read(call: Callable[[Any], Any], time: Any) -> Any:
+    """The hidden member whose value the call reads at some time, or None."""
+    for share in (0.0, 0.37, 1.0):
+        try:
+            call(rules.stand_in(time, share))
+        except AttributeError as error:
+            if error.name == "_value":
+                return error.obj
+        except Exception:  # discretization reports a rule that fails, with its name
+            continue
+    return None
+
+
 @dataclass(frozen=True)
 class TimedRule:
-    """The `indices`, all at the last time point, for which a component's rule looks at time."""
+    """The `indices`, all at the last time point, for which a component's rule looks at time.
+
+    It may do so through the value of a given signal: then it `reads_signal`.
+    """
 
     component: Any
     position: int
     indices: list[Any]
+    reads_signal: bool
 
 
 @dataclass
@@ -131,19 +179,75 @@ class RuleReport:
     timed: list[list[TimedRule]]
     read: dict[Track, str] = field(default_factory=dict)
     plain: set[str] = field(default_factory=set)
+    doubts: list[str] = field(default_factory=list)
 
 
 def inspect_rules(tracks: Tracks, outside: set[Track]) -> RuleReport:
     """`outside` holds the inputs and parameters, whose own rules give no signal."""
     report = RuleReport([[] for _ in tracks.times])
     parameters = [track for track in outside if track.phase is None]
-    alike: Compared = {}  # rules may share large subexpressions, such as the fluxes of a bed
-    for component, phase, position in tracks.timed:
-        time = tracks.times[phase]
-        name, last = component.name, time.last()
-        if rules.rule_of(component) is None:
+    changing = changing_members(tracks, outside)
+    with values_hidden([data for data, _ in changing.values()]):
+        probes = _probe_all(tracks, outside, parameters)
+    for (component, phase, position), probe in zip(tracks.timed, probes, strict=True):
+        time, name = tracks.times[phase], component.name
+        if probe is None:
             _check_alike(tracks, component, position, time)
             continue
+        odd, used = probe.odd, probe.parameters
+        if not (odd or used):
+            report.plain.add(name)
+        signals = {i for i, data in probe.values.items() if changing[id(data)][1]}
+        frozen = [data for data in probe.values.values() if not changing[id(data)][1]]
+        if frozen and component.ctype in (pyo.Constraint, pyo.Expression):
+            variable = tracks.where[id(frozen[0])][0].name
+            report.doubts.append(
+                f"The rule of {name} reads the value of {variable}, so that number is built in and "
+                f"does not follow the solution. Use {variable} without value(); for a table, use "
+                "pyomo.environ.Piecewise."
+            )
+        timed = [
+            i
+            for i in odd
+            if i in signals or looks_at_time(rules.caller(component, i, position), time)
+        ]
+        report.timed[phase] += (
+            [TimedRule(component, position, timed, bool(signals))] if timed else []
+        )
+        if odd or len(time) > 2:
+            _check_unedited(tracks, component, position, time)
+        for track in parameters if odd else ():
+            if _reads(component, _a_few(odd), position, time, track):
+                used.append(track)
+        report.read |= dict.fromkeys(used, name)
+    return report
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """What one component's rule did with a stand-in for time.
+
+    Attributes:
+        odd: The indices for which it did not simply give what the model holds.
+        parameters: The declared ones that it computed with.
+        values: By index, a hidden member whose value it read.
+    """
+
+    odd: list[Any]
+    parameters: list[Track]
+    values: dict[Any, Any]
+
+
+def _probe_all(tracks: Tracks, outside: set[Track], parameters: list[Track]) -> list[_Probe | None]:
+    """For each of `tracks.timed`; None if it has no rule."""
+    probes: list[_Probe | None] = []
+    alike: Compared = {}  # rules may share large subexpressions, such as the fluxes of a bed
+    for component, phase, position in tracks.timed:
+        if rules.rule_of(component) is None:
+            probes.append(None)
+            continue
+        time = tracks.times[phase]
+        last = time.last()
         indices = [
             index
             for index in component.index_set()
@@ -154,19 +258,15 @@ def inspect_rules(tracks: Tracks, outside: set[Track]) -> RuleReport:
         with _watching(parameters, used):
             is_plain = functools.partial(_is_plain, component, position, time, alike)
             sample = indices[:: max(len(indices) // 2, 1)] + indices[-1:]
-            known = name in PLAIN_RULES.get() and all(map(is_plain, sample))
+            known = component.name in PLAIN_RULES.get() and all(map(is_plain, sample))
             odd = [] if known else list(itertools.filterfalse(is_plain, indices))
-        if not (odd or used):
-            report.plain.add(name)
-        timed = [i for i in odd if looks_at_time(rules.caller(component, i, position), time)]
-        report.timed[phase] += [TimedRule(component, position, timed)] if timed else []
-        if odd or len(time) > 2:
-            _check_unedited(tracks, component, position, time)
-        for track in parameters if odd else ():
-            if _reads(component, odd[:: max(len(odd) // 3, 1)], position, time, track):
-                used.append(track)
-        report.read |= dict.fromkeys(used, name)
-    return report
+        read = {i: _value_read(rules.caller(component, i, position), time) for i in odd}
+        probes.append(_Probe(odd, used, {i: data for i, data in read.items() if data is not None}))
+    return probes
+
+
+def _a_few(indices: list[Any]) -> list[Any]:
+    return indices[:: max(len(indices) // 3, 1)]
 
 
 def _is_in_force(tracks: Tracks, component: Any, index: Any, outside: set[Track]) -> bool:
@@ -184,7 +284,7 @@ def _is_plain(component: Any, position: int, time: Any, alike: Compared, index: 
     if looks or component.ctype not in (pyo.Constraint, pyo.Expression):
         return not looks
     data = component._data.get(index)
-    return data is None or not data.active or _same(data, built, alike)
+    return data is None or not data.active or is_same(data, built, alike)
 
 
 def _reads(component: Any, indices: list[Any], position: int, time: Any, track: Track) -> bool:
@@ -192,8 +292,7 @@ def _reads(component: Any, indices: list[Any], position: int, time: Any, track: 
     used: list[Track] = []
     for index in indices:
         for share in (0.37, 1.0):
-            at = rules.StandIn(time.first() + share * (time.last() - time.first()))
-            at.point = time.last()
+            at = rules.stand_in(time, share)
             with contextlib.suppress(Exception):
                 before = rules.call(component, index, position, at)
                 with _watching([track], used):
@@ -211,7 +310,7 @@ def _check_unedited(tracks: Tracks, component: Any, position: int, time: Any) ->
         if at == time.first() or not data.active:
             continue
         built = rules.call(component, index, position, at)
-        if _same(data, built, {}):
+        if is_same(data, built, {}):
             continue
         if component.ctype is pyo.Constraint and _is_multiple(data, built):
             data.set_value(built)  # it was only scaled, as IDAES does
@@ -245,15 +344,15 @@ def _check_alike(tracks: Tracks, component: Any, position: int, time: Any) -> No
             )
 
 
-def _as_constraint(built: Any) -> Any:
+def as_constraint(built: Any) -> Any:
     copy = pyo.Constraint(expr=built)
     copy.construct()
     return copy
 
 
-def _same(data: Any, built: Any, alike: Compared) -> bool:
+def is_same(data: Any, built: Any, alike: Compared) -> bool:
     if isinstance(built, tuple):
-        built = _as_constraint(built).expr
+        built = as_constraint(built).expr
     if data.expr is None or built is None or isinstance(built, type):
         return data.expr is None
     if pyo.is_constant(built) or pyo.is_constant(data.expr):
@@ -289,7 +388,7 @@ def _is_multiple(data: Any, built: Any) -> bool:
     """Whether both have the same sides, up to one positive factor, at three random points."""
     if built is None or isinstance(built, type):
         return False
-    pair, ratios = (data, _as_constraint(built)), []
+    pair, ratios = (data, as_constraint(built)), []
     for seed in range(3):
         with rules.generic_values([row.expr for row in pair], seed):
             for side in ("lb", "ub"):
@@ -305,9 +404,3 @@ def _is_multiple(data: Any, built: Any) -> bool:
     return bool(
         np.ptp(ratios) <= 1e-9 * abs(ratios[0]) and (data.equality or ratios[0] > 0) and ratios[0]
     )
-
-
-def has_timed_data(tracks: Tracks, phase: int) -> bool:
-    """Whether blocks or Params may give the time points different equations without a rule."""
-    kinds = (pyo.Block, pyo.Param)
-    return any(own == phase and component.ctype in kinds for component, own, _ in tracks.timed)

@@ -4,7 +4,6 @@ import abc
 import contextvars
 import functools
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,12 +22,6 @@ FINENESS = contextvars.ContextVar("fineness", default=1.0)
 """While a model is built again for another grid, every scheme multiplies its points by this."""
 Terms = list[tuple[int, float]]
 """The nonzeros of a row of an operator: 0 for the boundary or 1 + a point, and the weight."""
-_GRIDS: "weakref.WeakValueDictionary[tuple[float, ...], AxialGrid]" = weakref.WeakValueDictionary()
-
-
-def grid_through(points: Sequence[float]) -> "AxialGrid | None":
-    """A grid in use that has just these points."""
-    return _GRIDS.get(tuple(points))
 
 
 def scaled(count: int, factor: float, least: int = 1) -> int:
@@ -75,8 +68,6 @@ class AxialGrid:
         self.weights: dict[float, float] = dict(zip(self.points, weights.tolist(), strict=True))
         self._pieces: list[slice] = []
         """The runs of points through which the scheme puts one polynomial, if it does."""
-        self._twin = self
-        """Keeps the first grid with these points alive for `grid_through`."""
         self._order = 1
         """At least this power of the spacing stands in the scheme's error."""
         self._operators = {k: own for k, own in ((False, dispersed), (True, plug)) if own}
@@ -87,7 +78,7 @@ class AxialGrid:
         }
 
     def __deepcopy__(self, memo: Any) -> "AxialGrid":
-        return self  # it never changes, so copies of a model can share it
+        return memo.setdefault(id(self), self)  # it never changes, so copies of a model share it
 
     def profile(
         self, value: Callable[[float], Any], *, inlet: Any, velocity: Any, dispersion: Any = None
@@ -178,9 +169,7 @@ class AxialScheme(abc.ABC):
         if boundary == "far_side" and not 1 < far_side < np.inf:
             raise ModelError(f"far_side must be above 1 bed length, not {far_side!r}.")
         scheme = self if FINENESS.get() == 1 else self._finer(FINENESS.get())
-        grid = scheme._grid(boundary == "danckwerts", far_side if boundary == "far_side" else 1.0)
-        grid._twin = _GRIDS.setdefault(grid.points, grid)
-        return grid
+        return scheme._grid(boundary == "danckwerts", far_side if boundary == "far_side" else 1.0)
 
     def _finer(self, factor: float) -> "AxialScheme":
         """With `factor` times the points, or somewhat more."""

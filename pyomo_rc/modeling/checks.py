@@ -11,7 +11,9 @@ from pyomo.network import Arc
 from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.modeling.matching import surplus_rows
 from pyomo_rc.modeling.mesh import Mesh
+from pyomo_rc.modeling.rules import time_in
 from pyomo_rc.modeling.tracks import Track, Tracks
+from pyomo_rc.modeling.walking import variables_in
 
 _KNOWN_KINDS = pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, Arc
 MOST_VARIABLES = 200_000
@@ -39,6 +41,9 @@ def check_model(model: Any, times: Sequence[Any]) -> None:
         )
     for derivative in model.component_objects(DerivativeVar):
         _check_derivative(derivative, times)
+    for variable in model.component_objects(pyo.Var):
+        if isinstance(variable, DerivativeVar):  # discretized, so it counts as a Var
+            _check_slopes_joined(model, variable)
     count = sum(len(var) for var in model.component_objects((pyo.Var, DerivativeVar)))
     if count > MOST_VARIABLES * 2 * max(len(time) for time in times):
         raise ModelError(f"The model is above the limit of {MOST_VARIABLES:,} variables in time.")
@@ -59,6 +64,29 @@ def _check_derivative(derivative: Any, times: Sequence[Any]) -> None:
             f"{derivative.name} is a derivative in {sets[0].name}, which is neither a phase nor "
             "discretized. Discretize space first (apply_to(m, wrt=m.z)), or add the Phase."
         )
+
+
+def _check_slopes_joined(model: Any, derivative: Any) -> None:
+    """Pyomo's collocation joins the values of its elements, but not their slopes. With a second
+    derivative at the joints in place of that condition, it converges to a wrong answer."""
+    sets, positions = derivative.get_continuousset_list(), derivative.get_state_var()._contset
+    for space in {id(s): s for s in sets if sum(s is other for other in sets) > 1}.values():
+        scheme = space.get_discretization_info().get("scheme", "")
+        joints = set(space.get_finite_elements()[1:-1]) if "LAGRANGE" in scheme else set()
+        rows = (
+            row
+            for row in model.component_data_objects(pyo.Constraint, active=True)
+            if joints and not row.parent_component().local_name.endswith("_disc_eq")
+        )
+        for row in rows:
+            used = (v for v in variables_in(row.expr) if v.parent_component() is derivative)
+            if any(time_in(v.index(), positions[space]) in joints for v in used):
+                raise ModelError(
+                    f"{row.parent_component().name} uses {derivative.name}, a second derivative in "
+                    f"{space.name}, with dae.collocation. That does not join the slopes of its "
+                    "elements, so it converges to a wrong answer. Use rc.SpectralElements, "
+                    "dae.finite_difference with scheme='CENTRAL', or one element (nfe=1)."
+                )
 
 
 def check_size(variables: int, mesh: Mesh) -> None:

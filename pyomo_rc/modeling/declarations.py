@@ -40,6 +40,8 @@ class Phase:
         name: For messages and figures.
         adapt: Whether a solve may add elements where its solution needs them. By default it may
             if you leave `elements` out.
+        jumps: The times, on the scale of `time`, at which a given signal jumps. Each becomes an
+            element edge. Most jumps are found without this.
     """
 
     time: Any
@@ -50,6 +52,7 @@ class Phase:
     carry: Any = None
     name: str | None = None
     adapt: bool | None = None
+    jumps: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         whole_number(self.points, "points", most=9)

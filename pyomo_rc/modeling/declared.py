@@ -2,17 +2,25 @@
 
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.network import Arc
 
+from pyomo_rc.errors import ModelError
+from pyomo_rc.hush import hushed
 from pyomo_rc.modeling import carry, checks, first_point
 from pyomo_rc.modeling.autonomy import TimedRule, inspect_rules
+from pyomo_rc.modeling.axial import AxialGrid
+from pyomo_rc.modeling.clock import has_formulas
 from pyomo_rc.modeling.cloning import Clone
 from pyomo_rc.modeling.declarations import Input, Output, Phase
 from pyomo_rc.modeling.durations import in_model_time
+from pyomo_rc.modeling.given import ambiguous_signals
+from pyomo_rc.modeling.internals import check_pyomo
+from pyomo_rc.modeling.layout import numbers
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.moving_bounds import move_bounds
 from pyomo_rc.modeling.readout import Resolved, resolve
@@ -20,6 +28,7 @@ from pyomo_rc.modeling.settings import Settings, Slot
 from pyomo_rc.modeling.signals import Features, find_features, settings_in
 from pyomo_rc.modeling.tables import replace_tables
 from pyomo_rc.modeling.tracks import Track, Tracks, members
+from pyomo_rc.modeling.witness import Witness
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Timing:
     Attributes:
         automatic: Whether solves may add elements.
         rules: Those that look at time.
+        is_smooth: Whether they all are formulas in time, which are compiled once for all meshes.
         shaping: The settings that they use.
         breaks: The fractions at which every mesh needs an edge.
         plain: The mesh that was asked for, before the rules were looked at.
@@ -36,6 +46,7 @@ class Timing:
 
     automatic: bool
     rules: Sequence[TimedRule]
+    is_smooth: bool
     shaping: Sequence[Slot]
     features: Features
     breaks: tuple[float, ...]
@@ -49,6 +60,9 @@ class Declared:
     Attributes:
         read_by_rules: Parameters that a rule turns into a number, with the rule's name.
         plain_rules: See `RuleReport.plain`.
+        grids: The axial grids that the model refers to, by their points.
+        witness: Tells whether the rules still give what they gave.
+        doubts: What the user should be warned of.
         objectives: The names of the model's own, which are ignored.
         lock: Guards the model, and the buffers of all that is compiled from it.
     """
@@ -64,6 +78,9 @@ class Declared:
     first_points: list[first_point.FirstPoint]
     read_by_rules: dict[Track, str]
     plain_rules: frozenset[str]
+    grids: dict[tuple[float, ...], AxialGrid]
+    witness: Witness
+    doubts: list[str]
     objectives: list[str]
     lock: Any = field(default_factory=threading.RLock)
 
@@ -75,8 +92,9 @@ def declare(
     outputs: Mapping[str, Output],
     parameters: Mapping[str, Any],
 ) -> Declared:
+    check_pyomo()
     checks.check_model(model, [phase.time for phase in phases])
-    clone = Clone(model)
+    clone = Clone(model, snapshot=True)
     times = [clone.translate(phase.time) for phase in phases]
     objectives = _prepare(clone.model, times)
     tracks = Tracks(clone.model, times)
@@ -97,8 +115,13 @@ def declare(
         {name: sized(name, item) for name, item in parameters.items()},
         times,
     )
-    report = inspect_rules(tracks, {slot.track for slot in settings.slots})
-    grids = [_mesh(tracks, settings, k, phase, report.timed[k]) for k, phase in enumerate(phases)]
+    outside = {slot.track for slot in settings.slots}
+    with hushed():
+        report = inspect_rules(tracks, outside)
+        grids = [_mesh(tracks, settings, k, p, report.timed[k]) for k, p in enumerate(phases)]
+    doubts = report.doubts + ambiguous_signals(tracks, outside)
+    for phase, (_, timing) in zip(phases, grids, strict=True):
+        doubts += timing.features.doubts if phase.jumps is None else ()
     pairs = list(zip(phases, times, strict=True))
     return Declared(
         tracks=tracks,
@@ -112,6 +135,9 @@ def declare(
         first_points=first_point.collect(tracks),
         read_by_rules=report.read,
         plain_rules=frozenset(report.plain),
+        grids={grid.points: grid for grid in clone.grids},
+        witness=Witness(tracks, report.timed),
+        doubts=doubts,
         objectives=objectives,
     )
 
@@ -129,6 +155,18 @@ def _prepare(model: Any, times: Sequence[Any]) -> list[str]:
     return names
 
 
+def _declared_jumps(phase: Phase, time: Any) -> np.ndarray:
+    """As fractions of the phase."""
+    times = numbers([] if phase.jumps is None else phase.jumps, "jumps")
+    if not np.all((time.first() <= times) & (times <= time.last())):
+        raise ModelError(
+            f"The jumps of phase {phase.name or time.name} must lie between {time.first():g} and "
+            f"{time.last():g}, the ends of its time set."
+        )
+    fractions = (times - time.first()) / (time.last() - time.first())
+    return fractions[(fractions > 0) & (fractions < 1)]
+
+
 def _mesh(
     tracks: Tracks, settings: Settings, number: int, phase: Phase, timed: Sequence[TimedRule]
 ) -> tuple[Mesh, Timing]:
@@ -137,11 +175,15 @@ def _mesh(
     breaks = [(t - time.first()) / (time.last() - time.first()) for t in time]
     breaks += [block / count for count in counts for block in range(count)]
     mesh = Mesh.through(phase.elements, phase.points, breaks)
-    features = find_features(tracks, number, timed, mesh)
+    is_smooth = bool(timed) and has_formulas(tracks, number, timed)
+    declared = _declared_jumps(phase, time)
+    features = find_features(tracks, number, timed, is_smooth, mesh.with_edges(declared))
+    features = replace(features, jumps=tuple(np.union1d(features.jumps, declared).tolist()))
     fitted = mesh.snapped(features.jumps).with_edges(features.details if phase.adapt else ())
     return fitted, Timing(
         bool(phase.adapt),
         timed,
+        is_smooth,
         settings_in(timed, settings),
         features,
         (*breaks, *features.jumps),

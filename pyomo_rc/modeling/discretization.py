@@ -12,7 +12,7 @@ from pyomo_rc.errors import Error, ModelError
 from pyomo_rc.hush import hushed
 from pyomo_rc.modeling import rules
 from pyomo_rc.modeling.cloning import Clone
-from pyomo_rc.modeling.given import FIX, extend_param, follows_rule, is_fixed
+from pyomo_rc.modeling.given import FIX, assigned_members, extend_param, follows_rule, is_fixed
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.tracks import Track, Tracks
 
@@ -82,7 +82,8 @@ def discretize(
     times = clone.translate(tracks.times)
     for component, phase, position in tracks.timed:
         if component.ctype is pyo.Param:
-            extend_param(clone.translate(component), position, times[phase])
+            assigned = assigned_members(tracks, component, position)
+            extend_param(clone.translate(component), position, times[phase], assigned)
     for time, mesh in zip(times, meshes, strict=True):
         _collocate(clone.model, time, mesh)
     _build_on_demand(tracks, clone)

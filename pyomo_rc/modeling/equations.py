@@ -2,8 +2,9 @@
 
 `w` holds the states, then the algebraic variables; `v` one value for each slot of the settings;
 `slope` the derivatives of the states by the fraction of the phase. Numbers that differ from one
-time point to the next are the symbols `given`. Where the equations themselves differ, the last of
-those says which form holds. Symbols and terms belong to the phase's `graph`.
+time point to the next are the symbols `given`. Where the equations themselves differ, one of those
+says which form holds. If the rules are formulas in time, the last is time itself. Symbols and terms
+belong to the phase's `graph`.
 """
 
 from collections.abc import Sequence
@@ -17,10 +18,14 @@ from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.kernel.function import depends_on
 from pyomo_rc.kernel.graph import Graph, Op, Term
 from pyomo_rc.modeling import checks
+from pyomo_rc.modeling.clock import Clock, in_formulas
 from pyomo_rc.modeling.declared import Declared
 from pyomo_rc.modeling.first_point import FirstPoint, find_conditions
 from pyomo_rc.modeling.given import follows_rule, is_fixed
 from pyomo_rc.modeling.limits import Limits, active_member, inequalities, sides_of
+from pyomo_rc.modeling.mesh import Mesh
+from pyomo_rc.modeling.names import families
+from pyomo_rc.modeling.roots import Roots
 from pyomo_rc.modeling.start import Start
 from pyomo_rc.modeling.structure import eliminable, find_ties
 from pyomo_rc.modeling.symbolic import Recorder, Translator, by_form
@@ -50,11 +55,8 @@ class Equations:
     def __init__(
         self, declared: Declared, source: Tracks, phase: int, signals: Sequence[Track]
     ) -> None:
-        tracks, settings, by_rule = (
-            declared.tracks,
-            declared.settings,
-            bool(declared.timings[phase].rules),
-        )
+        tracks, settings, timing = declared.tracks, declared.settings, declared.timings[phase]
+        by_rule = bool(timing.rules) and not timing.is_smooth
         self.name = name = declared.names[phase]
         self.phase, self.signals, duration = phase, list(signals), declared.durations[phase]
         self._tracks, self._settings = tracks, settings
@@ -65,6 +67,10 @@ class Equations:
         self._slopes: dict[Key, int] = {}
         self._rates: dict[Key, Term] = {}
         self._closed = self.has_branches = False
+        self.has_blocks = any(c.ctype is pyo.Block and k == phase for c, k, _ in tracks.timed)
+        """Whether it has blocks that are indexed by time, as the state blocks of IDAES are."""
+        self._formulas = timing.rules if timing.is_smooth else ()
+        self._clock = self.graph.symbols(timing.is_smooth)
         self.duration = self.translator(tracks, None).within("The duration", duration)
         if self._symbols:
             raise ModelError(f"The duration of phase {name} must be a parameter or an input.")
@@ -72,8 +78,7 @@ class Equations:
         times = [time.last()] if source is tracks else list(time)[1:]
         self._sides = inequalities(source, phase, times)
         self.given: list[int] = []
-        self.given_values = np.empty((1, 0))
-        """(points, given), with one row for all points if nothing depends on time."""
+        self._given_values = np.empty((1, 0))
         if len(times) == 1 and not by_rule:
             translate = self.translator(source, times[0])
             self.equations, *results = self._read_point(translate, source, times[0])
@@ -81,18 +86,31 @@ class Equations:
             results = self._read_points(source, times)
         self.residual, self.sampled, self._margins, self._divisors = results
         self.varies = by_rule or bool(self.given)
+        """Whether these equations hold on one mesh only."""
+        self.given += self._clock
         self.cache: dict[Any, Any] = {}
         """What later layers compile from these equations, for any mesh."""
         self._order_unknowns(source)
         self.ties = find_ties(self, len(settings.inputs.sizes))
         self._eliminate()
-        self._find_poles()
+        self.bounds = np.array([_bounds(track) for track in self.unknowns], float).T
+        self._find_singularities()
+        profiles = families([track.name for track in self.unknowns]).values()
+        self.on_grids = [k for own, at in profiles if tuple(at) in declared.grids for k in own]
+        """The unknowns on our axial grids."""
         self._read_start()
         point = declared.first_points[phase]
         self.limits = self._read_limits(point)
         outside = {slot.track for slot in settings.slots}
         conditions = find_conditions(tracks, phase, point, self.states, outside)
         self.start = Start(tracks, settings, self.graph, self.v, conditions)
+
+    def given_on(self, mesh: Mesh) -> np.ndarray:
+        """(collocation points, given)"""
+        time, fractions = self._tracks.times[self.phase], mesh.samples[1:, None]
+        times = time.first() + (time.last() - time.first()) * fractions
+        numbers = self._given_values if self._given_values.size else times[:, :0]
+        return np.hstack([numbers, times[:, : len(self._clock)]])
 
     def translator(self, source: Tracks, time: Any, kind: Any = Translator) -> Any:
         def moves(term: Term) -> bool:
@@ -102,6 +120,8 @@ class Equations:
         return kind(self.graph, lambda data: self._leaf(source, time, data), moves)
 
     def _leaf(self, source: Tracks, time: Any, data: Any) -> Term:
+        if isinstance(data, Clock):
+            return self._clock[0]
         if id(data) not in source.where:
             if not data.is_potentially_variable():
                 return float(pyo.value(data))
@@ -176,12 +196,12 @@ class Equations:
         tables = [np.array([numbers[k] for k in own]) for own in points]
         moving = [np.flatnonzero((table != table[0]).any(axis=0)) for table in tables]
         self.given = self.graph.symbols(max(map(len, moving)))
-        self.given_values = np.zeros((len(times), len(self.given)))
+        self._given_values = np.zeros((len(times), len(self.given)))
         made = []
         for (_, recorder), own, table, places in zip(
             shapes.values(), points, tables, moving, strict=True
         ):
-            self.given_values[own, : len(places)] = table[:, places]
+            self._given_values[own, : len(places)] = table[:, places]
             symbols = dict(zip(places.tolist(), self.given, strict=False))
             made.append(
                 recorder.replay([symbols.get(k, x) for k, x in enumerate(recorder.numbers)])
@@ -190,7 +210,7 @@ class Equations:
             return made[0]
         *groups, divisors = zip(*made, strict=True)
         self.given.append(form := self.graph.symbol())
-        self.given_values = np.column_stack([self.given_values, forms])
+        self._given_values = np.column_stack([self._given_values, forms])
         merged = [
             [by_form(self.graph, form, terms) for terms in zip(*group, strict=True)]
             for group in groups
@@ -202,10 +222,16 @@ class Equations:
     ) -> tuple[list[str], list[Term], list[Term], list[Term], list[Term]]:
         """The equations' names and residuals, the signals, the margins, and the divisors."""
         names, residuals = [], []
+        if self._formulas:
+            translate.aliases = in_formulas(source, self.phase, time, self._formulas)
+
+        def member(data: Any) -> Any:
+            return translate.aliases.get(id(data), data)
+
         for phase, at in ((self.phase, time), (None, None)):
             for track in checks.active_equations(source, phase, at):
                 if not self._is_collocation(track):
-                    sides = track.data[at].to_bounded_expression()[1:]
+                    sides = member(track.data[at]).to_bounded_expression()[1:]
                     names.append(track.name)
                     residuals.append(
                         translate.difference(*(translate.within(track.name, s) for s in sides))
@@ -217,7 +243,9 @@ class Equations:
                 raise ModelError(f"The output signal {signal.name} is undefined at t = {time:g}.")
             sampled.append(translate.within(signal.name, data))
         divisors = dict.fromkeys(term for term in translate.divisors if not isinstance(term, float))
-        margins = [side.margin(translate, active_member(side.track, time)) for side in self._sides]
+        margins = [
+            side.margin(translate, member(active_member(side.track, time))) for side in self._sides
+        ]
         return names, residuals, sampled, margins, list(divisors)
 
     def _is_collocation(self, track: Track) -> bool:
@@ -246,17 +274,16 @@ class Equations:
                 "time index needs an equation without one. Fix it, or declare it as a parameter."
             )
 
-    def _find_poles(self) -> None:
-        """`divisors` are those that depend on a state or a bounded unknown. Its start or its bounds
-        say which side of a pole is meant."""
-        self.bounds = np.array([_bounds(track) for track in self.unknowns], float).T
-        has_side = np.isfinite(self.bounds).any(axis=0)
-        has_side[: len(self.states)] = True
-        sided = [self.w[k] for k in np.flatnonzero(has_side)]
+    def _find_singularities(self) -> None:
+        """Set the `divisors`, at whose zeros the equations have poles, and their `roots`."""
         divisors = self._replace(self._divisors)
         timeless = ~depends_on(self.graph, divisors, self.slope + self.given)
-        kept = timeless & depends_on(self.graph, divisors, sided)
-        self.divisors = [divisors[k] for k in np.flatnonzero(kept)]
+        kept = np.flatnonzero(timeless & depends_on(self.graph, divisors, self.w))
+        self.roots = roots = Roots(self.graph, self.residual, self.sampled, self.slope + self.w)
+        self.residual, self.sampled = roots.extended(self.residual), roots.extended(self.sampled)
+        self.divisors = roots.extended([divisors[k] for k in kept])
+        substitute = self._replace
+        self._replace = lambda terms: roots.extended(substitute(terms))
 
     @property
     def unknowns(self) -> list[Track]:

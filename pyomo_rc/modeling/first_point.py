@@ -135,14 +135,16 @@ def find_conditions(
     of_states = {columns[id(s.first)]: s for s in states if id(s.first) in columns}
     # The equations are solved for the other variables first, so that a state keeps its value. But a
     # holdup that still has its default gives way to the properties of an inlet, and a state whose
-    # derivative is fixed to the other states.
+    # derivative is fixed to the other states. Of tied states, one without a value gives way first,
+    # and then one that is 0.
     guesses = inlet_values(tracks, phase, outside)
     ranks = np.array([2 * (id(data) in guesses) for data in unknowns], int)
     rates = (t.first for t in tracks.of_kind(pyo.Var, phase) if first in t.data and t.first.fixed)
     resting = {id(d.parent_component().get_state_var()[d.index()]) for d in rates if _is_rate(d)}
     for column in of_states:
         own = unknowns[column]
-        ranks[column] = 1 if guesses and is_default(own) else 3 if id(own) in resting else 4
+        by_value = 4 if own.value is None else 5 if own.value == 0 else 6
+        ranks[column] = 1 if guesses and is_default(own) else 3 if id(own) in resting else by_value
     partners = matching_in_order(pattern, ranks)
     decisive = np.flatnonzero(np.isin(partners, [-1, *of_states]))
     needed = ancestors(pattern, partners, decisive)

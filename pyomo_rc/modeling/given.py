@@ -10,7 +10,7 @@ from pyomo.core.base.initializer import Initializer
 
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling import rules
-from pyomo_rc.modeling.tracks import Track
+from pyomo_rc.modeling.tracks import Track, Tracks
 
 FIX = "Make it an Expression or Param with a rule in t, or an Input with blocks."
 _PROBES = np.linspace(0.01, 0.99, 23)
@@ -62,6 +62,8 @@ def follows_rule(track: Track) -> bool:
             pyo.value(rule(component.parent_block(), data.index())), data.value
         ):
             return False
+        if _was_assigned(track):
+            return False
     if obeys_rule(track):
         return True
     if len(set(values)) > 1:
@@ -72,8 +74,57 @@ def follows_rule(track: Track) -> bool:
     return False
 
 
-def extend_param(param: Any, position: int, time: Any) -> None:
-    """Make sure that the values Pyomo gives a Param at new points go with those it has now."""
+def _was_assigned(track: Track) -> bool | None:
+    """Whether a value was set after building, although the rule gives it too at the set's points.
+
+    To set all points leaves one and the same object at each, and a rule makes a number for each.
+    Python shares its small whole numbers, however, so for those it is unknown: None.
+    """
+    component, stored = track.last.parent_component(), track.last._value
+    rule, block = rules.rule_of(component), component.parent_block()
+    if any(data._value is not stored for data in track.data.values()):
+        return False
+    for data in track.data.values():
+        first, again = (pyo.value(rule(block, data.index()), False) for _ in range(2))
+        if type(first) is not type(stored) or first is not again:
+            return True
+    return None if isinstance(stored, int) else False
+
+
+def is_as_built(track: Track) -> bool:
+    """Whether a fixed variable or a mutable Param has just the values that its rule gave it."""
+    component = track.last.parent_component()
+    at_first = rules.rule_of(component)(component.parent_block(), track.first.index())
+    agrees = obeys_rule(track) and _close(pyo.value(at_first, False), track.first.value)
+    return agrees and not _was_assigned(track)
+
+
+def ambiguous_signals(tracks: Tracks, outside: set[Track]) -> list[str]:
+    """Warnings of signals that may follow their rule, or may have been set to a constant."""
+    doubts = []
+    for component, phase, position in tracks.timed:
+        if component.ctype not in (pyo.Var, pyo.Param) or rules.rule_of(component) is None:
+            continue
+        members = (tracks.where.get(id(data)) for data in component._data.values())
+        for track in dict.fromkeys(place[0] for place in members if place):
+            if track in outside or not getattr(track.last, "fixed", True):
+                continue
+            given = rules.caller(component, track.last.index(), position)
+            is_open = _was_assigned(track) is None and is_as_built(track)
+            if is_open and _is_stale(given, tracks.times[phase]):
+                doubts.append(
+                    f"{track.name} follows its rule, but is {track.last.value} at every point of "
+                    "its time set. If you set it to that constant after building, set "
+                    f"{float(track.last.value)} instead. Otherwise let the rule give floats."
+                )
+    return doubts
+
+
+def extend_param(param: Any, position: int, time: Any, assigned: set[Any]) -> None:
+    """Make sure that the values Pyomo gives a Param at new points go with those it has now.
+
+    `assigned` holds the indices, without time, that are known to have been set to a constant.
+    """
     by_rule = param._rule is not None and not param._rule.contains_indices()
     source, block = param._rule if by_rule else param._default, param.parent_block()
     listed = param._rule is not None and not by_rule  # a default then fills the times between
@@ -90,6 +141,8 @@ def extend_param(param: Any, position: int, time: Any) -> None:
         differing = {
             t for t, value in values.items() if not _close(pyo.value(given(t), False), value)
         }
+        if rest in assigned and not differing:
+            constants[rest] = values[time.last()]
         if not differing or set(values.values()) == {None}:
             continue
         alike = len(values) == len(time) and len(set(values.values())) == 1
@@ -113,6 +166,14 @@ def extend_param(param: Any, position: int, time: Any) -> None:
             return source(param.parent_block(), index if len(index) > 1 else index[0])
 
         param._rule = Initializer(rule)
+
+
+def assigned_members(tracks: Tracks, param: Any, position: int) -> set[Any]:
+    """For `extend_param`."""
+    if not param.mutable or rules.rule_of(param) is None:
+        return set()
+    members = dict.fromkeys(tracks.where[id(data)][0] for data in param.values())
+    return {rules.without_time(t.last.index(), position) for t in members if _was_assigned(t)}
 
 
 def _is_stale(given: Any, time: Any) -> bool:

@@ -8,26 +8,13 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
 from pyomo_rc.errors import ModelError
-from pyomo_rc.modeling.axial import grid_through
-from pyomo_rc.modeling.equations import Equations, state_of
-from pyomo_rc.modeling.names import families
+from pyomo_rc.modeling.equations import state_of
 from pyomo_rc.modeling.readout import Algebra
 from pyomo_rc.modeling.rules import fold_branches
 from pyomo_rc.modeling.system import System
 from pyomo_rc.modeling.tracks import Track
 
 MOST_VARIABLES = 2_000_000
-
-
-def rippling(phase: Equations) -> list[int]:
-    """The unknowns on our axial grids, whose lower bound of 0 a design does not impose.
-
-    A polynomial dips below 0 behind a front. An optimizer must not design that away.
-    """
-    if "rippling" not in phase.cache:
-        found = families([track.name for track in phase.unknowns]).values()
-        phase.cache["rippling"] = [k for own, points in found if grid_through(points) for k in own]
-    return phase.cache["rippling"]
 
 
 class Periodic:
@@ -106,8 +93,9 @@ class Periodic:
                 self.rates[track] = state
 
     def _let_profiles_ripple(self) -> None:
+        """A polynomial dips below 0 behind a front. An optimizer must not design that away."""
         for phase in self.system.phases:
-            for k in rippling(phase):
+            for k in phase.on_grids:
                 for data in self._own(phase.unknowns[k]).data.values():
                     if data.lb == 0:
                         data.domain, data.bounds = pyo.Reals, (None, data.ub)

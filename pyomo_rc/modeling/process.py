@@ -1,5 +1,6 @@
 """A Pyomo model together with what makes it cyclic."""
 
+import contextvars
 import copy
 import functools
 import inspect
@@ -18,17 +19,21 @@ from pyomo_rc.modeling.declared import declare
 from pyomo_rc.modeling.layout import named
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.printing import series
+from pyomo_rc.modeling.rebinding import snapshot_of
 from pyomo_rc.modeling.summary import summary
 from pyomo_rc.modeling.system import System
 
 _KEPT_GRIDS = 6
 """Other meshes that a process keeps compiled. Repeated solves ask for the same few."""
+_IS_REBUILD = contextvars.ContextVar("is rebuild", default=False)
+"""Whether a process is being built again for another grid. The first one has warned already."""
 
 
 class Process:
     """A plant that runs in cycles. The model is copied and checked here, and left unchanged.
 
-    Print it to see what was understood, and what is ignored.
+    It is a snapshot: what its rules read is copied too, so later changes in the program do not
+    reach it. Print it to see what was understood, and what is ignored.
 
     Args:
         model: A Pyomo.DAE model or IDAES flowsheet, not yet discretized in time.
@@ -39,8 +44,9 @@ class Process:
         units: Labels for quantities without Pyomo units: by the name of an input, output or
             parameter, by a variable's own short name ("T"), and for "time".
         refine: Builds this process again, so that its grid in space can be checked and refined.
-            If it takes no argument, our axial schemes make finer grids during the call. Otherwise
-            it gets a whole factor, and must make the grid that much finer in space and time.
+            It is called without an argument, while our axial schemes make finer grids. If it needs
+            an argument, it gets a whole factor, and must make its own grid that much finer. So does
+            one whose first argument defaults to 1, in a model without our schemes.
     """
 
     def __init__(
@@ -87,7 +93,9 @@ class Process:
                 f"{listing(late)} is ignored: a later phase starts where the one before it ends. "
                 "To reset a state there, use Phase(carry=)."
             )
-        self._grids = _Grids(refine, self)
+        for doubt in () if _IS_REBUILD.get() else system.declared.doubts:
+            warn(doubt)
+        self._grids = _Grids(refine if _IS_REBUILD.get() else snapshot_of(refine), self)
         self._fineness = 1.0
         """How much finer it is in space than the first process of its `_grids`."""
 
@@ -123,9 +131,12 @@ class Process:
         """The same process on a grid `factor` times as fine."""
         factor = whole_number(factor, "factor", most=100)
         grids = self._grids
+        finer = self
         if grids.takes_factor and grids.first is self:
-            return grids.refine(factor)
-        finer = respaced(self, self._fineness * factor) if grids.refine else self
+            if _size(built := grids.refine(factor)) > _size(self):
+                return built
+        elif grids.refine:
+            finer = respaced(self, self._fineness * factor)
         return remeshed(finer, [mesh.refined(factor) for mesh in self._system.meshes])
 
     def __copy__(self) -> "Process":
@@ -158,19 +169,21 @@ class _Grids:
 
     def __init__(self, refine: Any, first: Process) -> None:
         self.refine, self.first, self._context = refine, first, FINENESS.get()
-        self.takes_factor = refine is not None and _takes_argument(refine)
+        self.takes_factor = refine is not None and _takes_factor(refine, first)
         self._built = {1.0: first}
 
     def at(self, fineness: float) -> Process:
         if fineness not in self._built:
             token = FINENESS.set(self._context * (1.0 if self.takes_factor else fineness))
             probed = PLAIN_RULES.set(self.first._system.declared.plain_rules)
+            rebuild = _IS_REBUILD.set(True)
             try:
                 with collector_paused():
                     built = self.refine(int(fineness)) if self.takes_factor else self.refine()
             finally:
                 FINENESS.reset(token)
                 PLAIN_RULES.reset(probed)
+                _IS_REBUILD.reset(rebuild)
             old, new = self.first._system, getattr(built, "_system", None)
             if new is None or new.settings.layout.labels != old.settings.layout.labels:
                 raise ModelError(
@@ -182,12 +195,24 @@ class _Grids:
         return self._built[fineness]
 
 
-def _takes_argument(function: Callable[..., Any]) -> bool:
+def _size(process: Process) -> int:
+    system = system_of(process)
+    pairs = zip(system.phases, system.meshes, strict=True)
+    return sum(len(phase.unknowns) * len(mesh.samples) for phase, mesh in pairs)
+
+
+def _takes_factor(refine: Callable[..., Any], process: Process) -> bool:
+    """An optional argument may mean anything. It is the factor only if nothing else can refine."""
     try:
-        inspect.signature(function).bind(2)
-    except TypeError:
+        signature = inspect.signature(refine)
+        name = next(iter(signature.bind(2).arguments))
+    except (TypeError, ValueError):
         return False
-    return True
+    parameter = signature.parameters[name]
+    if parameter.default is parameter.empty:
+        return parameter.kind is not parameter.VAR_POSITIONAL
+    is_one = type(parameter.default) is int and parameter.default == 1
+    return is_one and not process._system.declared.grids
 
 
 def remeshed(process: Process, meshes: Sequence[Mesh]) -> Process:
@@ -216,9 +241,15 @@ def builder_of(process: Process) -> Callable[[], Process] | None:
     grids = process._grids
     if grids.refine is None:
         return None
-    return functools.partial(_rebuilt, grids.refine, process._fineness, process._system.meshes)
+    first = functools.partial(grids.refine, *[1] * grids.takes_factor)
+    meshes = process._system.meshes
+    return functools.partial(_rebuilt, first, grids.refine, process._fineness, meshes)
 
 
-def _rebuilt(refine: Callable[..., Process], fineness: float, meshes: Sequence[Mesh]) -> Process:
-    first = refine(1) if _takes_argument(refine) else refine()
-    return remeshed(_Grids(refine, first).at(fineness), meshes)
+def _rebuilt(
+    first: Callable[[], Process],
+    refine: Callable[..., Process],
+    fineness: float,
+    meshes: Sequence[Mesh],
+) -> Process:
+    return remeshed(_Grids(refine, first()).at(fineness), meshes)

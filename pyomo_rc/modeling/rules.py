@@ -117,6 +117,13 @@ class StandIn(float):
 RegisterNumericType(StandIn)
 
 
+def stand_in(time: Any, share: float) -> StandIn:
+    """The time at this share of a time set, which indexes the set's last point."""
+    at = StandIn(time.first() + share * (time.last() - time.first()))
+    at.point = time.last()
+    return at
+
+
 def left_limits(component: Any, position: int, edges: Sequence[float]) -> Iterator[tuple[Any, Any]]:
     """The indices at the ends of elements, each with what the rule gives just before.
 

@@ -1,6 +1,6 @@
 """Find where the user's rules jump, and where they change too fast for the elements.
 
-A rule is a black box. It is called with a number that notes each comparison made with it, which
+A formula in time (see `clock`) is sampled. Any other rule is a black box. It is called with a number that notes each comparison made with it, which
 finds a switch exactly, however short the pulse. It is also sampled, which finds what tables and
 library functions do.
 """
@@ -19,12 +19,14 @@ from pyomo.common.numeric_types import RegisterNumericType
 
 from pyomo_rc.modeling import rules
 from pyomo_rc.modeling.autonomy import TimedRule
+from pyomo_rc.modeling.clock import sample_formula
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.settings import Settings, Slot
 from pyomo_rc.modeling.tracks import Tracks
 from pyomo_rc.modeling.walking import parameters_in, variables_in
 
 _SAMPLES, _FEW_SAMPLES = 1000, 8
+_AT = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
 _SAMPLED_MEMBERS = 3
 """Of one component. Its other members get few samples, which still finds their comparisons."""
 _NESTING = 4
@@ -42,10 +44,14 @@ _BEFORE_BLOCKS = 1e-11
 
 @dataclass(frozen=True)
 class Features:
-    """Fractions of a phase: where a rule `jumps`, and further edges that resolve its `details`."""
+    """Fractions of a phase: where a rule `jumps`, and further edges that resolve its `details`.
+
+    `doubts` tell of rules that could not be searched.
+    """
 
     jumps: tuple[float, ...] = ()
     details: tuple[float, ...] = ()
+    doubts: tuple[str, ...] = ()
 
 
 class _Traced(float):
@@ -120,8 +126,11 @@ def _is_constant(number: Any) -> bool:
 
 def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[_Traced, Any], Any]:
     def noted(self: _Traced, other: Any) -> Any:
-        with contextlib.suppress(TypeError, ValueError):
-            if isinstance(other, int | float | np.number) or other.is_fixed():
+        with contextlib.suppress(TypeError, ValueError, AttributeError):
+            if isinstance(other, np.ndarray):
+                for level in other.ravel():
+                    self._meets(level)
+            elif isinstance(other, int | float | np.number) or other.is_fixed():
                 self._meets(pyo.value(other), _slope(other))
         return compare(float(self), float(other) if isinstance(other, _Traced) else other)
 
@@ -147,13 +156,15 @@ class _Signal:
         self._rule, self._index = rule, index
         self._first, self._last = time.first(), time.last()
         self._switches: list[float] = []
+        self.failure = "it has no finite value"
 
     def __call__(self, fraction: float) -> float:
         rule, now = self._rule, _TracedTime(self._first + fraction * (self._last - self._first))
         now.point, now.time, now.slope, now.switches = self._last, float(now), 1.0, self._switches
         try:
             return rules.fingerprint(rules.call(rule.component, self._index, rule.position, now))
-        except Exception:  # discretization reports a rule that fails, with its name
+        except Exception as error:
+            self.failure = f"{type(error).__name__}: {error}".splitlines()[0]
             return np.nan
 
     def switches(self) -> np.ndarray:
@@ -193,29 +204,43 @@ def set_to(slots: Sequence[Slot], vector: np.ndarray) -> Iterator[None]:
             slot.track.last._value = value
 
 
-def find_features(tracks: Tracks, phase: int, timed: Sequence[TimedRule], mesh: Mesh) -> Features:
+def find_features(
+    tracks: Tracks, phase: int, timed: Sequence[TimedRule], is_smooth: bool, mesh: Mesh
+) -> Features:
+    """`is_smooth` says that the `timed` rules are formulas in time."""
     jumps: list[float] = []
-    records = []
+    records: list[np.ndarray] = []
+    doubts: dict[str, str] = {}
     # A variable that is 0 would hide the signal that multiplies it.
     with rules.generic_values(
         (t.last for t in tracks.of_kind(pyo.Var, phase) if timed), fixed_too=True
     ):
         for rule in timed:
+            time, name = tracks.times[phase], rule.component.name
             places = np.linspace(0, len(rule.indices) - 1, _SAMPLED_MEMBERS).round()
             early = _BEFORE_BLOCKS * (rule.component.ctype is pyo.Block)
             for k, index in enumerate(rule.indices):
-                signal = _Signal(rule, index, tracks.times[phase])
-                count = _SAMPLES if k in places else _FEW_SAMPLES
-                at = (np.arange(count) + 0.5) / count
+                if is_smooth:
+                    records += [sample_formula(rule, index, time, _AT)] if k in places else []
+                    continue
+                signal = _Signal(rule, index, time)
+                at = _AT if k in places else _AT[:: _SAMPLES // _FEW_SAMPLES]
                 values = np.array([signal(fraction) for fraction in at])
                 switches = _nested_switches(signal)
-                if count == _SAMPLES:
+                if k in places:
                     switches = np.append(switches, _sampled_jumps(signal, at, values, switches))
-                    records.append((at, values))
+                    records.append(values)
                 jumps += (switches - early).tolist()
+                if not np.isfinite(values).all():
+                    doubts[name] = (
+                        f"The rule of {name} could not be searched for jumps and short pulses "
+                        f"({signal.failure}). List their times in Phase(jumps=), or pass jumps=[] "
+                        "if it has none."
+                    )
     mesh = mesh.with_edges(found := _distinct(jumps))
-    details = [edge for record in records for edge in _resolving_edges(*record, mesh)]
-    return Features(tuple(found.tolist()), tuple(_graded(mesh, _distinct(details)).tolist()))
+    details = [edge for values in records for edge in _resolving_edges(_AT, values, mesh)]
+    graded = _graded(mesh, _distinct(details))
+    return Features(tuple(found.tolist()), tuple(graded.tolist()), tuple(doubts.values()))
 
 
 def _graded(mesh: Mesh, details: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the pattern of a phase's equations says: their index, and what can be solved in advance."""
 
+import enum
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -8,9 +9,10 @@ from scipy import sparse
 
 from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.kernel.function import incidence
-from pyomo_rc.kernel.graph import Term
+from pyomo_rc.kernel.graph import ADD, DIV, IF, MUL, NEG, SUB, Term
+from pyomo_rc.kernel.phase import LARGEST_BLOCK
 from pyomo_rc.modeling.checks import check_square
-from pyomo_rc.modeling.matching import surplus_rows
+from pyomo_rc.modeling.matching import blocks, matching, surplus_rows
 
 if TYPE_CHECKING:
     from pyomo_rc.modeling.equations import Equations
@@ -64,3 +66,38 @@ def eliminable(phase: "Equations") -> tuple[dict[int, Term], set[int]]:
         if (value := phase.graph.solved_for(phase.residual[row], w[place], known)) is not None:
             solved[place] = value
             rows.add(row)
+
+
+def nonlinear_blocks(phase: "Equations") -> list[tuple[np.ndarray, np.ndarray]]:
+    """The irreducible blocks of algebraic equations that may have several roots.
+
+    Each has its equations and its unknowns. Blocks that the kernel cannot check are left out.
+    """
+    count = len(phase.states)
+    if len(phase.ties) or not phase.algebraics:
+        return []
+    pattern = incidence(phase.graph, phase.residual, phase.slope + phase.w[count:])
+    partners, found = matching(pattern), []
+    for rows in blocks(pattern, partners):
+        if len(rows) <= LARGEST_BLOCK and (own := np.sort(partners[rows]))[0] >= count:
+            linear = dict.fromkeys((phase.w[k] for k in own), _Degree.LINEAR)
+            terms = phase.graph.replay([phase.residual[k] for k in rows], linear, _degree)
+            if any(term is _Degree.HIGHER for term in terms):
+                found.append((rows, own))
+    return found
+
+
+class _Degree(enum.Enum):
+    """Of a term in a block's unknowns. Anything else does not depend on them."""
+
+    LINEAR = 1
+    HIGHER = 2
+
+
+def _degree(op: int, a: object, b: object) -> _Degree | None:
+    first, second = isinstance(a, _Degree), isinstance(b, _Degree)
+    if not (first or second):
+        return None
+    keeps = op in (ADD, SUB, NEG) or (op == MUL and first != second)
+    keeps |= (op == DIV and not second) or (op == IF and not first)
+    return _Degree.LINEAR if keeps and _Degree.HIGHER not in (a, b) else _Degree.HIGHER

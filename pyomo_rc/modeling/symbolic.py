@@ -20,11 +20,15 @@ class Translator:
     """Shared subexpressions are translated once.
 
     `moves` says whether a term can change, so that a jump would go unseen inside an element.
+
+    Attributes:
+        aliases: By the id of a member of the model, what is translated in its place.
     """
 
     def __init__(self, graph: Graph, leaf: Leaf, moves: Callable[[Term], bool]) -> None:
         self._leaf, self._moves = leaf, moves
         self._apply: Callable[..., Term] = graph.apply
+        self.aliases: dict[int, Any] = {}
         self.divisors: list[Term] = []
         """Everything that was divided by: where one is 0, the model has a pole."""
         self._done: dict[int, Term] = {}
@@ -53,6 +57,8 @@ class Translator:
             kind = node.__class__
             if kind in native_numeric_types or kind is bool:
                 return float(node)
+            if id(node) in self.aliases:
+                return self._term(self.aliases[id(node)])
             if kind not in self._handlers:
                 self._handlers[kind] = self._handler(node)
             term = self._done[id(node)] = self._handlers[kind](node)

@@ -12,7 +12,6 @@ from pyomo_rc.errors import ModelError, listing, warn
 from pyomo_rc.kernel.function import Function, depends_on, incidence
 from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling import carry, checks
-from pyomo_rc.modeling.autonomy import has_timed_data
 from pyomo_rc.modeling.declared import Declared
 from pyomo_rc.modeling.discretization import discretize
 from pyomo_rc.modeling.equations import Equations
@@ -89,17 +88,28 @@ class System:
             new.declared, new.meshes = declared, declared.meshes
             new._check_size()
             new._lay_out()
+            if any(phase.given for phase in self.phases):  # limits may differ between the points
+                new._compile_limits()
         new.units, new.axis_units = self.units, self.axis_units
         return new
 
     def _varies_in_time(self, phase: int) -> bool:
-        variables = (t for t in self.tracks.of_kind(pyo.Var, phase) if t not in self.outside)
+        """Whether the time points may differ by more than the formulas in time say."""
+        timing, tracks = self.declared.timings[phase], self.tracks
+        if timing.rules and not timing.is_smooth:
+            return True
+        formulas = {id(rule.component) for rule in timing.rules}
+        holders = (c for c, own, _ in tracks.timed if own == phase and id(c) not in formulas)
+        variables = (t for t in tracks.of_kind(pyo.Var, phase) if t not in self.outside)
         given = (track for track in variables if is_fixed(track) and track.last.value is not None)
-        by_rule = bool(self.declared.timings[phase].rules)
-        return by_rule or has_timed_data(self.tracks, phase) or any(map(follows_rule, given))
+        return any(component.ctype in (pyo.Block, pyo.Param) for component in holders) or any(
+            id(track.last.parent_component()) not in formulas and follows_rule(track)
+            for track in given
+        )
 
     def discretized(self) -> tuple[Tracks, Callable[[Any], Any]]:
         with self.declared.lock:
+            self.declared.witness.check()
             return discretize(self.tracks, self.meshes, self.outside, self._varying)
 
     def details(self, phase: int, vector: np.ndarray) -> tuple[float, ...]:
@@ -109,7 +119,9 @@ class System:
         if np.array_equal(vector[entries], self.settings.nominal[entries]):
             return timing.features.details
         with self.lock, set_to(timing.shaping, vector):
-            return find_features(self.tracks, phase, timing.rules, timing.plain).details
+            return find_features(
+                self.tracks, phase, timing.rules, timing.is_smooth, timing.plain
+            ).details
 
     def _compile_limits(self) -> None:
         """One function of the settings: the margins of their limits, and then the durations."""
@@ -120,8 +132,9 @@ class System:
         for phase, schedule, mesh in zip(self.phases, self.schedules, self.meshes, strict=True):
             limits, seen = phase.limits, set()
             timed = depends_on(phase.graph, limits.hard, phase.given).any()
+            numbers = phase.given_on(mesh)
             for point in range(len(mesh.samples) - 1) if limits.of_settings else ():
-                given = phase.given_values[point].tolist() if timed else []
+                given = numbers[point].tolist() if timed else []
                 values = (*(vector[k] for k in schedule[point // mesh.points]), *given)
                 if values not in seen:
                     seen.add(values)
@@ -131,7 +144,7 @@ class System:
             alone = {
                 name: margin
                 for name, margin in limits.first_hard.items()
-                if phase.varies or name not in limits.of_settings
+                if phase.given or phase.varies or name not in limits.of_settings
             }
             symbols = {slot: vector[k] for slot, k in zip(phase.v, schedule[0], strict=True)}
             *terms, duration = phase.graph.replay(

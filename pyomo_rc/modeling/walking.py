@@ -6,18 +6,21 @@ from typing import Any
 from pyomo.common.numeric_types import native_types
 
 
-def _leaves(expression: Any) -> Iterator[Any]:
-    """Each once, from left to right."""
+def nodes_in(expression: Any) -> Iterator[Any]:
+    """Each once, from the top down and from left to right. Plain numbers are left out."""
     waiting, seen = [expression], set()
     while waiting:
         node = waiting.pop()
         if node.__class__ in native_types or id(node) in seen:
             continue
         seen.add(id(node))
+        yield node
         if node.is_expression_type():
             waiting += reversed(node.args)
-        else:
-            yield node
+
+
+def _leaves(expression: Any) -> Iterator[Any]:
+    return (node for node in nodes_in(expression) if not node.is_expression_type())
 
 
 def variables_in(expression: Any, fixed_too: bool = True) -> Iterator[Any]:

@@ -1,5 +1,5 @@
-/* Solving one element: on the right side of any pole, with traces converged like the bulk, and by
- * a homotopy where the guess is too poor for Newton's method. */
+/* Solving one element: on the right side of any pole and on the right branch, with traces converged
+ * like the bulk, and by a homotopy where the guess is too poor for Newton's method. */
 #include "phase.h"
 
 /* An equation holds if its residual is this share of its own terms. */
@@ -14,9 +14,8 @@ static void copy(const Phase *phase, Lanes *to, const Lanes *from) {
 }
 
 /* Move the values onto the side of any pole that the element is meant to be on: into their bounds,
- * and a state that has none to its start. Gives whether they had all been within their bounds. */
-static bool find_reference(const Phase *phase, const Element *element, const Lanes *values,
-                           Lanes *reference) {
+ * or without any to what they were before it. Gives whether all had been within their bounds. */
+static bool find_reference(const Phase *phase, const Lanes *values, Lanes *reference) {
     const Model *model = &phase->model;
     const int g = phase->groups;
     Lanes moved = broadcast(0);
@@ -25,8 +24,8 @@ static bool find_reference(const Phase *phase, const Element *element, const Lan
             Lanes value = values[i * g + h], above = lanes_max(broadcast(model->lower[i]), value);
             Lanes inside = -lanes_max(broadcast(-model->upper[i]), -above);
             moved += lanes_abs(inside - value);
-            bool is_free = i < model->states && isinf(model->lower[i]) && isinf(model->upper[i]);
-            reference[i * g + h] = is_free ? broadcast(element->start[i]) : inside;
+            bool is_free = isinf(model->lower[i]) && isinf(model->upper[i]);
+            reference[i * g + h] = is_free ? broadcast(phase->before[i]) : inside;
         }
     return largest_lane(moved) == 0;
 }
@@ -38,24 +37,24 @@ bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values) {
     const int count = divisors->outputs * phase->groups;
     if (!count) return false;
     Lanes *here = phase->divisors, *there = here + count, opposed = broadcast(0);
-    find_reference(phase, element, values, phase->reference);
+    find_reference(phase, values, phase->reference);
     evaluate(phase, divisors, values, element, here);
     evaluate(phase, divisors, phase->reference, element, there);
     for (int at = 0; at < count; at++) opposed = lanes_max(-here[at] * there[at], opposed);
     return largest_lane(opposed) > 0;
 }
 
-/* The iterate is a root beyond a pole. Solve again from the guess in phase->saved, with steps that
+/* The iterate is a root beyond a pole. Solve again from the first guess, with steps that
  * cross none. If that fails and the root breaks no bound, it stands: the numerator may vanish with
  * its divisor, as in a logarithmic mean. */
 static Status solve_on_near_side(Phase *phase, const Element *element, const Factors **factors,
                                  const double *sizes) {
-    bool is_within_bounds = find_reference(phase, element, phase->values, phase->reference);
-    find_reference(phase, element, phase->saved, phase->reference);
+    bool is_within_bounds = find_reference(phase, phase->values, phase->reference);
+    find_reference(phase, phase->first_guess, phase->reference);
     copy(phase, phase->saved, phase->values);
     copy(phase, phase->values, phase->reference);
     *factors = NULL;
-    Status status = newton(phase, element, factors, sizes, NULL, true);
+    Status status = newton_with_roots(phase, element, factors, sizes, NULL, true);
     if (status == OK || is_fatal(status) || !is_within_bounds) return status;
     copy(phase, phase->values, phase->saved);
     return OK;
@@ -63,7 +62,7 @@ static Status solve_on_near_side(Phase *phase, const Element *element, const Fac
 
 static bool equations_hold(Phase *phase, const Element *element, const Lanes *values,
                            const double *scale) {
-    evaluate(phase, phase->model.residual, values, element, phase->residual);
+    evaluate_residual(phase, element, values, phase->residual);
     sum_terms(phase, scale);
     return worst_equation(phase, phase->residual, SATISFIED) < 0;
 }
@@ -86,7 +85,7 @@ static Status converge_traces(Phase *phase, const Element *element, const Factor
 
     copy(phase, phase->saved, phase->values);
     *factors = NULL;
-    Status status = newton(phase, element, factors, sizes, own_scale, true);
+    Status status = newton_with_roots(phase, element, factors, sizes, own_scale, true);
     if (status != OK) copy(phase, phase->values, phase->saved); /* the bulk is still right */
     return is_fatal(status) ? status : OK;
 }
@@ -94,12 +93,13 @@ static Status converge_traces(Phase *phase, const Element *element, const Factor
 /* From phase->values, and into it. sizes [unknowns] are the largest values so far. */
 Status solve_element(Phase *phase, const Element *element, const Factors **factors,
                      const double *sizes) {
-    copy(phase, phase->saved, phase->values);
-    Status status = newton(phase, element, factors, sizes, NULL, false);
+    copy(phase, phase->first_guess, phase->values);
+    Status status = newton_with_roots(phase, element, factors, sizes, NULL, false);
     if (status != OK || phase->model.is_linear) return status;
     if (is_beyond_pole(phase, element, phase->values) &&
         (status = solve_on_near_side(phase, element, factors, sizes)) != OK)
         return status;
+    if (!is_on_branch(phase, element, phase->first_guess)) return NO_SOLUTION;
     return converge_traces(phase, element, factors, sizes);
 }
 

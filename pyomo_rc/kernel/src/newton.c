@@ -16,7 +16,7 @@ enum { MOST_ITERATIONS = 60, MOST_HALVINGS = 12 };
 
 static Status find_residual(Phase *phase, const Element *element, const Lanes *values,
                             Lanes *residual) {
-    evaluate(phase, phase->model.residual, values, element, residual);
+    evaluate_residual(phase, element, values, residual);
     int bad = first_not_finite(residual, phase->length);
     if (bad < 0) return OK;
     phase->failure.equation = bad / phase->groups;

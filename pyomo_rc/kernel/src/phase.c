@@ -14,8 +14,12 @@ static size_t lay_out(Phase *phase, char *memory) {
     TAKE(probe, n * g), TAKE(probe_right, n * g), TAKE(probe_solution, n * g);
     TAKE(matrix.entries, model->row_starts[n] * g);
     TAKE(divisors, 2 * g * model->divisors->outputs);
+    TAKE(first_guess, n * g), TAKE(before_tangents, n * g), TAKE(before, n);
+    TAKE(roots, 2 * g * model->steep_roots), TAKE(root_sizes, model->steep_roots);
+    TAKE(tangent_points, g * model->steep_roots), TAKE(earlier_bases, g * model->steep_roots);
+    TAKE(branch_entries, g * model->branch_entries->outputs);
     TAKE(factor_work, n * points * g), TAKE(solve_work, n * points);
-    TAKE(scale, n), TAKE(trace_scale, n), TAKE(probe_scale, n), TAKE(guess, n);
+    TAKE(scale, n), TAKE(trace_scale, n), TAKE(probe_scale, n);
     TAKE(family_sizes, model->families), TAKE(kind_sizes, model->kinds);
     TAKE(new_rows, n * points), TAKE(new_columns, n * points);
 #undef TAKE
@@ -122,6 +126,8 @@ INLINE void run_group(int points, const Phase *phase, Program *program, const La
         set_passive_input(program, slots++, broadcast(element->settings[i]));
     for (int i = 0, given = phase->model.given; i < given; i++)
         set_passive_input(program, slots++, gather(element->given, points, given, group, i));
+    for (int r = 0; slots < program->slots + program->inputs; r++)
+        set_passive_input(program, slots++, phase->tangent_points[r * g + group]);
     program_run(program, group < g - 1 ? LANES : points - LANES * group);
 }
 
@@ -143,9 +149,15 @@ void evaluate(const Phase *phase, Program *program, const Lanes *values, const E
     }
 }
 
+void evaluate_residual(Phase *phase, const Element *element, const Lanes *values, Lanes *residual) {
+    Program *program = phase->on_tangents ? phase->model.tangent_residual : phase->model.residual;
+    evaluate(phase, program, values, element, residual);
+}
+
 /* Make phase->matrix the Newton matrix at phase->values. */
 void evaluate_jacobian(Phase *phase, const Element *element) {
-    evaluate(phase, phase->model.jacobian, phase->values, element, phase->matrix.entries);
+    Program *program = phase->on_tangents ? phase->model.tangent_jacobian : phase->model.jacobian;
+    evaluate(phase, program, phase->values, element, phase->matrix.entries);
     phase->matrix.rate = element->rate;
 }
 

@@ -2,7 +2,8 @@
  *
  * w holds the unknowns, of which the first are the states. In an element, the slope at point j is
  * rate * sum_k D[j, k] (w at k - start). `given` are numbers that differ from point to point.
- * Every program of a phase takes (slope, w, settings, given), in this order.
+ * Every program of a phase takes (slope, w, settings, given), in this order. Those on tangents then
+ * take the tangent points.
  */
 #ifndef RC_PHASE_H
 #define RC_PHASE_H
@@ -20,6 +21,7 @@ typedef struct {
     int32_t families, kinds;
     int32_t is_linear;             /* whether M and K are independent of slopes and unknowns */
     int32_t is_timed;              /* whether they depend on `given` */
+    int32_t steep_roots, branches;
     Program *residual, *jacobian;
     Program *divisors;             /* the model has a pole where one of them is 0 */
     const int32_t *row_starts;     /* as in Matrix */
@@ -28,6 +30,11 @@ typedef struct {
     const int32_t *kind;           /* [families] the same variable in all units of the plant */
     const double *differentiation; /* [points, points] D */
     const double *lower, *upper;   /* [unknowns] */
+    Program *roots;                /* the steep roots' bases, and then their exponents */
+    Program *tangent_residual, *tangent_jacobian; /* with those replaced by their tangents */
+    Program *branch_entries;       /* the Jacobians of blocks with several roots, each dense */
+    const int32_t *branch_sizes, *branch_equations; /* [branches] and one equation of each */
+    const double *branch_signs;    /* [branches] of their determinants, or 0 for any */
     ChoosePivots choose_pivots;
 } Model;
 
@@ -60,7 +67,7 @@ typedef struct {
     int32_t *source;  /* [count] whose factors each element uses */
 } FactorSet;
 
-enum { KEPT_PIVOTS = 4 };
+enum { KEPT_PIVOTS = 4, LARGEST_BLOCK = 16 };
 
 typedef struct {
     Model model;
@@ -70,13 +77,20 @@ typedef struct {
     Pivots *scalars;             /* an order for blocks of size 1, if one was ever needed */
     Factors factors;             /* the last that Newton's method made */
     Failure failure;
+    bool on_tangents;            /* whether the equations are those with tangents for roots */
 
     /* Vectors [length]. `values` is the iterate: the guess going in, the solution coming out. */
     Lanes *values, *residual, *step, *weights, *trial, *trial_residual, *trial_step;
     Lanes *saved, *continued, *reference, *terms, *probe, *probe_right, *probe_solution;
+    Lanes *first_guess, *before_tangents;
     Lanes *divisors;             /* [2, divisors, groups] */
+    Lanes *roots;                /* [2, steep_roots, groups] */
+    Lanes *tangent_points, *earlier_bases; /* [steep_roots, groups] */
+    Lanes *branch_entries;
+    double *root_sizes;          /* [steep_roots] */
     Lanes *factor_work, *solve_work;
-    double *scale, *trace_scale, *probe_scale, *guess; /* [unknowns] */
+    double *scale, *trace_scale, *probe_scale; /* [unknowns] */
+    double *before;              /* [unknowns] the values just before the element */
     double *family_sizes, *kind_sizes;
     int32_t *new_rows, *new_columns;                   /* [unknowns * points] */
     char *memory;                /* all of the above lie in it */
@@ -89,6 +103,7 @@ void load_values(Phase *phase, const Elements *elements, int k);
 void store_values(const Phase *phase, Elements *elements, int k);
 void evaluate(const Phase *phase, Program *program, const Lanes *values, const Element *element,
               Lanes *outputs);
+void evaluate_residual(Phase *phase, const Element *element, const Lanes *values, Lanes *residual);
 void evaluate_jacobian(Phase *phase, const Element *element);
 
 /* magnitudes.c */
@@ -101,9 +116,15 @@ int worst_equation(const Phase *phase, const Lanes *residual, double share);
 Status factor_matrix(Phase *phase, Factors *factors, bool checked);
 bool are_accurate(Phase *phase, const Factors *factors);
 
-/* newton.c and element.c. `factors` points to those to begin with or NULL, and gets the last. */
+/* branches.c */
+bool is_on_branch(Phase *phase, const Element *element, const Lanes *guess);
+
+/* newton.c, roots.c and element.c. `factors` points to those to begin with or NULL, and gets the
+ * last. */
 Status newton(Phase *phase, const Element *element, const Factors **factors, const double *sizes,
               const double *fixed_scale, bool guarded);
+Status newton_with_roots(Phase *phase, const Element *element, const Factors **factors,
+                         const double *sizes, const double *fixed_scale, bool guarded);
 bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values);
 Status solve_element(Phase *phase, const Element *element, const Factors **factors,
                      const double *sizes);

@@ -91,6 +91,7 @@ EXPORT Status rc_phase_run(Phase *phase, Elements *elements, int first, int end,
         for (int i = 0; i < phase->model.unknowns; i++)
             sizes[i] = larger(fabs(before[i]), sizes[i]);
         set_start(phase, elements, k, before);
+        memcpy(phase->before, before, phase->model.unknowns * sizeof(double));
         Element element = element_at(phase, elements, k);
         if (!inherits_factors(phase, elements, k)) factors = NULL;
 
@@ -109,22 +110,23 @@ EXPORT Status rc_phase_run(Phase *phase, Elements *elements, int first, int end,
 }
 
 /* Solve each element from the guess in its values. It starts where the one before ends if
- * follows [count] says so, and else from the start that it has. */
+ * follows [count] says so, and else from the start that it has. initial is as above. */
 EXPORT Status rc_phase_correct(Phase *phase, Elements *elements, int first, int end,
-                               const uint8_t *follows, const double *sizes, Failure *failure) {
+                               const double *initial, const uint8_t *follows, const double *sizes,
+                               Failure *failure) {
     const Factors *factors = NULL;
     for (int k = first; k < end; k++) {
         if (k && follows[k]) set_start(phase, elements, k, end_of(phase, elements, k - 1));
         Element element = element_at(phase, elements, k);
         if (!inherits_factors(phase, elements, k)) factors = NULL;
+        const size_t unknowns = phase->model.unknowns;
+        memcpy(phase->before, k ? end_of(phase, elements, k - 1) : initial, unknowns * sizeof(double));
+        memcpy(phase->before, element.start, phase->model.states * sizeof(double));
         load_values(phase, elements, k);
         Status status = solve_element(phase, &element, &factors, sizes);
         if (status != OK && !is_fatal(status)) {
-            memcpy(phase->guess, end_of(phase, elements, k),
-                   phase->model.unknowns * sizeof(double));
-            memcpy(phase->guess, element.start, phase->model.states * sizeof(double));
             factors = NULL;
-            status = solve_from_start(phase, &element, &factors, phase->guess, sizes);
+            status = solve_from_start(phase, &element, &factors, phase->before, sizes);
         }
         store_values(phase, elements, k);
         if (status != OK) return report(phase, status, k, failure);
@@ -138,6 +140,7 @@ EXPORT Status rc_phase_retry(Phase *phase, Elements *elements, int k, const doub
     const Factors *factors = NULL;
     Element element = element_at(phase, elements, k);
     guess_constant(phase, guess, 0);
+    memcpy(phase->before, guess, phase->model.unknowns * sizeof(double));
     Status status = solve_by_homotopy(phase, &element, &factors, sizes);
     store_values(phase, elements, k);
     return report(phase, status, k, failure);

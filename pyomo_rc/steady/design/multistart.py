@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import progress
-from pyomo_rc.accuracy.refinement import splitting
+from pyomo_rc.accuracy.recovery import recovering
 from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import ConvergenceError, InfeasibleError, collected_warnings
 from pyomo_rc.modeling.process import Process, builder_of
 from pyomo_rc.steady.design.brief import Brief
@@ -41,12 +42,13 @@ def _search(designer: Designer, process: Process, vector: np.ndarray, start: Any
         return designer.from_start(grid, vector, start, rescue=False)
 
     try:
-        found = splitting(process, attempt, None)
+        found = recovering(process, attempt, None)
     except (ConvergenceError, InfeasibleError) as error:
         _log.info("A start led to no optimum: %s", error)
         return None
     cycle = found.cycles[0]
-    state = dict(zip(process.states, cycle.state.tolist(), strict=True))
+    own = transfer(found.process.states, cycle.state, process.states)
+    state = dict(zip(process.states, own.tolist(), strict=True))
     return Reached(found.cost, found.problem.part_sizes[0], cycle.vector, state)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import progress as progress_
-from pyomo_rc.accuracy.refinement import Request
+from pyomo_rc.accuracy.refinement import Request, Tolerance
 from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.errors import ConvergenceError, collected_warnings, keep_partial, whole_number
@@ -36,7 +36,7 @@ def optimize_css(
     start: Any = None,
     solver: Any = DEFAULT_SOLVER,
     check_grid: bool = True,
-    tolerance: float | None = None,
+    tolerance: Tolerance = None,
     method: str | None = None,
     scenarios: Scenarios = None,
     starts: int = 1,
@@ -100,6 +100,7 @@ def optimize_css(
                 process,
                 lambda grid: designer.from_start(grid, vector, start, True),
                 request,
+                lambda grid: designer.feasible_start(grid, vector, start),
             )
     except (ConvergenceError, KeyboardInterrupt) as error:
         if getattr(error, "partial", None) is None:

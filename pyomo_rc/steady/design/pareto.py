@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import progress as progress_
-from pyomo_rc.accuracy.refinement import Request
+from pyomo_rc.accuracy.refinement import Request, Tolerance
 from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.errors import (
@@ -46,7 +46,7 @@ def pareto_front(
     parameters: Values = None,
     start: Any = None,
     check_grid: bool = True,
-    tolerance: float | None = None,
+    tolerance: Tolerance = None,
     method: str | None = None,
     scenarios: Scenarios = None,
     time_limit: float | None = None,

@@ -1,14 +1,23 @@
 """The model's own bounds and inequalities on its unknowns, at every point of a cycle."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.accuracy.refinement import WARNS_ABOVE
+from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.linearization import Changes
 from pyomo_rc.dynamics.paths import path_limits
-from pyomo_rc.modeling.periodic import rippling
+from pyomo_rc.dynamics.shooting import shoot
+from pyomo_rc.errors import Error
+from pyomo_rc.modeling.process import Process, remeshed
 from pyomo_rc.modeling.system import System
+from pyomo_rc.steady.design.sqp import FEASIBLE
+
+_ALLOWANCE = 0.05
+"""A relaxed bound may be passed by this share of its variable's size."""
+_CHECK_PARTS, _CONFIRMED = 4, 0.25
+"""A dip is the plant's own if so many parts of each element change it by less than this share."""
 
 
 def limit_name(system: System, name: str) -> str:
@@ -22,22 +31,27 @@ def limit_name(system: System, name: str) -> str:
 
 
 class PathRows:
-    """Margins, each measured by the size of its terms in the `cycle`."""
+    """Margins, each measured by the size of its terms in the `cycle`.
 
-    def __init__(self, model: CycleMap, cycle: Cycle) -> None:
+    A time element dips below a bound where a quantity runs out, and an optimizer must not design
+    that away. So a bound of 0 is at first relaxed, as is any that the `cycle` breaks, until a finer
+    mesh confirms that the plant itself crosses it. Those that it does are `enforced`, by name.
+    """
+
+    def __init__(self, model: CycleMap, cycle: Cycle, enforced: Collection[str]) -> None:
         self._model = model
         self._bounds: list[tuple[np.ndarray, ...]] = []
         """For each phase: the sample, unknown, sign and bound of each row."""
         self._finite: list[np.ndarray] = []
         self.names: list[str] = []
-        sizes = []
+        sizes, is_bound, is_zero = [], [], []
         for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
             phase = stepper.phase
             bounds = np.repeat(phase.bounds[:, None], len(stepper.mesh.samples), axis=1)
             bounds[:, 0] = [[-np.inf], [np.inf]]
             firsts = np.array([state.first.bounds for state in phase.states], float).T
             bounds[:, 0, : stepper.states] = np.where(np.isnan(firsts), bounds[:, 0, :1], firsts)
-            bounds[0][(bounds[0] == 0) & np.isin(range(stepper.width), rippling(phase))] = -np.inf
+            bounds[0][(bounds[0] == 0) & np.isin(range(stepper.width), phase.on_grids)] = -np.inf
             side, sample, unknown = np.nonzero(np.isfinite(bounds))
             self._bounds.append((sample, unknown, 1 - 2 * side, bounds[side, sample, unknown]))
             names = [f"the bounds of {track.name}" for track in phase.unknowns]
@@ -54,7 +68,25 @@ class PathRows:
             names = [limit_name(model.system, name) for name in limits.names]
             self.names += [names[k] for k in limits.owners(stepper)[kept]]
             sizes.append(np.where(terms > 0, terms, 1.0)[kept])
+            is_bound += [True] * len(unknown) + [False] * len(kept)
+            is_zero += [*(self._bounds[-1][3] == 0), *[False] * len(kept)]
         self.sizes = np.nan_to_num(np.concatenate(sizes), posinf=1.0)
+        self._allowance = np.zeros(len(self.names))
+        broken = self.dips(cycle, np.array(is_bound, bool))
+        rows = zip(self.names, is_zero, strict=True)
+        relaxed = [name not in enforced and (zero or name in broken) for name, zero in rows]
+        self._allowance = _ALLOWANCE * np.array(relaxed, float) * is_bound
+
+    def dips(self, cycle: Cycle, rows: np.ndarray | None = None) -> dict[str, float]:
+        """By name, how far the cycle is beyond these bounds; by default the relaxed ones."""
+        rows = self._allowance > 0 if rows is None else rows
+        excess = (self._allowance - self.margins(cycle)) * rows
+        worst = np.flatnonzero(excess > FEASIBLE)
+        worst = worst[np.argsort(excess[worst])]
+        return {self.names[k]: float(excess[k] * self.sizes[k]) for k in worst}
+
+    def is_nearly_within(self, cycle: Cycle) -> bool:
+        return bool(np.all(self.margins(cycle) - self._allowance > -WARNS_ABOVE))
 
     def widen(self, slopes: np.ndarray, share: float) -> None:
         """In an empty plant the terms are 0. Let each limit have a `share` of what can move it."""
@@ -72,7 +104,7 @@ class PathRows:
             table[0, : stepper.states] = solution.elements.starts[0]
             found.append(sign * (table[sample, unknown] - bound))
             found.append(path_limits(stepper).everywhere(stepper, solution)[self._finite[k]])
-        return np.concatenate(found) / self.sizes
+        return np.concatenate(found) / self.sizes + self._allowance
 
     def slopes(self, cycle: Cycle, changes: Sequence[Changes]) -> np.ndarray:
         found = []
@@ -82,3 +114,17 @@ class PathRows:
             moved = path_limits(stepper).moved(stepper, cycle.phases[k], changes[k])
             found.append(moved[self._finite[k]])
         return np.vstack(found) / self.sizes[:, None]
+
+
+def crossed_bounds(process: Process, path: PathRows, cycle: Cycle, is_steady: bool) -> set[str]:
+    """The relaxed bounds that the plant itself crosses in this cycle, and not just its mesh."""
+    if not (dips := path.dips(cycle)):
+        return set()
+    meshes = [mesh.refined(_CHECK_PARTS) for mesh in process._system.meshes]
+    try:
+        model = cycle_map(remeshed(process, meshes))
+        finer = (shoot if is_steady else CycleMap.__call__)(model, cycle.state, cycle.vector)
+    except Error:
+        return set(dips)
+    again = PathRows(model, finer, ()).dips(finer)
+    return {name for name, dip in dips.items() if again.get(name, 0.0) > (1 - _CONFIRMED) * dip}

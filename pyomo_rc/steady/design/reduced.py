@@ -1,6 +1,6 @@
 """A design as a small problem: the free settings are its variables, and the cycle follows them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +56,7 @@ class ReducedProblem:
         limits: np.ndarray,
         unclosed: bool,
         least_scale: np.ndarray | float = 0.0,
+        enforced: Collection[str] = (),
     ) -> None:
         self.model, self.goal, self.free, self.limits = model, goal, free, limits
         self.unclosed, system, nominal = unclosed, model.system, cycles[0]
@@ -68,7 +69,7 @@ class ReducedProblem:
         cases = [self._case(SteadyPoint(model, cycle, free)) for cycle in cycles]
         states = np.concatenate([[], *(_state_scale(c.point, settings) for c in cases * unclosed)])
         self._settings = SettingLimits(model, nominal.vector, free, settings)
-        self._path = PathRows(model, nominal)
+        self.path = PathRows(model, nominal, enforced)
         self.scale = np.concatenate([settings, states, np.ones(len(self._peaks))])
         self.auxiliary = np.arange(len(self.scale)) >= len(free) + len(states)
         if not all(np.isfinite(case.parts).all() for case in cases):
@@ -88,7 +89,7 @@ class ReducedProblem:
     def _measure(self, case: Case) -> None:
         """Each part is measured by how far the free settings can move it."""
         readout, (moves, path, *_) = self.model.system.readout, self._moves(case, 0)
-        self._path.widen(path, _LEAST_SHARE)
+        self.path.widen(path, _LEAST_SHARE)
         values, sizes = np.abs(case.entries), np.abs(moves).max(axis=1)
         moving = sizes > 0
         sizes = np.clip(sizes, _LEAST_SHARE * values, np.maximum(values, _LEAST_SHARE * sizes))
@@ -117,7 +118,7 @@ class ReducedProblem:
         peaks = [""] * sum(own.stop - own.start for own in self._peaks.values())
         states = [f"the periodicity of {name}" for name in system.state_names] * self.unclosed
         goal = [name for name, _ in self.goal.rows]
-        names = goal + limits + self._path.names + peaks + states
+        names = goal + limits + self.path.names + peaks + states
         places = {name: k for k, name in enumerate(dict.fromkeys(names))}
         self.names, self._periodicity = list(places), set(states)
         groups = np.array([places[name] for name in names], int)
@@ -127,7 +128,7 @@ class ReducedProblem:
         self._sizes = np.ones(len(places))
         """Of each group, in its own units."""
         self._sizes[groups[: len(goal)]] = self.part_sizes[1:]
-        self._sizes[groups[len(goal) + len(limits) :][: len(self._path.names)]] = self._path.sizes
+        self._sizes[groups[len(goal) + len(limits) :][: len(self.path.names)]] = self.path.sizes
         hard = np.array([name == "" or name in limits for name in places], bool)
         self.rows = Rows(
             np.tile(sides[0], count), np.tile(sides[1], count), np.tile(groups, count), hard
@@ -140,7 +141,7 @@ class ReducedProblem:
         cycles, values = [case.point.cycle for case in cases], []
         for k, (case, cycle) in enumerate(zip(cases, cycles, strict=True)):
             values += [case.parts[1:] / self.part_sizes[1:], self._settings.margins(cycle.vector)]
-            values.append(self._path.margins(cycle))
+            values.append(self.path.margins(cycle))
             for entry, own in self._peaks.items():
                 values.append(
                     (cycle.outputs[entry] - cycle.readings[own]) / self.entry_sizes[entry]
@@ -191,11 +192,11 @@ class ReducedProblem:
         vector = np.zeros((len(point.cycle.vector), len(changes)))
         vector[self.free] = settings
         entries, path, readings = [outputs, vector], changes[:0], changes[:0]
-        if goal.places or self._path.names or self._peaks:
+        if goal.places or self.path.names or self._peaks:
             phases, readings = point.local.along(state, vector)
             entries.append(goal.pick([phase.values for phase in phases]).reshape(-1, len(changes)))
             with self.model.lock:
-                path = self._path.slopes(point.cycle, phases)
+                path = self.path.slopes(point.cycle, phases)
         return np.vstack(entries), path, readings, following - state
 
     def slopes(self, trial: Trial) -> np.ndarray:
@@ -219,7 +220,8 @@ class ReducedProblem:
         return np.vstack(blocks)
 
     def is_feasible(self, trial: Trial) -> bool:
-        return bool(self.rows.excess(trial.values).sum() < 10 * FEASIBLE)
+        within = (self.path.is_nearly_within(case.point.cycle) for case in trial.solution)
+        return bool(self.rows.excess(trial.values).sum() < 10 * FEASIBLE and all(within))
 
     def shortfall(self, sizes: np.ndarray) -> float:
         """How far the start misses the goal's constraints, with its parts measured by `sizes`."""

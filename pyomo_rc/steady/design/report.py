@@ -20,9 +20,17 @@ _RUNAWAY = 1e5
 
 
 def checked_optimum(
-    designer: Designer, process: Process, first: Callable[[Process], Found], request: Request
+    designer: Designer,
+    process: Process,
+    first: Callable[[Process], Found],
+    request: Request,
+    start: Callable[[Process], Found | None] = lambda _: None,
 ) -> tuple[Optimum, Found]:
-    """`first` finds the optimum on a grid. It is found again on each finer one."""
+    """`first` finds the optimum on a grid. It is found again on each finer one.
+
+    The errors of a coarse grid may lead it to a poor optimum. So `start` gives the starting point
+    on a finer grid, if it is feasible there, and the search begins anew if that is better.
+    """
     found: list[Found] = []
 
     def attempt(grid: Process, earlier: Solution | None) -> Solution:
@@ -31,6 +39,8 @@ def checked_optimum(
         else:
             states = states_for(grid, earlier)
             found.append(designer.from_found(grid, found[-1], earlier.cycle.vector, states))
+            if (rival := start(grid)) is not None and rival.cost < found[-1].cost:
+                found.append(first(grid))
         cycles = found[-1].cycles
         return Several(grid, cycles) if len(cycles) > 1 else Steady(grid, cycles[0])
 

@@ -12,12 +12,14 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, qr
 
 _FAIR_SHARE, _RAISE, _MOST_RAISES = 0.1, 4.0, 20
 _LEAST_CURVATURE, _SLACK_CURVATURE = 1e-6, 1e-3
 """The QP solver needs some in every variable, against the gradient."""
 _PRECISION = 1e-10
+_DEPENDENT = 1e-7
+"""A row of length 1 that is this near to the span of others says nothing new."""
 
 
 @dataclass(frozen=True)
@@ -73,15 +75,30 @@ def _quadratic(
     """The solution and the rows' multipliers, by the dual active-set solver DAQP."""
     lengths = np.linalg.norm(matrix, axis=1)
     matrix, lower, upper = matrix / lengths[:, None], lower / lengths, upper / lengths
-    found = _solver(*matrix.shape[::-1], threading.get_ident())(
-        h=hessian, g=gradient, a=matrix, lba=lower, uba=upper, lbx=box[0], ubx=box[1]
-    )
+    kept = _without_dependent_equalities(matrix, lower == upper)
+    solver = _solver(matrix.shape[1], len(kept), threading.get_ident())
+    sides = {"lba": lower[kept], "uba": upper[kept], "lbx": box[0], "ubx": box[1]}
+    found = solver(h=hessian, g=gradient, a=matrix[kept], **sides)
+    if not solver.stats()["success"]:
+        return None
     solution = found["x"].full().ravel()
     inside = np.clip(solution, *box)
     missed = [np.abs(solution - inside), lower - matrix @ inside, matrix @ inside - upper]
     if not np.concatenate(missed).max() < np.sqrt(_PRECISION):
         return None
-    return inside, -found["lam_a"].full().ravel() / lengths
+    multipliers = np.zeros(len(matrix))
+    multipliers[kept] = -found["lam_a"].full().ravel()
+    return inside, multipliers / lengths
+
+
+def _without_dependent_equalities(matrix: np.ndarray, is_equality: np.ndarray) -> np.ndarray:
+    """The rows to keep. DAQP makes all equalities active at once, and needs them independent."""
+    equalities = np.flatnonzero(is_equality)
+    if len(equalities) < 2:
+        return np.arange(len(matrix))
+    triangle, order = qr(matrix[equalities].T, mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT)
+    return np.setdiff1d(np.arange(len(matrix)), equalities[order[rank:]])
 
 
 class Subproblem:

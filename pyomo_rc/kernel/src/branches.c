@@ -1,0 +1,53 @@
+/* Whether the algebraic unknowns are on the branch on which they began.
+ *
+ * Along one branch of g(x, z) = 0 the determinant of dg/dz keeps its sign, and the neighbouring
+ * branches have the other sign (Allgower and Georg 1990, "Numerical Continuation Methods"). That
+ * holds for each irreducible block of the equations on its own.
+ */
+#include "phase.h"
+
+/* Of one lane of a block [size, size] whose entries lie `stride` apart: 1, -1, or 0 if singular. */
+static double determinant_sign(const double *block, int size, int stride) {
+    double a[LARGEST_BLOCK][LARGEST_BLOCK], sign = 1;
+    for (int i = 0; i < size * size; i++) a[i / size][i % size] = block[i * stride];
+    for (int k = 0; k < size; k++) {
+        int pivot = k;
+        for (int i = k + 1; i < size; i++)
+            if (fabs(a[i][k]) > fabs(a[pivot][k])) pivot = i;
+        if (!(fabs(a[pivot][k]) > 0)) return 0;
+        for (int j = k; pivot != k && j < size; j++) {
+            double entry = a[k][j];
+            a[k][j] = a[pivot][j], a[pivot][j] = entry;
+        }
+        if ((a[k][k] < 0) != (pivot != k)) sign = -sign;
+        for (int i = k + 1; i < size; i++)
+            for (int j = k + 1; j < size; j++) a[i][j] -= a[i][k] / a[k][k] * a[k][j];
+    }
+    return sign;
+}
+
+static bool has_right_signs(Phase *phase, const Element *element, const Lanes *values) {
+    const Model *model = &phase->model;
+    const int stride = phase->groups * LANES;
+    evaluate(phase, model->branch_entries, values, element, phase->branch_entries);
+    const double *block = (double *)phase->branch_entries;
+    for (int b = 0; b < model->branches; b++) {
+        const int size = model->branch_sizes[b];
+        for (int j = 0; model->branch_signs[b] && j < model->points; j++)
+            if (determinant_sign(block + j, size, stride) == -model->branch_signs[b]) {
+                phase->failure.equation = model->branch_equations[b];
+                return false;
+            }
+        block += size * size * stride;
+    }
+    return true;
+}
+
+/* The next branch but one has the right sign again, so look halfway back to the guess too. */
+bool is_on_branch(Phase *phase, const Element *element, const Lanes *guess) {
+    if (!phase->model.branches) return true;
+    for (int at = 0; at < phase->length; at++)
+        phase->trial[at] = (phase->values[at] + guess[at]) / 2;
+    return has_right_signs(phase, element, phase->values) &&
+           has_right_signs(phase, element, phase->trial);
+}
