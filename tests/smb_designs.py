@@ -42,6 +42,25 @@ def design(seed):
     return process, arguments, f"{sum(layout)} {'Langmuir' if langmuir else 'linear'}"
 
 
+def with_dead_volume(seed):
+    """The sum of both purities at the start, and at the optimum over two flows."""
+    rng = np.random.default_rng(seed)
+    weak = rng.uniform(0.7, 2)
+    options = {
+        "layout": [(1, 1, 1, 1), (1, 2, 2, 1), (2, 2, 2, 2)][rng.integers(3)],
+        "henry": (weak * rng.uniform(1.6, 3), weak),
+        "dispersion": rng.uniform(0.08, 0.3),
+    }
+    options |= smb.triangle_flows(smb.build(**options), margin=rng.uniform(0.1, 0.3))
+    plant = smb.build(**options, dead_volume=rng.uniform(0.1, 0.8))
+
+    def both(v):
+        return v["extract_purity"] + v["raffinate_purity"]
+
+    best = rc.optimize_css(plant, maximize=both, free=["Q_I", "Q_II"])
+    return both(rc.solve_css(plant).outputs), best.objective
+
+
 HENRY, MARGIN, PURITY = np.array([3.0, 1.0]), 0.03, 0.97
 
 

@@ -75,9 +75,9 @@ def _left_domain(model: CycleMap, cycle: Cycle, allowed: float, ripple: float) -
         )
     if jumped:
         found.append(
-            f"{listing(dict.fromkeys(jumped), 3)} jumps to another root of its equation, since the "
-            "one that it began on ends. If the plant jumps too, give the variable a fast lag; "
-            "otherwise check its initial value."
+            f"{listing(dict.fromkeys(jumped), 3)} passes a point where its equation is singular, "
+            "and may be on another root after it. If the plant jumps there, give the variable a "
+            "fast lag; otherwise check its initial value."
         )
     return found
 

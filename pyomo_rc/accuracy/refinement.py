@@ -39,6 +39,8 @@ _IDLE_ROUNDS = 3
 """Refining stops after this many rounds that fail to halve the error."""
 _BOUND_ROUNDS = 3
 """Of splitting elements that overshoot a bound. Each changes the solution a little."""
+_OVERSHOOT, _OVERSHOOT_IN_CELLS = WARNS_ABOVE / 2, 1e-9
+"""Of a variable's size. Finite volumes promise none, and a steady state is no more exact."""
 _ROUNDING = 1e-12
 _MOST_AUTOMATIC, _MOST_AUTOMATIC_WORK = 2000, 40_000
 """Without a tolerance, a phase gets at most these elements, and these elements times unknowns."""
@@ -232,9 +234,13 @@ class _Refiner(Generic[S]):
 
     def keep_within_bounds(self) -> None:
         """A scheme that does not ripple should not be made to by its time elements."""
-        for _ in range(_BOUND_ROUNDS if self.solution.space.is_monotone else 0):
+        space = self.solution.space
+        allowed = _OVERSHOOT_IN_CELLS if space.is_monotone else _OVERSHOOT
+        for _ in range(_BOUND_ROUNDS if space.is_monotone or not space.exists else 0):
             solution = self.solution
-            finer = remeshed(solution.process, self._permitted(solution.meshes_within_bounds()))
+            finer = remeshed(
+                solution.process, self._permitted(solution.meshes_within_bounds(allowed))
+            )
             if finer is solution.process:
                 return
             self.solution = recovering(finer, self._attempt, solution, self._may_respace)

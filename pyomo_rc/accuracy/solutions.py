@@ -114,9 +114,9 @@ class Solution(abc.ABC):
     def changes_on(self, finer: Process) -> np.ndarray:
         """The same solve on a finer grid in space, less this one."""
 
-    def meshes_within_bounds(self) -> list[Mesh]:
+    def meshes_within_bounds(self, allowed: float) -> list[Mesh]:
         """On which no element overshoots a bound merely because it is long."""
-        return self.model.system.meshes
+        return meshes_within_bounds(self.process, self.cycle, allowed)
 
     def remarks(self) -> list[str]:
         """What else is wrong with the grid."""
@@ -190,9 +190,6 @@ class Steady(Solution):
 
     def better_meshes(self, allowed: np.ndarray) -> list[Mesh]:
         return self._defects.better_meshes(self.corrections[0], allowed * self.scales)
-
-    def meshes_within_bounds(self) -> list[Mesh]:
-        return meshes_within_bounds(self.process, self.cycle)
 
     def roughness(self) -> float:
         return self.space.roughness(self.model, self.cycle)

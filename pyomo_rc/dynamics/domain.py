@@ -71,6 +71,8 @@ def _bases(stepper: Stepper, elements: Elements) -> np.ndarray:
 def below_zero(stepper: Stepper, elements: Elements, sizes: np.ndarray) -> np.ndarray:
     """(elements, points, roots): how far each base is below 0, as a share of its size."""
     bases = _bases(stepper, elements)
+    if not np.any(bases < -_NOISE):
+        return np.zeros(bases.shape)
     # The sizes are scattered a little, so that a difference of like variables has one too.
     scattered = sizes * (1 + 1e-4 * np.random.default_rng(0).standard_normal(len(sizes)))
     typical = stepper.constant_element(scattered, elements.settings[0])
@@ -98,6 +100,12 @@ class NegativeBase:
         phase = self.stepper.phase
         used = incidence(phase.graph, [phase.roots.members[self.root].base], phase.w).indices
         return [phase.unknowns[k].name for k in used]
+
+
+def touches_zero(steppers: Sequence[Stepper], phases: Sequence[PhaseSolution]) -> bool:
+    """Whether the base of a root is ever 0 or below."""
+    samples = (s.kernel.sample_roots(p.elements) for s, p in zip(steppers, phases, strict=True))
+    return any(np.any(np.split(own, 2, axis=-1)[0] <= 0) for own in samples)
 
 
 def negative_base(

@@ -24,6 +24,8 @@ _NEAR = 0.01
 """Newton's method takes over once its step is this share of the state."""
 _AT_REST, _UPSET = 1e-7, 1e-3
 """A plant that rests on an unstable state, to the first share, is upset by the second."""
+_EMPTY = 1e-30
+"""A plant with no state above this has no size of its own."""
 _NEUTRAL = 1e-7
 
 
@@ -33,7 +35,8 @@ def _largest_multiplier(model: CycleMap, cycle: Cycle) -> float:
 
 def _upset(model: CycleMap, cycle: Cycle, random: np.random.Generator) -> Cycle:
     """What is absent can only appear, and a bound is not passed."""
-    change = _UPSET * model.scale(cycle) * random.uniform(0.5, 1, model.size)
+    scale = model.scale(cycle) if model.sizes(cycle).max() > _EMPTY else _UPSET
+    change = _UPSET * scale * random.uniform(0.5, 1, model.size)
     lower, upper = model.steppers[0].phase.bounds[:, : model.size]
     falls = (random.random(model.size) < 0.5) & (cycle.state - change > np.maximum(lower, 0))
     falls |= cycle.state + change > upper

@@ -27,6 +27,7 @@ from pyomo_rc.modeling.system import System
 
 _SHORT_STEP = 100.0
 """A first guess is sought at the end of a step that is this many times shorter than the element."""
+_FOLD = " If an algebraic variable must jump to another root there, give it a fast lag."
 _CAUSES = {
     Status.UNDEFINED: "is undefined (a logarithm or root of a negative number, 0/0 or an overflow)",
     Status.NO_DERIVATIVE: "has no finite derivative",
@@ -212,7 +213,7 @@ class Stepper:
         if not (trial or self.kernel.linear):
             if succeeds(guess := self._euler_step(k, elements, before)):
                 return
-            # The branch ends here. If there is another, the result will warn of the jump.
+            # The branch may end here. If there is another, the result will warn of it.
             with branches.any_branch(self.kernel):
                 if self._origin is not None and (succeeds(before) or succeeds(guess)):
                     return
@@ -296,7 +297,7 @@ class Stepper:
             f"In phase {phase.name} near t = {time:.4g}, equation {phase.equations[row]} "
             f"{_CAUSES[error.status]}, from {at}. "
             "The solution may blow up or leave the equation's domain there. Check the inputs, the "
-            "start and the variables' initial values."
+            "start and the variables' initial values." + _FOLD * bool(self.kernel.branches)
         )
         failure.element, failure.reached = (self.number, k), elements.values[k, -1].copy()
         failure.solved = elements.first(k)

@@ -41,10 +41,12 @@ class ModelStruct(ctypes.Structure):
 
     _fields_ = [
         *_fields(c_int32, "points states unknowns settings given families kinds"),
-        *_fields(c_int32, "is_linear is_timed steep_roots branches"),
+        *_fields(c_int32, "is_linear is_timed steep_roots branches branched"),
         *_fields(c_void_p, "residual jacobian divisors row_starts inputs family kind"),
         *_fields(c_void_p, "differentiation lower upper roots tangent_residual tangent_jacobian"),
-        *_fields(c_void_p, "branch_entries branch_sizes branch_equations branch_signs"),
+        *_fields(
+            c_void_p, "branch_entries branch_sizes branch_equations branch_unknowns branch_signs"
+        ),
         ("choose_pivots", ChoosePivots),
     ]
 

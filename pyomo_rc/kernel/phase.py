@@ -231,10 +231,12 @@ class PhaseKernel:
         lower, upper = (np.array(side, float) for side in equations.bounds)
         sizes = indices([len(own) for own, _ in self.branches], LARGEST_BLOCK + 1)
         named = indices([own[-1] for own, _ in self.branches], n)
-        self._read_by_kernel = kind, family, row_starts, differentiation, lower, upper, sizes, named
+        branched = indices([k for _, own in self.branches for k in own], n)
+        of_branches = sizes, named, branched, self.branch_signs
+        self._read_by_kernel = kind, family, row_starts, differentiation, lower, upper, of_branches
         self._model = ModelStruct(
             *(self.points, self.states, n, self.settings, self.given, len(kind), len(kind)),
-            *(self.linear, self.timed, self._steep, len(self.branches)),
+            *(self.linear, self.timed, self._steep, len(self.branches), len(branched)),
             *(program.address for program in self._programs),
             row_starts.ctypes.data,
             address(inputs, rows.shape, np.int32),
@@ -244,7 +246,7 @@ class PhaseKernel:
             address(lower, (n,)),
             address(upper, (n,)),
             *(program.address for program in (*self._root_programs, self._branch_entries)),
-            *(array.ctypes.data for array in (sizes, named, self.branch_signs)),
+            *(array.ctypes.data for array in of_branches),
             ChoosePivots(self._chooser),
         )
         kernel = library()

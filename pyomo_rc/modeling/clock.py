@@ -124,7 +124,10 @@ def _has_kink_in_time(expression: Any) -> bool:
         node
         for node in nodes_in(expression)
         if isinstance(node, _KINKED)
-        or (node.is_expression_type() and node.getname() in _KINKED_FUNCTIONS)
+        or (
+            isinstance(node, numeric_expr.UnaryFunctionExpression)
+            and node.getname() in _KINKED_FUNCTIONS
+        )
     )
     return any(isinstance(part, Clock) for node in kinks for part in nodes_in(node))
 

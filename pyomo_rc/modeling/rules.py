@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -10,10 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.base.block import IndexedBlock
-from pyomo.core.expr import ExpressionReplacementVisitor
+from pyomo.core.expr import ExpressionReplacementVisitor, numeric_expr
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
+from pyomo_rc.modeling.roots import TINY
 from pyomo_rc.modeling.walking import variables_in
 
 _RULES = {
@@ -108,7 +110,9 @@ class StandIn(float):
         return hash(self.point)
 
     def __eq__(self, other: object) -> bool:
-        return self.point == other
+        # Pyomo drops a factor that equals 1, and must not take the index for that factor.
+        in_arithmetic = sys._getframe(1).f_globals.get("__name__") == numeric_expr.__name__
+        return (float(self) if in_arithmetic else self.point) == other
 
     def __ne__(self, other: object) -> bool:
         return self.point != other
@@ -151,9 +155,33 @@ class _Folder(ExpressionReplacementVisitor):
         return node
 
 
-def fold_branches(model: Any) -> None:
-    """Replace each Expr_if by the branch it takes: Pyomo's NL writer mistakes a fixed condition."""
-    folder = _Folder(descend_into_named_expressions=False, remove_named_expressions=False)
+class _OddRoots(ExpressionReplacementVisitor):
+    def exitNode(self, node: Any, data: Any) -> Any:
+        node = super().exitNode(node, data)
+        if isinstance(node, numeric_expr.UnaryFunctionExpression) and node.getname() == "sqrt":
+            base, exponent = node.arg(0), 0.5
+        elif isinstance(node, numeric_expr.PowExpression):
+            base, exponent = node.args
+        else:
+            return node
+        power = pyo.value(exponent, exception=False) or 0
+        if power < 0 or power % 1 == 0 or pyo.is_fixed(base):
+            return node
+        return base * (abs(base) + TINY) ** (exponent - 1)
+
+
+def _rewrite(model: Any, visitor: type[ExpressionReplacementVisitor]) -> None:
+    walker = visitor(descend_into_named_expressions=False, remove_named_expressions=False)
     for item in model.component_data_objects((pyo.Expression, pyo.Constraint)):
         if item.expr is not None:
-            item.set_value(folder.walk_expression(item.expr))
+            item.set_value(walker.walk_expression(item.expr))
+
+
+def fold_branches(model: Any) -> None:
+    """Replace each Expr_if by the branch it takes: Pyomo's NL writer mistakes a fixed condition."""
+    _rewrite(model, _Folder)
+
+
+def extend_roots(model: Any) -> None:
+    """Define roots below 0 as the cycle map does; see `roots`."""
+    _rewrite(model, _OddRoots)

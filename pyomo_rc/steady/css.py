@@ -11,6 +11,7 @@ from pyomo_rc.accuracy.refinement import Verdict
 from pyomo_rc.accuracy.solutions import Steady
 from pyomo_rc.dynamics import states
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
+from pyomo_rc.dynamics.domain import touches_zero
 from pyomo_rc.dynamics.linear import LEADING, steady_response
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.numerics import one_thread
@@ -21,12 +22,15 @@ from pyomo_rc.modeling.names import families, select
 from pyomo_rc.modeling.periodic import Periodic
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.process import Process
+from pyomo_rc.modeling.rules import extend_roots
 
 _NEUTRAL = 1e-7
 
 
 def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> Periodic:
     periodic = Periodic(model.system, cycle.vector, free)
+    if touches_zero(model.steppers, cycle.phases):
+        extend_roots(periodic.model)
     periodic.load(model.tables(cycle))
     return periodic
 

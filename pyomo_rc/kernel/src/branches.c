@@ -43,9 +43,15 @@ static bool has_right_signs(Phase *phase, const Element *element, const Lanes *v
     return true;
 }
 
+bool keeps_branches(const Phase *phase) {
+    for (int b = 0; b < phase->model.branches; b++)
+        if (phase->model.branch_signs[b]) return true;
+    return false;
+}
+
 /* The next branch but one has the right sign again, so look halfway back to the guess too. */
 bool is_on_branch(Phase *phase, const Element *element, const Lanes *guess) {
-    if (!phase->model.branches) return true;
+    if (!keeps_branches(phase)) return true;
     for (int at = 0; at < phase->length; at++)
         phase->trial[at] = (phase->values[at] + guess[at]) / 2;
     return has_right_signs(phase, element, phase->values) &&

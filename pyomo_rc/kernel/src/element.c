@@ -8,26 +8,33 @@ static const double SATISFIED = 1e-9;
 /* The homotopy's first stride, as a share of the element, and the strides at which it gives up.
  * A guess that is far from consistent may need a very short first element. */
 static const double FIRST_STRIDE = 0.25, LEAST_STRIDE = 2e-3, LEAST_FIRST_STRIDE = 1e-6;
+/* Two branches may nearly touch, as at the end point of a titration. Only strides as short as the
+ * gap between them get round that corner. */
+static const double LEAST_STRIDE_AT_CORNER = 1e-11;
+enum { MOST_STRIDES = 2000 };
 
 static void copy(const Phase *phase, Lanes *to, const Lanes *from) {
     memcpy(to, from, phase->length * sizeof(Lanes));
 }
 
-/* Move the values onto the side of any pole that the element is meant to be on: into their bounds,
- * or without any to what they were before it. Gives whether all had been within their bounds. */
+/* Move the values onto the side of any pole that the element is meant to be on. One that has no
+ * bounds, or breaks them, goes back to what it was before the element, within its bounds.
+ * Gives whether none broke its bounds. */
 static bool find_reference(const Phase *phase, const Lanes *values, Lanes *reference) {
     const Model *model = &phase->model;
     const int g = phase->groups;
-    Lanes moved = broadcast(0);
-    for (int h = 0; h < g; h++)
-        for (int i = 0; i < model->unknowns; i++) {
-            Lanes value = values[i * g + h], above = lanes_max(broadcast(model->lower[i]), value);
-            Lanes inside = -lanes_max(broadcast(-model->upper[i]), -above);
-            moved += lanes_abs(inside - value);
-            bool is_free = isinf(model->lower[i]) && isinf(model->upper[i]);
-            reference[i * g + h] = is_free ? broadcast(phase->before[i]) : inside;
+    bool is_within = true;
+    for (int i = 0; i < model->unknowns; i++) {
+        const double lower = model->lower[i], upper = model->upper[i];
+        const double before = -larger(-upper, -larger(lower, phase->before[i]));
+        for (int at = i * g * LANES; at < (i + 1) * g * LANES; at++) {
+            const double value = ((const double *)values)[at];
+            const bool breaks = value < lower || value > upper;
+            is_within &= !breaks;
+            ((double *)reference)[at] = breaks || (isinf(lower) && isinf(upper)) ? before : value;
         }
-    return largest_lane(moved) == 0;
+    }
+    return is_within;
 }
 
 /* Whether a divisor has another sign than at that reference. A Langmuir isotherm has a second
@@ -46,7 +53,7 @@ bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values) {
 
 /* The iterate is a root beyond a pole. Solve again from the first guess, with steps that
  * cross none. If that fails and the root breaks no bound, it stands: the numerator may vanish with
- * its divisor, as in a logarithmic mean. */
+ * its divisor, as in a logarithmic mean. Not so while branches are kept, which a pole may part. */
 static Status solve_on_near_side(Phase *phase, const Element *element, const Factors **factors,
                                  const double *sizes) {
     bool is_within_bounds = find_reference(phase, phase->values, phase->reference);
@@ -55,7 +62,8 @@ static Status solve_on_near_side(Phase *phase, const Element *element, const Fac
     copy(phase, phase->values, phase->reference);
     *factors = NULL;
     Status status = newton_with_roots(phase, element, factors, sizes, NULL, true);
-    if (status == OK || is_fatal(status) || !is_within_bounds) return status;
+    if (status == OK || is_fatal(status) || !is_within_bounds || keeps_branches(phase))
+        return status;
     copy(phase, phase->values, phase->saved);
     return OK;
 }
@@ -109,7 +117,7 @@ Status solve_by_homotopy(Phase *phase, const Element *element, const Factors **f
                          const double *sizes) {
     double reached = 0, stride = FIRST_STRIDE;
     copy(phase, phase->continued, phase->values);
-    while (reached < 1) {
+    for (int strides = 0; reached < 1; strides++) {
         double share = reached + stride < 1 ? reached + stride : 1;
         Element shorter = *element;
         shorter.rate /= share;
@@ -122,7 +130,9 @@ Status solve_by_homotopy(Phase *phase, const Element *element, const Factors **f
         }
         copy(phase, phase->values, phase->continued);
         stride /= 4;
-        if (is_fatal(status) || stride < (reached ? LEAST_STRIDE : LEAST_FIRST_STRIDE)) {
+        double least = keeps_branches(phase) ? LEAST_STRIDE_AT_CORNER : LEAST_STRIDE;
+        if (is_fatal(status) || strides > MOST_STRIDES ||
+            stride < (reached ? least : LEAST_FIRST_STRIDE)) {
             phase->failure.reached = reached;
             return status;
         }

@@ -12,6 +12,9 @@ static const double TOLERANCE = 1e-11;
 static const double SLOW_CONTRACTION = 0.1;
 /* A residual of this share of its equation's terms is rounding error. */
 static const double ROUNDING = 1e-13;
+/* An unknown with several roots may fall by many decades, as H+ does, and another root then lies
+ * just beyond 0. So its size is at most this multiple of its value, plus this share of the usual. */
+static const double OWN_SIZE = 1e4, LEAST_OWN_SIZE = 1e-8;
 enum { MOST_ITERATIONS = 60, MOST_HALVINGS = 12 };
 
 static Status find_residual(Phase *phase, const Element *element, const Lanes *values,
@@ -42,6 +45,13 @@ static void set_weights(Phase *phase, const double *scale) {
     for (int h = 0; h < g; h++)
         for (int i = 0; i < phase->model.unknowns; i++)
             phase->weights[i * g + h] = broadcast(1 / scale[i]);
+    for (int b = 0; b < phase->model.branched; b++) {
+        const int i = phase->model.branch_unknowns[b];
+        for (int at = i * g; at < (i + 1) * g; at++) {
+            Lanes own = OWN_SIZE * lanes_abs(phase->values[at]) + LEAST_OWN_SIZE * scale[i];
+            phase->weights[at] = lanes_max(1 / own, phase->weights[at]);
+        }
+    }
 }
 
 /* The weighted maximum norm; infinite if the step holds a NaN. */

@@ -21,7 +21,7 @@ typedef struct {
     int32_t families, kinds;
     int32_t is_linear;             /* whether M and K are independent of slopes and unknowns */
     int32_t is_timed;              /* whether they depend on `given` */
-    int32_t steep_roots, branches;
+    int32_t steep_roots, branches, branched;
     Program *residual, *jacobian;
     Program *divisors;             /* the model has a pole where one of them is 0 */
     const int32_t *row_starts;     /* as in Matrix */
@@ -34,6 +34,7 @@ typedef struct {
     Program *tangent_residual, *tangent_jacobian; /* with those replaced by their tangents */
     Program *branch_entries;       /* the Jacobians of blocks with several roots, each dense */
     const int32_t *branch_sizes, *branch_equations; /* [branches] and one equation of each */
+    const int32_t *branch_unknowns; /* [branched] those of all these blocks */
     const double *branch_signs;    /* [branches] of their determinants, or 0 for any */
     ChoosePivots choose_pivots;
 } Model;
@@ -117,6 +118,7 @@ Status factor_matrix(Phase *phase, Factors *factors, bool checked);
 bool are_accurate(Phase *phase, const Factors *factors);
 
 /* branches.c */
+bool keeps_branches(const Phase *phase);
 bool is_on_branch(Phase *phase, const Element *element, const Lanes *guess);
 
 /* newton.c, roots.c and element.c. `factors` points to those to begin with or NULL, and gets the

@@ -18,7 +18,7 @@ from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import BreakdownError, ConvergenceError, Error, InfeasibleError
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.steady.design.brief import Brief
-from pyomo_rc.steady.design.path_rows import crossed_bounds
+from pyomo_rc.steady.design.path_rows import revised_allowances
 from pyomo_rc.steady.design.reduced import ReducedProblem
 from pyomo_rc.steady.design.simultaneous import PeriodicProblem
 from pyomo_rc.steady.design.spread import spread
@@ -64,8 +64,8 @@ class Designer:
         """Of the last search, in the units of the settings and the objective."""
         self._least_scale: np.ndarray | float = 0.0
         """A setting that has come near 0 keeps a share of the scale that it had at the start."""
-        self._enforced: set[str] = set()
-        """The bounds that the plant has been seen to cross; see `PathRows`."""
+        self._allowances: dict[str, float] = {}
+        """What its searches have found out about bounds; see `PathRows`."""
         self._nlp = nlp_solver(brief.solver) if brief.methods[0] == "simultaneous" else None
 
     def from_start(self, process: Process, vector: np.ndarray, start: Any, rescue: bool) -> Found:
@@ -111,7 +111,7 @@ class Designer:
             brief.limits,
             unclosed,
             self._least_scale,
-            self._enforced,
+            self._allowances,
         )
         problem.seen = lambda trial: self._see(process, problem, trial)
         problem.seen(problem.first)
@@ -184,14 +184,11 @@ class Designer:
             problem = self._problem(process, found.cycles, problem.unclosed)
             search, ending = self._search(problem, warm=False)
             found = Found(process, problem, search.trial, np.empty(0))
-        crossed = (
-            crossed_bounds(process, problem.path, c, not problem.unclosed) for c in found.cycles
-        )
-        if new := set().union(*crossed):
-            self._enforced |= new
-            return self._shooting(
-                process, self._problem(process, found.cycles, problem.unclosed), True
-            )
+        for cycle in found.cycles:
+            if revised := revised_allowances(process, problem.path, cycle, not problem.unclosed):
+                self._allowances |= revised
+                again = self._problem(process, found.cycles, problem.unclosed)
+                return self._shooting(process, again, warm=True)
         if ending is Ending.OPTIMAL:
             again = self._problem(process, found.cycles, problem.unclosed)
             if again.part_sizes[0] * _RESCALED < problem.part_sizes[0]:

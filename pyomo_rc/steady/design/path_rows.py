@@ -1,6 +1,6 @@
 """The model's own bounds and inequalities on its unknowns, at every point of a cycle."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from pyomo_rc.modeling.process import Process, remeshed
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.sqp import FEASIBLE
 
-_ALLOWANCE = 0.05
-"""A relaxed bound may be passed by this share of its variable's size."""
+_ALLOWANCE, _WIDE_ALLOWANCE = 0.05, 1.0
+"""A relaxed bound may be passed by this share of its variable's size; or by the second, if the
+mesh alone takes it that far."""
 _CHECK_PARTS, _CONFIRMED = 4, 0.25
 """A dip is the plant's own if so many parts of each element change it by less than this share."""
 
@@ -35,10 +36,10 @@ class PathRows:
 
     A time element dips below a bound where a quantity runs out, and an optimizer must not design
     that away. So a bound of 0 is at first relaxed, as is any that the `cycle` breaks, until a finer
-    mesh confirms that the plant itself crosses it. Those that it does are `enforced`, by name.
+    mesh confirms that the plant itself crosses it. `allowances` hold what is known so far, by name.
     """
 
-    def __init__(self, model: CycleMap, cycle: Cycle, enforced: Collection[str]) -> None:
+    def __init__(self, model: CycleMap, cycle: Cycle, allowances: Mapping[str, float]) -> None:
         self._model = model
         self._bounds: list[tuple[np.ndarray, ...]] = []
         """For each phase: the sample, unknown, sign and bound of each row."""
@@ -74,8 +75,10 @@ class PathRows:
         self._allowance = np.zeros(len(self.names))
         broken = self.dips(cycle, np.array(is_bound, bool))
         rows = zip(self.names, is_zero, strict=True)
-        relaxed = [name not in enforced and (zero or name in broken) for name, zero in rows]
-        self._allowance = _ALLOWANCE * np.array(relaxed, float) * is_bound
+        shares = [
+            allowances.get(name, _ALLOWANCE * (zero or name in broken)) for name, zero in rows
+        ]
+        self._allowance = np.array(shares, float) * is_bound
 
     def dips(self, cycle: Cycle, rows: np.ndarray | None = None) -> dict[str, float]:
         """By name, how far the cycle is beyond these bounds; by default the relaxed ones."""
@@ -84,6 +87,11 @@ class PathRows:
         worst = np.flatnonzero(excess > FEASIBLE)
         worst = worst[np.argsort(excess[worst])]
         return {self.names[k]: float(excess[k] * self.sizes[k]) for k in worst}
+
+    def exhausted(self, cycle: Cycle) -> set[str]:
+        """The relaxed bounds whose allowance the cycle uses up."""
+        is_used = (self._allowance == _ALLOWANCE) & (self.margins(cycle) < _ALLOWANCE / 10)
+        return {self.names[k] for k in np.flatnonzero(is_used)}
 
     def is_nearly_within(self, cycle: Cycle) -> bool:
         return bool(np.all(self.margins(cycle) - self._allowance > -WARNS_ABOVE))
@@ -116,15 +124,18 @@ class PathRows:
         return np.vstack(found) / self.sizes[:, None]
 
 
-def crossed_bounds(process: Process, path: PathRows, cycle: Cycle, is_steady: bool) -> set[str]:
-    """The relaxed bounds that the plant itself crosses in this cycle, and not just its mesh."""
+def revised_allowances(
+    process: Process, path: PathRows, cycle: Cycle, is_steady: bool
+) -> dict[str, float]:
+    """For the relaxed bounds: 0 where the plant itself crosses one, and more where its mesh needs."""
     if not (dips := path.dips(cycle)):
-        return set()
+        return {}
     meshes = [mesh.refined(_CHECK_PARTS) for mesh in process._system.meshes]
     try:
         model = cycle_map(remeshed(process, meshes))
         finer = (shoot if is_steady else CycleMap.__call__)(model, cycle.state, cycle.vector)
     except Error:
-        return set(dips)
-    again = PathRows(model, finer, ()).dips(finer)
-    return {name for name, dip in dips.items() if again.get(name, 0.0) > (1 - _CONFIRMED) * dip}
+        return dict.fromkeys(dips, 0.0)
+    again = PathRows(model, finer, {}).dips(finer)
+    crossed = [name for name, dip in dips.items() if again.get(name, 0.0) > (1 - _CONFIRMED) * dip]
+    return dict.fromkeys(path.exhausted(cycle), _WIDE_ALLOWANCE) | dict.fromkeys(crossed, 0.0)

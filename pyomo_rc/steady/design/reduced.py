@@ -1,6 +1,6 @@
 """A design as a small problem: the free settings are its variables, and the cycle follows them."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,7 +56,7 @@ class ReducedProblem:
         limits: np.ndarray,
         unclosed: bool,
         least_scale: np.ndarray | float = 0.0,
-        enforced: Collection[str] = (),
+        allowances: Mapping[str, float] | None = None,
     ) -> None:
         self.model, self.goal, self.free, self.limits = model, goal, free, limits
         self.unclosed, system, nominal = unclosed, model.system, cycles[0]
@@ -69,7 +69,7 @@ class ReducedProblem:
         cases = [self._case(SteadyPoint(model, cycle, free)) for cycle in cycles]
         states = np.concatenate([[], *(_state_scale(c.point, settings) for c in cases * unclosed)])
         self._settings = SettingLimits(model, nominal.vector, free, settings)
-        self.path = PathRows(model, nominal, enforced)
+        self.path = PathRows(model, nominal, allowances or {})
         self.scale = np.concatenate([settings, states, np.ones(len(self._peaks))])
         self.auxiliary = np.arange(len(self.scale)) >= len(free) + len(states)
         if not all(np.isfinite(case.parts).all() for case in cases):
