@@ -30,7 +30,7 @@ _CURE = (
 def recovering(
     process: Process, attempt: Attempt[T], earlier: T | None, in_space: bool = True
 ) -> T:
-    """The attempt on this grid, or on a finer one if it breaks down. `in_space` allows other states."""
+    """The attempt on this grid, or on a finer one if it breaks down; `in_space` too, if allowed."""
     grids = process._grids
     doublings = _DOUBLINGS_IN_SPACE if in_space and grids.refine is not None else 0
     while True:

@@ -136,7 +136,7 @@ class Transient(Solution):
 
     @functools.cached_property
     def _checked(self) -> list[_Checked]:
-        error, found, numbers = np.zeros(self.model.size), [], list(self.history.kept)
+        error, found, numbers = np.zeros(self.model.size), list[_Checked](), list(self.history.kept)
         for number, until in zip(numbers, [*numbers[1:], numbers[-1]], strict=True):
             cycle = self.history.kept[number]
             local = sweepable(self.model, cycle)

@@ -1,7 +1,7 @@
 """Keep algebraic variables on the branch on which they began.
 
-The branch is that of the root which the phase's initial values lead to. The kernel refuses any other
-(see branches.c). Where it then finds no root, the right one is followed there from a known point.
+The branch is that of the root which the phase's initial values lead to. The kernel refuses any
+other (see branches.c). Where it then finds no root, the right one is followed from a known point.
 """
 
 import contextlib

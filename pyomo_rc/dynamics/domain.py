@@ -1,8 +1,8 @@
 """Where a solution leaves the domain of its equations.
 
 The domain has three parts: the variables' bounds, a base of at least 0 in each root, and the branch
-on which each algebraic variable began. A grid takes a solution a little outside. How far is measured
-here, against each quantity's size over the whole cycle.
+on which each algebraic variable began. A grid takes a solution a little outside. How far is
+measured here, against each quantity's size over the whole cycle.
 """
 
 from collections.abc import Sequence
@@ -45,13 +45,9 @@ def sizes_over_cycle(steppers: Sequence[Stepper], sizes: Sequence[np.ndarray]) -
         for kind, size in zip(_kinds(stepper.phase), own.tolist(), strict=True):
             largest[kind] = max(largest.get(kind, 0.0), size)
     return [
-        np.max(
-            [
-                stepper.magnitudes.of_kin(_FORGOTTEN * np.abs(stepper.initial)),
-                [largest[kind] for kind in _kinds(stepper.phase)],
-                1e-7 * stepper.magnitudes(own),
-            ],
-            axis=0,
+        np.maximum(
+            stepper.magnitudes.of_kin(_FORGOTTEN * np.abs(stepper.initial)),
+            np.maximum([largest[k] for k in _kinds(stepper.phase)], 1e-7 * stepper.magnitudes(own)),
         )
         for stepper, own in zip(steppers, sizes, strict=True)
     ]

@@ -114,10 +114,11 @@ class InitialValues:
             and not np.isclose(values[k], self.stated[k], rtol=_SAME_VALUE, atol=0.0)
         ]
         if lost:
+            taken = describe_values([phase.states[k] for k in lost], values[lost])
             warn(
                 f"The initial values of tied states contradict {phase.equations[phase.ties[0]]}, "
-                f"so the run starts from {describe_values([phase.states[k] for k in lost], values[lost])}. "
-                "Leave out the initial value of the state that should follow."
+                f"so the run starts from {taken}. Leave out the initial value of the state that "
+                "should follow."
             )
 
     def _solve(self, v: np.ndarray) -> tuple[np.ndarray, list[str]]:

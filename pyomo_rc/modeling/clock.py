@@ -104,7 +104,7 @@ _SYMBOLIC_FUNCTIONS = _symbolic_functions()
 
 
 def _symbolic_rule(component: Any, position: int, time: Any) -> Callable[[Any], Any]:
-    """From an index to what the rule gives for a `Clock` there. It raises if there is no formula."""
+    """From an index to what the rule gives for a `Clock` there. It raises without a formula."""
     rule = copy.copy(rules.rule_of(component))
     rule._fcn = Rebinder(_SYMBOLIC_FUNCTIONS).translate(rule._fcn)
 
@@ -236,8 +236,10 @@ def in_formulas(
             else:
                 others = (rules.without_time(i, position) for i in wanted.get(component.name, ()))
                 indices = [rules.with_time(rest, position, at) for rest in others]
-            symbolic = _symbolic_rule(component, position, time) if indices else None
-            for index in indices if symbolic else ():
+            if not indices:
+                continue
+            symbolic = _symbolic_rule(component, position, time)
+            for index in indices:
                 formula = symbolic(index)
                 if _is_immutable(component):
                     stack.enter_context(_holding(component, index, formula))

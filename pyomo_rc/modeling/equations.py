@@ -7,7 +7,7 @@ says which form holds. If the rules are formulas in time, the last is time itsel
 belong to the phase's `graph`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -276,14 +276,16 @@ class Equations:
 
     def _find_singularities(self) -> None:
         """Set the `divisors`, at whose zeros the equations have poles, and their `roots`."""
-        divisors = self._replace(self._divisors)
+        divisors = self._substitute(self._divisors)
         timeless = ~depends_on(self.graph, divisors, self.slope + self.given)
         kept = np.flatnonzero(timeless & depends_on(self.graph, divisors, self.w))
         self.roots = roots = Roots(self.graph, self.residual, self.sampled, self.slope + self.w)
         self.residual, self.sampled = roots.extended(self.residual), roots.extended(self.sampled)
         self.divisors = roots.extended([divisors[k] for k in kept])
-        substitute = self._replace
-        self._replace = lambda terms: roots.extended(substitute(terms))
+
+    def _replace(self, terms: Sequence[Term]) -> list[Term]:
+        """Without the eliminated variables, and with roots that are defined below 0."""
+        return self.roots.extended(self._substitute(terms))
 
     @property
     def unknowns(self) -> list[Track]:
@@ -298,9 +300,11 @@ class Equations:
         solved, rows = ({}, set()) if len(self.ties) else eliminable(self)
         self.derived = [unknowns[place] for place in solved]
         self.derived_values = list(solved.values())
-        self._replace = self.graph.substitution({self.w[k]: term for k, term in solved.items()})
-        self.residual = self._replace(r for k, r in enumerate(self.residual) if k not in rows)
-        self.sampled = self._replace(self.sampled)
+        self._substitute: Callable[[Iterable[Term]], list[Term]] = self.graph.substitution(
+            {self.w[k]: term for k, term in solved.items()}
+        )
+        self.residual = self._substitute(r for k, r in enumerate(self.residual) if k not in rows)
+        self.sampled = self._substitute(self.sampled)
         self.equations = [name for k, name in enumerate(self.equations) if k not in rows]
         self.w = [symbol for k, symbol in enumerate(self.w) if k not in solved]
         self.algebraics = [t for k, t in enumerate(unknowns) if k >= count and k not in solved]

@@ -79,7 +79,9 @@ class Roots:
         wanted = self._candidates
         wanted.update(node for node, is_moving in zip(powers, moves, strict=True) if is_moving)
         conditions: dict[int, list[Term]] = {}
-        waiting = [(term, None) for term in terms if type(term) is int and wanted]
+        waiting: list[tuple[int, int | None]] = [
+            (t, None) for t in terms if type(t) is int and wanted
+        ]
         seen: set[tuple[int, int | None]] = set()
         while waiting:
             node, condition = visit = waiting.pop()

@@ -1,8 +1,8 @@
 """Find where the user's rules jump, and where they change too fast for the elements.
 
-A formula in time (see `clock`) is sampled. Any other rule is a black box. It is called with a number that notes each comparison made with it, which
-finds a switch exactly, however short the pulse. It is also sampled, which finds what tables and
-library functions do.
+A formula in time (see `clock`) is sampled. Any other rule is a black box. It is called with a
+number that notes each comparison made with it, which finds a switch exactly, however short the
+pulse. It is also sampled, which finds what tables and library functions do.
 """
 
 import contextlib

@@ -67,7 +67,13 @@ def front_and_margin():
         )
 
 
+def dead_volumes():
+    gains = [np.diff(smb_designs.with_dead_volume(seed))[0] for seed in range(30)]
+    print(f"With dead volume, 30 designs gain {min(gains):.2g} to {max(gains):.2g} on their start")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rc.ResultWarning)
     front_and_margin()
+    dead_volumes()
     population(float(sys.argv[1]) if sys.argv[1:] else 60.0)

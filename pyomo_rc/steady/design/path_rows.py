@@ -127,7 +127,7 @@ class PathRows:
 def revised_allowances(
     process: Process, path: PathRows, cycle: Cycle, is_steady: bool
 ) -> dict[str, float]:
-    """For the relaxed bounds: 0 where the plant itself crosses one, and more where its mesh needs."""
+    """0 for a relaxed bound that the plant itself crosses, and more where the mesh needs it."""
     if not (dips := path.dips(cycle)):
         return {}
     meshes = [mesh.refined(_CHECK_PARTS) for mesh in process._system.meshes]
