@@ -268,11 +268,11 @@ def test_terms_that_cancel_do_not_hide_an_error():
 
 
 def test_an_impurity_gets_a_tolerance_of_its_own():
-    m = models.one_state(lambda m, t: -18 * m.c[t], (0, 1), 1.0)
+    m = models.one_state(lambda m, t: -24 * m.c[t], (0, 1), 1.0)
     process = rc.Process(
         m, rc.Phase(m.t, elements=4), outputs={"left": rc.Final(m.c), "mean": rc.Mean(m.c)}
     )
     run = rc.simulate(process, cycles=1, tolerance={"left": 1e-3})
-    assert abs(run.outputs["left"][0] - math.exp(-18)) < run.error_estimates["left"] * 1.5 + 1e-13
+    assert run.outputs["left"][0] / math.exp(-24) == pytest.approx(1, rel=1e-3)
     with pytest.raises(rc.ModelError, match="Unknown output 'lift'"):
         rc.simulate(process, cycles=1, tolerance={"lift": 1e-3})

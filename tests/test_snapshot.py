@@ -53,7 +53,7 @@ def test_what_a_rule_reads_is_copied(monkeypatch):
 
 
 def test_what_cannot_be_copied_is_refused_once_it_has_changed(monkeypatch):
-    process = driven(lambda t: Settings.level * (t < 1))
+    process = driven(lambda t: Settings.level * (0.3 < t < 0.32))
     monkeypatch.setattr(Settings, "level", 5.0)
     with pytest.raises(rc.ModelError, match="rule of balance no longer gives"):
         mean_of(process)
@@ -86,6 +86,25 @@ def test_a_finer_grid_is_the_same_plant():
     for process in processes:
         assert len(process.refined().states) == 33
         assert mean_of(process.refined()) == pytest.approx(4 * root * math.exp(5) / sides)
+
+
+def test_a_builder_that_would_lose_its_arguments_is_named():
+    with pytest.warns(rc.ResultWarning, match="rate=4.0 in place of 4.2"):
+        reactor(4.2)
+    with pytest.raises(rc.ModelError, match="refine needs a, b"):
+        reactor(refine=lambda a, b: None)
+
+
+def test_a_limit_holds_where_its_rule_turns():
+    m = models.one_state(models.linear, (2, 5))
+    m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.feed[t] <= 1 + 100 * math.sin(t) ** 2)
+    process = rc.Process(m, rc.Phase(m.t), inputs={"feed": rc.Input(m.feed)})
+    best = rc.optimize_css(process, free=["feed"], maximize=lambda v: v["feed"])
+    assert best.objective == pytest.approx(1, rel=1e-6)
+
+
+def test_a_rule_that_asks_for_the_type_of_time_is_read_right():
+    assert mean_of(driven(lambda t: t if isinstance(t, int | float) else 0)) == pytest.approx(1)
 
 
 def test_a_grid_made_elsewhere_changes_nothing():

@@ -282,7 +282,7 @@ class _Refiner(Generic[S]):
         if space.exists:
             self.unchecked = (
                 "Space cannot be checked on a finer grid: pass Process(refine=) a function that "
-                "builds one."
+                "builds one." + " The one that it has gave no finer grid." * can_refine
             )
         return bound() if space.exists else zeros
 

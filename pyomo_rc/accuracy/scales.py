@@ -21,7 +21,8 @@ _FORGOTTEN = 1e-3
 
 
 def _by_signal(model: CycleMap, cycle: Cycle) -> np.ndarray:
-    """(3, signals at all samples): each one's mean size, its terms, and its size at full scale.
+    """(4, signals at all samples): each one's mean size, its terms as they are and at full scale,
+    and its own size at full scale.
 
     The terms are |d signal / d variable| times each variable's full size. At full scale they count
     only as far as they do not cancel: a flow is far smaller than the two pressures that drive it.
@@ -52,7 +53,7 @@ def _by_signal(model: CycleMap, cycle: Cycle) -> np.ndarray:
             at_full = stepper.constant_element(sizes, elements.settings[-1])
             most = np.fmax(np.abs(kernel.sample_signals(at_full)[0, 0]), table.max(axis=0))
             full = np.where(full > _STEEP * np.maximum(actual, most), most, full)
-        found.append(np.tile([mesh.mean_weights() @ table, full, full * left], len(table)))
+        found.append(np.tile([mesh.mean_weights() @ table, actual, full, full * left], len(table)))
     return np.hstack(found)
 
 
@@ -77,10 +78,10 @@ def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> Scales:
     The entries of a ratio have one scale, and in a `spatial` model so have those of any array.
     """
     readout, (means, *by_signal) = model.system.readout, _by_signal(model, cycle)
-    terms, full = np.nan_to_num(abs(model.output_slopes(cycle)) @ np.transpose(by_signal)).T
+    actual, terms, full = np.nan_to_num(abs(model.output_slopes(cycle)) @ np.transpose(by_signal)).T
     sizes = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(means)))
-    own = np.maximum(sizes, _ROUNDING * terms + 1e-300)
-    usual = np.maximum(own, _LEAST_SHARE[spatial] * full)
+    own = np.maximum(sizes, _ROUNDING * actual + 1e-300)
+    usual = np.max([own, _ROUNDING * terms, _LEAST_SHARE[spatial] * full], axis=0)
     for name in readout.layout.sizes:
         entries, is_ratio = readout.layout.where(name), name in readout.ratios
         span = (readout.upper - readout.lower)[entries]

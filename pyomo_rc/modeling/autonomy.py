@@ -49,6 +49,12 @@ class TimeIndex:
                 return
             frame = frame.f_back
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`isinstance` asks for it, in a rule that treats numbers apart."""
+        self.inspected |= not sys._getframe(1).f_globals.get("__name__", "").startswith("pyomo")
+        return type(self)
+
     def __hash__(self) -> int:
         self._note_use()
         return hash(self.value)

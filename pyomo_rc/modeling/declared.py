@@ -136,7 +136,7 @@ def declare(
         read_by_rules=report.read,
         plain_rules=frozenset(report.plain),
         grids={grid.points: grid for grid in clone.grids},
-        witness=Witness(tracks, report.timed),
+        witness=Witness(tracks, report.timed, [timing.features.jumps for _, timing in grids]),
         doubts=doubts,
         objectives=objectives,
     )

@@ -1,5 +1,6 @@
 """A Pyomo model together with what makes it cyclic."""
 
+import contextlib
 import contextvars
 import copy
 import functools
@@ -78,8 +79,8 @@ class Process:
         for name, given in groups[0].items():
             if not isinstance(given, Input):
                 raise ModelError(f"Input {name} must be an Input, such as Input(m.feed).")
-        if refine is not None and not callable(refine):
-            raise ModelError("refine must be the function that builds the process.")
+        if refine is not None:
+            _check_builder(refine)
         labels = dict(named(units, "units"))
         with interruptible(), collector_paused():
             self._system = system = System(declare(model, stages, *groups))
@@ -96,6 +97,8 @@ class Process:
         for doubt in () if _IS_REBUILD.get() else system.declared.doubts:
             warn(doubt)
         self._grids = _Grids(refine if _IS_REBUILD.get() else snapshot_of(refine), self)
+        if refine is not None and not _IS_REBUILD.get():
+            _warn_of_lost_arguments(refine, skipped=int(self._grids.takes_factor))
         self._fineness = 1.0
         """How much finer it is in space than the first process of its `_grids`."""
 
@@ -199,6 +202,35 @@ def _size(process: Process) -> int:
     system = system_of(process)
     pairs = zip(system.phases, system.meshes, strict=True)
     return sum(len(phase.unknowns) * len(mesh.samples) for phase, mesh in pairs)
+
+
+def _check_builder(refine: Any) -> None:
+    if not callable(refine):
+        raise ModelError("refine must be the function that builds the process.")
+    with contextlib.suppress(ValueError):  # it has no signature
+        parameters = inspect.signature(refine).parameters.values()
+        is_open = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+        needed = [p for p in parameters if p.default is p.empty and p.kind not in is_open]
+        if len(needed) > 1 or any(p.kind is p.KEYWORD_ONLY for p in needed):
+            raise ModelError(
+                f"refine needs {listing(p.name for p in needed)}, but gets at most a factor. "
+                "Pass a lambda that supplies the arguments."
+            )
+
+
+def _warn_of_lost_arguments(refine: Any, skipped: int) -> None:
+    """A builder that passes itself as `refine` is called again with its defaults."""
+    frame: Any = inspect.currentframe()
+    while frame is not None and frame.f_code is not getattr(refine, "__code__", None):
+        frame = frame.f_back
+    for p in list(inspect.signature(refine).parameters.values())[skipped:] if frame else ():
+        value = frame.f_locals.get(p.name)
+        is_plain = all(isinstance(own, int | float | str) for own in (value, p.default))
+        if is_plain and value != p.default:
+            warn(
+                f"refine would build another plant, with {p.name}={p.default!r} in place of "
+                f"{value!r}. Pass a lambda that repeats the arguments."
+            )
 
 
 def _takes_factor(refine: Callable[..., Any], process: Process) -> bool:

@@ -6,6 +6,7 @@ over the model would go on indexing the original, not our copy. So we keep copie
 whose closures and globals hold the right things.
 """
 
+import collections
 import copy
 import dis
 import enum
@@ -122,7 +123,7 @@ class Rebinder:
             parts = item.func, item.args, item.keywords
             function, args, keywords = self.translate(parts, depth, self._snapshot)
             return functools.partial(function, *args, **keywords)
-        if isinstance(item, np.ndarray | pd.DataFrame | pd.Series | set):
+        if isinstance(item, np.ndarray | pd.DataFrame | pd.Series | set | collections.deque):
             return item.copy() if freeze else item
         if type(item) in (list, tuple):
             parts = type(item)(map(inner, item))

@@ -38,6 +38,7 @@ _ABRUPT = 3.0
 _MISFIT = 0.02
 """An element resolves a signal if its polynomial misses by less than this share of the range."""
 _GRADING = 2.5
+_MOST_TURNS = 100
 _BEFORE_BLOCKS = 1e-11
 """A block's rule has no left limit, so the edge goes this share of the phase before its switch."""
 
@@ -211,6 +212,7 @@ def find_features(
     jumps: list[float] = []
     records: list[np.ndarray] = []
     doubts: dict[str, str] = {}
+    turns: list[float] = []
     # A variable that is 0 would hide the signal that multiplies it.
     with rules.generic_values(
         (t.last for t in tracks.of_kind(pyo.Var, phase) if timed), fixed_too=True
@@ -221,7 +223,9 @@ def find_features(
             early = _BEFORE_BLOCKS * (rule.component.ctype is pyo.Block)
             for k, index in enumerate(rule.indices):
                 if is_smooth:
-                    records += [sample_formula(rule, index, time, _AT)] if k in places else []
+                    if k in places:
+                        records.append(sample_formula(rule, index, time, _AT))
+                        turns += _turning_points(records[-1]) * _is_limit(rule, index)
                     continue
                 signal = _Signal(rule, index, time)
                 at = _AT if k in places else _AT[:: _SAMPLES // _FEW_SAMPLES]
@@ -230,6 +234,7 @@ def find_features(
                 if k in places:
                     switches = np.append(switches, _sampled_jumps(signal, at, values, switches))
                     records.append(values)
+                    turns += _turning_points(values) * _is_limit(rule, index)
                 jumps += (switches - early).tolist()
                 if not np.isfinite(values).all():
                     doubts[name] = (
@@ -240,7 +245,22 @@ def find_features(
     mesh = mesh.with_edges(found := _distinct(jumps))
     details = [edge for values in records for edge in _resolving_edges(_AT, values, mesh)]
     graded = _graded(mesh, _distinct(details))
+    graded = _distinct([*graded, *turns[:_MOST_TURNS]])
     return Features(tuple(found.tolist()), tuple(graded.tolist()), tuple(doubts.values()))
+
+
+def _is_limit(rule: TimedRule, index: Any) -> bool:
+    component = rule.component
+    is_row = component.ctype is pyo.Constraint
+    return is_row and not (index in component and component[index].equality)
+
+
+def _turning_points(values: np.ndarray) -> list[float]:
+    """Of samples at `_AT`, by parabolas. A limit holds at the time points, so one goes there."""
+    steps = np.diff(values)
+    k = np.flatnonzero(steps[:-1] * steps[1:] < 0)
+    shift = (steps[k] + steps[k + 1]) / (steps[k] - steps[k + 1]) / 2
+    return (_AT[k + 1] + shift / _SAMPLES).tolist()
 
 
 def _graded(mesh: Mesh, details: np.ndarray) -> np.ndarray:

@@ -17,14 +17,19 @@ from pyomo_rc.modeling.autonomy import TimedRule, is_same
 from pyomo_rc.modeling.tracks import Tracks
 
 _SHARES = np.linspace(0.03, 0.97, 7)
-"""Of a phase: where a rule that looks at time is compared."""
+"""Of a phase: where a rule that looks at time is compared, and between its jumps too."""
 
 
 class Witness:
-    """`timed` holds the rules that look at time, by phase."""
+    """`timed` holds the rules that look at time, and `jumps` where they jump, by phase."""
 
-    def __init__(self, tracks: Tracks, timed: Sequence[Sequence[TimedRule]]) -> None:
+    def __init__(
+        self, tracks: Tracks, timed: Sequence[Sequence[TimedRule]], jumps: Sequence[Sequence[float]]
+    ) -> None:
         self._tracks, self._timed = tracks, timed
+        self._shares = [
+            np.append(_SHARES, np.convolve([0, *own, 1], [0.5] * 2, "valid")) for own in jumps
+        ]
         self._first = self._signals()
 
     def _signals(self) -> dict[str, list[float]]:
@@ -34,7 +39,8 @@ class Witness:
             time = self._tracks.times[phase]
             with rules.generic_values(variables, fixed_too=True), hushed():
                 for rule in timed:
-                    found[rule.component.name] = [_fingerprint(rule, time, s) for s in _SHARES]
+                    own = [_fingerprint(rule, time, share) for share in self._shares[phase]]
+                    found[rule.component.name] = own
         return found
 
     def _changed(self) -> list[str]:
