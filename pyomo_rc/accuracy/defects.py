@@ -27,6 +27,8 @@ _MARKED = 0.25
 _TOO_MUCH, _MOST_PARTS = 4.0, 8
 """So are those that alone may cause this many times the allowed error, into at most so many
 parts."""
+_ABRUPT = 3.0
+"""A signal steps if it changes this many times as much as between the neighbouring points."""
 _SUMMIT_PLACES = np.linspace(0, 1, 65)
 
 
@@ -88,6 +90,35 @@ class Defects:
         remainder = 1 / (1 - 0.5 ** min(stepper.mesh.points for stepper, _ in pairs))
         self.following = remainder * following[:, 0]
         self.outputs = remainder * (self._direct + carried[:, 0])
+        self._steps = self._unseen_steps()
+        least = self._steps.sum(axis=1)
+        self.outputs = np.where(
+            least > np.abs(self.outputs), np.copysign(least, self.outputs), self.outputs
+        )
+
+    def _unseen_steps(self) -> np.ndarray:
+        """(outputs, elements): how far a step inside an element may put a mean off.
+
+        An algebraic variable can all but jump, as a pH does at its end point. Both meshes may then
+        make the same error by chance.
+        """
+        assert self.cycle is not None
+        steps = []
+        for stepper, solution in zip(self._fine.steppers, self.cycle.phases, strict=True):
+            signals = solution.signals.reshape(len(stepper.mesh.samples), -1)
+            own = np.zeros(signals.shape)
+            if stepper.kernel.branches:
+                changes = np.abs(np.diff(signals[1:], axis=0))
+                around = np.pad(changes, ((1, 1), (0, 0)), mode="edge")
+                own[2:] = np.maximum(changes - _ABRUPT * np.maximum(around[:-2], around[2:]), 0)
+                switches = np.diff(solution.elements.settings, axis=0).any(axis=1)
+                own[1 + stepper.mesh.points * (1 + np.flatnonzero(switches))] = 0  # on an edge
+            steps.append(own.ravel() / 2)
+        if not any(own.any() for own in steps):
+            return np.zeros(
+                (len(self.outputs), sum(len(own.elements) for own in self._coarse.phases))
+            )
+        return np.abs(self._shares(self._fine, self.cycle, np.concatenate(steps)))
 
     def _checking_mesh(self, phase: int) -> Mesh:
         system, layers = self._model.system, self._layers[phase]
@@ -120,14 +151,14 @@ class Defects:
                     self._summits[entry] = track.phase or 0, place
         return outputs
 
-    def _shares(self, model: CycleMap, cycle: Cycle) -> np.ndarray:
+    def _shares(self, model: CycleMap, cycle: Cycle, signals: np.ndarray) -> np.ndarray:
         """What each coarse element's signals add to each output, to first order."""
         owners, first = [], 0
         for stepper, coarse in zip(model.steppers, self._model.system.meshes, strict=True):
             parents = np.repeat(stepper.mesh.parents(coarse), coarse.points)
             owners.append(first + np.repeat(np.append(0, parents), len(stepper.phase.signals)))
             first += len(coarse.widths)
-        signals, owner = cycle.signals, np.concatenate(owners)
+        owner = np.concatenate(owners)
         spread = sparse.csr_array((signals, (range(len(owner)), owner)), (len(owner), first))
         return (model.output_slopes(cycle) @ spread).toarray()
 
@@ -146,9 +177,11 @@ class Defects:
         )
         blame = upsets[None] / (upsets.sum() + 1e-300)
         if len(self.outputs):
-            direct = self._shares(self._fine, self.cycle) - self._shares(self._model, self._coarse)
-            own = np.minimum(np.abs(direct), np.abs(errors)[:, None])
-            blame = (own + np.abs(errors - self._direct)[:, None] * blame)[failing]
+            direct = self._shares(self._fine, self.cycle, self.cycle.signals)
+            direct -= self._shares(self._model, self._coarse, self._coarse.signals)
+            own = np.minimum(np.abs(direct) + self._steps, np.abs(errors)[:, None])
+            carried = np.maximum(np.abs(errors - self._direct) - self._steps.sum(axis=1), 0)
+            blame = (own + carried[:, None] * blame)[failing]
         return (blame / (blame.max(axis=1, keepdims=True) + 1e-300)).max(axis=0)
 
     def better_meshes(self, errors: np.ndarray, allowed: np.ndarray) -> list[Mesh]:

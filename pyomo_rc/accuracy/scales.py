@@ -14,6 +14,8 @@ _ROUNDING = 1e-8
 _LEAST_SHARE = 1e-6, 1e-3
 """Nor below this share of what the output would be with all its variables at their full size:
 without and with space, where what has not yet broken through a bed is all ripple."""
+_SWING = 0.1
+"""A signal passes through 0 if it has this share of its size on both sides. Less is a ripple."""
 _STEEP = 100.0
 """Terms that are this many times their signal at full size come from a root near 0."""
 _FORGOTTEN = 1e-3
@@ -21,8 +23,8 @@ _FORGOTTEN = 1e-3
 
 
 def _by_signal(model: CycleMap, cycle: Cycle) -> np.ndarray:
-    """(4, signals at all samples): each one's mean size, its terms as they are and at full scale,
-    and its own size at full scale.
+    """(5, signals at all samples): each one's mean size; the same if it passes through 0, else its
+    value; its terms as they are, and at full scale; and its own size at full scale.
 
     The terms are |d signal / d variable| times each variable's full size. At full scale they count
     only as far as they do not cancel: a flow is far smaller than the two pressures that drive it.
@@ -53,7 +55,11 @@ def _by_signal(model: CycleMap, cycle: Cycle) -> np.ndarray:
             at_full = stepper.constant_element(sizes, elements.settings[-1])
             most = np.fmax(np.abs(kernel.sample_signals(at_full)[0, 0]), table.max(axis=0))
             full = np.where(full > _STEEP * np.maximum(actual, most), most, full)
-        found.append(np.tile([mesh.mean_weights() @ table, actual, full, full * left], len(table)))
+        mean, values = mesh.mean_weights() @ table, solution.signals.reshape(table.shape)
+        swings = np.minimum(values.max(axis=0), -values.min(axis=0)) > _SWING * table.max(axis=0)
+        rows = np.tile([mean, mean, actual, full, full * left], len(table))
+        rows[1] = np.where(swings, mean, values).ravel()
+        found.append(rows)
     return np.hstack(found)
 
 
@@ -77,11 +83,12 @@ def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> Scales:
 
     The entries of a ratio have one scale, and in a `spatial` model so have those of any array.
     """
-    readout, (means, *by_signal) = model.system.readout, _by_signal(model, cycle)
+    readout, (means, swinging, *by_signal) = model.system.readout, _by_signal(model, cycle)
     actual, terms, full = np.nan_to_num(abs(model.output_slopes(cycle)) @ np.transpose(by_signal)).T
     sizes = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(means)))
-    own = np.maximum(sizes, _ROUNDING * actual + 1e-300)
-    usual = np.max([own, _ROUNDING * terms, _LEAST_SHARE[spatial] * full], axis=0)
+    own = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(swinging)))
+    own = np.maximum(own, _ROUNDING * actual + 1e-300)
+    usual = np.max([own, sizes, _ROUNDING * terms, _LEAST_SHARE[spatial] * full], axis=0)
     for name in readout.layout.sizes:
         entries, is_ratio = readout.layout.where(name), name in readout.ratios
         span = (readout.upper - readout.lower)[entries]

@@ -20,6 +20,8 @@ from pyomo_rc.modeling.polynomials import differentiation, interpolation, quadra
 _BOUNDARIES = ("danckwerts", "dirichlet", "far_side")
 FINENESS = contextvars.ContextVar("fineness", default=1.0)
 """While a model is built again for another grid, every scheme multiplies its points by this."""
+GRIDS_IN_USE = contextvars.ContextVar["list[AxialGrid] | None"]("grids in use", default=None)
+"""While a model's rules are probed, each grid that gives a profile adds itself to this list."""
 Terms = list[tuple[int, float]]
 """The nonzeros of a row of an operator: 0 for the boundary or 1 + a point, and the weight."""
 
@@ -77,6 +79,10 @@ class AxialGrid:
             for part in ("convection", "dispersion")
         }
 
+    def _note_use(self) -> None:
+        if (grids := GRIDS_IN_USE.get()) is not None and self not in grids:
+            grids.append(self)
+
     def __deepcopy__(self, memo: Any) -> "AxialGrid":
         return memo.setdefault(id(self), self)  # it never changes, so copies of a model share it
 
@@ -92,6 +98,7 @@ class AxialGrid:
             dispersion: The coefficient of d2/dz2: the dispersion divided by the length squared.
                 None is plug flow, which has no outlet condition.
         """
+        self._note_use()
         return AxialProfile(self, value, inlet, velocity, dispersion)
 
 

@@ -13,7 +13,7 @@ from pyomo_rc.errors import ModelError
 from pyomo_rc.hush import hushed
 from pyomo_rc.modeling import carry, checks, first_point
 from pyomo_rc.modeling.autonomy import TimedRule, inspect_rules
-from pyomo_rc.modeling.axial import AxialGrid
+from pyomo_rc.modeling.axial import GRIDS_IN_USE, AxialGrid
 from pyomo_rc.modeling.clock import has_formulas
 from pyomo_rc.modeling.cloning import Clone
 from pyomo_rc.modeling.declarations import Input, Output, Phase
@@ -117,7 +117,11 @@ def declare(
     )
     outside = {slot.track for slot in settings.slots}
     with hushed():
-        report = inspect_rules(tracks, outside)
+        token = GRIDS_IN_USE.set(in_use := [])
+        try:
+            report = inspect_rules(tracks, outside)
+        finally:
+            GRIDS_IN_USE.reset(token)
         grids = [_mesh(tracks, settings, k, p, report.timed[k]) for k, p in enumerate(phases)]
     doubts = report.doubts + ambiguous_signals(tracks, outside)
     for phase, (_, timing) in zip(phases, grids, strict=True):
@@ -135,7 +139,7 @@ def declare(
         first_points=first_point.collect(tracks),
         read_by_rules=report.read,
         plain_rules=frozenset(report.plain),
-        grids={grid.points: grid for grid in clone.grids},
+        grids={grid.points: grid for grid in (*clone.grids, *in_use)},
         witness=Witness(tracks, report.timed, [timing.features.jumps for _, timing in grids]),
         doubts=doubts,
         objectives=objectives,

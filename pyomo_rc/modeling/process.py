@@ -1,6 +1,5 @@
 """A Pyomo model together with what makes it cyclic."""
 
-import contextlib
 import contextvars
 import copy
 import functools
@@ -207,15 +206,17 @@ def _size(process: Process) -> int:
 def _check_builder(refine: Any) -> None:
     if not callable(refine):
         raise ModelError("refine must be the function that builds the process.")
-    with contextlib.suppress(ValueError):  # it has no signature
+    try:
         parameters = inspect.signature(refine).parameters.values()
-        is_open = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
-        needed = [p for p in parameters if p.default is p.empty and p.kind not in is_open]
-        if len(needed) > 1 or any(p.kind is p.KEYWORD_ONLY for p in needed):
-            raise ModelError(
-                f"refine needs {listing(p.name for p in needed)}, but gets at most a factor. "
-                "Pass a lambda that supplies the arguments."
-            )
+    except ValueError:  # it has no signature
+        return
+    is_open = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+    needed = [p for p in parameters if p.default is p.empty and p.kind not in is_open]
+    if len(needed) > 1 or any(p.kind is p.KEYWORD_ONLY for p in needed):
+        raise ModelError(
+            f"refine needs {listing(p.name for p in needed)}, but gets at most a factor. Pass a "
+            "lambda that supplies the arguments."
+        )
 
 
 def _warn_of_lost_arguments(refine: Any, skipped: int) -> None:

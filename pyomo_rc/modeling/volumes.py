@@ -61,6 +61,7 @@ class CellGrid(AxialGrid):
             inlet, backflow: The values of what enters at 0 and at 1. None is the end cell's own.
             smoothing: Below this difference between cells, in the value's units, slopes fade out.
         """
+        self._note_use()
         return CellProfile(self, value, (inlet, backflow), velocity, dispersion, smoothing)
 
 

@@ -49,11 +49,25 @@ bool keeps_branches(const Phase *phase) {
     return false;
 }
 
-/* The next branch but one has the right sign again, so look halfway back to the guess too. */
+/* Fill phase->trial with the iterate, but halve what has another sign than in the guess.
+ * Gives whether anything has. */
+static bool halve_reversed(Phase *phase, const Lanes *guess) {
+    const int lanes = phase->groups * LANES;
+    double *trial = (double *)phase->trial;
+    bool any = false;
+    memcpy(trial, phase->values, phase->length * sizeof(Lanes));
+    for (int b = 0; b < phase->model.branched; b++)
+        for (int j = 0, at = phase->model.branch_unknowns[b] * lanes; j < lanes; j++, at++)
+            if (trial[at] * ((const double *)guess)[at] < 0) trial[at] /= 2, any = true;
+    return any;
+}
+
+/* The next branch but one has the right sign again, so look at points on the way to it too. */
 bool is_on_branch(Phase *phase, const Element *element, const Lanes *guess) {
     if (!keeps_branches(phase)) return true;
+    if (!has_right_signs(phase, element, phase->values)) return false;
+    if (halve_reversed(phase, guess) && !has_right_signs(phase, element, phase->trial)) return false;
     for (int at = 0; at < phase->length; at++)
         phase->trial[at] = (phase->values[at] + guess[at]) / 2;
-    return has_right_signs(phase, element, phase->values) &&
-           has_right_signs(phase, element, phase->trial);
+    return has_right_signs(phase, element, phase->trial);
 }

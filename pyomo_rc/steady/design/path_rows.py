@@ -1,6 +1,7 @@
 """The model's own bounds and inequalities on its unknowns, at every point of a cycle."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -9,16 +10,18 @@ from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.linearization import Changes
 from pyomo_rc.dynamics.paths import path_limits
 from pyomo_rc.dynamics.shooting import shoot
+from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import Error
-from pyomo_rc.modeling.process import Process, remeshed
+from pyomo_rc.modeling.process import Process, remeshed, respaced
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.sqp import FEASIBLE
 
 _ALLOWANCE, _WIDE_ALLOWANCE = 0.05, 1.0
 """A relaxed bound may be passed by this share of its variable's size; or by the second, if the
 mesh alone takes it that far."""
-_CHECK_PARTS, _CONFIRMED = 4, 0.25
-"""A dip is the plant's own if so many parts of each element change it by less than this share."""
+_CHECK_PARTS, _CONFIRMED = (4, 16), 0.25
+"""A dip is the plant's own if so many parts of each element change it by less than this share.
+In a stiff decay, one finer mesh may dip just as far by chance."""
 
 
 def limit_name(system: System, name: str) -> str:
@@ -35,8 +38,8 @@ class PathRows:
     """Margins, each measured by the size of its terms in the `cycle`.
 
     A time element dips below a bound where a quantity runs out, and an optimizer must not design
-    that away. So a bound of 0 is at first relaxed, as is any that the `cycle` breaks, until a finer
-    mesh confirms that the plant itself crosses it. `allowances` hold what is known so far, by name.
+    that away. So a bound of 0 is at first relaxed, as is any that the `cycle` breaks, until finer
+    grids confirm that the plant itself crosses it. `allowances` hold what is known so far, by name.
     """
 
     def __init__(self, model: CycleMap, cycle: Cycle, allowances: Mapping[str, float]) -> None:
@@ -124,18 +127,28 @@ class PathRows:
         return np.vstack(found) / self.sizes[:, None]
 
 
+def _finer_grids(process: Process) -> Iterator[Process]:
+    """What flows out of a bed has the ripples of its grid in space."""
+    system, grids = process._system, process._grids
+    if system.declared.grids and grids.refine is not None:
+        yield respaced(process, 2 * process._fineness)
+    for parts in _CHECK_PARTS:
+        yield remeshed(process, [mesh.refined(parts) for mesh in system.meshes])
+
+
 def revised_allowances(
     process: Process, path: PathRows, cycle: Cycle, is_steady: bool
 ) -> dict[str, float]:
     """0 for a relaxed bound that the plant itself crosses, and more where the mesh needs it."""
     if not (dips := path.dips(cycle)):
         return {}
-    meshes = [mesh.refined(_CHECK_PARTS) for mesh in process._system.meshes]
-    try:
-        model = cycle_map(remeshed(process, meshes))
-        finer = (shoot if is_steady else CycleMap.__call__)(model, cycle.state, cycle.vector)
-    except Error:
-        return dict.fromkeys(dips, 0.0)
-    again = PathRows(model, finer, {}).dips(finer)
-    crossed = [name for name, dip in dips.items() if again.get(name, 0.0) > (1 - _CONFIRMED) * dip]
+    crossed = set(dips)
+    for grid in _finer_grids(process):
+        with contextlib.suppress(Error):
+            model, state = cycle_map(grid), transfer(process.states, cycle.state, grid.states)
+            finer = (shoot if is_steady else CycleMap.__call__)(model, state, cycle.vector)
+            again = PathRows(model, finer, {}).dips(finer)
+            crossed = {n for n in crossed if abs(again.get(n, 0.0) / dips[n] - 1) < _CONFIRMED}
+        if not crossed:
+            break
     return dict.fromkeys(path.exhausted(cycle), _WIDE_ALLOWANCE) | dict.fromkeys(crossed, 0.0)
