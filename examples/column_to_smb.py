@@ -22,7 +22,10 @@ fs = m.fs = FlowsheetBlock(dynamic=True, time_set=[0, 30], time_units=pyo.units.
 for name, values in GUESS.items():
     m.add_component(name, pyo.Param([0, 1], initialize=dict(enumerate(values)), mutable=True))
 isotherm = smb.Langmuir(list(m.henry.values()), list(m.affinity.values()))
-fs.column = smb.Column(components=2, isotherm=isotherm, mass_transfer=m.mass_transfer, **COLUMN)
+grid = rc.SpectralElements(elements=2).grid()
+fs.column = smb.Column(
+    components=2, isotherm=isotherm, mass_transfer=m.mass_transfer, grid=grid, **COLUMN
+)
 fs.column.flow.fix(2.0)
 fs.injected = pyo.Var(fs.time, initialize=0)
 fs.inject = pyo.Constraint(
@@ -30,7 +33,9 @@ fs.inject = pyo.Constraint(
 )
 column = rc.Process(
     m,
-    rc.Phase(fs.time, elements=30, carry=[(fs.column.c, 0), (fs.column.q, 0)]),  # washed clean
+    rc.Phase(
+        fs.time, elements=30, adapt=True, carry=[(fs.column.c, 0), (fs.column.q, 0)]
+    ),  # washed clean
     inputs={"injected": rc.Input(fs.injected, blocks=10)},
     outputs={f"c_{i}": rc.Sampled(fs.column.c_out[:, i], 30) for i in (0, 1)},
     parameters={name: m.component(name) for name in GUESS},

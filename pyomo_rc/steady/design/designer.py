@@ -98,7 +98,12 @@ class Designer:
         except Error:
             return None
         found = Found(process, problem, problem.first, np.empty(0))
-        return found if problem.is_feasible(problem.first) else None
+        revised = (
+            revised_allowances(process, problem.path, cycle, not problem.unclosed)
+            for cycle in found.cycles
+        )
+        is_feasible = problem.meets_rows(problem.first) and all(all(r.values()) for r in revised)
+        return found if is_feasible else None
 
     def _problem(self, process: Process, cycles: list[Cycle], unclosed: bool) -> ReducedProblem:
         model, brief = cycle_map(process), self.brief

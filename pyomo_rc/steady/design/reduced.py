@@ -219,9 +219,12 @@ class ReducedProblem:
                 blocks.append(gap / self.scale[self._own_states(number), None])
         return np.vstack(blocks)
 
+    def meets_rows(self, trial: Trial) -> bool:
+        return bool(self.rows.excess(trial.values).sum() < 10 * FEASIBLE)
+
     def is_feasible(self, trial: Trial) -> bool:
         within = (self.path.is_nearly_within(case.point.cycle) for case in trial.solution)
-        return bool(self.rows.excess(trial.values).sum() < 10 * FEASIBLE and all(within))
+        return self.meets_rows(trial) and all(within)
 
     def shortfall(self, sizes: np.ndarray) -> float:
         """How far the start misses the goal's constraints, with its parts measured by `sizes`."""
