@@ -16,9 +16,9 @@ from pyomo_rc.modeling.process import Process, remeshed, respaced
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.sqp import FEASIBLE
 
-_ALLOWANCE, _WIDE_ALLOWANCE = 0.05, 1.0
-"""A relaxed bound may be passed by this share of its variable's size; or by the second, if the
-mesh alone takes it that far."""
+_ALLOWANCE, _WIDENING = 0.05, 20.0
+"""A relaxed bound may be passed by this share of its variable's size. The share grows by the factor
+each time that the mesh alone takes the variable that far."""
 _CHECK_PARTS, _CONFIRMED = (4, 16), 0.25
 """A dip is the plant's own if so many parts of each element change it by less than this share.
 In a stiff decay, one finer mesh may dip just as far by chance."""
@@ -91,10 +91,10 @@ class PathRows:
         worst = worst[np.argsort(excess[worst])]
         return {self.names[k]: float(excess[k] * self.sizes[k]) for k in worst}
 
-    def exhausted(self, cycle: Cycle) -> set[str]:
-        """The relaxed bounds whose allowance the cycle uses up."""
-        is_used = (self._allowance == _ALLOWANCE) & (self.margins(cycle) < _ALLOWANCE / 10)
-        return {self.names[k] for k in np.flatnonzero(is_used)}
+    def widened(self, cycle: Cycle) -> dict[str, float]:
+        """Wider allowances for the relaxed bounds whose own the cycle uses up."""
+        is_used = (self._allowance > 0) & (self.margins(cycle) < self._allowance / 10)
+        return {self.names[k]: _WIDENING * self._allowance[k] for k in np.flatnonzero(is_used)}
 
     def is_nearly_within(self, cycle: Cycle) -> bool:
         return bool(np.all(self.margins(cycle) - self._allowance > -WARNS_ABOVE))
@@ -151,4 +151,4 @@ def revised_allowances(
             crossed = {n for n in crossed if abs(again.get(n, 0.0) / dips[n] - 1) < _CONFIRMED}
         if not crossed:
             break
-    return dict.fromkeys(path.exhausted(cycle), _WIDE_ALLOWANCE) | dict.fromkeys(crossed, 0.0)
+    return path.widened(cycle) | dict.fromkeys(crossed, 0.0)
