@@ -20,7 +20,9 @@ import pyomo_rc as rc
 
 VERDICTS = ["right", "right, with a warning", "warned", "refused", "wrong"]
 SYMBOLS = SimpleNamespace(power=pow, log=pyo.log, exp=pyo.exp, positive=lambda x: x)
-# The reference's powers are linear below 1e-12, so that its integrator can rest at zero.
+# The reference's powers are linear below 1e-12, so that its integrator can rest at zero. It cannot
+# judge an output of less than a thousand times that to 1e-3.
+LEAST_SCALE = 1e-9
 FLOATS = SimpleNamespace(
     power=lambda x, n: x * math.hypot(x, 1e-12) ** (n - 1), log=math.log, exp=math.exp, positive=abs
 )
@@ -385,7 +387,9 @@ def judge(seed):
     errors = {}
     for name in rows[0]:
         values, scales = np.array([row[name] for row in rows]).T
-        error = np.abs(np.asarray(outputs[name], float) - values).max() / scales.max()
+        error = np.abs(np.asarray(outputs[name], float) - values).max() / max(
+            scales.max(), LEAST_SCALE
+        )
         errors[name] = np.nan_to_num(error, nan=np.inf)
     worst = max(errors, key=errors.get)
     said = [str(w.message) for w in caught if issubclass(w.category, rc.ResultWarning)]

@@ -43,7 +43,7 @@ def design(seed):
 
 
 def with_dead_volume(seed):
-    """The sum of both purities at the start, and at the optimum over two flows."""
+    """The sum of both purities at the start and at the optimum over two flows, on one grid."""
     rng = np.random.default_rng(seed)
     weak = rng.uniform(0.7, 2)
     options = {
@@ -58,7 +58,8 @@ def with_dead_volume(seed):
         return v["extract_purity"] + v["raffinate_purity"]
 
     best = rc.optimize_css(plant, maximize=both, free=["Q_I", "Q_II"])
-    return both(rc.solve_css(plant).outputs), best.objective
+    start = rc.solve_css(best._process, inputs=plant.inputs, check_grid=False)
+    return both(start.outputs), best.objective
 
 
 HENRY, MARGIN, PURITY = np.array([3.0, 1.0]), 0.03, 0.97

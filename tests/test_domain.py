@@ -20,7 +20,7 @@ def plain(m, **outputs):
     return rc.Process(m, rc.Phase(m.t), outputs=outputs or {"end": rc.Final(m.c)})
 
 
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", [*range(21), 2250, 2537])
 def test_a_sample_of_hard_models_agrees_with_scipy(seed):
     verdict, detail = hard_models.judge(seed)
     assert verdict == "right", detail

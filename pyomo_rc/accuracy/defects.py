@@ -32,16 +32,37 @@ _ABRUPT = 3.0
 _SUMMIT_PLACES = np.linspace(0, 1, 65)
 
 
+def _after_switches(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+    """Which elements begin with the phase, or with a jump of a setting or a signal."""
+    jumps = stepper.system.declared.timings[stepper.number].features.jumps
+    switched = np.append(True, np.diff(solution.elements.settings, axis=0).any(axis=1))
+    return switched | np.isin(stepper.mesh.edges[:-1], jumps)
+
+
+def _abrupt_changes(series: np.ndarray, reach: int = 1) -> np.ndarray:
+    """(points - 1, signals): what each change has beyond `_ABRUPT` times those `reach` away."""
+    changes = np.abs(np.diff(series, axis=0))
+    padded = np.pad(changes, ((reach, reach), (0, 0)), mode="edge")
+    around = np.maximum(padded[: -2 * reach], padded[2 * reach :])
+    return np.maximum(changes - _ABRUPT * around, 0)
+
+
+def _kinks(stepper: Stepper, solution: PhaseSolution, signals: np.ndarray) -> np.ndarray:
+    """(points - 1, signals): how far a chord lies off a kink between two points of an element."""
+    mesh = stepper.mesh
+    inside = signals[1:].reshape(len(mesh.widths), mesh.points, -1)
+    slopes = mesh.slopes @ (inside - signals[: -1 : mesh.points, None]) / mesh.widths[:, None, None]
+    # Collocation spreads a step of the slope over two gaps.
+    turns = _abrupt_changes(slopes.reshape(len(signals) - 1, -1), reach=2)
+    counts = np.repeat(~_after_switches(stepper, solution), mesh.points)
+    counts[:: mesh.points] = False  # a kink on an edge does no harm
+    return turns * (counts[1:] * np.diff(mesh.samples[1:]))[:, None] / 4
+
+
 def _layers(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """Which elements follow a switch, and hold a transient that is too fast for them."""
-    mesh = stepper.mesh
-    jumps = stepper.system.declared.timings[stepper.number].features.jumps
-    settings = solution.elements.settings
-    switched = np.append(True, np.diff(settings, axis=0).any(axis=1)) | np.isin(
-        mesh.edges[:-1], jumps
-    )
     gaps = unresolved(stepper, solution.elements, stepper.magnitudes(solution.sizes))
-    return switched & (gaps > _LAYER)
+    return _after_switches(stepper, solution) & (gaps > _LAYER)
 
 
 def solved_in_parts(
@@ -97,10 +118,10 @@ class Defects:
         )
 
     def _unseen_steps(self) -> np.ndarray:
-        """(outputs, elements): how far a step inside an element may put a mean off.
+        """(outputs, elements): how far a step or a kink inside an element may put a mean off.
 
-        An algebraic variable can all but jump, as a pH does at its end point. Both meshes may then
-        make the same error by chance.
+        An algebraic variable can all but jump, as a pH does at its end point, and a state has a kink
+        where it runs out. Both meshes may then make the same error by chance.
         """
         assert self.cycle is not None
         steps = []
@@ -108,11 +129,11 @@ class Defects:
             signals = solution.signals.reshape(len(stepper.mesh.samples), -1)
             own = np.zeros(signals.shape)
             if stepper.kernel.branches:
-                changes = np.abs(np.diff(signals[1:], axis=0))
-                around = np.pad(changes, ((1, 1), (0, 0)), mode="edge")
-                own[2:] = np.maximum(changes - _ABRUPT * np.maximum(around[:-2], around[2:]), 0)
+                own[2:] = _abrupt_changes(signals[1:])
                 switches = np.diff(solution.elements.settings, axis=0).any(axis=1)
                 own[1 + stepper.mesh.points * (1 + np.flatnonzero(switches))] = 0  # on an edge
+            if signals.size and not stepper.kernel.linear:
+                own[2:] += _kinks(stepper, solution, signals)
             steps.append(own.ravel() / 2)
         if not any(own.any() for own in steps):
             return np.zeros(

@@ -147,6 +147,12 @@ def off_branch(stepper: Stepper, elements: Elements) -> list[str]:
     ]
 
 
+def pole_between(stepper: Stepper, one: Elements, other: Elements) -> bool:
+    """Whether two solutions of a phase begin on opposite sides of a pole of its equations."""
+    first, second = (stepper.kernel.sample_divisors(own, only=0)[0, 0] for own in (one, other))
+    return bool(np.any(first * second < 0))
+
+
 def unresolved(stepper: Stepper, elements: Elements, sizes: np.ndarray) -> np.ndarray:
     """(elements,): how far a start lies from the polynomial through its element's points, as a
     share of the state. That is large where a transient is too fast for the element."""

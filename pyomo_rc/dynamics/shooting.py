@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.dynamics.domain import pole_between
 from pyomo_rc.dynamics.linear import Guide, Resolvent, multipliers
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
 from pyomo_rc.errors import BreakdownError, ConvergenceError, listing
@@ -55,12 +56,20 @@ def shoot(
     """The steady cycle nearest to `state` if Newton finds one, else the one the plant runs into."""
     first = model(state, vector, near)
     found = newton(model, first, tolerance=tolerance, guide=guide)
+    if found is not None and _leaps_pole(model, first, found):
+        # A rate such as Monod's has a steady state beyond its pole too. The one found stands only
+        # if there is none on this side: a numerator may vanish with its divisor.
+        found = newton(model, first, tolerance=tolerance, guide=guide, near_side=True) or found
     if found is None and (growth := _growth(model, first)) > _VERY_UNSTABLE:
         found = _very_unstable(model, first, growth)
     if found is None:
         _log.info("Newton's method stalled; following the plant's own transient instead.")
         found = _follow_transient(model, first)
     return converge_traces(model, found)
+
+
+def _leaps_pole(model: CycleMap, cycle: Cycle, other: Cycle) -> bool:
+    return pole_between(model.steppers[0], cycle.phases[0].elements, other.phases[0].elements)
 
 
 def _growth(model: CycleMap, cycle: Cycle) -> float:
@@ -165,8 +174,10 @@ def newton(
     steps: int = 40,
     tolerance: float = TOLERANCE,
     guide: Guide | None = None,
+    near_side: bool = False,
 ) -> Cycle | None:
-    """Steps are judged by the next Newton step, since a slow plant's gap hides its error."""
+    """Steps are judged by the next Newton step, since a slow plant's gap hides its error. With
+    `near_side`, none leaps a pole."""
     for _ in range(steps):
         local = Linearization(model, cycle, NO_ENTRIES)
         solve = Resolvent(local, guide=guide)
@@ -178,7 +189,7 @@ def newton(
                 return cycle if size_of(gap_of(cycle), scale) < tolerance else None
             state = _within_bounds(model, cycle, cycle.state + damping * step, local.scale)
             trial = try_cycle(model, state, cycle)
-            if trial is None:
+            if trial is None or (near_side and _leaps_pole(model, cycle, trial)):
                 continue
             scale = np.maximum(local.scale, model.scale(trial))
             following = solve(gap_of(trial), _ROUGH)
@@ -195,7 +206,7 @@ def newton(
                     return cycle
                 break  # on the scales of an empty plant, the Jacobian may have looked singular
             trial = try_cycle(model, cycle.state + following, cycle)
-            if trial is None:
+            if trial is None or (near_side and _leaps_pole(model, cycle, trial)):
                 break
             cycle, last, following = trial, size, solve(gap_of(trial), _ROUGH)
     return None

@@ -374,6 +374,9 @@ class PhaseKernel:
         """The roots' bases, and then their exponents."""
         return self.sample(self._roots, elements)
 
+    def sample_divisors(self, elements: Elements, only: int | None = None) -> np.ndarray:
+        return self.sample(self._programs[2], elements, only)
+
     def determinant_signs(self, elements: Elements) -> np.ndarray:
         """(elements, points, branches); 0 where a block is singular or undefined."""
         entries = np.nan_to_num(self.sample(self._branch_entries, elements), posinf=0, neginf=0)

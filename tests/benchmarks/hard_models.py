@@ -1,6 +1,6 @@
 """Verdicts on seeded hard models, on default settings, against SciPy.
 
-The arguments are the number of seeds (300) and the first seed (1000). Seconds include the
+The arguments are the number of seeds (300) and the first seed (5000). Seconds include the
 reference.
 """
 
@@ -21,7 +21,7 @@ def trial(seed):
     return {"kind": kind, "verdict": verdict, "seconds": time.perf_counter() - began}
 
 
-def main(count=300, first=1000):
+def main(count=300, first=5000):
     trials = pd.DataFrame(trial(seed) for seed in range(first, first + count))
     table = pd.crosstab(trials["kind"], trials["verdict"])
     table = table.reindex(columns=hard_models.VERDICTS, fill_value=0)
