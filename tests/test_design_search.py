@@ -296,3 +296,11 @@ def test_a_design_with_a_margin_holds_on_plants_within_it():
     plant, nominal, robust = smb_designs.with_and_without_margin()
     assert smb_designs.share_on_specification(plant, robust, 20) == 1
     assert smb_designs.share_on_specification(plant, nominal, 20) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyomo_rc.ResultWarning")
+@pytest.mark.parametrize("seed", [7, 21])
+def test_ripples_from_the_grid_drive_no_search_below_its_start(seed):
+    start, optimum = smb_designs.with_dead_volume(seed)
+    assert optimum >= start

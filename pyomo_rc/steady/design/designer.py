@@ -182,6 +182,8 @@ class Designer:
     def _shooting(self, process: Process, problem: ReducedProblem, warm: bool) -> Found:
         if problem.unclosed and problem.model.size > DENSE_STATES:
             raise ConvergenceError("Shooting needs a start with an isolated steady state here.")
+        if not warm:
+            problem = self._with_room_for_dips(process, problem)
         search, ending = self._search(problem, warm)
         found = Found(process, problem, search.trial, np.empty(0))
         if ending in (Ending.STALLED, Ending.TOO_LONG):  # the scales of the start may not fit here
@@ -206,6 +208,19 @@ class Designer:
         if ending is Ending.INFEASIBLE:
             raise problem.infeasible(search.trial)
         raise ConvergenceError(f"The search found no optimum, as {ending.value}.")
+
+    def _with_room_for_dips(self, process: Process, problem: ReducedProblem) -> ReducedProblem:
+        """A search would leave a start that only the grid makes infeasible, maybe for the worse."""
+        cycles = Found(process, problem, problem.first, np.empty(0)).cycles
+        for cycle in cycles:
+            if not problem.path.widened(cycle):
+                continue
+            revised = revised_allowances(process, problem.path, cycle, not problem.unclosed)
+            if wider := {name: share for name, share in revised.items() if share}:
+                self._allowances |= wider
+                again = self._problem(process, cycles, problem.unclosed)
+                return self._with_room_for_dips(process, again)
+        return problem
 
     def _search(self, problem: ReducedProblem, warm: bool) -> tuple[Search, Ending]:
         scales, known = (
