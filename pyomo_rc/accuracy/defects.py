@@ -120,8 +120,8 @@ class Defects:
     def _unseen_steps(self) -> np.ndarray:
         """(outputs, elements): how far a step or a kink inside an element may put a mean off.
 
-        An algebraic variable can all but jump, as a pH does at its end point, and a state has a kink
-        where it runs out. Both meshes may then make the same error by chance.
+        An algebraic variable can all but jump, as a pH does at its end point, and a state has a
+        kink where it runs out. Both meshes may then make the same error by chance.
         """
         assert self.cycle is not None
         steps = []

@@ -235,7 +235,8 @@ class _Refiner(Generic[S]):
     def keep_within_bounds(self) -> None:
         """A scheme that does not ripple should not be made to by its time elements."""
         space = self.solution.space
-        allowed = _OVERSHOOT_IN_CELLS if space.is_monotone else _OVERSHOOT
+        usual = min(_OVERSHOOT, (self._request.common or np.inf) / 2)
+        allowed = _OVERSHOOT_IN_CELLS if space.is_monotone else usual
         for _ in range(_BOUND_ROUNDS if space.is_monotone or not space.exists else 0):
             solution = self.solution
             finer = remeshed(
