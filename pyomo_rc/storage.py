@@ -8,14 +8,16 @@ import stat
 import time
 import uuid
 import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pyomo_rc.errors import DataError
 
 VERSION = 3
+T = TypeVar("T")
 FilePath = str | os.PathLike[str]
 _WAITS = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0)
 """Seconds. On Windows, a virus scanner or a reader locks a file for a moment."""
@@ -44,13 +46,32 @@ def loads(text: bytes) -> Any:
     return json.loads(text, object_hook=_decode)
 
 
-def _replace(temporary: Path, target: Path) -> None:
+def patiently(action: Callable[[], T]) -> T:
+    """Try again for a while if a file is locked."""
     for wait in _WAITS:
         try:
-            return os.replace(temporary, target)
+            return action()
         except PermissionError:
             time.sleep(wait)
-    return os.replace(temporary, target)
+    return action()
+
+
+@contextlib.contextmanager
+def reporting(job: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DataError(f"Cannot {job}: {error.strerror}.") from error
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is on disk. Not all systems can tell."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _copy_permissions(target: Path, temporary: Path) -> None:
@@ -68,17 +89,25 @@ def _checksum(data: dict[str, Any]) -> int:
 def write(path: FilePath, kind: str, data: dict[str, Any]) -> None:
     head = {"format": "pyomo_rc", "version": VERSION, "kind": kind, "checksum": _checksum(data)}
     text = json.dumps(head | {"data": data}, default=_encode, allow_nan=False)
+    with reporting(f"write {path}"):
+        write_whole(path, text.encode())
+
+
+def write_whole(path: FilePath, content: bytes, durable: bool = True) -> None:
+    """A reader sees the old file or the new one. Unless `durable`, it waits for no disk or lock."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
-        with temporary.open("x", encoding="utf-8") as file:
+        with temporary.open("xb") as file:
             _copy_permissions(target, temporary)
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(temporary, target)
-    except OSError as error:
-        raise DataError(f"Cannot write {path}: {error.strerror}.") from error
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        if not durable:
+            return os.replace(temporary, target)
+        patiently(lambda: os.replace(temporary, target))
+        sync_folder(target.parent)
     finally:
         if temporary.exists():
             temporary.unlink()
@@ -87,7 +116,7 @@ def write(path: FilePath, kind: str, data: dict[str, Any]) -> None:
 def read(path: FilePath) -> tuple[str, dict[str, Any], int]:
     """The kind, the data and its version. Converting older data is the job of its owner."""
     try:
-        document = loads(Path(path).read_bytes())
+        document = loads(patiently(Path(path).read_bytes))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
     except (ValueError, TypeError, RecursionError) as error:

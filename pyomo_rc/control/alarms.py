@@ -19,6 +19,23 @@ class Alarm(enum.StrEnum):
     LIMIT_BROKEN = "limit_broken"
     OFF_TARGET = "off_target"
     STEP_FAILED = "step_failed"
+    INPUT_NOT_FOLLOWING = "input_not_following"
+
+
+MEANINGS = {
+    Alarm.NO_MEASUREMENTS: "A sensor gives nothing usable, so the model stands in for it.",
+    Alarm.BAD_READING: "A reading is impossible or far off, and is ignored.",
+    Alarm.FROZEN_SENSOR: "A reading stands still although it should move.",
+    Alarm.MODEL_MISMATCH: "The predictions keep missing.",
+    Alarm.ESTIMATE_ON_BOUND: "An estimated parameter is at its bound.",
+    Alarm.OSCILLATION: "The inputs swing to and fro.",
+    Alarm.DETOUR: "The controller leaves the best nearby point on purpose, for a bounded time.",
+    Alarm.LIMIT_BROKEN: "An output is beyond its limit.",
+    Alarm.OFF_TARGET: "The outputs do not reach their set points.",
+    Alarm.STEP_FAILED: "A solve failed, so the inputs stay as they were.",
+    Alarm.INPUT_NOT_FOLLOWING: "A meter stays away from its set point.",
+}
+"""For an operator. The log has the cause of each case."""
 
 
 def set_alarm(active: list[str], alarm: Alarm, cause: str | None) -> None:

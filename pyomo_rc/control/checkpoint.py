@@ -66,13 +66,15 @@ def save(
 ) -> None:
     """`identity` holds the owner's type, and whatever else must match when it is restored."""
     spec, goal, encoded = core.spec, core.spec.options.goal, Writer()
+    with core.lock:
+        state = encoded(core.state)
     data = {
         "structure": identity | _structure(spec) | _noise_model(spec),
         "response": _response(spec),
         "element edges": [mesh.edges for mesh in spec.system.meshes],
         "origin": encoded(spec.origin),
         "first set points": goal.setpoints if isinstance(goal, TrackingGoal) else None,
-        "state": encoded(core.state),
+        "state": state,
         "optimizer": encoded(optimizer),
     }
     storage.write(path, "controller", data | {"solved cycles": encoded.cycles})
@@ -94,6 +96,7 @@ def restore(path: storage.FilePath, core: Core, identity: dict[str, Any]) -> Opt
         _obey_options(restored)
     except (ModelError, ConvergenceError, DataError) as error:
         raise DataError(f"{path} is of another model or controller: {error}") from None
+    restored.spec.limits.sides = core.spec.limits.sides  # they may have been assigned since
     core.spec, core.state = restored.spec, restored.state
     return optimizer
 

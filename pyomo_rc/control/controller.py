@@ -16,6 +16,7 @@ from pyomo_rc.control.alarms import in_order
 from pyomo_rc.control.assembly import assemble, first_state
 from pyomo_rc.control.core import Core
 from pyomo_rc.control.grids import checked_model
+from pyomo_rc.control.limits import Limit
 from pyomo_rc.control.objective import EconomicGoal
 from pyomo_rc.control.options import Options, Origin
 from pyomo_rc.control.plan import Plan
@@ -173,6 +174,16 @@ class Controller(abc.ABC):
         self._core.assign(self._core.spec.system.vector(inputs, parameters, self._core.believed()))
 
     @property
+    def limits(self) -> dict[str, Limit]:
+        """The soft limits, by output entry. Assign a dict to move some, from any thread."""
+        return self._core.spec.limits.by_label()
+
+    @limits.setter
+    def limits(self, values: Values) -> None:
+        with self._core.lock:
+            self._core.spec.limits.change(values)
+
+    @property
     def state(self) -> pd.Series:
         """The estimated state at the start of the current cycle; it can serve as a `start=`."""
         names = self._core.spec.system.state_names
@@ -198,25 +209,29 @@ class Controller(abc.ABC):
         at: float | None = None,
         cycle: int | None = None,
         sampled: Values | int = None,
+        metered: Values = None,
     ) -> dict[str, Value]:
         """Take the measurements of the cycle that just ended, and give the next cycle's inputs.
 
         Args:
             measurements: Outputs by name. Missing, None and NaN ones are skipped, and so are
                 outputs that are not in `measure`.
-            applied: The inputs that the plant really had, if not the ones last returned.
+            applied: The set points that the plant really had, if not the ones last returned. The
+                next move starts from them.
             at: Call inside a cycle instead, at this time since its start. Blocks that have begun
                 keep their values; the rest of this cycle is decided again.
             cycle: The plant's number for that cycle. Skipped cycles are then bridged, with the
                 same inputs, and a cycle that was already taken changes nothing.
             sampled: The cycle in which the measurements were sampled: one number, or a dict by
                 output. Without `cycle`, cycles count from 0. Default: `delays` cycles ago.
+            metered: What the inputs' meters read. Only the estimator uses that.
 
         If a solve fails, the last inputs are returned and `status` is "failed".
         """
         core = self._core
-        report = read_report(core, measurements, applied, at, cycle, sampled)
-        pipeline.step(core.spec, core.state, report)
+        report = read_report(core, measurements, applied, at, cycle, sampled, metered)
+        with core.lock:
+            pipeline.step(core.spec, core.state, report)
         return core.orders(core.spec.moved)
 
     def save(self, path: storage.FilePath) -> None:
@@ -252,10 +267,16 @@ def read_report(
     at: float | None,
     cycle: int | None,
     sampled: Values | int,
+    metered: Values,
 ) -> pipeline.Report:
     """Check the arguments of a step, before anything is changed."""
     measured = sensors.parse(core.spec.outputs, measurements)
     vector = core.spec.system.settings.vector(applied, None, core.state.loop.settings)
     number = None if cycle is None else cycle_number(cycle, "cycle")
     ages = sample_ages(core.spec.outputs, sampled, core.cycle if number is None else number)
-    return pipeline.Report(measured, ages, vector, at, number)
+    meters = None
+    if named(metered, "metered"):
+        meters = np.full(len(vector), np.nan)
+        inputs = core.spec.system.settings.inputs
+        meters[: len(inputs)] = sensors.parse(inputs, metered)
+    return pipeline.Report(measured, ages, vector, at, number, meters)

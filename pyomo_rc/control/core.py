@@ -1,6 +1,8 @@
 """A controller as the rest of the library sees it: its specification, and its present state."""
 
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +18,15 @@ from pyomo_rc.modeling.process import Process
 
 @dataclass
 class Core:
-    """`process` is the model as it was given, before its meshes were fitted."""
+    """`process` is the model as it was given, before its meshes were fitted.
+
+    The `lock` keeps another thread from changing a target in the middle of a step.
+    """
 
     process: Process
     spec: ControlSpec
     state: ControllerState
+    lock: Any = field(default_factory=threading.RLock)
 
     @property
     def estimator(self) -> Estimator:

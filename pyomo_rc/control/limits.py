@@ -1,6 +1,6 @@
 """Soft limits on outputs, as rows of the QP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,6 +82,20 @@ class LimitHistory:
     deviations: np.ndarray
 
 
+def _sides(layout: Layout, limits: Values) -> list[Side]:
+    sides = []
+    for name, given in named(limits, "limits"):
+        if isinstance(given, tuple | list) and len(given) == 2:
+            given = Limit(lower=given[0], upper=given[1])
+        if not isinstance(given, Limit):
+            raise ModelError(f"The limit of {name} must be a Limit or (lower, upper).")
+        for entry in layout.where(name):
+            for sign, value in ((-1.0, given.lower), (1.0, given.upper)):
+                if value is not None:
+                    sides.append(Side(entry, sign, value, given))
+    return sides
+
+
 class OutputLimits:
     """`further` counts the sides of `FurtherLimits`. Every side backs off by so many `deviations`
     of the output's prediction."""
@@ -96,18 +110,30 @@ class OutputLimits:
         tuning: LimitTuning,
     ) -> None:
         self._outputs, self._deviations, self._tuning = len(layout), deviations, tuning
-        self.sides: list[Side] = []
-        for name, given in named(limits, "limits"):
-            if isinstance(given, tuple | list) and len(given) == 2:
-                given = Limit(lower=given[0], upper=given[1])
-            if not isinstance(given, Limit):
-                raise ModelError(f"The limit of {name} must be a Limit or (lower, upper).")
-            for entry in layout.where(name):
-                for sign, value in ((-1.0, given.lower), (1.0, given.upper)):
-                    if value is not None:
-                        self.sides.append(Side(entry, sign, value, given))
+        self._layout, self.sides = layout, _sides(layout, limits)
+        self.as_built = self.by_label()
         self.entries = np.array([side.entry for side in self.sides], int)
         self.cycles, self.count = np.arange(horizon), len(self.sides) + further
+
+    def by_label(self) -> dict[str, Limit]:
+        return {self._layout.labels[side.entry]: side.limit for side in self.sides}
+
+    def change(self, limits: Values) -> None:
+        """Other values for sides that exist. A pair keeps the limit's window and back-off."""
+        present, new = self.by_label(), dict[tuple[int, float], Side]()
+        for name, given in named(limits, "limits"):
+            for side in _sides(self._layout, {name: given}):
+                old = present.get(self._layout.labels[side.entry], side.limit)
+                ends = {"lower": side.limit.lower, "upper": side.limit.upper}
+                limit = side.limit if isinstance(given, Limit) else replace(old, **ends)
+                new[side.entry, side.sign] = replace(side, limit=limit)
+        entries = {entry for entry, _ in new}
+        for entry, _ in new.keys() ^ {(s.entry, s.sign) for s in self.sides if s.entry in entries}:
+            raise ModelError(
+                f"A limit of {self._layout.labels[entry]} can move, but not be added or dropped. "
+                "Give it the sides that it needs when you build the controller."
+            )
+        self.sides = [new.get((side.entry, side.sign), side) for side in self.sides]
 
     def no_history(self) -> LimitHistory:
         count = len(self.sides)

@@ -62,7 +62,7 @@ class Planner:
         self.scale = settings.scales(vector)[moved]
         limits = settings.inputs.narrow(settings.lower[:split], settings.upper[:split], bounds)
         self.lower, self.upper = (side[moved] for side in limits)
-        self._rate = max_move
+        self.max_move = max_move
         owners = [np.isin(moved, settings.inputs.where(name)) for name in settings.inputs.sizes]
         self.groups = np.array([own for own in owners if own.any()], float).T
         """A column for each input, which marks its blocks."""
@@ -104,7 +104,7 @@ class Planner:
 
     def cycles_for(self, distance: np.ndarray) -> float:
         """How long `max_move` takes to change the inputs by this much."""
-        return float(np.max(np.abs(distance) / np.maximum(self._rate, 1e-300)))
+        return float(np.max(np.abs(distance) / np.maximum(self.max_move, 1e-300)))
 
     def touching(self, vector: np.ndarray) -> np.ndarray:
         """The outward direction of each limit that these settings lie on."""
@@ -128,7 +128,7 @@ class Planner:
             pace: The share of `max_move` that may be used.
         """
         rows, room = (part[self._kept] for part in self._own_limits(last))
-        rate = np.tile(self._rate / self.scale, self.moves)
+        rate = np.tile(self.max_move / self.scale, self.moves)
         done = np.flatnonzero(~np.isnan(committed))
         hard = np.kron(np.tril(np.ones((self.moves,) * 2)), rows), np.tile(room, self.moves)
         outside = room.min(initial=0.0) < -10 * _MARGIN
@@ -191,7 +191,7 @@ class Planner:
         names = [*system.limit_names, *labels, *labels]
         kinds = ["model inequality"] * len(system.limit_names)
         kinds += ["upper bound"] * len(labels) + ["lower bound"] * len(labels)
-        spare = pace * self._rate / self.scale - np.abs(moves).reshape(self.moves, -1)
+        spare = pace * self.max_move / self.scale - np.abs(moves).reshape(self.moves, -1)
         for cycle, vector in enumerate(self.settings(last, moves)):
             met = self._kept[self._own_limits(vector)[1][self._kept] < _TOUCHING]
             found += [(cycle, names[k], kinds[k]) for k in met]

@@ -116,12 +116,15 @@ class OnlineOptimizer:
         at: float | None = None,
         cycle: int | None = None,
         sampled: Values | int = None,
+        metered: Values = None,
     ) -> dict[str, Value]:
         """As `Controller.step`, but it returns all the free inputs."""
         core = self._core
-        report = read_report(core, measurements, applied, at, cycle, sampled)
+        report = read_report(core, measurements, applied, at, cycle, sampled, metered)
         expected = core.estimator.outputs
-        if pipeline.step(core.spec, core.state, report) and at is None:
+        with core.lock:
+            is_new = pipeline.step(core.spec, core.state, report)
+        if is_new and at is None:
             # A sample from before this round says nothing about its inputs.
             current = np.where(report.ages > self._state.waited, np.nan, report.measured)
             measured = self._believable(current, expected)[self._watched]

@@ -18,7 +18,7 @@ from pyomo_rc.control.alarms import Alarm, set_alarm
 from pyomo_rc.control.cost import Cost
 from pyomo_rc.control.limits import SoftConstraints
 from pyomo_rc.control.prediction import Prediction
-from pyomo_rc.control.screening import screen_inputs, screen_readings
+from pyomo_rc.control.screening import screen_inputs, screen_meters, screen_readings
 from pyomo_rc.control.spec import ControlSpec
 from pyomo_rc.control.state import ControllerState, PlanState
 from pyomo_rc.control.steady_search import SteadySearch
@@ -52,6 +52,7 @@ class Report:
         applied: The settings that the plant had.
         at: The time inside the cycle; None at its end.
         cycle: The plant's number for the cycle, if it is known.
+        metered: The settings by the plant's meters, NaN where it has none; or None.
     """
 
     measured: np.ndarray
@@ -59,6 +60,7 @@ class Report:
     applied: np.ndarray
     at: float | None = None
     cycle: int | None = None
+    metered: np.ndarray | None = None
 
 
 def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
@@ -75,7 +77,9 @@ def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
     try:
         for _ in range(min(skipped, _LONGEST_GAP * spec.settling)):
             observe(spec, state, np.nan * measured, finished=True)
-        estimator, innovations = observe(spec, state, measured, finished, report.ages)
+        estimator, innovations = observe(
+            spec, state, measured, finished, report.ages, report.metered
+        )
         _decide(spec, state, estimator, committed, innovations if finished else None)
         failure = None
     except Warning:
@@ -126,6 +130,7 @@ def observe(
     measured: np.ndarray,
     finished: bool,
     ages: np.ndarray | None = None,
+    metered: np.ndarray | None = None,
 ) -> tuple[Estimator, np.ndarray]:
     """Screen and estimate. Also gives the innovations of this cycle's readings so far."""
     loop, estimator = state.loop, Estimator(spec.estimator, state.estimator)
@@ -133,11 +138,12 @@ def observe(
     screened = screen_readings(spec, state, estimator, measured, ages)
     for output, cycles in screened.retracted.items():
         estimator.retract(output, cycles)
+    received = screen_meters(spec, state, metered)
     if finished:
         loop.before, loop.last, loop.taken = loop.last, loop.settings, 0 * loop.taken
         state.plan = state.plan.outdated(len(spec.moved))
         state.samples.end_cycle()
-    new = estimator.update(loop.settings, screened.measured, finished, screened.ages)
+    new = estimator.update(received, screened.measured, finished, screened.ages)
     assessment.learn_model_error(spec, state.caution, new)
     loop.innovations = innovations = np.fmax(loop.innovations, new.normalized)
     if finished:

@@ -58,7 +58,7 @@ class RepetitiveController(Controller):
 
     @property
     def setpoints(self) -> pd.Series:
-        """The targets. Assign a dict to change some."""
+        """The targets. Assign a dict to change some, from any thread."""
         core = core_of(self)
         values = setpoints_by_name(core.spec.outputs, core.target.setpoints)
         return pd.Series(values, name="setpoints")
@@ -66,7 +66,8 @@ class RepetitiveController(Controller):
     @setpoints.setter
     def setpoints(self, values: Values) -> None:
         core = core_of(self)
-        core.retarget(core.setpoints_with(values))
+        with core.lock:
+            core.retarget(core.setpoints_with(values))
 
     @property
     def reference(self) -> pd.Series:

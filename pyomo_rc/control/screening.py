@@ -39,6 +39,29 @@ def screen_inputs(spec: ControlSpec, state: ControllerState, applied: np.ndarray
     return np.where(wild, ordered, applied)
 
 
+def screen_meters(
+    spec: ControlSpec, state: ControllerState, metered: np.ndarray | None
+) -> np.ndarray:
+    """The settings for the estimator: the meters' readings, and else the set points.
+
+    `metered` is NaN where there is no reading. A meter's lasting offset stands in for it then.
+    """
+    held, estimator, tuning = state.loop.settings, state.estimator, spec.tuning.screen
+    if metered is None and not estimator.meter_offsets:
+        return held
+    settings, expected = spec.system.settings, held + estimator.meter_offset
+    metered = expected if metered is None else np.where(np.isnan(metered), expected, metered)
+    metered = np.clip(screen_inputs(spec, state, metered), settings.lower, settings.upper)
+    earlier = estimator.meter_offsets or [0 * held] * tuning.meter_memory
+    estimator.meter_offsets = [*earlier[1:], metered - held]
+    size = np.maximum(np.abs(held), settings.scales(settings.nominal))
+    off = np.flatnonzero(np.abs(estimator.meter_offset) > tuning.not_following * size)
+    texts = (f"{settings.layout.labels[k]} reads {metered[k]:g}, not {held[k]:g}" for k in off)
+    cause = f"The meter of {listing(texts, 3)}. Is a valve stuck?" if len(off) else None
+    set_alarm(state.alarms, Alarm.INPUT_NOT_FOLLOWING, cause)
+    return held if spec.system.problems(metered) else metered
+
+
 def screen_readings(
     spec: ControlSpec,
     state: ControllerState,

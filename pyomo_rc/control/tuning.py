@@ -56,6 +56,10 @@ class ScreenTuning:
     wild_input: float = 1e3
     """An applied input is a fault code if it is so many typical sizes from its order, or one
     beyond its bounds."""
+    meter_memory: int = 3
+    """A meter's offset is the median over so many cycles: the fewest that outvote one bad sample."""
+    not_following: float = 0.05
+    """Flow meters are good to 2 %. An offset above this share of the input's size is a fault."""
     should_move: float = 3.0
     display_steps: float = 2.0
     """A reading that repeats is stale once the model expects it to have moved by so many noise

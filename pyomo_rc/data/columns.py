@@ -3,7 +3,7 @@
 import difflib
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,15 +54,26 @@ class Names:
         self.headers = Headers(everything, aliases | tags)
         self._ignored, self._unknown = Headers([*listed(options.ignore), "counter"]), list[str]()
 
+        self._displaced: set[str] = set()
+
+    def note_header(self, cells: Sequence[Any]) -> None:
+        """Beside a name with an apostrophe, the same name without one is a live loop's own column."""
+        marked = {text[1:] for cell in cells if (text := text_of(cell)).startswith("'")}
+        self._displaced = marked & {"counter", "timestamp"}
+
     def is_model(self, name: str) -> bool:
         return name in self._own.names
 
     def find(self, cell: Any, place: str) -> tuple[str | None, str]:
         """The name and the unit; None for what is left out."""
         text, (names, unit) = text_of(cell), self.headers.match(cell)
+        if text in self._displaced:
+            return None, ""
         if len(names) > 1:
             raise DataError(f"{place}: {text!r} could be any of {listing(names)}.")
-        if not text or (self._ignored.match(cell)[0] and not (names and text == "counter")):
+        if not text or (
+            self._ignored.match(cell)[0] and not (names and text in ("counter", "'counter"))
+        ):
             return None, ""
         if names:
             return names[0], unit
@@ -109,6 +120,7 @@ def find_columns(header: Row, names: Names) -> dict[str, Column]:
     """By name. The quality of a name in a wide table goes by "name quality"."""
     place = f"Row {header[0]}" if header[0] >= 0 else "The header"
     columns: dict[str, Column] = {}
+    names.note_header(header[1])
     for k, cell in enumerate(header[1]):
         flag = None if names.headers.match(cell)[0] else _FLAG.fullmatch(text_of(cell))
         if flag and (owner := names.headers.match(flag[1])[0]):

@@ -46,7 +46,9 @@ class Headers:
 
     def match(self, cell: Any) -> tuple[list[str], str]:
         """The names that fit, and the unit."""
-        text = text_of(cell).lstrip("# ")
+        if (text := text_of(cell)).startswith("'") and text[1:] in self.names:
+            return [text[1:]], ""  # kept as text for a spreadsheet
+        text = text.lstrip("# ")
         split = _WITH_UNIT.fullmatch(text)
         for name, unit in [
             (text, ""),

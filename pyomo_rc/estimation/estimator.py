@@ -107,7 +107,8 @@ class Estimator:
 
     @property
     def input_disturbance(self) -> np.ndarray:
-        return self.augmented.load(self.current)
+        """What the plant is expected to get beyond its set points."""
+        return self.augmented.load(self.current) + self._state.meter_offset
 
     @property
     def outputs(self) -> np.ndarray:

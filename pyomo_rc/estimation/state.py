@@ -55,6 +55,7 @@ class EstimatorState:
         window: The recent cycles. While `is_open`, the last is still running.
         cycles: How many have begun.
         suspect_before: That of each output's last reading before the window; see `Observation`.
+        meter_offsets: For the last cycles, the metered settings less their set points.
     """
 
     fit: WindowFit
@@ -67,6 +68,12 @@ class EstimatorState:
     cycles: int = 0
     is_open: bool = False
     suspect_before: np.ndarray | float = 0.0
+    meter_offsets: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def meter_offset(self) -> np.ndarray | float:
+        """The part that lasts."""
+        return np.median(self.meter_offsets, axis=0) if self.meter_offsets else 0.0
 
     @property
     def oldest(self) -> int:

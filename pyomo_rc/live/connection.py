@@ -4,19 +4,25 @@ import concurrent.futures
 import contextlib
 import datetime
 import logging
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pyomo_rc.errors import DataError, ModelError
+from pyomo_rc.errors import DataError, ModelError, listing
 from pyomo_rc.storage import FilePath
 
 _REQUEST = 4.0
 """Seconds that the server has for an answer."""
-_REFUSALS = ("User", "Identity", "Certificate", "Security", "NodeId", "NotWritable", "TypeMismatch")
-"""Status codes with these words do not pass by waiting."""
+_BAD_ACCOUNT = ("User", "Identity")
+_BAD_SECURITY = ("Certificate", "Security", "No matching endpoints")
+"""Failures with these words do not pass by waiting. The second kind may, once it has worked."""
+UNKNOWN = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid")
+_SESSION_GONE = ("BadSession", "BadSecureChannel", "BadShutdown", "BadServerHalted")
+_LAST_PLAIN_TYPE = 12
+"""The standard's data types from Boolean to String have the numbers of their variants."""
 
 
 class LostError(ConnectionError):
@@ -47,6 +53,7 @@ class Reading:
 
     value: np.ndarray
     stamp: datetime.datetime | None
+    status: str
 
     def is_newer_than(self, other: "Reading") -> bool:
         if self.stamp is None or other.stamp is None:
@@ -70,23 +77,39 @@ def _login_kept_from_the_log() -> Iterator[None]:
 
 
 class Connection:
-    def __init__(self, url: str, credentials: Credentials) -> None:
+    """A session, with the ids and the declared types of the `names`, which are node ids as text.
+
+    Args:
+        namespaces: The server's URIs in the first session; empty if this is the first. A server may
+            number them anew, so an index goes on meaning the URI that it meant then.
+    """
+
+    def __init__(
+        self, url: str, credentials: Credentials, names: Sequence[str], namespaces: Sequence[str]
+    ) -> None:
         try:
             from asyncua import sync, ua
         except ImportError:
             raise ModelError('OPC UA needs an extra: pip install ".[opcua]"') from None
-        self._ua, self._url, self._types = ua, url, dict[str, Any]()
-        self._client = sync.Client(url, timeout=_REQUEST, tloop=self._loop_thread(sync))
+        self._ua, self._url, self._is_first = ua, url, not namespaces
+        # The watchdog gives its own request only as long as its interval.
+        self._client = sync.Client(
+            url, timeout=_REQUEST, tloop=self._loop_thread(sync), watchdog_intervall=_REQUEST
+        )
         try:
             self._secure(credentials)
             with self._translated("the connection"), _login_kept_from_the_log():
                 self._client.connect()
+                present = self._client.get_namespace_array()
+                self.namespaces = list(namespaces or present)
+                self._nodes = {name: self._find(name, present) for name in names}
+                self._types = self._declared_types()
         except BaseException:
             self.close()
             raise
 
     def _loop_thread(self, sync: Any) -> Any:
-        self._loop = sync.ThreadLoop(timeout=2 * _REQUEST)
+        self._loop = sync.ThreadLoop(timeout=6 * _REQUEST)
         self._loop.daemon = True
         self._loop.start()
         return self._loop
@@ -122,44 +145,81 @@ class Connection:
             yield
         except (OSError, concurrent.futures.CancelledError, self._ua.UaError) as error:
             kind = type(error).__name__
-            if any(word in kind for word in _REFUSALS) or "No matching endpoints" in str(error):
+            lasting = _BAD_ACCOUNT + _BAD_SECURITY * self._is_first
+            if any(word in f"{kind} {error}" for word in lasting):
                 raise DataError(f"{self._url} refuses {subject}: {error}") from None
-            raise LostError(f"No answer from {self._url}: {kind} {error}") from None
+            raise LostError(f"No answer from {self._url}: {kind} {error}".strip()) from None
 
-    def _node(self, name: str) -> Any:
+    def _find(self, name: str, present: list[str]) -> Any:
+        uri, identifier = None, name
+        if isinstance(name, str) and (match := re.fullmatch(r"nsu=(.*?);([isgb]=.*)", name, re.S)):
+            uri, identifier = match[1].replace("%3B", ";").replace("%25", "%"), match[2]
         try:
-            return self._client.get_node(name)
-        except self._ua.UaError:
+            own = self._ua.NodeId.from_string(identifier)
+        except (self._ua.UaError, AttributeError):
             raise DataError(f"{name!r} is no node id. Write it like 'ns=2;s=Purity'.") from None
+        if uri is None and 1 < own.NamespaceIndex < len(self.namespaces):
+            uri = self.namespaces[own.NamespaceIndex]
+        if uri is None:
+            return self._client.get_node(own)
+        if uri not in present:
+            kind = DataError if self._is_first else LostError
+            raise kind(f"{self._url} has no namespace {uri!r}. It has {listing(present)}.")
+        return self._client.get_node(self._ua.NodeId(own.Identifier, present.index(uri)))
 
-    def read(self, names: Sequence[str]) -> dict[str, Reading]:
-        """In one request, so that the values belong together."""
-        nodes, found = [self._node(name) for name in names], {}
+    def _declared_types(self) -> dict[str, Any]:
+        """Of the nodes that have a plain one. A value may be null, and so have no type."""
+        ua, types = self._ua, {}
+        answers = self._client.read_attributes(list(self._nodes.values()), ua.AttributeIds.DataType)
+        for name, answer in zip(self._nodes, answers, strict=True):
+            declared = answer.Value.Value if answer.StatusCode.is_good() and answer.Value else None
+            if declared is None:
+                continue
+            if declared.NamespaceIndex == 0 and declared.Identifier <= _LAST_PLAIN_TYPE:
+                types[name] = ua.VariantType(declared.Identifier)
+        return types
+
+    def _check_session(self, statuses: Iterable[str]) -> None:
+        for status in statuses:
+            if status.startswith(_SESSION_GONE):
+                raise LostError(f"{self._url} has ended the session: {status}")
+
+    def read(self) -> dict[str, Reading]:
+        """All nodes in one request, so that the values belong together."""
         with self._translated("to read"):
-            answers = self._client.read_attributes(nodes)
-        for name, answer in zip(names, answers, strict=True):
-            if answer.StatusCode.name in ("BadNodeIdUnknown", "BadAttributeIdInvalid"):
-                raise DataError(f"{self._url} has no variable {name!r}.")
+            answers = self._client.read_attributes(list(self._nodes.values()))
+        self._check_session(answer.StatusCode.name for answer in answers)
+        found = {}
+        for name, answer in zip(self._nodes, answers, strict=True):
             raw, value = answer.Value, np.full(1, np.nan)
-            if raw is not None and raw.Value is not None:
-                self._types[name] = raw.VariantType
+            if raw is not None and raw.Value is not None and answer.StatusCode.is_good():
+                self._types.setdefault(name, raw.VariantType)  # of an abstract or a derived type
                 with contextlib.suppress(TypeError, ValueError):
+                    numbers = np.array(raw.Value, float, ndmin=1)
                     value = (
-                        np.array(raw.Value, float, ndmin=1)
-                        if answer.StatusCode.is_good()
-                        else value
+                        np.where(np.isfinite(numbers), numbers, np.nan) if numbers.size else value
                     )
-            found[name] = Reading(value, answer.SourceTimestamp)
+            found[name] = Reading(value, answer.SourceTimestamp, answer.StatusCode.name)
         return found
 
-    def write(self, values: dict[str, Any]) -> None:
-        """Each in the type that its node has."""
-        ua, sent = self._ua, []
-        for name, value in values.items():
-            kind = self._types.get(name, ua.VariantType.Double)
-            sent.append(ua.DataValue(ua.Variant(value, kind)))
-        with self._translated(f"to write {', '.join(values)}"):
-            self._client.write_values([self._node(name) for name in values], sent)
+    def write(self, values: dict[str, Any]) -> dict[str, str]:
+        """Each in the type that its node has. Gives the status of those that were refused."""
+        if not values:
+            return {}
+        ua, nodes = self._ua, [self._nodes[name].aio_obj for name in values]
+        sent = [
+            ua.DataValue(ua.Variant(value, ua.VariantType[self.type_of(name)]))
+            for name, value in values.items()
+        ]
+        try:
+            with self._translated("to write"):
+                results = self._loop.post(self._client.aio_obj.write_values(nodes, sent, False))
+        except DataError as error:  # the account may not write at all
+            return dict.fromkeys(values, str(error))
+        refusals = {n: r.name for n, r in zip(values, results, strict=True) if not r.is_good()}
+        if len(refusals) == len(values):
+            self._check_session(refusals.values())
+        return refusals
 
     def type_of(self, name: str) -> str:
         return self._types.get(name, self._ua.VariantType.Double).name

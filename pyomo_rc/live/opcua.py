@@ -4,22 +4,35 @@ import logging
 import math
 import time
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.errors import DataError, ModelError, unknown_name
-from pyomo_rc.live.connection import Connection, Credentials, LostError, Reading
-from pyomo_rc.modeling.layout import Value, Values, named
+from pyomo_rc.errors import DataError, ModelError, unknown_name, warn
+from pyomo_rc.live.connection import UNKNOWN, Connection, Credentials, LostError
+from pyomo_rc.live.console import Console, LoopAlarm, Mode
+from pyomo_rc.live.counting import CycleCounter
+from pyomo_rc.live.panel import Panel
+from pyomo_rc.live.results import Readings, Results
+from pyomo_rc.live.writing import RefusedError, Writer
+from pyomo_rc.modeling.layout import Layout, Value, Values, named
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.storage import FilePath
 
 _log = logging.getLogger(__name__)
 
-_BEAT, _RETRY = 1.0, 0.5
-"""Seconds between heartbeats, and between tries to connect."""
-_MOST_BEATS = 100
-"""The heartbeat counts to this and begins again, so that it fits any integer type."""
+_RETRY = 0.5
+"""Seconds between tries to connect."""
+_UNREADABLE = ("BadUserAccessDenied", "BadNotReadable")
+
+
+@dataclass(frozen=True)
+class _End:
+    """The end of a cycle: the counter's value, the time, and what the server held for the cycle."""
+
+    count: float
+    time: float
+    readings: Readings
 
 
 class OpcUaPlant:
@@ -32,10 +45,11 @@ class OpcUaPlant:
     Args:
         process: The model. It gives the names, and the limits that no write passes.
         url: Such as "opc.tcp://host:4840".
-        nodes: Node ids such as "ns=2;s=Purity", by input and output name. Values are in the
-            model's units. An array is one node, or a node for each entry such as "Q_I[0]".
-        counter: The node of the cycle counter.
-        readback: Nodes of the inputs as really applied, where they differ from `nodes`.
+        nodes: Node ids such as "ns=2;s=Purity" or "nsu=urn:plc;s=Purity", by input and output name.
+            That of an input is its set point. Values are in the model's units. An array is one
+            node, or a node for each entry such as "Q_I[0]".
+        counter: The node of the cycle counter. It may wrap, or count positions.
+        readback: Nodes of the meters of the inputs. Only the estimator is told of them.
         write: Send the inputs. Otherwise they are only advice.
         bounds: Narrower (lower, upper) for the writes, by input.
         heartbeat: A node that counts up each second while `write` is on and the loop is waiting.
@@ -44,12 +58,20 @@ class OpcUaPlant:
             encryption (Basic256Sha256), and the key's password.
         poll, grace: Seconds between reads, and that outputs may come after the counter.
         timeout: Seconds to wait for a cycle before `advance` raises `DataError`. None is for ever.
+        auto: A node by which the operator allows writing (true) or takes over (false).
+        setpoints: Nodes that hold the controller's set points, by output.
+        limits: Nodes (lower, upper) that hold its limits, by output; None for a side without one.
+        status: A node that gets the status, while `write` is on.
+        alarms: Likewise one for all alarms, or nodes by the name of an alarm.
+        take_unchanged: Take a good value even if its timestamp is old, for a server that stamps
+            changes only.
 
     Attributes:
         cycle: The number of the last cycle that `advance` returned. It goes on rising when the
             server's counter begins anew.
         counter: The server's own count at that time.
-        applied: The inputs that the plant really had then.
+        applied: The set points that the plant had then.
+        metered: What the meters read then.
     """
 
     def __init__(
@@ -72,6 +94,12 @@ class OpcUaPlant:
         poll: float = 0.2,
         grace: float = 1.0,
         timeout: float | None = None,
+        auto: str | None = None,
+        setpoints: Mapping[str, str] | None = None,
+        limits: Mapping[str, tuple[str | None, str | None]] | None = None,
+        status: str | None = None,
+        alarms: str | Mapping[str, str] | None = None,
+        take_unchanged: bool = False,
     ) -> None:
         self._system = system = system_of(process)
         inputs, outputs = system.settings.inputs, system.readout.layout
@@ -88,179 +116,216 @@ class OpcUaPlant:
                 raise unknown_name(name, "input or output", [*inputs.sizes, *outputs.sizes])
         self._inputs = {name: node for name, node in nodes.items() if name in inputs}
         self._outputs = {name: node for name, node in nodes.items() if name in outputs}
-        self._readback = self._inputs | dict(readback or {})
-        self._bounds = system.settings.layout.narrow(
-            system.settings.lower, system.settings.upper, bounds
-        )
+        self._meters = dict(readback or {})
+        self._writer = Writer(system, self._inputs, bounds)
+        self._panel = Panel(outputs, write, auto, setpoints, limits, heartbeat, status, alarms)
+        self._results = Results(self._outputs.values(), counter, take_unchanged)
         self._credentials = Credentials(
             user, password, certificate, private_key, key_password, server_certificate
         )
+        if password and certificate is None:
+            warn(
+                f"Without certificates, the password may travel to {url} in the clear. Pass "
+                "certificate=, private_key= and server_certificate=."
+            )
         self._url, self._counter, self._write = url, counter, write
-        self._heartbeat, self._beats, self._last_beat = heartbeat if write else None, 0, -math.inf
         self._poll, self._grace, self._timeout = poll, grace, timeout or math.inf
         self.cycle: int | None = None
         self.counter: int | None = None
         self.applied: dict[str, Value] = {}
+        self.metered: dict[str, Value] = {}
+        self._console = Console()
+        self._counting = CycleCounter(self._console)
         self._connection: Connection | None = None
+        self._namespaces: list[str] = []
+        self._written = np.full(len(system.settings.layout), np.nan)
+        self._was_manual = self._has_returned = False
         try:
             self._connect()
         except LostError as error:
             raise DataError(str(error)) from None
 
-    def _connect(self) -> None:
+    def _connect(self) -> Connection:
         """What the server holds now may be left over from any time, so it is only a baseline."""
-        connection = Connection(self._url, self._credentials)
+        groups = self._inputs, self._outputs, self._meters
+        names = [self._counter, *(node for group in groups for node in group.values())]
+        names += self._panel.nodes_read + self._panel.nodes_written
+        connection = Connection(self._url, self._credentials, names, self._namespaces)
         try:
-            self._before = self._read(connection)
+            readings = self._read(connection)
         except BaseException:
             connection.close()
             raise
-        self._connection = connection
-        self._note_applied(self._before)
+        self._connection, self._namespaces, self._has_returned = (
+            connection,
+            connection.namespaces,
+            False,
+        )
+        self._begin(readings)
+        self._note_inputs(readings)
+        return connection
 
-    def _read(self, connection: Connection) -> dict[str, Reading]:
-        names = {
-            self._counter,
-            *self._outputs.values(),
-            *self._inputs.values(),
-            *self._readback.values(),
-        }
-        return connection.read(sorted(names | ({self._heartbeat} if self._heartbeat else set())))
+    def _begin(self, readings: Readings) -> None:
+        self._counting.begin(readings[self._counter].value[0])
+        self._results.begin(readings)
 
-    def _value(self, name: str, reading: Reading, layout: Any) -> np.ndarray:
-        count = len(layout.where(name))
-        if len(reading.value) != count and not np.isnan(reading.value).all():
-            raise DataError(f"The node of {name} has {len(reading.value)} values, not {count}.")
-        return np.resize(np.where(np.isfinite(reading.value), reading.value, np.nan), count)
+    def _read(self, connection: Connection) -> Readings:
+        """An unknown node is a mistake at first. Later the server may just be loading its symbols."""
+        readings, needed = connection.read(), {self._counter, *self._inputs.values()}
+        for node, reading in readings.items():
+            if not self._namespaces and reading.status in UNKNOWN:
+                raise DataError(f"{self._url} has no variable {node!r}.")
+            if node in needed and reading.status in UNKNOWN:
+                raise LostError(f"{self._url} does not know {node!r} now")
+        if np.isnan((counter := readings[self._counter]).value[0]):
+            cause = f"The counter {self._counter} cannot be read: {counter.status}."
+            if not self._namespaces and counter.status in _UNREADABLE:
+                raise DataError(cause)
+            self._console.alarms.raise_(LoopAlarm.COUNTER_FAULT, cause)
+        self._panel.read(readings, self._console)
+        self._was_manual |= self._console.mode is Mode.MANUAL
+        return readings
 
-    def _note_applied(self, readings: dict[str, Reading]) -> None:
+    @staticmethod
+    def _values(nodes: Mapping[str, str], readings: Readings, layout: Layout) -> dict[str, Value]:
+        """By name, with NaN for a value that is not good."""
+        found: dict[str, Value] = {}
+        for name, node in nodes.items():
+            value, count = readings[node].value, len(layout.where(name))
+            if len(value) != count and not np.isnan(value).all():
+                raise DataError(f"The node of {name} has {len(value)} values, not {count}.")
+            found[name] = np.resize(value, count) if count > 1 else float(value[0])
+        return found
+
+    def _good_inputs(self, nodes: Mapping[str, str], readings: Readings) -> dict[str, Value]:
+        values = self._values(nodes, readings, self._system.settings.inputs)
+        return {name: value for name, value in values.items() if not np.isnan(value).any()}
+
+    def _held(self, readings: Readings) -> np.ndarray:
+        """All settings, with NaN for those that no set point shows now."""
+        good = self._good_inputs(self._meters | self._inputs, readings)
+        return self._system.settings.layout.fill(np.nan, good, "inputs")
+
+    def _note_inputs(self, readings: Readings) -> None:
         """Without a good reading, the last one stands; when writing, the order does."""
-        for name, node in self._readback.items():
-            value = self._value(name, readings[node], self._system.settings.inputs)
-            if not np.isnan(value).any():
-                self.applied[name] = value if len(value) > 1 else float(value[0])
-            elif self._write:
-                self.applied.pop(name, None)
-
-    def _orders(self, inputs: Values) -> dict[str, Any]:
-        """By node. All are refused if one is beyond a hard limit."""
-        settings = self._system.settings
-        vector = settings.vector(inputs, None, settings.vector(self.applied, None))
-        ordered = settings.inputs.select(name for name, _ in named(inputs, "inputs"))
-        mapped = {
-            name: np.intersect1d(settings.inputs.where(name), ordered) for name in self._inputs
-        }
-        labels, (lower, upper) = settings.layout.labels, self._bounds
-        for k in np.setdiff1d(ordered, np.concatenate([ordered[:0], *mapped.values()])):
-            raise ModelError(f"{labels[k]} is to be written, but has no node.")
-        outside = [
-            f"{labels[k]} is {vector[k]:g}"
-            for k in ordered
-            if not lower[k] <= vector[k] <= upper[k]
-        ]
-        if problems := outside or self._system.problems(vector):
-            raise ModelError(f"Nothing was written, as that is beyond a hard limit: {problems[0]}.")
-        return {
-            self._inputs[name]: (vector[settings.inputs.where(name)], settings.inputs.where(name))
-            for name, own in mapped.items()
-            if len(own)
-        }
-
-    def _send(self, connection: Connection, orders: dict[str, Any]) -> None:
-        values = {}
-        for node, (value, entries) in orders.items():
-            if (kind := connection.type_of(node)) not in ("Double", "Float"):
-                raise DataError(
-                    f"The node {node} holds {kind}, and an input needs Float or Double."
-                )
-            if kind == "Float":  # rounding must not pass a limit either
-                (lower, upper), own = (
-                    (side[entries] for side in self._bounds),
-                    value.astype(np.float32),
-                )
-                inwards = np.where(own > upper, -np.inf, np.where(own < lower, np.inf, own))
-                value = np.nextafter(own, inwards.astype(np.float32))
-            values[node] = value.tolist() if len(value) > 1 else float(value[0])
-        if values:
-            connection.write(values)
-
-    def _beat(self, connection: Connection) -> None:
-        if self._heartbeat and time.monotonic() > self._last_beat + _BEAT:
-            self._beats, self._last_beat = self._beats % _MOST_BEATS + 1, time.monotonic()
-            kind = connection.type_of(self._heartbeat)
-            value = bool(self._beats % 2) if kind == "Boolean" else self._beats
-            connection.write(
-                {self._heartbeat: float(value) if kind in ("Double", "Float") else value}
-            )
+        good = self._good_inputs(self._meters | self._inputs, readings)
+        self.applied = good if self._write else self.applied | good
+        self.metered = self._good_inputs(self._meters, readings)
 
     def advance(self, inputs: Values) -> dict[str, Value]:
-        """Write the inputs if that is on, wait until a cycle ends, and return its outputs."""
-        orders, deadline = (
-            self._orders(inputs) if self._write else {},
-            time.monotonic() + self._timeout,
-        )
+        """Write the inputs if that is on, wait until a cycle ends, and return its outputs.
+
+        Raises:
+            ModelError: If the inputs are beyond a hard limit. Nothing is written then.
+            DataError: If the server refuses a part of the move, which is then taken back, or if
+                time runs out. In `run_live` a refusal is an alarm instead.
+        """
+        order = self._writer.order(inputs, self.applied) if self._write else None
+        deadline, alarms = time.monotonic() + self._timeout, self._console.alarms
+        self._was_manual = self._console.mode is Mode.MANUAL
         while time.monotonic() < deadline:
             try:
-                if self._connection is None:
-                    self._connect()
+                if (connection := self._connection) is None:
+                    connection = self._connect()
                     _log.info("Connected to %s again.", self._url)
-                assert self._connection is not None
-                self._send(self._connection, orders)
-                if (outputs := self._await_cycle(self._connection, deadline)) is not None:
+                if (outputs := self._run_cycle(connection, order, deadline)) is not None:
                     return outputs
             except LostError as error:
-                if self._connection is not None:
-                    _log.warning("%s. Trying again until it answers.", error)
-                    self.close()
+                alarms.raise_(LoopAlarm.CONNECTION_LOST, f"{error}. Trying again until it answers.")
+                self.close()
+                self._tell_loop()
                 time.sleep(_RETRY)
-        raise DataError(f"No cycle has ended on {self._url} within {self._timeout:g} s.")
+        causes = "".join(f" {alarm['cause']}" for alarm in alarms.active.values())
+        raise DataError(f"No cycle has ended on {self._url} within {self._timeout:g} s.{causes}")
 
-    def _await_cycle(self, connection: Connection, deadline: float) -> dict[str, Value] | None:
-        ended: tuple[float, float] | None = None
-        while ended or time.monotonic() < deadline:
-            self._beat(connection)
-            readings = self._read(connection)
-            count, known = (own[self._counter].value[0] for own in (readings, self._before))
-            if np.isnan(known) or (count < known and not ended):  # it has only now begun, or anew
-                self._before = readings
-            elif count > known and (ended is None or count != ended[0]):
-                ended = count, time.monotonic()
-                self._note_applied(readings)
-            fresh = {
-                name: self._value(name, readings[node], self._system.readout.layout)
-                for name, node in self._outputs.items()
-                if ended and self._is_fresh(readings, node, ended[0] - known)
-            }
-            if ended and (
-                len(fresh) == len(self._outputs) or time.monotonic() > ended[1] + self._grace
-            ):
-                self._number(int(ended[0]))
-                self._before = readings | {
-                    self._counter: Reading(np.array(ended[:1]), readings[self._counter].stamp)
-                }
-                return {name: own if len(own) > 1 else float(own[0]) for name, own in fresh.items()}
+    def _run_cycle(
+        self, connection: Connection, order: np.ndarray | None, deadline: float
+    ) -> dict[str, Value] | None:
+        readings = self._read(connection)
+        end, earlier = self._look(readings, None), self._written
+        is_late = end is not None
+        if order is not None:
+            self._send(connection, order, readings)
+            if not is_late:  # it may have ended between that look and the write
+                before, readings = readings, self._read(connection)
+                if (end := self._look(readings, None)) and self._was_written_after(readings):
+                    counter = {self._counter: readings[self._counter]}
+                    end, is_late = _End(end.count, end.time, {**before, **counter}), True
+        if is_late and self._has_returned:
+            cause = "A cycle ended before its inputs were decided: the step takes too long."
+            self._console.alarms.raise_(LoopAlarm.LATE_STEP, cause)
+        while not (end and self._is_complete(readings, end)):
+            if not end and time.monotonic() > deadline:
+                return None
+            self._writer.take_back(connection, self._console)
+            self._panel.show(connection, self._console)
+            self._tell_loop()
             time.sleep(self._poll)
-        return None
+            end = self._look(readings := self._read(connection), end)
+        self._panel.show(connection, self._console)
+        return self._finish(readings, end, earlier if is_late else self._written)
 
-    def _is_fresh(self, readings: dict[str, Reading], node: str, cycles: float) -> bool:
-        """If several cycles have passed unseen, the value must be from the last of them."""
-        own, now, then = (
-            readings[node],
-            readings[self._counter].stamp,
-            self._before[self._counter].stamp,
-        )
-        if cycles > 1 and not (
-            own.stamp and now and then and own.stamp >= now - (now - then) / cycles / 2
+    def _tell_loop(self) -> None:
+        if self._console.on_poll is not None:
+            self._console.on_poll()
+
+    def _was_written_after(self, readings: Readings) -> bool:
+        ended = readings[self._counter].stamp
+        stamps = (readings[node].stamp for node in self._inputs.values())
+        return any(ended and stamp and stamp > ended for stamp in stamps)
+
+    def _send(self, connection: Connection, order: np.ndarray, readings: Readings) -> None:
+        """An order from before the operator's last say is stale, so the return waits a cycle."""
+        self._written = np.nan * order
+        if self._was_manual:
+            return
+        try:
+            self._written = self._writer.write(
+                connection, order, self._held(readings), self._console
+            )
+        except RefusedError as error:
+            if self._console.on_poll is None:
+                raise
+            self._console.alarms.raise_(LoopAlarm.WRITE_REFUSED, str(error))
+
+    def _look(self, readings: Readings, end: _End | None) -> _End | None:
+        """The end of the cycle, once there is one. Until its results are in, a later one counts."""
+        count = readings[self._counter].value[0]
+        if self._was_manual:
+            self._writer.leave_as_it_is()
+        if np.isnan(self._counting.base):
+            self._begin(readings)
+        elif (
+            count == end.count + 1
+            if end
+            else self._counting.has_ended(count, self._results.any_changed(readings))
         ):
-            return False
-        return own.is_newer_than(self._before[node])
+            end = _End(count, time.monotonic(), readings)
+        self._results.see(readings, is_running=end is None)
+        return end
 
-    def _number(self, count: int) -> None:
-        if self.cycle is None or self.counter is None:
-            self.cycle = max(count, 0)
-        else:
-            self.cycle += max(count - self.counter, 1)
-        self.counter = count
+    def _is_complete(self, readings: Readings, end: _End) -> bool:
+        cycles = self._counting.rise_to(end.count)
+        arrived = (self._results.has_arrived(readings, n, cycles) for n in self._outputs.values())
+        return time.monotonic() > end.time + self._grace or all(arrived)
+
+    def _finish(self, readings: Readings, end: _End, written: np.ndarray) -> dict[str, Value]:
+        """`written` is the order that the cycle should have had."""
+        cycles = self._counting.rise_to(end.count)
+        nodes = {
+            k: n for k, n in self._outputs.items() if self._results.counts(readings, n, cycles)
+        }
+        outputs = self._values(nodes, readings, self._system.readout.layout)
+        self._note_inputs(end.readings)
+        cause = self._writer.not_held(written, self._held(end.readings))
+        if cause and not self._was_manual:
+            self._console.alarms.raise_(LoopAlarm.INPUT_NOT_FOLLOWING, cause)
+        passed = self._counting.accept(end.count, None if self.cycle is None else self.counter)
+        is_first = self.cycle is None or self.counter is None
+        self.cycle = max(int(end.count), 0) if is_first else (self.cycle or 0) + passed
+        self.counter, self._has_returned = int(end.count), True
+        self._results.begin({**readings, self._counter: end.readings[self._counter]})
+        return outputs
 
     def close(self) -> None:
         """End the session. `advance` would open a new one."""
@@ -276,3 +341,11 @@ class OpcUaPlant:
 
     def __repr__(self) -> str:
         return f"<OpcUaPlant: {self._url}; {'writes' if self._write else 'advises'}>"
+
+
+def attach(plant: object, console: Console | None) -> None:
+    """Give a plant the console of its loop, if it can use one; None takes it away."""
+    if isinstance(plant, OpcUaPlant):
+        own, plant._console = plant._console, console or Console(clock=plant._console.clock)
+        plant._console.set_mode(own.mode)
+        plant._console.targets, plant._counting.console = own.targets, plant._console

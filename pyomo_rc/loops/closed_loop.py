@@ -206,7 +206,10 @@ class _Loop:
     def _step(self, told: np.ndarray, at: float | None = None) -> float:
         began = time.perf_counter()
         self.orders = self.driver.owner.step(
-            self.sensors.message(told), applied=getattr(self.plant, "applied", None), at=at
+            self.sensors.message(told),
+            applied=getattr(self.plant, "applied", None),
+            at=at,
+            **({"metered": self.plant.metered} if getattr(self.plant, "metered", None) else {}),
         )
         return time.perf_counter() - began
 

@@ -26,6 +26,9 @@ class Plant(Protocol):
     Two more methods are optional. `read(inputs, time)` runs the current cycle up to `time` and
     returns the outputs known by then, for feedback inside the cycle. `change(parameters)` takes
     the parameters of a `Change`.
+
+    So are these attributes, which tell of the cycle that `advance` last returned: `applied` and
+    `metered`, and in `run_live` also `cycle` and `sampled`. They go to `Controller.step`.
     """
 
     def advance(self, inputs: dict[str, Value]) -> Values:

@@ -1,0 +1,139 @@
+"""Set points and limits of a live loop: from the program, from Python later, and from nodes.
+
+Whoever spoke last is right, across restarts too. A program that starts with the same targets as the
+last time has said nothing new, and neither has a node that holds the same value.
+"""
+
+import logging
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_rc.control.core import Core
+from pyomo_rc.control.limits import Limit
+from pyomo_rc.errors import ModelError
+from pyomo_rc.live.console import Console, LoopAlarm
+
+_log = logging.getLogger(__name__)
+
+Table = dict[str, dict[str, Any]]
+"""By kind, "set point" or "limit", and then by label: the fields of a `Limit`, as plain data."""
+
+
+def _ends(lower: float, upper: float) -> dict[str, float | None]:
+    pairs = zip(("lower", "upper"), (lower, upper), strict=True)
+    return {side: float(end) if np.isfinite(end) else None for side, end in pairs}
+
+
+def _text(own: dict[str, Any]) -> str:
+    lower, upper = own["lower"], own["upper"]
+    return f"{lower:g}" if lower == upper else f"({lower}, {upper})"
+
+
+class Targets:
+    """With `has_setpoints` False, an optimizer sets them and only the limits are the operator's."""
+
+    def __init__(self, core: Core, console: Console, has_setpoints: bool) -> None:
+        self._core, self._console = core, console
+        self._has_setpoints = has_setpoints and core.state.target is not None
+        self._given = self._known = self._now()
+        self._is_new = core.state.loop.cycle is None
+        self._built = self._as_built()
+        self._nodes: dict[str, dict[str, float]] = {}
+
+    def _table(self, setpoints: np.ndarray | None, limits: dict[str, Limit]) -> Table:
+        labels = self._core.spec.outputs.labels
+        used = [] if setpoints is None else np.flatnonzero(~np.isnan(setpoints[0]))
+        return {
+            "set point": {
+                labels[k]: _ends(*setpoints[:, k]) for k in used if setpoints is not None
+            },
+            "limit": {label: asdict(limit) for label, limit in limits.items()},
+        }
+
+    def _now(self) -> Table:
+        core = self._core
+        setpoints = core.target.setpoints if self._has_setpoints else None
+        return self._table(setpoints, core.spec.limits.by_label())
+
+    def _as_built(self) -> Table:
+        spec: Any = self._core.spec
+        setpoints = spec.options.goal.setpoints if self._has_setpoints else None
+        return self._table(setpoints, spec.limits.as_built)
+
+    def _set(self, kind: str, label: str, own: dict[str, Any]) -> None:
+        core = self._core
+        with core.lock:
+            if kind == "limit":
+                core.spec.limits.change({label: Limit(**own)})
+            else:
+                value = own["lower"] if own["lower"] == own["upper"] else Limit(**own)
+                core.retarget(core.setpoints_with({label: value}))
+
+    def resume(self, stored: dict[str, Any] | None) -> None:
+        """After the controller has been restored. A folder of format 2 has nothing `stored`."""
+        saved = stored["in force"] if stored else self._now()
+        built_then = stored["built"] if stored else self._as_built()
+        self._nodes = stored["nodes"] if stored else {}
+        for kind, given in self._given.items():
+            for label, own in given.items():
+                old, then = saved[kind].get(label, own), built_then[kind].get(label)
+                is_news = not self._is_new or not own == self._built[kind][label] == then
+                self._set(kind, label, own if is_news else old)
+                if own != old:
+                    kept, dropped = (own, old) if is_news else (old, own)
+                    why = "as the program says" if is_news else "as it was changed while running"
+                    self._tell(
+                        f"The {kind} of {label} is {_text(kept)} {why}, not {_text(dropped)}."
+                    )
+        self._known = self._now()
+
+    def _tell(self, text: str) -> None:
+        self._console.alarms.note(text)
+        _log.warning("%s", text)
+
+    def check_nodes(self) -> None:
+        for label, values in self._console.targets.items():
+            for side in values:
+                kind = "set point" if side == "setpoint" else "limit"
+                own = self._known[kind].get(label)
+                if own is None or (kind == "limit" and own[side] is None):
+                    raise ModelError(
+                        f"{label} has a node for a {kind} that the controller does not have."
+                    )
+
+    def update(self) -> bool:
+        """Take what has changed on the nodes. Gives whether any target has changed, by any means."""
+        for label, values in self._console.targets.items():
+            if values == self._nodes.get(label):
+                continue
+            try:
+                self._take(label, values, self._nodes.get(label, {}))
+                self._nodes[label] = dict(values)
+            except ModelError as error:
+                cause = f"Ignoring the target of {label} on the server. {error}"
+                self._console.alarms.raise_(LoopAlarm.BAD_TARGET, cause)
+        before, self._known = self._known, self._now()
+        for kind, present in self._known.items():
+            for label in (label for label, own in present.items() if own != before[kind][label]):
+                text = f"The {kind} of {label} has changed to {_text(present[label])}."
+                self._console.alarms.note(text)
+                _log.info("%s", text)
+        return before != self._known
+
+    def _take(self, label: str, values: dict[str, float], before: dict[str, float]) -> None:
+        spec, now = self._core.spec, self._now()
+        readout, (k,) = spec.system.readout, spec.outputs.where(label)
+        news = {side: value for side, value in values.items() if before.get(side) != value}
+        if (value := news.pop("setpoint", None)) is not None:
+            if not readout.lower[k] <= value <= readout.upper[k]:
+                raise ModelError(f"It is {value:g}, outside the output's bounds.")
+            # A node moves the one end of a range that has only one.
+            own = now["set point"].get(label, {"lower": value, "upper": value})
+            self._set("set point", label, {s: None if own[s] is None else value for s in own})
+        if news and label in now["limit"]:
+            self._set("limit", label, asdict(replace(Limit(**now["limit"][label]), **news)))
+
+    def stored(self) -> dict[str, Any]:
+        return {"in force": self._known, "built": self._built, "nodes": self._nodes}

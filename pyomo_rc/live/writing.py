@@ -1,0 +1,142 @@
+"""Write a move to the set points of a plant: within its hard limits, and whole or not at all.
+
+OPC UA has no transactions, and a server may take some values of one request and refuse others
+(OPC 10000-4, Write service). What it took is then set back.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_rc.errors import DataError, ModelError, listing
+from pyomo_rc.live.connection import Connection
+from pyomo_rc.live.console import Console, LoopAlarm
+from pyomo_rc.modeling.layout import Values, named
+from pyomo_rc.modeling.system import System
+
+_SAME = 1e-6
+"""A set point holds its order to this share, which allows for single precision."""
+
+
+class RefusedError(DataError):
+    """A move was not made."""
+
+
+class Writer:
+    """Vectors run over all settings. `nodes` are those of the inputs, by name."""
+
+    def __init__(self, system: System, nodes: Mapping[str, str], bounds: Values) -> None:
+        settings = system.settings
+        self._system, self._nodes = system, nodes
+        self._entries = {name: settings.inputs.where(name) for name in nodes}
+        self._bounds = settings.layout.narrow(settings.lower, settings.upper, bounds)
+        self._to_take_back: dict[str, Any] = {}
+
+    def _broken_limit(self, vector: np.ndarray, entries: np.ndarray) -> str | None:
+        labels, (lower, upper) = self._system.settings.layout.labels, self._bounds
+        outside = [k for k in entries if not lower[k] <= vector[k] <= upper[k]]
+        problems = [f"{labels[k]} is {vector[k]:g}" for k in outside] or self._system.problems(
+            vector
+        )
+        return problems[0] if problems else None
+
+    def order(self, inputs: Values, held: Values) -> np.ndarray:
+        """The inputs, with NaN for all other settings. Raises if they could never be written."""
+        settings = self._system.settings
+        vector = settings.vector(inputs, None, settings.vector(held, None))
+        ordered = settings.inputs.select(name for name, _ in named(inputs, "inputs"))
+        for k in np.setdiff1d(ordered, settings.inputs.select(self._nodes)):
+            raise ModelError(f"{settings.layout.labels[k]} is to be written, but has no node.")
+        if len(ordered) and (problem := self._broken_limit(vector, ordered)):
+            raise ModelError(f"Nothing was written, as that is beyond a hard limit: {problem}.")
+        return np.where(np.isin(np.arange(len(vector)), ordered), vector, np.nan)
+
+    def write(
+        self, connection: Connection, order: np.ndarray, held: np.ndarray, console: Console
+    ) -> np.ndarray:
+        """Move from what the set points hold now, which is NaN where that is unknown.
+
+        Returns:
+            What was written, with NaN elsewhere.
+
+        Raises:
+            RefusedError: If the server or a hard limit refuses the move.
+        """
+        if not len(ordered := np.flatnonzero(~np.isnan(order))):
+            return order
+        names = [name for name, own in self._entries.items() if np.isin(own, ordered).any()]
+        target = self._within_max_move(order, held, console.max_move)
+        vector = np.where(np.isnan(target), held, target)
+        vector = np.where(np.isnan(vector), self._system.settings.nominal, vector)
+        if problem := self._broken_limit(vector, ordered):
+            raise RefusedError(f"Nothing was written: from the present set points, {problem}.")
+        values = {self._nodes[name]: self._typed(connection, name, vector, held) for name in names}
+        if refusals := connection.write(values):
+            self._to_take_back = {
+                node: _plain(held[self._entries[name]])
+                for name in names
+                if (node := self._nodes[name]) not in refusals
+            }
+            self.take_back(connection, console)
+            refused = listing(f"{node} ({status})" for node, status in refusals.items())
+            left = listing(self._to_take_back)
+            outcome = f"{left} could not be set back" if self._to_take_back else "no move was made"
+            raise RefusedError(f"The server refuses to write {refused}, so {outcome}.")
+        self._to_take_back = {}
+        return target
+
+    def take_back(self, connection: Connection, console: Console) -> None:
+        """Undo what is left of half a move. Until that works, an alarm stands."""
+        known = {node: v for node, v in self._to_take_back.items() if not np.isnan(v).any()}
+        try:
+            for node in known.keys() - connection.write(known).keys():
+                del self._to_take_back[node]
+        finally:
+            if self._to_take_back:
+                cause = f"Only {listing(self._to_take_back)} took its part of a move."
+                console.alarms.raise_(LoopAlarm.HALF_MOVE, cause)
+
+    def leave_as_it_is(self) -> None:
+        """The operator has taken over."""
+        self._to_take_back = {}
+
+    @staticmethod
+    def _within_max_move(order: np.ndarray, held: np.ndarray, max_move: Any) -> np.ndarray:
+        """The set points may have changed since the order was made. Go a part of the way then."""
+        limits = np.full(len(order), np.inf)
+        limits[: np.size(max_move)] = max_move
+        if np.any(np.isnan(held) & ~np.isnan(order) & np.isfinite(limits)):
+            raise RefusedError("Nothing was written: a set point has no value to move from.")
+        move = np.nan_to_num(order - held)
+        too_far = np.abs(move) > limits
+        share = np.min(limits[too_far] / np.abs(move[too_far]), initial=1.0)
+        return order - (1 - share) * move
+
+    def _typed(
+        self, connection: Connection, name: str, vector: np.ndarray, held: np.ndarray
+    ) -> Any:
+        node, entries = self._nodes[name], self._entries[name]
+        value, kind = vector[entries], connection.type_of(node)
+        if kind not in ("Double", "Float"):
+            raise DataError(f"The node {node} holds {kind}, and an input needs Float or Double.")
+        if kind == "Float":  # round towards the old value, and so past no limit
+            lower, upper = (side[entries] for side in self._bounds)
+            old, single = np.nan_to_num(held[entries]), value.astype(np.float32)
+            inwards = np.where(np.abs(single - old) > np.abs(value - old), old, single)
+            single = np.nextafter(single, inwards.astype(np.float32))
+            inwards = np.where(single > upper, -np.inf, np.where(single < lower, np.inf, single))
+            value = np.nextafter(single, inwards.astype(np.float32))
+        return _plain(value)
+
+    def not_held(self, written: np.ndarray, held: np.ndarray) -> str | None:
+        """Which set points differ from what was written."""
+        labels, scales = self._system.settings.layout.labels, self._system.settings.scales
+        allowed = _SAME * np.maximum(np.abs(written), scales(self._system.settings.nominal))
+        off = np.flatnonzero(np.abs(written - held) > allowed)
+        texts = (f"{labels[k]} holds {held[k]:g}, not the {written[k]:g} ordered" for k in off)
+        return f"The set point of {listing(texts, 3)}." if len(off) else None
+
+
+def _plain(value: np.ndarray) -> float | list[float]:
+    return value.tolist() if len(value) > 1 else float(value[0])
