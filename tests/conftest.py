@@ -1,4 +1,5 @@
 import logging
+import shutil
 import signal
 
 import matplotlib
@@ -63,3 +64,21 @@ def either_path(request, monkeypatch):
     """Small models take the path of large ones too."""
     if request.param != "dense":
         monkeypatch.setattr(linearization, "DENSE_STATES", 0)
+
+
+@pytest.fixture(scope="session")
+def browser():
+    """Chromium without a window. With both paths given, Selenium downloads nothing."""
+    driver = shutil.which("chromedriver")
+    program = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+    if not (driver and program):
+        pytest.skip("It needs Chromium and its chromedriver.")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    for flag in ("headless=new", "no-sandbox", "disable-dev-shm-usage", "window-size=1200,1000"):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as own:
+        yield own

@@ -77,6 +77,13 @@ def test_a_checkpoint_and_a_live_folder_of_format_2_open(tank, tmp_path):
     assert rc.read_data(folder / "live/record.csv", tank).index.tolist() == [0, 1, 2]
 
 
+def test_a_live_folder_of_format_3_opens_with_the_set_point_that_was_in_force(tank, tmp_path):
+    folder = shutil.copytree(models.DATA / "format_3/live", tmp_path / "copy")
+    rc.run_live(rc.SimulatedPlant(tank), own := stored.controller(), folder, cycles=1)
+    assert rc.read_data(folder / "record.csv", tank).index.tolist() == [0, 1, 2]
+    assert own.setpoints["mean"] == 0.55
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_controllers_of_format_1_open(kind):
     own = stored.controller(kind)

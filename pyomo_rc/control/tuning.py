@@ -57,7 +57,7 @@ class ScreenTuning:
     """An applied input is a fault code if it is so many typical sizes from its order, or one
     beyond its bounds."""
     meter_memory: int = 3
-    """A meter's offset is the median over so many cycles: the fewest that outvote one bad sample."""
+    """A meter's offset is the median over so many cycles: enough to outvote one bad sample."""
     not_following: float = 0.05
     """Flow meters are good to 2 %. An offset above this share of the input's size is a fault."""
     should_move: float = 3.0

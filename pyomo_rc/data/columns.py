@@ -57,7 +57,7 @@ class Names:
         self._displaced: set[str] = set()
 
     def note_header(self, cells: Sequence[Any]) -> None:
-        """Beside a name with an apostrophe, the same name without one is a live loop's own column."""
+        """Beside a name with an apostrophe, the bare name is a live loop's own column."""
         marked = {text[1:] for cell in cells if (text := text_of(cell)).startswith("'")}
         self._displaced = marked & {"counter", "timestamp"}
 

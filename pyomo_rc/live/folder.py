@@ -1,4 +1,4 @@
-"""The folder of a live loop. It has one owner at a time, and is whole after a crash at any instant."""
+"""The folder of a live loop. It has one owner, and is whole after a crash at any instant."""
 
 import contextlib
 from collections.abc import Iterator, Sequence

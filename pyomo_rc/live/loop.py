@@ -16,7 +16,7 @@ from pyomo_rc.errors import DataError, ModelError, whole_number
 from pyomo_rc.live.console import AlarmLog, Console, CycleClock, LoopAlarm, Mode, now
 from pyomo_rc.live.folder import Folder, owning
 from pyomo_rc.live.journal import column_for
-from pyomo_rc.live.opcua import OpcUaPlant, attach
+from pyomo_rc.live.opcua import OpcUaPlant, attach, would_take
 from pyomo_rc.live.status import SHOWN_CYCLES, StatusPage
 from pyomo_rc.live.targets import Targets
 from pyomo_rc.loops.plants import Plant
@@ -152,9 +152,9 @@ class _LiveLoop:
         if self._cycle >= 0 and is_part and self._console.mode is Mode.AUTO:
             cause = "The loop stopped with only a part of its last move written."
             self._console.alarms.raise_(LoopAlarm.HALF_MOVE, cause)
-        if isinstance(self._plant, OpcUaPlant):  # it keeps them without a write
-            return {}
-        return {name: value for name, value in self._inputs.unpack(held).items() if name in orders}
+            held[known] = loop.last[known]  # take it back
+        kept = {name: value for name, value in self._inputs.unpack(held).items() if name in orders}
+        return kept if would_take(self._plant, kept) else {}  # it keeps them without a write too
 
     def turn(self) -> None:
         plant = self._plant

@@ -170,7 +170,7 @@ class OpcUaPlant:
         self._results.begin(readings)
 
     def _read(self, connection: Connection) -> Readings:
-        """An unknown node is a mistake at first. Later the server may just be loading its symbols."""
+        """An unknown node is a mistake at first. Later the server may be loading its symbols."""
         readings, needed = connection.read(), {self._counter, *self._inputs.values()}
         for node, reading in readings.items():
             if not self._namespaces and reading.status in UNKNOWN:
@@ -341,6 +341,16 @@ class OpcUaPlant:
 
     def __repr__(self) -> str:
         return f"<OpcUaPlant: {self._url}; {'writes' if self._write else 'advises'}>"
+
+
+def would_take(plant: object, inputs: Values) -> bool:
+    """An operator may have left a set point beyond the limits of our writes."""
+    if isinstance(plant, OpcUaPlant):
+        try:
+            plant._writer.order(inputs, plant.applied)
+        except ModelError:
+            return False
+    return True
 
 
 def attach(plant: object, console: Console | None) -> None:

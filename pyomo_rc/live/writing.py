@@ -65,6 +65,9 @@ class Writer:
         """
         if not len(ordered := np.flatnonzero(~np.isnan(order))):
             return order
+        if self._to_take_back:
+            self.take_back(connection, console)
+            raise RefusedError("Nothing was written: half of the last move was still in force.")
         names = [name for name, own in self._entries.items() if np.isin(own, ordered).any()]
         target = self._within_max_move(order, held, console.max_move)
         vector = np.where(np.isnan(target), held, target)
@@ -83,7 +86,6 @@ class Writer:
             left = listing(self._to_take_back)
             outcome = f"{left} could not be set back" if self._to_take_back else "no move was made"
             raise RefusedError(f"The server refuses to write {refused}, so {outcome}.")
-        self._to_take_back = {}
         return target
 
     def take_back(self, connection: Connection, console: Console) -> None:

@@ -1,0 +1,357 @@
+"""What an operator relies on: safe writes, the last word, true counts, and the status page."""
+
+import contextlib
+import logging
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from asyncua import ua
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+import pyomo_rc as rc
+from pyomo_rc.live import counting
+from pyomo_rc.live.console import Console
+from tests import soak
+from tests.plc import FEEDS, Plc, connect, node, wait_for
+
+slow = pytest.mark.slow
+MAX_MOVE = 0.04
+
+
+def controller_of(tank, **options):
+    given = {"setpoints": {"mean": 0.7}, "max_move": MAX_MOVE, "noise": 0.005}
+    return rc.RepetitiveController(tank, **given | options)
+
+
+def table(folder, name):
+    return pd.read_csv(folder / f"{name}.csv", skiprows=1, dtype={"alarms": str}).fillna(
+        {"alarms": ""}
+    )
+
+
+class StopError(Exception):
+    pass
+
+
+class Room:
+    """A loop in a thread, and a plant whose cycles end when the test says."""
+
+    def __init__(self, tank, plc, folder):
+        self.plc, self.folder, self._tank = plc, folder, tank
+        self._real = rc.SimulatedPlant(tank, start=rc.solve_css(tank))
+        self._polls, self._stopping = 0, False
+
+    @contextlib.contextmanager
+    def running(self, controller=None, **options):
+        self.controller = controller or controller_of(self._tank)
+        self._stopping, errors = False, []
+
+        def work():
+            try:
+                rc.run_live(plant, self.controller, self.folder)
+            except Exception as error:
+                errors.append(error)
+
+        def tell_loop(tell):
+            tell()
+            self._polls += 1
+            if self._stopping:
+                raise StopError
+
+        with connect(self._tank, self.plc.url, **options) as plant:
+            plant._tell_loop = lambda tell=plant._tell_loop: tell_loop(tell)
+            (thread := threading.Thread(target=work)).start()
+            try:
+                self.settle()
+                yield self
+            finally:
+                self._stopping = True
+                thread.join()
+                if not isinstance(errors[0], StopError):
+                    raise errors[0]
+
+    def settle(self):
+        """Until the loop has seen the server as it is now."""
+        polls = self._polls
+        wait_for(lambda: self._polls > polls + 2)
+
+    def cycle(self, count=1, **tags):
+        """Gives the last row of the advice."""
+        for _ in range(count):
+            rows = len(table(self.folder, "advice"))
+            outputs = self._real.advance({"feed": self.feeds})
+            own = {"mean": outputs["mean"], "end": outputs["end"], "meter": self.feeds[0]}
+            self.plc.set(**own | {"count": self.plc["count"] + 1} | tags)
+            wait_for(lambda rows=rows: len(table(self.folder, "advice")) > rows)
+            self.settle()
+        return table(self.folder, "advice").iloc[-1]
+
+    @property
+    def feeds(self):
+        return [self.plc[name] for name in FEEDS]
+
+
+@pytest.fixture(scope="module")
+def server():
+    with Plc() as plc:
+        yield plc
+
+
+@pytest.fixture
+def room(tank, server, tmp_path):
+    server.refused, server.jams, server.moves = set(), False, []
+    server.set(**dict.fromkeys(FEEDS, 1.0), auto=True, target=0.7, most=9.0, count=0)
+    return Room(tank, server, tmp_path / "tank")
+
+
+@slow
+def test_moves_start_from_the_set_point_whatever_the_meter_reads(room):
+    with room.running(readback={"feed[0]": node("meter")}):
+        room.cycle(2)
+        room.cycle(meter=0.2)
+        assert abs(room.feeds[0] - (1 + 2 * MAX_MOVE)) <= MAX_MOVE + 1e-6
+        assert table(room.folder, "record")["feed[0]"].iloc[-1] == 0.2
+        for _ in range(4):
+            advice = room.cycle(meter=0.5)
+    assert "input_not_following" in advice["alarms"]
+    steps = [abs(new - old) for move in room.plc.moves for old, new, _ in move.values()]
+    assert max(steps) <= MAX_MOVE + 1e-12
+
+
+@slow
+def test_a_set_point_that_does_not_hold_its_order_raises_an_alarm(room):
+    with room.running():
+        room.cycle()
+        room.plc.set(**{"feed[1]": 0.6})
+        assert "input_not_following" in room.cycle()["alarms"]
+        assert table(room.folder, "record")["feed[1]"].iloc[-1] == 0.6
+        assert room.feeds[1] == pytest.approx(0.6 + MAX_MOVE, abs=1e-6)
+
+
+@slow
+def test_a_move_that_is_refused_in_part_is_taken_back(room):
+    with room.running(alarms=node("alarms"), status=node("status")):
+        room.plc.refused = {"feed[1]"}
+        assert room.cycle(2)["alarms"] == "write_refused" == room.plc["alarms"]
+        assert room.feeds == [1, 1] and room.plc["status"] == "ok"
+        room.plc.refused = set()
+        assert room.cycle(2)["alarms"] == "" and min(room.feeds) > 1
+
+
+@slow
+def test_half_a_move_has_an_alarm_until_it_can_be_taken_back(room):
+    with room.running():
+        room.plc.refused, room.plc.jams = {"feed[1]"}, True
+        room.cycle()
+        assert all("half_move" in room.cycle()["alarms"] for _ in range(3))
+        assert room.feeds == pytest.approx([1 + MAX_MOVE, 1], abs=1e-6)
+        room.plc.refused = set()
+        room.settle()
+        assert room.feeds == [1, 1]
+
+
+@slow
+def test_a_restart_takes_back_the_half_move_of_a_loop_that_was_killed(room):
+    with room.running():
+        room.cycle()
+    room.plc.set(**{"feed[1]": 1.0})
+    with room.running():
+        assert room.feeds == [1, 1] and "half_move" in room.cycle()["alarms"]
+
+
+@slow
+def test_manual_mode_writes_nothing_and_the_return_is_bumpless(room):
+    with room.running(auto=node("auto"), status=node("status")):
+        room.cycle(2)
+        room.plc.set(auto=False, **dict.fromkeys(FEEDS, 0.5))
+        room.settle()
+        written = len(room.plc.moves)
+        assert room.cycle(3)["status"] == "manual" == room.plc["status"]
+        assert len(room.plc.moves) == written
+        room.plc.set(auto=True)
+        room.cycle()
+        assert room.feeds == pytest.approx([0.5 + MAX_MOVE] * 2, abs=1e-6)
+
+
+@slow
+def test_targets_from_nodes_hold_and_an_impossible_one_is_ignored(room, tank):
+    controller = controller_of(tank, max_move=1, limits={"end": (None, 9.0)})
+    nodes = {"setpoints": {"mean": node("target")}, "limits": {"end": (None, node("most"))}}
+    with room.running(controller, **nodes):
+        room.plc.set(target=0.4)
+        room.cycle(12)
+        assert room.plc["mean"] == pytest.approx(0.4, abs=0.003)
+        room.plc.set(target=np.nan, most=0.2)
+        assert "bad_target" in room.cycle(12)["alarms"]
+        assert controller.setpoints["mean"] == 0.4 and room.plc["end"] < 0.205
+
+
+@slow
+def test_node_ids_follow_their_namespace_and_single_precision_passes_no_limit(tank, tmp_path):
+    with Plc(**dict.fromkeys(FEEDS, ua.Variant(1.0, ua.VariantType.Float))) as plc:
+        room = Room(tank, plc, tmp_path)
+        nodes = {name: f"ns={plc.index};s={name}" for name in (*FEEDS, "mean")}
+        with room.running(controller_of(tank, bounds={"feed": (0, 1.1)}), nodes=nodes):
+            room.cycle()
+            plc.stop()
+            plc.start(namespaces_before=2)
+            plc.written.clear()
+            wait_for(plc.written.is_set)
+            assert "connection_lost" in room.cycle()["alarms"]
+            room.cycle(3)
+            assert 1.1 - 1e-6 < room.feeds[0] <= 1.1
+
+
+@slow
+def test_a_step_that_outlasts_its_cycle_is_an_alarm_and_the_record_stays_true(room, monkeypatch):
+    step = rc.Controller.step
+
+    def slow_step(*arguments, **options):
+        monkeypatch.undo()
+        room.plc.set(mean=0.51, count=room.plc["count"] + 1)
+        return step(*arguments, **options)
+
+    with room.running():
+        room.cycle()
+        before = room.feeds
+        monkeypatch.setattr(rc.Controller, "step", slow_step)
+        room.cycle()
+    assert "late_step" in table(room.folder, "advice")["alarms"][2]
+    assert table(room.folder, "record")[FEEDS].iloc[2].tolist() == pytest.approx(before)
+
+
+@slow
+def test_a_password_in_the_clear_warns_before_it_is_sent(tank, server):
+    with pytest.raises(rc.ResultWarning, match="in the clear"):  # warnings are errors here
+        connect(tank, server.url, user="operator", password="word")
+
+
+@slow
+def test_a_short_soak(tmp_path):
+    run = soak.Soak(1, tmp_path)
+    verdicts = run.run(60, chance=0.3)
+    assert all(run.faults.values()) and verdicts["recorded cycles"] > 25
+    assert not any(found for found in verdicts.values() if isinstance(found, list)), verdicts
+
+
+@pytest.mark.parametrize(
+    ("counts", "cycles"),
+    [
+        ([253, 254, 255, 0, 1], [1, 1, 1, 1]),
+        ([32766, 32767, -32768, -32767], [1, 1, 1]),
+        ([1, 2, 3, 4, 1, 2, 3, 4, 1], [1] * 8),
+        ([5, 6, 7, 8, 9, (0, 9), 10], [1] * 5),
+        ([5, 6, 7, 8, 9, (9999, 9), 10], [1] * 5),
+        ([5, 6, 7, 8, 9, 9999, 10000], [1] * 6),
+    ],
+)
+def test_cycles_are_counted_through_wraps_positions_and_glitches(counts, cycles, monkeypatch):
+    """A minute passes before each number. A pair comes and goes within a cycle."""
+    clock = [0.0]
+    monkeypatch.setattr(counting.time, "time", lambda: clock[0])
+    counter, last, found = counting.CycleCounter(Console()), counts[0], []
+    counter.begin(last)
+    for count in counts[1:]:
+        if isinstance(count, tuple):
+            assert not any(counter.has_ended(own, has_new_results=False) for own in count)
+            continue
+        clock[0] += 60
+        assert counter.has_ended(count, has_new_results=True)
+        found.append(counter.accept(count, last))
+        last = count
+    assert found == cycles
+
+
+def test_a_second_loop_is_refused_at_once(tank, tmp_path):
+    class Intruder(rc.SimulatedPlant):
+        def advance(self, inputs):
+            with pytest.raises(rc.DataError, match="Another loop is running"):
+                rc.run_live(rc.SimulatedPlant(tank), controller_of(tank), tmp_path, cycles=1)
+            return super().advance(inputs)
+
+    rc.run_live(Intruder(tank), controller_of(tank), tmp_path, cycles=2)
+    assert len(table(tmp_path, "record")) == 2
+
+
+def test_the_latest_set_point_survives_a_restart(tank, tmp_path, caplog):
+    def run(built, later=None):
+        controller = controller_of(tank, setpoints={"mean": built})
+
+        class Operated(rc.SimulatedPlant):
+            def advance(self, inputs):
+                if later:
+                    controller.setpoints = {"mean": later}
+                return super().advance(inputs)
+
+        rc.run_live(Operated(tank), controller, tmp_path, cycles=1)
+        return controller.setpoints["mean"]
+
+    with caplog.at_level(logging.WARNING):
+        assert [run(0.7), run(0.6), run(0.6, later=0.4), run(0.6)] == [0.7, 0.6, 0.4, 0.4]
+    assert "0.6 as the program says" in caplog.text and "0.4 as it was changed" in caplog.text
+
+
+def test_a_page_that_cannot_be_written_stops_nothing(tank, tmp_path, caplog):
+    (tmp_path / "status.html").mkdir()
+    rc.run_live(rc.SimulatedPlant(tank), controller_of(tank), tmp_path, cycles=3)
+    assert len(table(tmp_path, "advice")) == 3 and caplog.text.count("cannot be written") == 1
+
+
+ODD_NAMES = ["=1+1", "<img src=x onerror=alert(1)>", "status", "counter"]
+
+
+@pytest.fixture
+def odd_folder(tmp_path):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.u, m.c = pyo.Var(initialize=1, bounds=(0, 4)), pyo.Var(m.t, initialize=0.5)
+    m.dc = DerivativeVar(m.c)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.u - m.c[t])
+    outputs = dict.fromkeys(ODD_NAMES[:3], rc.Mean(m.c))
+    process = rc.Process(m, rc.Phase(m.t), inputs={"counter": rc.Input(m.u)}, outputs=outputs)
+    controller = rc.RepetitiveController(process, setpoints=dict.fromkeys(outputs, 0.7))
+    rc.run_live(rc.SimulatedPlant(process), controller, tmp_path, cycles=3)
+    return process, tmp_path
+
+
+def test_names_stay_text_in_the_files_and_are_read_back(odd_folder):
+    process, folder = odd_folder
+    header = table(folder, "record").columns
+    assert header.is_unique and not header.str.startswith("=").any()
+    data = rc.read_data(folder / "record.csv", process)
+    assert set(ODD_NAMES) <= set(data) and data["counter"].iloc[0] == 1
+
+
+def shown(browser, folder, *ids):
+    browser.get((folder / "status.html").as_uri())
+    assert not browser.get_log("browser")
+    assert not browser.execute_script("return performance.getEntriesByType('resource').length")
+    return [browser.find_element("id", own).text for own in ids]
+
+
+@slow
+def test_names_stay_text_on_the_page(browser, odd_folder):
+    outputs, mode = shown(browser, odd_folder[1], "outputs", "mode")
+    assert all(name in outputs for name in ODD_NAMES[:3]) and mode == "stopped"
+    assert not browser.find_elements("tag name", "img")
+
+
+@slow
+def test_the_page_in_health_in_alarm_and_in_manual_mode(browser, room):
+    with room.running(auto=node("auto")):
+        room.cycle(3)
+        mode, count, inputs, age = shown(
+            browser, room.folder, "mode", "alarm-count", "inputs", "age"
+        )
+        assert (mode, count) == ("auto", "no alarms") and "max_move" in inputs and "s old" in age
+        assert browser.find_element("css selector", "svg .band").size["height"] > 0
+        room.plc.refused = set(FEEDS)
+        room.cycle()
+        assert "BadUserAccessDenied" in shown(browser, room.folder, "alarms")[0]
+        room.plc.set(auto=False)
+        script = "return document.getElementById('mode')?.textContent"
+        wait_for(lambda: time.sleep(0.2) or browser.execute_script(script) == "manual")  # by itself
