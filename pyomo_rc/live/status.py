@@ -29,7 +29,7 @@ def _range_text(lower: float | None, upper: float | None) -> str:
     low, high = (f"{v:.5g}" if v is not None and np.isfinite(v) else "" for v in (lower, upper))
     if low == high:
         return low
-    return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
+    return f"{low} to {high}" if low and high else f"≥ {low}" if low else f"≤ {high}"
 
 
 def _entries(table: Any) -> np.ndarray:
@@ -113,7 +113,7 @@ class StatusPage:
                     "is_beyond": any(side.sign * (last - side.value) > 0 for side in sides),
                     "setpoint": _range_text(*ends),
                     "limits": _range_text(limit.lower, limit.upper) if limit else "",
-                    "expected": f"{expected[0, k]:.5g} ± {band[0, k]:.2g}" if plan else "",
+                    "expected": f"{expected[0, k]:.4g} ± {band[0, k]:.2g}" if plan else "",
                 }
             )
             lines = [Line("measured", cycles, values)]

@@ -104,7 +104,7 @@ class Targets:
                     )
 
     def update(self) -> bool:
-        """Take what has changed on the nodes. Gives whether any target has changed, by any means."""
+        """Take what has changed on the nodes. Gives whether any target has changed, anywhere."""
         for label, values in self._console.targets.items():
             if values == self._nodes.get(label):
                 continue

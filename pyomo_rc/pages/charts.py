@@ -12,7 +12,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 512, 8, 132
 
 @dataclass(frozen=True)
 class Line:
-    """`style` is a class of the page's style sheet. With `lower`, it is a band up to the `values`."""
+    """`style` is a class in the style sheet. With `lower`, it is a band up to the `values`."""
 
     style: str
     cycles: np.ndarray
