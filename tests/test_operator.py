@@ -164,6 +164,47 @@ def test_a_restart_takes_back_the_half_move_of_a_loop_that_was_killed(room):
 
 
 @slow
+def test_the_plants_bounds_hold_an_input_and_stop_no_loop(room):
+    with room.running(bounds={"feed": (0.5, 1.05)}, auto=node("auto")):
+        assert "input_not_following" in room.cycle(4)["alarms"] and room.feeds == [1.05, 1.05]
+        room.plc.set(auto=False, **dict.fromkeys(FEEDS, 2.0))
+        assert "write_refused" not in room.cycle(2)["alarms"]
+        room.plc.set(auto=True)
+        assert "write_refused" in room.cycle(2)["alarms"] and room.feeds == [2, 2]
+
+
+@slow
+def test_a_set_point_that_cannot_be_read_is_recorded_as_it_was(room):
+    with room.running():
+        room.cycle()
+        written = room.feeds[0]
+        room.plc.set(**{"feed[0]": np.nan})
+        room._real.advance = lambda _: {"mean": 0.5, "end": 0.5}
+        room.cycle(3)
+    assert table(room.folder, "record")["feed[0]"][1:].tolist() == pytest.approx([written] * 3)
+
+
+@slow
+def test_a_counter_that_ticks_and_falls_back_is_no_cycle(room):
+    with room.running(grace=5):
+        room.cycle()
+        for count in (2, 1):
+            room.plc.set(count=count)
+            room.settle()
+        room.cycle(mean=0.123)
+    assert table(room.folder, "record")["mean"].tolist()[1:] == [0.123]
+
+
+@slow
+def test_wiring_that_would_write_to_the_wrong_node_is_refused(tank, server):
+    for wiring in ({"heartbeat": node("feed[0]")}, {"status": node("auto"), "auto": node("auto")}):
+        with pytest.raises(rc.ModelError, match="used twice"):
+            connect(tank, server.url, **wiring)
+    with pytest.raises(rc.DataError, match="holds no number"):
+        connect(tank, server.url, auto=node("status"))
+
+
+@slow
 def test_manual_mode_writes_nothing_and_the_return_is_bumpless(room):
     with room.running(auto=node("auto"), status=node("status")):
         room.cycle(2)
@@ -192,10 +233,14 @@ def test_targets_from_nodes_hold_and_an_impossible_one_is_ignored(room, tank):
 
 @slow
 def test_node_ids_follow_their_namespace_and_single_precision_passes_no_limit(tank, tmp_path):
-    with Plc(**dict.fromkeys(FEEDS, ua.Variant(1.0, ua.VariantType.Float))) as plc:
+    with Plc(
+        **dict.fromkeys(FEEDS, ua.Variant(1.0, ua.VariantType.Float)), status=ua.LocalizedText("")
+    ) as plc:
         room = Room(tank, plc, tmp_path)
         nodes = {name: f"ns={plc.index};s={name}" for name in (*FEEDS, "mean")}
-        with room.running(controller_of(tank, bounds={"feed": (0, 1.1)}), nodes=nodes):
+        with room.running(
+            controller_of(tank, bounds={"feed": (0, 1.1)}), nodes=nodes, status=node("status")
+        ):
             room.cycle()
             plc.stop()
             plc.start(namespaces_before=2)
@@ -203,7 +248,7 @@ def test_node_ids_follow_their_namespace_and_single_precision_passes_no_limit(ta
             wait_for(plc.written.is_set)
             assert "connection_lost" in room.cycle()["alarms"]
             room.cycle(3)
-            assert 1.1 - 1e-6 < room.feeds[0] <= 1.1
+            assert 1.1 - 1e-6 < room.feeds[0] <= 1.1 and plc["status"].Text
 
 
 @slow
@@ -220,6 +265,7 @@ def test_a_step_that_outlasts_its_cycle_is_an_alarm_and_the_record_stays_true(ro
         before = room.feeds
         monkeypatch.setattr(rc.Controller, "step", slow_step)
         room.cycle()
+        wait_for(lambda: len(table(room.folder, "advice")) == 3)
     assert "late_step" in table(room.folder, "advice")["alarms"][2]
     assert table(room.folder, "record")[FEEDS].iloc[2].tolist() == pytest.approx(before)
 
@@ -295,13 +341,26 @@ def test_the_latest_set_point_survives_a_restart(tank, tmp_path, caplog):
     assert "0.6 as the program says" in caplog.text and "0.4 as it was changed" in caplog.text
 
 
+def test_a_new_lower_limit_leaves_the_operators_upper_one(tank, tmp_path):
+    class Operated(rc.SimulatedPlant):
+        def advance(self, inputs):
+            first.limits = {"end": (0.1, 1.8)}
+            return super().advance(inputs)
+
+    first, second = (controller_of(tank, limits={"end": (low, 2.5)}) for low in (0.1, 0.2))
+    rc.run_live(Operated(tank), first, tmp_path, cycles=1)
+    rc.run_live(rc.SimulatedPlant(tank), second, tmp_path, cycles=1)
+    assert (second.limits["end"].lower, second.limits["end"].upper) == (0.2, 1.8)
+
+
 def test_a_page_that_cannot_be_written_stops_nothing(tank, tmp_path, caplog):
     (tmp_path / "status.html").mkdir()
     rc.run_live(rc.SimulatedPlant(tank), controller_of(tank), tmp_path, cycles=3)
     assert len(table(tmp_path, "advice")) == 3 and caplog.text.count("cannot be written") == 1
 
 
-ODD_NAMES = ["=1+1", "<img src=x onerror=alert(1)>", "status", "counter"]
+ODD_NAMES = ["=1+1", "<img src=x onerror=alert(1)>", "status", "time", "cycle", "tag", "value"]
+ODD_NAMES += ["a", "a quality", "timestamp", "counter"]
 
 
 @pytest.fixture
@@ -311,7 +370,7 @@ def odd_folder(tmp_path):
     m.u, m.c = pyo.Var(initialize=1, bounds=(0, 4)), pyo.Var(m.t, initialize=0.5)
     m.dc = DerivativeVar(m.c)
     m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.u - m.c[t])
-    outputs = dict.fromkeys(ODD_NAMES[:3], rc.Mean(m.c))
+    outputs = dict.fromkeys(ODD_NAMES[:-1], rc.Mean(m.c))
     process = rc.Process(m, rc.Phase(m.t), inputs={"counter": rc.Input(m.u)}, outputs=outputs)
     controller = rc.RepetitiveController(process, setpoints=dict.fromkeys(outputs, 0.7))
     rc.run_live(rc.SimulatedPlant(process), controller, tmp_path, cycles=3)
@@ -336,7 +395,7 @@ def shown(browser, folder, *ids):
 @slow
 def test_names_stay_text_on_the_page(browser, odd_folder):
     outputs, mode = shown(browser, odd_folder[1], "outputs", "mode")
-    assert all(name in outputs for name in ODD_NAMES[:3]) and mode == "stopped"
+    assert all(name in outputs for name in ODD_NAMES[:-1]) and mode == "stopped"
     assert not browser.find_elements("tag name", "img")
 
 

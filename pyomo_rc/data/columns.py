@@ -3,7 +3,7 @@
 import difflib
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,12 +54,11 @@ class Names:
         self.headers = Headers(everything, aliases | tags)
         self._ignored, self._unknown = Headers([*listed(options.ignore), "counter"]), list[str]()
 
-        self._displaced: set[str] = set()
+        self._exact = set(own)
 
-    def note_header(self, cells: Sequence[Any]) -> None:
-        """Beside a name with an apostrophe, the bare name is a live loop's own column."""
-        marked = {text[1:] for cell in cells if (text := text_of(cell)).startswith("'")}
-        self._displaced = marked & {"counter", "timestamp"}
+    def is_marked(self, cell: Any) -> bool:
+        """A live loop puts an apostrophe before a model's name that could mean something else."""
+        return isinstance(cell, str) and cell.startswith("'") and cell[1:] in self._exact
 
     def is_model(self, name: str) -> bool:
         return name in self._own.names
@@ -67,13 +66,9 @@ class Names:
     def find(self, cell: Any, place: str) -> tuple[str | None, str]:
         """The name and the unit; None for what is left out."""
         text, (names, unit) = text_of(cell), self.headers.match(cell)
-        if text in self._displaced:
-            return None, ""
         if len(names) > 1:
             raise DataError(f"{place}: {text!r} could be any of {listing(names)}.")
-        if not text or (
-            self._ignored.match(cell)[0] and not (names and text in ("counter", "'counter"))
-        ):
+        if not text or (self._ignored.match(cell)[0] and not (names and text == "counter")):
             return None, ""
         if names:
             return names[0], unit
@@ -117,11 +112,17 @@ def find_header(rows: Iterator[Row], names: Names, example: list[str]) -> tuple[
 
 
 def find_columns(header: Row, names: Names) -> dict[str, Column]:
-    """By name. The quality of a name in a wide table goes by "name quality"."""
+    """By name. The quality of a name in a wide table goes by "name quality", and a marked name
+    keeps its apostrophe."""
     place = f"Row {header[0]}" if header[0] >= 0 else "The header"
     columns: dict[str, Column] = {}
-    names.note_header(header[1])
+    marked = [cell for cell in header[1] if names.is_marked(cell)]
     for k, cell in enumerate(header[1]):
+        if cell in marked:
+            columns[cell] = Column(k)
+            continue
+        if cell != "cycle" and f"'{cell}" in marked:  # the loop's own
+            continue
         flag = None if names.headers.match(cell)[0] else _FLAG.fullmatch(text_of(cell))
         if flag and (owner := names.headers.match(flag[1])[0]):
             columns[f"{owner[0]} quality"] = Column(k)

@@ -111,7 +111,8 @@ def _holds_labels(name: str, columns: dict[str, Column], first: Any, options: Re
     if name in ("time", "timestamp", "date"):
         compact = is_compact(first) and not columns[name].unit
         return compact or bool(options.time_format) or not is_number(first)
-    return name.endswith("quality") or (name in ("tag", "unit") and "value" in columns)
+    is_flag = name.endswith("quality") and not name.startswith("'")
+    return is_flag or (name in ("tag", "unit") and "value" in columns)
 
 
 class _Clock:
@@ -244,6 +245,7 @@ def read_samples(source: Any, system: System, options: Reading) -> Samples:
     for name, chosen, values, lost, units in _by_name(arrays, labels, columns, names, options):
         if name == "cycle" and not timed:
             continue
+        name = name[1:] if names.is_marked(name) else name
         if name in series:
             raise DataError(f"Two tags stand for {name}. Put one in read_data(ignore=).")
         own = arrays["row"][chosen]
@@ -287,7 +289,7 @@ def _by_name(
 
     if "tag" not in labels:
         for name, column in columns.items():
-            if names.is_model(name) and name != "time":
+            if names.is_marked(name) or (names.is_model(name) and name != "time"):
                 flags = (
                     f"{name} quality"
                     if f"{name} quality" in labels

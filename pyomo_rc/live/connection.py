@@ -21,8 +21,10 @@ _BAD_SECURITY = ("Certificate", "Security", "No matching endpoints")
 """Failures with these words do not pass by waiting. The second kind may, once it has worked."""
 UNKNOWN = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid")
 _SESSION_GONE = ("BadSession", "BadSecureChannel", "BadShutdown", "BadServerHalted")
-_LAST_PLAIN_TYPE = 12
-"""The standard's data types from Boolean to String have the numbers of their variants."""
+NO_NUMBER = "it holds no number"
+"""Stands for the status of a good value that is text, say."""
+_LAST_PLAIN_TYPE = 21
+"""The standard's data types from Boolean to LocalizedText have the numbers of their variants."""
 
 
 class LostError(ConnectionError):
@@ -191,26 +193,23 @@ class Connection:
         self._check_session(answer.StatusCode.name for answer in answers)
         found = {}
         for name, answer in zip(self._nodes, answers, strict=True):
-            raw, value = answer.Value, np.full(1, np.nan)
+            raw, value, status = answer.Value, np.full(1, np.nan), answer.StatusCode.name
             if raw is not None and raw.Value is not None and answer.StatusCode.is_good():
                 self._types.setdefault(name, raw.VariantType)  # of an abstract or a derived type
-                with contextlib.suppress(TypeError, ValueError):
+                try:
                     numbers = np.array(raw.Value, float, ndmin=1)
-                    value = (
-                        np.where(np.isfinite(numbers), numbers, np.nan) if numbers.size else value
-                    )
-            found[name] = Reading(value, answer.SourceTimestamp, answer.StatusCode.name)
+                except (TypeError, ValueError):
+                    numbers, status = value, NO_NUMBER
+                value = np.where(np.isfinite(numbers), numbers, np.nan) if numbers.size else value
+            found[name] = Reading(value, answer.SourceTimestamp, status)
         return found
 
     def write(self, values: dict[str, Any]) -> dict[str, str]:
         """Each in the type that its node has. Gives the status of those that were refused."""
         if not values:
             return {}
-        ua, nodes = self._ua, [self._nodes[name].aio_obj for name in values]
-        sent = [
-            ua.DataValue(ua.Variant(value, ua.VariantType[self.type_of(name)]))
-            for name, value in values.items()
-        ]
+        nodes = [self._nodes[name].aio_obj for name in values]
+        sent = [self._data_value(value, self.type_of(name)) for name, value in values.items()]
         try:
             with self._translated("to write"):
                 results = self._loop.post(self._client.aio_obj.write_values(nodes, sent, False))
@@ -220,6 +219,11 @@ class Connection:
         if len(refusals) == len(values):
             self._check_session(refusals.values())
         return refusals
+
+    def _data_value(self, value: Any, kind: str) -> Any:
+        ua = self._ua
+        own = ua.LocalizedText(value) if kind == "LocalizedText" else value
+        return ua.DataValue(ua.Variant(own, ua.VariantType[kind]))
 
     def type_of(self, name: str) -> str:
         return self._types.get(name, self._ua.VariantType.Double).name

@@ -110,6 +110,12 @@ class Console:
     max_move: np.ndarray | float = np.inf
     on_poll: Callable[[], Any] | None = None
 
+    def move_limits(self, settings: int) -> np.ndarray:
+        """`max_move`, for all settings."""
+        limits = np.full(settings, np.inf)
+        limits[: np.size(self.max_move)] = self.max_move
+        return limits
+
     def set_mode(self, mode: Mode) -> None:
         if mode is not self.mode:
             self.mode = mode

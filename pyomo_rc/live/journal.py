@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,12 +15,18 @@ _TITLE = "# pyomo_rc journal: format version "
 _TAIL = 1 << 20
 """Bytes that are read to find the last rows."""
 _OWN_COLUMNS = ("cycle", "counter", "timestamp", "status", "alarms")
+_READERS_WORDS = re.compile(r"(?i)time|date|tag|value|(.*[ ._:])?(quality|status|flag)")
+"""`read_data` gives these a meaning of their own."""
 
 
 def column_for(name: str) -> str:
     """A model's name as a header. An apostrophe keeps it text, and apart from our own columns."""
     is_plain = not name.lstrip().startswith(tuple("=+-@'#\"")) and name.lower() not in _OWN_COLUMNS
-    return name if is_plain and name == name.strip() else f"'{name}"
+    return (
+        name
+        if is_plain and name == name.strip() and not _READERS_WORDS.fullmatch(name)
+        else f"'{name}"
+    )
 
 
 class Journal:

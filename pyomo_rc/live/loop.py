@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from pyomo_rc.errors import DataError, ModelError, whole_number
 from pyomo_rc.live.console import AlarmLog, Console, CycleClock, LoopAlarm, Mode, now
 from pyomo_rc.live.folder import Folder, owning
 from pyomo_rc.live.journal import column_for
-from pyomo_rc.live.opcua import OpcUaPlant, attach, would_take
+from pyomo_rc.live.opcua import OpcUaPlant, attach
 from pyomo_rc.live.status import SHOWN_CYCLES, StatusPage
 from pyomo_rc.live.targets import Targets
 from pyomo_rc.loops.plants import Plant
@@ -60,7 +61,7 @@ def run_live(
             for _ in turns:
                 loop.turn()
         finally:
-            loop.stop()
+            loop.stop(sys.exception())
 
 
 def _numbers(row: dict[str, str]) -> dict[str, float]:
@@ -111,10 +112,10 @@ class _LiveLoop:
         self._has_resumed = True
         self._refresh()
 
-    def stop(self) -> None:
+    def stop(self, cause: BaseException | None) -> None:
         attach(self._plant, None)
         if self._has_resumed:
-            self._console.alarms.note("The loop has stopped.")
+            self._console.alarms.note(f"The loop has stopped. {cause or ''}".strip())
             self._targets.update()
             with contextlib.suppress(DataError):  # it may be why the loop stops
                 self._remember()
@@ -153,8 +154,7 @@ class _LiveLoop:
             cause = "The loop stopped with only a part of its last move written."
             self._console.alarms.raise_(LoopAlarm.HALF_MOVE, cause)
             held[known] = loop.last[known]  # take it back
-        kept = {name: value for name, value in self._inputs.unpack(held).items() if name in orders}
-        return kept if would_take(self._plant, kept) else {}  # it keeps them without a write too
+        return {name: value for name, value in self._inputs.unpack(held).items() if name in orders}
 
     def turn(self) -> None:
         plant = self._plant

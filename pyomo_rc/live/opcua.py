@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.errors import DataError, ModelError, unknown_name, warn
-from pyomo_rc.live.connection import UNKNOWN, Connection, Credentials, LostError
+from pyomo_rc.live.connection import NO_NUMBER, UNKNOWN, Connection, Credentials, LostError
 from pyomo_rc.live.console import Console, LoopAlarm, Mode
 from pyomo_rc.live.counting import CycleCounter
 from pyomo_rc.live.panel import Panel
@@ -111,14 +111,16 @@ class OpcUaPlant:
             isinstance(write, bool) and poll > 0 and grace >= 0 and (timeout is None or timeout > 0)
         ):
             raise ModelError("write must be True or False, and poll, grace and timeout positive.")
-        for name, _ in (*named(nodes, "nodes"), *named(readback, "readback")):
-            if name not in inputs and (name not in outputs or name in (readback or ())):
+        for name, _ in named(nodes, "nodes"):
+            if name not in inputs and name not in outputs:
                 raise unknown_name(name, "input or output", [*inputs.sizes, *outputs.sizes])
+        inputs.select(name for name, _ in named(readback, "readback"))
         self._inputs = {name: node for name, node in nodes.items() if name in inputs}
         self._outputs = {name: node for name, node in nodes.items() if name in outputs}
         self._meters = dict(readback or {})
         self._writer = Writer(system, self._inputs, bounds)
         self._panel = Panel(outputs, write, auto, setpoints, limits, heartbeat, status, alarms)
+        self._check_wiring(counter, write)
         self._results = Results(self._outputs.values(), counter, take_unchanged)
         self._credentials = Credentials(
             user, password, certificate, private_key, key_password, server_certificate
@@ -144,6 +146,18 @@ class OpcUaPlant:
             self._connect()
         except LostError as error:
             raise DataError(str(error)) from None
+
+    def _check_wiring(self, counter: str, write: bool) -> None:
+        """A node that is written for one purpose must not serve another."""
+        written = [*(self._inputs.values() if write else ()), *self._panel.nodes_written]
+        uses = [*written, counter, *self._panel.nodes_read]
+        for node in (node for node in written if uses.count(node) > 1):
+            raise ModelError(f"The node {node} is written, and is used twice. Give each its own.")
+        for node in set(self._panel.nodes_written) & {
+            *self._outputs.values(),
+            *self._meters.values(),
+        }:
+            raise ModelError(f"The node {node} is a measurement, and cannot take a status too.")
 
     def _connect(self) -> Connection:
         """What the server holds now may be left over from any time, so it is only a baseline."""
@@ -175,6 +189,9 @@ class OpcUaPlant:
         for node, reading in readings.items():
             if not self._namespaces and reading.status in UNKNOWN:
                 raise DataError(f"{self._url} has no variable {node!r}.")
+            is_signal = node in needed or node in self._panel.nodes_read
+            if not self._namespaces and is_signal and reading.status == NO_NUMBER:
+                raise DataError(f"The node {node} cannot be used: {NO_NUMBER}.")
             if node in needed and reading.status in UNKNOWN:
                 raise LostError(f"{self._url} does not know {node!r} now")
         if np.isnan((counter := readings[self._counter]).value[0]):
@@ -207,9 +224,8 @@ class OpcUaPlant:
         return self._system.settings.layout.fill(np.nan, good, "inputs")
 
     def _note_inputs(self, readings: Readings) -> None:
-        """Without a good reading, the last one stands; when writing, the order does."""
-        good = self._good_inputs(self._meters | self._inputs, readings)
-        self.applied = good if self._write else self.applied | good
+        """Without a good reading, a set point is as it was last read or written."""
+        self.applied = self.applied | self._good_inputs(self._meters | self._inputs, readings)
         self.metered = self._good_inputs(self._meters, readings)
 
     def advance(self, inputs: Values) -> dict[str, Value]:
@@ -218,10 +234,10 @@ class OpcUaPlant:
         Raises:
             ModelError: If the inputs are beyond a hard limit. Nothing is written then.
             DataError: If the server refuses a part of the move, which is then taken back, or if
-                time runs out. In `run_live` a refusal is an alarm instead.
+                time runs out. In `run_live`, a limit and a refusal are alarms instead.
         """
-        order = self._writer.order(inputs, self.applied) if self._write else None
         deadline, alarms = time.monotonic() + self._timeout, self._console.alarms
+        order = self._writer.order(inputs, self.applied, self._console) if self._write else None
         self._was_manual = self._console.mode is Mode.MANUAL
         while time.monotonic() < deadline:
             try:
@@ -287,6 +303,7 @@ class OpcUaPlant:
             if self._console.on_poll is None:
                 raise
             self._console.alarms.raise_(LoopAlarm.WRITE_REFUSED, str(error))
+        self.applied = self.applied | self._writer.by_name(self._written)
 
     def _look(self, readings: Readings, end: _End | None) -> _End | None:
         """The end of the cycle, once there is one. Until its results are in, a later one counts."""
@@ -295,6 +312,8 @@ class OpcUaPlant:
             self._writer.leave_as_it_is()
         if np.isnan(self._counting.base):
             self._begin(readings)
+        elif end and count == self._counting.base and not self._results.any_changed(readings):
+            end = None  # a glitch
         elif (
             count == end.count + 1
             if end
@@ -341,16 +360,6 @@ class OpcUaPlant:
 
     def __repr__(self) -> str:
         return f"<OpcUaPlant: {self._url}; {'writes' if self._write else 'advises'}>"
-
-
-def would_take(plant: object, inputs: Values) -> bool:
-    """An operator may have left a set point beyond the limits of our writes."""
-    if isinstance(plant, OpcUaPlant):
-        try:
-            plant._writer.order(inputs, plant.applied)
-        except ModelError:
-            return False
-    return True
 
 
 def attach(plant: object, console: Console | None) -> None:

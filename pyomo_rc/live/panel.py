@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.control.alarms import Alarm
-from pyomo_rc.errors import ModelError, unknown_name
+from pyomo_rc.errors import DataError, ModelError, unknown_name
 from pyomo_rc.live.connection import Connection
 from pyomo_rc.live.console import Console, LoopAlarm, Mode
 from pyomo_rc.live.results import Readings
@@ -106,6 +106,10 @@ class Panel:
 
 def _as(kind: str, text: str, number: int, flag: bool) -> Any:
     """The form that a node of this type takes."""
-    return {"String": text, "Boolean": flag, "Float": 1.0 * number, "Double": 1.0 * number}.get(
-        kind, number
-    )
+    if kind in ("String", "LocalizedText"):
+        return text
+    if "Int" in kind or kind in ("Byte", "SByte"):
+        return number
+    if kind not in ("Boolean", "Float", "Double"):
+        raise DataError(f"A status node holds {kind}. It needs a text, a number or a Boolean.")
+    return flag if kind == "Boolean" else float(number)

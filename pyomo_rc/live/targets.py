@@ -78,15 +78,22 @@ class Targets:
         self._nodes = stored["nodes"] if stored else {}
         for kind, given in self._given.items():
             for label, own in given.items():
-                old, then = saved[kind].get(label, own), built_then[kind].get(label)
-                is_news = not self._is_new or not own == self._built[kind][label] == then
-                self._set(kind, label, own if is_news else old)
-                if own != old:
-                    kept, dropped = (own, old) if is_news else (old, own)
-                    why = "as the program says" if is_news else "as it was changed while running"
-                    self._tell(
-                        f"The {kind} of {label} is {_text(kept)} {why}, not {_text(dropped)}."
-                    )
+                old, then = saved[kind].get(label, own), built_then[kind].get(label) or {}
+                built = self._built[kind][label]
+                news = {
+                    field: value
+                    for field, value in own.items()
+                    if not (self._is_new and value == built[field] == then.get(field, np.nan))
+                }
+                try:
+                    self._set(kind, label, kept := old | news)
+                except ModelError:  # one end has passed the other
+                    self._set(kind, label, kept := own)
+                head = f"The {kind} of {label} is {_text(kept)}"
+                if kept != old:
+                    self._tell(f"{head} as the program says, not {_text(old)}.")
+                elif kept != own:
+                    self._tell(f"{head} as it was changed while running, not {_text(own)}.")
         self._known = self._now()
 
     def _tell(self, text: str) -> None:

@@ -41,14 +41,21 @@ class Writer:
         )
         return problems[0] if problems else None
 
-    def order(self, inputs: Values, held: Values) -> np.ndarray:
-        """The inputs, with NaN for all other settings. Raises if they could never be written."""
+    def order(self, inputs: Values, held: Values, console: Console) -> np.ndarray:
+        """The inputs, with NaN for all other settings.
+
+        Beyond a hard limit it raises. A loop must go on, so there `write` stops at the limit.
+        """
         settings = self._system.settings
         vector = settings.vector(inputs, None, settings.vector(held, None))
         ordered = settings.inputs.select(name for name, _ in named(inputs, "inputs"))
         for k in np.setdiff1d(ordered, settings.inputs.select(self._nodes)):
             raise ModelError(f"{settings.layout.labels[k]} is to be written, but has no node.")
-        if len(ordered) and (problem := self._broken_limit(vector, ordered)):
+        if (
+            console.on_poll is None
+            and len(ordered)
+            and (problem := self._broken_limit(vector, ordered))
+        ):
             raise ModelError(f"Nothing was written, as that is beyond a hard limit: {problem}.")
         return np.where(np.isin(np.arange(len(vector)), ordered), vector, np.nan)
 
@@ -69,7 +76,13 @@ class Writer:
             self.take_back(connection, console)
             raise RefusedError("Nothing was written: half of the last move was still in force.")
         names = [name for name, own in self._entries.items() if np.isin(own, ordered).any()]
-        target = self._within_max_move(order, held, console.max_move)
+        beyond = np.abs(np.clip(held, *self._bounds) - held) > console.move_limits(len(held))
+        for k in ordered[beyond[ordered]]:
+            raise RefusedError(
+                f"Nothing was written: {self._system.settings.layout.labels[k]} is {held[k]:g}, "
+                "more than one move beyond its limits. Bring it back by hand."
+            )
+        target = self._within_max_move(self._within_bounds(order, console), held, console)
         vector = np.where(np.isnan(target), held, target)
         vector = np.where(np.isnan(vector), self._system.settings.nominal, vector)
         if problem := self._broken_limit(vector, ordered):
@@ -103,11 +116,24 @@ class Writer:
         """The operator has taken over."""
         self._to_take_back = {}
 
+    def by_name(self, written: np.ndarray) -> dict[str, Any]:
+        values = {name: written[entries] for name, entries in self._entries.items()}
+        return {k: v if len(v) > 1 else v[0] for k, v in values.items() if not np.isnan(v).any()}
+
+    def _within_bounds(self, order: np.ndarray, console: Console) -> np.ndarray:
+        inside, labels = np.clip(order, *self._bounds), self._system.settings.layout.labels
+        for k in np.flatnonzero(np.abs(inside - order) > _SAME * np.abs(order)):
+            console.alarms.raise_(
+                LoopAlarm.INPUT_NOT_FOLLOWING,
+                f"{labels[k]} is held at its bound of {inside[k]:g}, and {order[k]:g} was ordered. "
+                "Give the controller the same bounds.",
+            )
+        return inside
+
     @staticmethod
-    def _within_max_move(order: np.ndarray, held: np.ndarray, max_move: Any) -> np.ndarray:
+    def _within_max_move(order: np.ndarray, held: np.ndarray, console: Console) -> np.ndarray:
         """The set points may have changed since the order was made. Go a part of the way then."""
-        limits = np.full(len(order), np.inf)
-        limits[: np.size(max_move)] = max_move
+        limits = console.move_limits(len(order))
         if np.any(np.isnan(held) & ~np.isnan(order) & np.isfinite(limits)):
             raise RefusedError("Nothing was written: a set point has no value to move from.")
         move = np.nan_to_num(order - held)
