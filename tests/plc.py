@@ -124,5 +124,10 @@ class Plc:
 
         self._server.tloop.post(run())
 
+    def spoil(self, name):
+        """Give a tag a bad status, until it is set again."""
+        bad = ua.StatusCode(ua.StatusCodes.BadSensorFailure)
+        self._attribute(name, "Value").value = ua.DataValue(self._first[name], bad)
+
     def set(self, **values):
         self.scan(lambda: values)

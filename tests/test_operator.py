@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import threading
 import time
 
@@ -14,7 +15,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_rc as rc
 from pyomo_rc.live import counting
-from pyomo_rc.live.console import Console
+from pyomo_rc.live.console import Console, CycleClock
 from tests import soak
 from tests.plc import FEEDS, Plc, connect, node, wait_for
 
@@ -193,6 +194,84 @@ def test_a_counter_that_ticks_and_falls_back_is_no_cycle(room):
             room.settle()
         room.cycle(mean=0.123)
     assert table(room.folder, "record")["mean"].tolist()[1:] == [0.123]
+
+
+@slow
+def test_an_early_tick_that_outlasts_the_grace_brings_no_second_move(room, monkeypatch):
+    with room.running(grace=0):
+        room.cycle()
+        monkeypatch.setattr(CycleClock, "expected_cycles", lambda *_: 0.1)
+        before = room.feeds
+        for count in (2, 1):
+            room.plc.set(count=count)
+            room.settle()
+        assert room.feeds == before and len(table(room.folder, "record")) == 1
+        room.plc.set(count=2)  # a cycle without results counts once it is due
+        monkeypatch.undo()
+        wait_for(lambda: len(table(room.folder, "record")) == 2)
+
+
+@slow
+def test_a_glitch_during_a_step_raises_no_alarm(room, monkeypatch):
+    step = rc.Controller.step
+
+    def step_with_a_glitch(*arguments, **options):
+        monkeypatch.undo()
+        room.plc.set(count=room.plc["count"] + 1)
+        return step(*arguments, **options)
+
+    with room.running(grace=5):
+        room.cycle()
+        monkeypatch.setattr(rc.Controller, "step", step_with_a_glitch)
+        room.cycle()
+        room.plc.set(count=2)
+        room.settle()
+        assert room.cycle()["alarms"] == ""
+
+
+@slow
+def test_a_mode_that_cannot_be_read_is_manual_with_an_alarm(room):
+    with room.running(auto=node("auto"), alarms=node("alarms")):
+        room.plc.spoil("auto")
+        assert room.cycle()[["status", "alarms"]].tolist() == ["manual", "bad_mode"]
+        assert room.plc["alarms"] == "bad_mode"
+        room.plc.set(auto=True)
+        assert room.cycle(2)["alarms"] == ""
+
+
+@slow
+@pytest.mark.parametrize("typed", [70.0, -1e6])
+def test_a_mistyped_set_point_is_ignored_and_blocks_no_limit(room, tank, typed):
+    controller = controller_of(tank, limits={"mean": (None, 9.0)})
+    nodes = {"setpoints": {"mean": node("target")}, "limits": {"mean": (None, node("most"))}}
+    with room.running(controller, **nodes):
+        room.plc.set(target=typed, most=0.8)
+        assert "bad_target" in room.cycle()["alarms"]
+    assert controller.setpoints["mean"] == 0.7 and controller.limits["mean"].upper == 0.8
+
+
+@slow
+def test_a_set_point_in_single_precision_is_the_one_that_was_typed(tank, tmp_path):
+    with Plc(target=ua.Variant(0.7, ua.VariantType.Float)) as plc:
+        room = Room(tank, plc, tmp_path)
+        with room.running(setpoints={"mean": node("target")}):
+            assert room.controller.setpoints["mean"] == 0.7
+    assert "has changed" not in (tmp_path / "status.html").read_text()
+
+
+@slow
+def test_the_charts_keep_meters_apart_and_show_past_set_points(room):
+    def heights(chart, style):
+        figure = (room.folder / "status.html").read_text().split("<figure>")[chart + 1]
+        paths = re.findall(f'class="{style}" d="(.*?)"', figure)
+        return [float(y) for y in re.findall(r"[ML][\d.]+ ([\d.]+)", "".join(paths))]
+
+    with room.running(readback={"feed[0]": node("meter")}, setpoints={"mean": node("target")}):
+        room.cycle(meter=0.2)
+        room.plc.set(target=0.6)
+        room.cycle(meter=0.2)
+    assert len(set(heights(0, "target"))) == 2
+    assert len(meter := heights(-3, "measured")) == 2 and min(meter) > max(heights(-3, "past"))
 
 
 @slow

@@ -56,6 +56,16 @@ class Reading:
     value: np.ndarray
     stamp: datetime.datetime | None
     status: str
+    is_single: bool = False
+
+    @property
+    def as_entered(self) -> np.ndarray:
+        """The decimal that was typed: 0.7, where single precision holds 0.699999988."""
+        return (
+            self.value.astype(np.float32).astype(str).astype(float)
+            if self.is_single
+            else self.value
+        )
 
     def is_newer_than(self, other: "Reading") -> bool:
         if self.stamp is None or other.stamp is None:
@@ -201,7 +211,9 @@ class Connection:
                 except (TypeError, ValueError):
                     numbers, status = value, NO_NUMBER
                 value = np.where(np.isfinite(numbers), numbers, np.nan) if numbers.size else value
-            found[name] = Reading(value, answer.SourceTimestamp, status)
+            found[name] = Reading(
+                value, answer.SourceTimestamp, status, self.type_of(name) == "Float"
+            )
         return found
 
     def write(self, values: dict[str, Any]) -> dict[str, str]:

@@ -24,6 +24,7 @@ class LoopAlarm(enum.StrEnum):
     CONNECTION_LOST = "connection_lost"
     COUNTER_FAULT = "counter_fault"
     BAD_TARGET = "bad_target"
+    BAD_MODE = "bad_mode"
 
 
 class Mode(enum.StrEnum):

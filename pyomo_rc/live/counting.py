@@ -60,6 +60,11 @@ class CycleCounter:
         )
         return rise if is_plausible else 1
 
+    def is_due(self) -> bool:
+        """Whether the time allows that the running cycle has ended."""
+        expected = self.console.clock.expected_cycles(self._since)
+        return expected is None or not self._saw_start or expected > 1 / _TIMING
+
     def has_ended(self, count: float, has_new_results: bool) -> bool:
         """Whether this value of the counter shows that a cycle has ended since the last call."""
         if math.isnan(count) or count == self.base:
@@ -75,8 +80,7 @@ class CycleCounter:
         )
         if 0 < rise <= max(_SMALL_RISE, _TIMING * (expected or 0.0)) or count == self._doubted + 1:
             return True
-        is_due = expected is None or not self._saw_start or expected > 1 / _TIMING
-        if has_new_results and is_due:
+        if has_new_results and self.is_due():
             return True
         if count != self._doubted:
             self._doubted = count

@@ -99,7 +99,8 @@ class _LiveLoop:
         console.on_poll = self._refresh
         attach(self._plant, console)
         self._targets.check_nodes()
-        self._page.rows.extend(map(_numbers, folder.record.recent[-SHOWN_CYCLES:]))
+        recent = map(_numbers, folder.record.recent[-SHOWN_CYCLES:])
+        self._page.recall(recent, self._told.get("metered", {}))
         if (last := folder.record.last) is not None:
             self._cycle = int(last["cycle"])
             if last["counter"] and hasattr(self._plant, "counter"):
@@ -185,7 +186,9 @@ class _LiveLoop:
         self._folder.record.append(
             row | {"counter": getattr(plant, "counter", None), "timestamp": now()}
         )
-        self._page.rows.append(row)
+        self._page.add(
+            row, {k: self._told["applied"].get(k, np.nan) for k in self._told["metered"]}
+        )
         self._targets.update()
         self._step(row)
         self._advise()

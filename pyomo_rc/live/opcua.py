@@ -267,9 +267,7 @@ class OpcUaPlant:
                 if (end := self._look(readings, None)) and self._was_written_after(readings):
                     counter = {self._counter: readings[self._counter]}
                     end, is_late = _End(end.count, end.time, {**before, **counter}), True
-        if is_late and self._has_returned:
-            cause = "A cycle ended before its inputs were decided: the step takes too long."
-            self._console.alarms.raise_(LoopAlarm.LATE_STEP, cause)
+        missed = end if is_late else None
         while not (end and self._is_complete(readings, end)):
             if not end and time.monotonic() > deadline:
                 return None
@@ -277,9 +275,13 @@ class OpcUaPlant:
             self._panel.show(connection, self._console)
             self._tell_loop()
             time.sleep(self._poll)
-            end = self._look(readings := self._read(connection), end)
+            if (end := self._look(readings := self._read(connection), end)) is None:
+                missed = None  # that was a glitch, so the order came in time
+        if missed and self._has_returned:
+            cause = "A cycle ended before its inputs were decided: the step takes too long."
+            self._console.alarms.raise_(LoopAlarm.LATE_STEP, cause)
         self._panel.show(connection, self._console)
-        return self._finish(readings, end, earlier if is_late else self._written)
+        return self._finish(readings, end, earlier if end is missed else self._written)
 
     def _tell_loop(self) -> None:
         if self._console.on_poll is not None:
@@ -324,9 +326,11 @@ class OpcUaPlant:
         return end
 
     def _is_complete(self, readings: Readings, end: _End) -> bool:
+        """A tick that comes too early and without results may be a glitch, so it has to last."""
         cycles = self._counting.rise_to(end.count)
+        is_borne_out = self._counting.is_due() or self._results.any_changed(readings)
         arrived = (self._results.has_arrived(readings, n, cycles) for n in self._outputs.values())
-        return time.monotonic() > end.time + self._grace or all(arrived)
+        return is_borne_out and (time.monotonic() > end.time + self._grace or all(arrived))
 
     def _finish(self, readings: Readings, end: _End, written: np.ndarray) -> dict[str, Value]:
         """`written` is the order that the cycle should have had."""

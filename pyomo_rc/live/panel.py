@@ -69,11 +69,15 @@ class Panel:
         """A mode that cannot be read is manual. A target that cannot be read stays as it was."""
         switch = readings[self._auto].value[0] if self._auto else 1.0
         is_auto = switch != 0 and not np.isnan(switch)
+        if self._auto and self._write and np.isnan(switch):
+            status = readings[self._auto].status
+            cause = f"The node {self._auto} has no usable value ({status}), so the mode is manual."
+            console.alarms.raise_(LoopAlarm.BAD_MODE, cause)
         console.set_mode(
             Mode.ADVISORY if not self._write else Mode.AUTO if is_auto else Mode.MANUAL
         )
         for name, kind, node in self._targets:
-            entries, value = self._outputs.where(name), readings[node].value
+            entries, value = self._outputs.where(name), readings[node].as_entered
             if len(value) not in (1, len(entries)) or not np.isfinite(value).all():
                 cause = f"The node {node} has no usable value for {name} ({readings[node].status})."
                 console.alarms.raise_(LoopAlarm.BAD_TARGET, cause)

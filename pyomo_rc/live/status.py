@@ -2,7 +2,8 @@
 
 import collections
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,13 +38,41 @@ def _entries(table: Any) -> np.ndarray:
     return np.column_stack([np.array(table[name].tolist()) for name in table])[:_PLANNED_CYCLES]
 
 
+@dataclass(frozen=True)
+class _Cycle:
+    """A row of the record, and what the record lacks of it.
+
+    Attributes:
+        held: By label, the set points of the inputs for which the row has a meter's reading.
+        targets: (2, outputs). The ends of the outputs' set points.
+    """
+
+    row: Mapping[str, float]
+    held: Mapping[str, float]
+    targets: np.ndarray
+
+
 class StatusPage:
-    """`rows` holds the last rows of the record, with numbers."""
+    """It remembers the last cycles."""
 
     def __init__(self, path: Path, driver: Driver, console: Console) -> None:
         self._path, self._driver, self._console = path, driver, console
-        self.rows = collections.deque[Mapping[str, float]](maxlen=SHOWN_CYCLES)
+        self._cycles = collections.deque[_Cycle](maxlen=SHOWN_CYCLES)
         self._has_failed = False
+
+    def add(self, row: Mapping[str, float], held: Mapping[str, float]) -> None:
+        """A cycle that has just ended, with the set points of the inputs that a meter has read."""
+        self._cycles.append(_Cycle(row, held, self._targets()))
+
+    def recall(self, rows: Iterable[Mapping[str, float]], metered: Iterable[str]) -> None:
+        """Rows from before a restart, which have no set points for the `metered` inputs."""
+        held, targets = dict.fromkeys(metered, np.nan), np.nan * self._targets()
+        self._cycles.extend(_Cycle(row, held, targets) for row in rows)
+
+    def _targets(self) -> np.ndarray:
+        core = self._driver.core
+        target = core.state.target
+        return target.setpoints.copy() if target else np.full((2, len(core.spec.outputs)), np.nan)
 
     def write(self, metered: Mapping[str, float], is_running: bool) -> None:
         """`metered` holds the meters' last readings, by label. This never raises."""
@@ -73,7 +102,7 @@ class StatusPage:
             "title": self._path.resolve().parent.name,
             "mode": console.mode if is_running else "stopped",
             "status": core.state.loop.status,
-            "cycle": int(self.rows[-1]["cycle"]) if self.rows else -1,
+            "cycle": int(self._cycles[-1].row["cycle"]) if self._cycles else -1,
             "written": now(),
             "refresh": _REFRESH,
             "stale_after": round(stale),
@@ -83,12 +112,14 @@ class StatusPage:
             "inputs": inputs,
             "reasons": reasons,
             "charts": [*output_charts[:_MOST_CHARTS], *input_charts[:_MOST_CHARTS]]
-            * bool(self.rows),
+            * bool(self._cycles),
         }
 
     def _past(self, label: str) -> tuple[np.ndarray, np.ndarray]:
         names = "cycle", column_for(label)
-        cycles, values = (np.array([row[name] for row in self.rows], float) for name in names)
+        cycles, values = (
+            np.array([own.row[name] for own in self._cycles], float) for name in names
+        )
         return cycles, values
 
     def _chart(self, label: str, lines: list[Line], limits: list[float]) -> Chart:
@@ -98,12 +129,13 @@ class StatusPage:
     def _outputs(self, plan: Plan | None) -> tuple[list[dict[str, Any]], list[Chart]]:
         core, rows, charts = self._driver.core, [], []
         spec, limits = core.spec, core.spec.limits.by_label()
+        targets = self._targets()
         if plan:
             expected, band = _entries(plan.outputs), 2 * _entries(plan.deviations)
             ahead = core.cycle + np.arange(len(expected))
         for k in np.union1d(self._driver.measured, spec.assumed.controlled).astype(int):
             label, (cycles, values) = spec.outputs.labels[k], self._past(spec.outputs.labels[k])
-            ends = core.state.target.setpoints[:, k] if core.state.target else np.full(2, np.nan)
+            ends = targets[:, k]
             sides = [side for side in spec.limits.sides if side.entry == k]
             last, limit = values[-1] if len(values) else np.nan, limits.get(label)
             rows.append(
@@ -121,8 +153,11 @@ class StatusPage:
                 own = expected[:, k]
                 lines += [Line("band", ahead, own + band[:, k], own - band[:, k])]
                 lines += [Line("plan", ahead, own)]
-            span = np.array([core.cycle - 0.5, core.cycle + _PLANNED_CYCLES - 1])
-            lines += [Line("target", span, np.full(2, end)) for end in set(ends[np.isfinite(ends)])]
+            span = np.append(cycles, [core.cycle, core.cycle + _PLANNED_CYCLES - 1])
+            courses = np.array([*(own.targets[:, k] for own in self._cycles), ends, ends]).T
+            for course in courses[:1] if np.array_equal(courses[0], courses[1], True) else courses:
+                if np.isfinite(course).any():
+                    lines.append(_steps("target", span, course))
             charts.append(self._chart(label, lines, [side.value for side in sides]))
         return rows, charts
 
@@ -146,7 +181,15 @@ class StatusPage:
                     "bounded_by": ", ".join(row.kind for row in active if row.name == label),
                 }
             )
-            lines = [_steps("past", *self._past(label))]
+            cycles, recorded = self._past(label)
+            is_metered = np.array([label in own.held for own in self._cycles], bool)
+            held = np.where(
+                is_metered, [own.held.get(label, np.nan) for own in self._cycles], recorded
+            )
+            lines = [
+                _steps("past", cycles, held),
+                Line("measured", cycles[is_metered], recorded[is_metered]),
+            ]
             if planned is not None:
                 lines.append(_steps("plan", core.cycle + np.arange(len(planned)), planned[:, k]))
             own = spec.moved == k

@@ -5,7 +5,7 @@ last time has said nothing new, and neither has a node that holds the same value
 """
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ _log = logging.getLogger(__name__)
 
 Table = dict[str, dict[str, Any]]
 """By kind, "set point" or "limit", and then by label: the fields of a `Limit`, as plain data."""
+_SIDES = {"set point": ("setpoint",), "limit": ("lower", "upper")}
+"""The nodes that make up a target of each kind. They are taken or ignored together."""
 
 
 def _ends(lower: float, upper: float) -> dict[str, float | None]:
@@ -44,7 +46,7 @@ class Targets:
 
     def _table(self, setpoints: np.ndarray | None, limits: dict[str, Limit]) -> Table:
         labels = self._core.spec.outputs.labels
-        used = [] if setpoints is None else np.flatnonzero(~np.isnan(setpoints[0]))
+        used = [] if setpoints is None else np.flatnonzero(~np.isnan(setpoints[0])).tolist()
         return {
             "set point": {
                 labels[k]: _ends(*setpoints[:, k]) for k in used if setpoints is not None
@@ -73,12 +75,13 @@ class Targets:
 
     def resume(self, stored: dict[str, Any] | None) -> None:
         """After the controller has been restored. A folder of format 2 has nothing `stored`."""
-        saved = stored["in force"] if stored else self._now()
+        saved: Table = stored["in force"] if stored else self._now()
         built_then = stored["built"] if stored else self._as_built()
         self._nodes = stored["nodes"] if stored else {}
         for kind, given in self._given.items():
             for label, own in given.items():
-                old, then = saved[kind].get(label, own), built_then[kind].get(label) or {}
+                old = saved[kind].get(label) or own
+                then = built_then[kind].get(label) or {}
                 built = self._built[kind][label]
                 news = {
                     field: value
@@ -113,14 +116,15 @@ class Targets:
     def update(self) -> bool:
         """Take what has changed on the nodes. Gives whether any target has changed, anywhere."""
         for label, values in self._console.targets.items():
-            if values == self._nodes.get(label):
-                continue
-            try:
-                self._take(label, values, self._nodes.get(label, {}))
-                self._nodes[label] = dict(values)
-            except ModelError as error:
-                cause = f"Ignoring the target of {label} on the server. {error}"
-                self._console.alarms.raise_(LoopAlarm.BAD_TARGET, cause)
+            taken = self._nodes.setdefault(label, {})
+            for kind, sides in _SIDES.items():
+                news = {s: values[s] for s in sides if s in values and values[s] != taken.get(s)}
+                try:
+                    self._take(label, news)
+                    taken |= news
+                except ModelError as error:
+                    cause = f"Ignoring the {kind} of {label} on the server. {error}"
+                    self._console.alarms.raise_(LoopAlarm.BAD_TARGET, cause)
         before, self._known = self._known, self._now()
         for kind, present in self._known.items():
             for label in (label for label, own in present.items() if own != before[kind][label]):
@@ -129,18 +133,26 @@ class Targets:
                 _log.info("%s", text)
         return before != self._known
 
-    def _take(self, label: str, values: dict[str, float], before: dict[str, float]) -> None:
-        spec, now = self._core.spec, self._now()
-        readout, (k,) = spec.system.readout, spec.outputs.where(label)
-        news = {side: value for side, value in values.items() if before.get(side) != value}
-        if (value := news.pop("setpoint", None)) is not None:
-            if not readout.lower[k] <= value <= readout.upper[k]:
-                raise ModelError(f"It is {value:g}, outside the output's bounds.")
+    def _take(self, label: str, news: dict[str, float]) -> None:
+        """`news` holds a set point, or sides of a limit."""
+        if (value := news.get("setpoint")) is not None:
+            self._check_possible(label, value)
             # A node moves the one end of a range that has only one.
-            own = now["set point"].get(label, {"lower": value, "upper": value})
+            own = self._now()["set point"].get(label, {"lower": value, "upper": value})
             self._set("set point", label, {s: None if own[s] is None else value for s in own})
-        if news and label in now["limit"]:
-            self._set("limit", label, asdict(replace(Limit(**now["limit"][label]), **news)))
+        elif news and (limit := self._now()["limit"].get(label)):
+            self._set("limit", label, limit | news)
+
+    def _check_possible(self, label: str, value: float) -> None:
+        """What could not be a reading of an output cannot be its set point."""
+        core, spec = self._core, self._core.spec
+        readout, (k,) = spec.system.readout, spec.outputs.where(label)
+        if not readout.lower[k] <= value <= readout.upper[k]:
+            raise ModelError(f"It is {value:g}, outside the output's bounds.")
+        values = np.where(np.arange(len(spec.outputs)) == k, value, np.nan)
+        with core.lock:
+            if spec.plausible.excludes(values, core.estimator.outputs)[k]:
+                raise ModelError(f"It is {value:g}, far beyond all that the model can reach.")
 
     def stored(self) -> dict[str, Any]:
         return {"in force": self._known, "built": self._built, "nodes": self._nodes}
