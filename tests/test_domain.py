@@ -276,3 +276,34 @@ def test_an_impurity_gets_a_tolerance_of_its_own():
     assert run.outputs["left"][0] / math.exp(-24) == pytest.approx(1, rel=1e-3)
     with pytest.raises(rc.ModelError, match="Unknown output 'lift'"):
         rc.simulate(process, cycles=1, tolerance={"lift": 1e-3})
+
+
+@pytest.mark.parametrize("follows", ["c", "feed"])
+@pytest.mark.parametrize("shape", [lambda z: z**3 - z, lambda z: pyo.sin(z - 1)])
+def test_a_root_that_moves_far_is_not_taken_for_the_next_but_one(follows, shape):
+    """Parallel branches, which never fold: y stays 1 above what it follows."""
+    m = models.one_state(models.linear, (0, 4), 1.0)
+    m.feed.setub(20)
+    m.y = pyo.Var(m.t, initialize=2)
+    m.root = pyo.Constraint(m.t, rule=lambda m, t: shape(m.y[t] - m.component(follows)[t]) == 0)
+    process = models.process_of(m, y=rc.Mean(m.y))
+    for feed in ([4, 4], [1, 7], [1, 15]):
+        css = rc.solve_css(process, inputs={"feed": feed}, check_grid=False)
+        assert css.outputs["y"] == pytest.approx(np.mean(feed) + 1)
+    run = rc.simulate(process, cycles=8, inputs={"feed": 10}, check_grid=False)
+    assert run.outputs["y"].iloc[-1] == pytest.approx(11)
+
+
+@pytest.mark.parametrize("first", [1.6, 1.8, 2.0, 2.4])
+def test_a_swinging_plant_settles_in_the_well_that_it_really_reaches(first):
+    def duffing(x, v):
+        return v, x - x**3 - 0.1 * v
+
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.c = pyo.Var(m.t, [0, 1], initialize=lambda m, t, i: (first, 0)[i])
+    m.dc = DerivativeVar(m.c, wrt=m.t)
+    m.law = pyo.Constraint(m.t, [0, 1], rule=lambda m, t, i: m.dc[t, i] == duffing(*m.c[t, :])[i])
+    end = solve_ivp(lambda _, y: duffing(*y), (0, 300), [first, 0], rtol=1e-9, atol=1e-11).y[0, -1]
+    css = rc.solve_css(plain(m, x=rc.Mean(m.c[:, 0])), stable=True)
+    assert css.outputs["x"] == pytest.approx(end, abs=1e-4)

@@ -236,3 +236,13 @@ def test_a_change_in_pyomos_internals_fails_loudly(monkeypatch):
     monkeypatch.setitem(internals.rules._RULES, pyo.Var, "_renamed")
     with pytest.raises(rc.Error, match="has changed where a component keeps its rule"):
         internals.check_pyomo.__wrapped__()
+
+
+def test_a_function_keeps_its_attributes_in_the_snapshot():
+    def feed(t):
+        return feed.level if t < 0.74 else 0.0
+
+    feed.level = 1.0
+    m = models.one_state(lambda m, t: feed(t) - m.c[t])
+    process = rc.Process(m, rc.Phase(m.t), outputs={"mean": rc.Mean(m.c)})
+    assert rc.solve_css(process).outputs["mean"] == pytest.approx(0.37)

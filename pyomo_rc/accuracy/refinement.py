@@ -122,7 +122,7 @@ class Verdict(Generic[S]):
         grid = {"fineness": self.solution.process._fineness, "adapted": self.adapted}
         return grid | {"error_estimates": errors[:count]}
 
-    def _findings(self, allowed: np.ndarray | float) -> str | None:
+    def _findings(self, allowed: np.ndarray, is_required: bool = False) -> str | None:
         solution, worst = self.solution, dict[str, int]()
         errors = np.where(solution.watched, self.errors, 0.0)
         failing = np.flatnonzero(errors > allowed)
@@ -136,8 +136,12 @@ class Verdict(Generic[S]):
             return f"no estimate of its error exists, as a finer grid in {source} acts otherwise"
         by = "may be off by" if source == "space" and self.unchecked else "is off by about"
         sizes = (
-            f"{solution.labels[k]} {by} {errors[k] * solution.scales[k]:.2g} ({errors[k]:.1e} of "
-            "its scale)"
+            f"{solution.labels[k]} {by} {errors[k] * solution.scales[k]:.2g} "
+            + (
+                f"({allowed[k] * solution.scales[k]:.2g} is allowed)"
+                if is_required
+                else f"({errors[k]:.1e} of its scale)"
+            )
             for k in worst.values()
         )
         return f"{listing(sizes, 3)}, mostly from the grid in {source}"
@@ -153,7 +157,7 @@ class Verdict(Generic[S]):
         if not check:
             return
         required = self.request.required(self.solution)
-        if findings := self._findings(required):
+        if findings := self._findings(required, is_required=True):
             error = ConvergenceError(
                 f"The tolerance{f' of {tolerance:g}' if tolerance else ''} was not reached: "
                 f"{findings}. {self.unchecked or self.limit or ''}"

@@ -1,7 +1,8 @@
 """Keep algebraic variables on the branch on which they began.
 
 The branch is that of the root which the phase's initial values lead to. The kernel refuses any
-other (see branches.c). Where it then finds no root, the right one is followed from a known point.
+other (see branches.c). Where it then finds no root, or one that may be the next branch but one,
+the right one is followed from a known point.
 """
 
 import contextlib
@@ -15,6 +16,8 @@ from pyomo_rc.kernel.phase import ElementError, Elements, PhaseKernel
 _INSTANT = 1e8
 """The inverse of a width, as a share of the phase, in which no state moves."""
 _LEAST_STRIDE, _MOST_STRIDES = 1e-9, 200
+_ON_THE_WAY = np.array([0.25, 0.5, 0.75])
+"""The shares of the way between two points at which the determinants are sampled."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,10 @@ class Point:
         return Elements(values, starts, self.settings[None].copy(), given, np.array([_INSTANT]))
 
 
+def point_of(elements: Elements, k: int, point: int) -> Point:
+    return Point(elements.values[k, point], elements.settings[k], elements.given[k, point])
+
+
 def consistent(kernel: PhaseKernel, guess: Point) -> Point | None:
     """The same point with its algebraic variables solved; None if the kernel fails."""
     instant = guess.as_element(kernel)
@@ -45,19 +52,42 @@ def consistent(kernel: PhaseKernel, guess: Point) -> Point | None:
     return Point(instant.values[0, 0], guess.settings, guess.given)
 
 
+def possible_jumps(kernel: PhaseKernel, known: Point, elements: Elements) -> np.ndarray:
+    """The elements that may lie on another branch than the point before them; `known` precedes all.
+
+    The next branch but one has the right sign again, but the straight way to it has not.
+    """
+
+    def on_the_way(first: np.ndarray, ends: np.ndarray, own: np.ndarray) -> np.ndarray:
+        before = np.vstack([first, ends[:-1]])
+        before = before[:, None] if own.ndim == 3 else before
+        return np.concatenate([before + share * (own - before) for share in _ON_THE_WAY])
+
+    samples = Elements(
+        on_the_way(known.values, elements.values[:, -1], elements.values),
+        np.tile(elements.starts, (len(_ON_THE_WAY), 1)),
+        on_the_way(known.settings, elements.settings, elements.settings),
+        on_the_way(known.given, elements.given[:, -1], elements.given),
+        np.tile(elements.rates, len(_ON_THE_WAY)),
+    )
+    is_wrong = (kernel.determinant_signs(samples) * kernel.branch_signs < 0).any(axis=(1, 2))
+    return np.flatnonzero(is_wrong.reshape(len(_ON_THE_WAY), -1).any(axis=0))
+
+
 def continued(kernel: PhaseKernel, known: Point, wanted: Point) -> Point | None:
     """The consistent values for the states and settings of `wanted`, on the branch of `known`."""
-    reached, stride, algebraic = 0.0, 1.0, known.values[kernel.states :]
+    reached, stride, last = 0.0, 1.0, known
     for _ in range(_MOST_STRIDES):
         guess = known.towards(wanted, share := min(reached + stride, 1.0))
-        guess.values[kernel.states :] = algebraic
-        if (found := consistent(kernel, guess)) is None:
+        guess.values[kernel.states :] = last.values[kernel.states :]
+        found = consistent(kernel, guess)
+        if found is None or len(possible_jumps(kernel, last, found.as_element(kernel))):
             if (stride := (share - reached) / 4) < _LEAST_STRIDE:
                 break
         elif share == 1:
             return found
         else:
-            reached, stride, algebraic = share, 2 * stride, found.values[kernel.states :]
+            reached, stride, last = share, 2 * stride, found
     return None
 
 

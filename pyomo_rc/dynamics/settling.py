@@ -18,8 +18,10 @@ _PLAIN_CYCLES = 4
 """They are taken this many at a time, where an implicit step would span no more."""
 _GROWTH_PER_STEP = 0.5
 """An implicit step that lets a mode grow by 100 % or more would turn it round."""
-_NONLINEAR = 0.3
-"""A step fails if the gap after it misses its prediction by this share."""
+_NONLINEAR, _LINEAR = 0.3, 0.01
+"""A step stands if the gap after it misses its prediction by less than the first share of that
+prediction, or by less than the second share of the gap before. A step that skips a fast swing
+could otherwise land in another basin of attraction."""
 _NEAR = 0.01
 """Newton's method takes over once its step is this share of the state."""
 _AT_REST, _UPSET = 1e-7, 1e-3
@@ -66,7 +68,10 @@ def settle(model: CycleMap, state: np.ndarray, vector: np.ndarray) -> Cycle:
         step = Resolvent(local, 1 / stride)(gap)
         trial = try_cycle(model, cycle.state + step, cycle)
         missed = np.inf if trial is None else size_of(gap_of(trial) - step / stride, local.scale)
-        if trial is not None and missed <= _NONLINEAR * size_of(gap, local.scale):
+        allowed = max(
+            _NONLINEAR * size_of(step / stride, local.scale), _LINEAR * size_of(gap, local.scale)
+        )
+        if trial is not None and missed <= allowed:
             cycle, stride = trial, 2 * stride
         else:
             stride /= 4

@@ -27,6 +27,8 @@ from pyomo_rc.modeling.system import System
 
 _SHORT_STEP = 100.0
 """A first guess is sought at the end of a step that is this many times shorter than the element."""
+_SAME_ROOT = 1e-6
+"""Two solutions of an element are one if they differ by less than this share of each unknown."""
 _FOLD = " If an algebraic variable must jump to another root there, give it a fast lag."
 _CAUSES = {
     Status.UNDEFINED: "is undefined (a logarithm or root of a negative number, 0/0 or an overflow)",
@@ -158,22 +160,58 @@ class Stepper:
     ) -> PhaseSolution:
         """`near` is a similar solution, which only speeds the solve. A `trial` gets no costly
         second guess where the kernel fails."""
-        elements = self.new_elements(vector[self.schedule])
         guess = self.first_values(vector) if near is None else near.values[0, 0]
+        elements = self.new_elements(vector[self.schedule])
         initial = np.concatenate([state, guess[self.states :]])
         sizes = np.zeros(self.width) if near is None else near.sizes.copy()
         nearby, factors = (None, None) if near is None else (near.elements, near.factors)
-        first = 0
+        known = self._origin if near is None else branches.point_of(near.elements, 0, 0)
+        first = checked = 0
         while True:
             try:
                 self.kernel.run(elements, initial, sizes, nearby, factors, first)
-                return self.finish(elements, factors)
             except ElementError as error:
                 k = error.element
                 self._retry(
                     error, elements, elements.values[k - 1, -1] if k else initial, sizes, trial
                 )
                 first = k + 1
+                continue
+            if (mended := self._mend_jump(elements, known, sizes, checked)) is None:
+                return self.finish(elements, factors)
+            first = checked = mended + 1
+            nearby = factors = None
+
+    def _mend_jump(
+        self, elements: Elements, known: branches.Point | None, sizes: np.ndarray, first: int
+    ) -> int | None:
+        """Find the next element, from `first` on, that has jumped to another branch. Solve it on
+        the right one, and give its number."""
+        if known is None or not self.kernel.branch_signs.any():
+            return None
+        suspects = branches.possible_jumps(self.kernel, known, elements)
+        for k in suspects[suspects >= first].tolist():
+            found = elements.values[k].copy()
+            before = np.append(elements.starts[k], found[0, self.states :])
+            guess = self._along_branch(k, elements, before)
+            if self._succeeds(elements, k, guess, sizes):
+                changes = np.abs(elements.values[k] - found) / self.magnitudes(sizes)
+                if changes.max() > _SAME_ROOT:
+                    return k
+            elements.values[k] = found
+        return None
+
+    def _succeeds(
+        self, elements: Elements, k: int, guess: np.ndarray | None, sizes: np.ndarray
+    ) -> bool:
+        """Try element k from a guess of the values just after its start."""
+        if guess is None:
+            return False
+        try:
+            self.kernel.retry(elements, k, guess, np.maximum(sizes, np.abs(guess)))
+        except ElementError:
+            return False
+        return True
 
     def correct(self, elements: Elements, follows: np.ndarray, sizes: np.ndarray) -> PhaseSolution:
         """Solve elements that hold a guess. Those that `follows` marks start where the one before
@@ -199,15 +237,7 @@ class Stepper:
         """The kernel's guesses all follow from the values `before` the element. Try others."""
         k, failure = error.element, self.breakdown(error, elements)
 
-        def succeeds(guess: np.ndarray | None) -> bool:
-            if guess is None:
-                return False
-            try:
-                self.kernel.retry(elements, k, guess, np.maximum(sizes, np.abs(guess)))
-            except ElementError:
-                return False
-            return True
-
+        succeeds = functools.partial(self._succeeds, elements, k, sizes=sizes)
         if succeeds(self._along_branch(k, elements, before)):
             return
         if not (trial or self.kernel.linear):
@@ -224,9 +254,7 @@ class Stepper:
         if (known := self._origin) is None:
             return None
         if k:
-            known = branches.Point(
-                elements.values[k - 1, -1], elements.settings[k - 1], elements.given[k - 1, -1]
-            )
+            known = branches.point_of(elements, k - 1, -1)
         wanted = branches.Point(before, elements.settings[k], elements.given[k, 0])
         found = branches.continued(self.kernel, known, wanted)
         return None if found is None else found.values

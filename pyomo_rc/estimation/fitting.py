@@ -246,7 +246,10 @@ def fit_parameters(
         )
     errors, correlation = _uncertainty(found.jac / max(misfit, 1.0) ** 0.5, labels)
     for k in np.flatnonzero(np.minimum(x - tracked.lower, tracked.upper - x) < 1e-5):
-        warn(f"{labels[k]} ended on a bound, so its interval is only a rough guide.")
+        warn(
+            f"{labels[k]} ended on a bound, {tracked.decode(x)[k]:g}, so its interval is only a "
+            "rough guide. Give its bounds in estimate= if the true value may lie beyond."
+        )
     half = special.stdtrit(spare, (1 + confidence) / 2) * errors
     limits = (tracked.decode_within_bounds(x + s * half) for s in (-1, 1))
     vector[tracked.entries] = values = tracked.decode(x)

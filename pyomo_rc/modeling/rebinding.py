@@ -194,6 +194,7 @@ class Rebinder:
             code, self._scopes[id(scope)], function.__name__, new_defaults[0], tuple(cells.values())
         )
         rebuilt.__kwdefaults__ = new_defaults[1]
+        vars(rebuilt).update(vars(function) | self._changed(vars(function), depth + 1, freeze))
         return rebuilt
 
 
