@@ -37,6 +37,7 @@ nav:
   - Gallery: gallery.md
   - Guide:
       - modeling.md
+      - levels.md
       - design.md
       - accuracy.md
       - control.md

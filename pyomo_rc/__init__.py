@@ -48,7 +48,18 @@ if TYPE_CHECKING:
         OrthogonalCollocation,
         SpectralElements,
     )
-    from pyomo_rc.modeling.declarations import Final, Input, Mean, Peak, Phase, Ratio, Sampled, Sum
+    from pyomo_rc.modeling.declarations import (
+        Duration,
+        Final,
+        Input,
+        Integral,
+        Mean,
+        Peak,
+        Phase,
+        Ratio,
+        Sampled,
+        Sum,
+    )
     from pyomo_rc.modeling.process import Process
     from pyomo_rc.modeling.volumes import FiniteVolumes
     from pyomo_rc.plotting import plot_pareto
@@ -75,6 +86,7 @@ __all__ = [
     "ConvergenceError",
     "CubicSplines",
     "DataError",
+    "Duration",
     "EconomicController",
     "Error",
     "Estimate",
@@ -83,6 +95,7 @@ __all__ = [
     "Fit",
     "InfeasibleError",
     "Input",
+    "Integral",
     "Limit",
     "Mean",
     "ModelError",
@@ -141,7 +154,7 @@ _MODULES = {
     "modeling.axial": (
         "AxialGrid AxialProfile AxialScheme CubicSplines OrthogonalCollocation SpectralElements"
     ),
-    "modeling.declarations": "Final Input Mean Peak Phase Ratio Sampled Sum",
+    "modeling.declarations": "Duration Final Input Integral Mean Peak Phase Ratio Sampled Sum",
     "modeling.process": "Process",
     "modeling.volumes": "FiniteVolumes",
     "plotting": "plot_pareto",

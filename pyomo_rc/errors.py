@@ -36,6 +36,12 @@ class BreakdownError(ConvergenceError, ModelError):
     """The last values of the failing phase's unknowns that could be reached."""
     solved: Any = None
     """Its elements before the failure."""
+    edges: Any = None
+    """Further element edges, as fractions of the failing phase, that are known to be needed."""
+
+
+class EndlessPhaseError(BreakdownError):
+    """A phase never reaches its level, or an oscillation does not come round."""
 
 
 class InfeasibleError(Error, RuntimeError):

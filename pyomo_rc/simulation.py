@@ -9,10 +9,11 @@ from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.accuracy.transient import History, Transient
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.numerics import one_thread
-from pyomo_rc.dynamics.results import Run, describe, start_state
+from pyomo_rc.dynamics.results import Run, describe, durations_of, start_state
 from pyomo_rc.errors import Error, keep_partial, whole_number
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
+from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
 
 MOST_CYCLES = 10_000_000
@@ -22,38 +23,49 @@ MOST_CYCLES = 10_000_000
 def simulate(
     process: Process,
     *,
-    cycles: int,
+    cycles: int | None = None,
     inputs: Values = None,
     parameters: Values = None,
     start: Any = None,
     progress: bool | None = None,
     tolerance: Tolerance = None,
     check_grid: bool = True,
+    schedule: Table = None,
 ) -> Run:
-    """Simulate `cycles` cycles with the same inputs.
+    """Simulate `cycles` cycles, with the same inputs or on a schedule.
 
     Args:
         process: The plant.
-        cycles: How many.
+        cycles: How many. By default, up to the schedule's last row.
         inputs: Values by name, one or one per block; the rest are nominal.
         parameters: Likewise.
         start: The first state, and nothing else: a CSS or a run (on any grid), or values by
             variable name. The default is the model's initial conditions and initial values.
         progress: Force the progress bar on or off.
         tolerance, check_grid: As in `solve_css`, for the largest error over the cycles.
+        schedule: Inputs and parameters by cycle: a table whose index numbers the cycles from 0, or
+            a dict of columns. A value holds until a later row sets another; an empty cell sets
+            none.
 
     Raises:
         ConvergenceError: If a cycle has no solution. Its `partial` holds the cycles before.
     """
     request, vector = Request(tolerance, check_grid), system_of(process).vector(inputs, parameters)
-    cycles = whole_number(cycles, "cycles", most=MOST_CYCLES)
+    planned = read_schedule(system_of(process), schedule, vector, "schedule")
+    scheduled = int(planned.cycles.max(initial=-1)) + 1
+    cycles = whole_number(
+        scheduled or None if cycles is None else cycles, "cycles", most=MOST_CYCLES
+    )
+    vectors = planned.vectors(vector, np.arange(np.clip(scheduled, 1, cycles)))
     histories: list[History] = []
 
     def attempt(grid: Process, earlier: Transient | None) -> Transient:
         state = (
-            earlier.first_state_on(grid) if earlier else start_state(cycle_map(grid), start, vector)
+            earlier.first_state_on(grid)
+            if earlier
+            else start_state(cycle_map(grid), start, vectors[0])
         )
-        history = History(grid, state, vector[None])
+        history = History(grid, state, vectors)
         histories[:] = [*sorted(histories, key=lambda h: len(h.outputs))[-1:], history]
         history.run(with_progress(range(cycles), cycles, "Simulating", progress), check_grid)
         return Transient(grid, history)
@@ -67,18 +79,21 @@ def simulate(
                 if isinstance(error, Error)
                 else max(histories, key=lambda h: len(h.outputs))
             )
-            keep_partial(
-                error, Run(_data(reached, vector)), f"{len(reached.outputs)} completed cycles"
-            )
+            keep_partial(error, Run(_data(reached)), f"{len(reached.outputs)} completed cycles")
         raise
-    run = Run(_data(verdict.solution.history, vector) | verdict.data())
+    run = Run(_data(verdict.solution.history) | verdict.data())
     verdict.conclude("run", run)
     return run
 
 
-def _data(history: History, vector: np.ndarray) -> dict[str, Any]:
+def _data(history: History) -> dict[str, Any]:
     system, count = history.model.system, len(history.outputs)
-    inputs, parameters = np.hsplit(np.tile(vector, (count, 1)), [len(system.settings.inputs)])
+    vectors = history.vectors[np.minimum(np.arange(count), len(history.vectors) - 1)]
+    inputs, parameters = np.hsplit(vectors, [len(system.settings.inputs)])
     outputs = np.reshape(history.outputs, (count, len(system.readout.layout)))
     rows = {"outputs": outputs, "inputs": inputs, "parameters": parameters}
-    return describe(history.model, history.last, history.state) | rows
+    return (
+        describe(history.model, history.last, history.state)
+        | rows
+        | durations_of(system, vectors, outputs)
+    )

@@ -124,9 +124,13 @@ def test_the_notebook(tmp_path, monkeypatch):
 
 @slow
 def test_twin_column_capture():
-    o = example("twin_column_capture")["css"].outputs
-    assert o["product"] + o["lost"] == pytest.approx(1.5 * 2 * (15 + 10 + 4), rel=1e-6)
-    assert o["yield"] > 0.99
+    names = example("twin_column_capture")
+    css, outputs = names["css"], names["run"].outputs
+    fed = 1.5 * 2 * css.durations[["loading", "elute", "rinse"]].sum()
+    assert css.outputs["product"] + css.outputs["lost"] == pytest.approx(fed, rel=1e-6)
+    assert css.profile("loading.column[0].c_out[0]").iloc[-1, 0] == pytest.approx(0.7 * 2)
+    assert outputs["yield"].min() > 0.992 and names["timed"].outputs["yield"] < 0.81
+    assert outputs["yield"].iloc[-1] == pytest.approx(css.outputs["yield"], abs=1e-4)
 
 
 @slow

@@ -8,8 +8,10 @@ variational equation; Hairer, Nørsett and Wanner, "Solving Ordinary Differentia
 import numpy as np
 from scipy import sparse
 
+from pyomo_rc.dynamics.crossings import PLACES
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.domain import unresolved
+from pyomo_rc.dynamics.levels import LevelSearch
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
@@ -29,6 +31,8 @@ _TOO_MUCH, _MOST_PARTS = 4.0, 8
 parts."""
 _ABRUPT = 3.0
 """A signal steps if it changes this many times as much as between the neighbouring points."""
+_NEAR_MISS = 2.0
+"""A level is missed for certain if its peak is below 0 by this many times its error."""
 _SUMMIT_PLACES = np.linspace(0, 1, 65)
 
 
@@ -68,17 +72,46 @@ def _layers(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
 def solved_in_parts(
     coarse: Stepper, solution: PhaseSolution, fine: Stepper
 ) -> tuple[PhaseSolution, np.ndarray]:
-    """Also gives the difference at the end of each coarse element."""
+    """Also gives the differences (elements, unknowns + levels) at each coarse element's end."""
     parts, parents = fine.resampled(coarse, solution).elements, fine.mesh.parents(coarse.mesh)
+    if solution.stop is not None and solution.stop.is_skipped:
+        unchanged = np.zeros((len(solution.elements), coarse.width + len(coarse.phase.levels)))
+        return fine.finish(parts, None, solution.stop), unchanged
     follows = np.diff(parents, prepend=-1) == 0
     parts.starts[~follows] = solution.elements.starts
-    solved = fine.correct(parts, follows, solution.sizes)
+    fine.correct(parts, follows, solution.sizes)
     last = np.flatnonzero(np.diff(parents, append=-1))
-    return solved, solved.values[last, -1] - solution.values[:, -1]
+    differences = parts.values[last, -1] - solution.values[:, -1]
+    if solution.stop is not None:
+        of_levels = fine.levels(parts)[last, -1] - coarse.levels(solution.elements)[:, -1]
+        differences = np.hstack([differences, of_levels])
+    return fine.finish(parts, None, solution.stop), differences
+
+
+def _near_miss(
+    coarse: LevelSearch, solution: PhaseSolution, fine: LevelSearch, parts: PhaseSolution
+) -> float | None:
+    """The fraction of the phase at which a level peaks so near 0 that it may have been reached."""
+    stop, mesh = solution.stop, fine.mesh
+    if stop is None or stop.is_skipped or fine.is_autonomous:
+        return None
+    places = (mesh.edges[:-1, None] + mesh.widths[:, None] * PLACES[1:]).ravel()
+    levels = fine.curves(stop, parts.elements).at(places)
+    errors = np.abs(levels - coarse.curves(stop, solution.elements).at(places))
+    by_element = errors.reshape(len(mesh.widths), len(PLACES) - 1, -1)
+    # To an element's own error come those that the elements before it have passed on.
+    errors = by_element.max(axis=1) + np.cumsum(by_element[:, -1], axis=0)
+    errors = np.repeat(errors, len(PLACES) - 1, axis=0)
+    is_peak = (levels[1:-1] > levels[:-2]) & (levels[1:-1] >= levels[2:])
+    # The true peak lies between the places, above them by up to an eighth of this.
+    bend = 2 * levels[1:-1] - levels[:-2] - levels[2:]
+    doubtful = is_peak & (levels[1:-1] + bend / 8 + _NEAR_MISS * errors[1:-1] > 0)
+    return float(places[1 + doubtful.any(axis=1).argmax()]) if doubtful.any() else None
 
 
 class Defects:
-    """Corrections are what a much finer mesh would add. They are infinite if it breaks down.
+    """Corrections are what a much finer mesh would add. They are infinite if it breaks down, or
+    if it may end a phase at an earlier crossing.
 
     Attributes:
         following, outputs: The corrections of this one cycle, from the same starting state.
@@ -96,12 +129,19 @@ class Defects:
         self._fine = fine = cycle_map(self.finer)
         self.cycle: Cycle | None = None
         self._summits: dict[int, tuple[int, float]] = {}
+        self._failed: tuple[int, int] | None = None
+        self._near_misses: dict[int, float] = {}
         try:
             with fine.lock, np.errstate(all="ignore"):
                 solved = [solved_in_parts(*p, s) for p, s in zip(pairs, fine.steppers, strict=True)]
-                self.cycle = fine.finish(cycle.state, cycle.vector, [p for p, _ in solved])
+                for k, search in self._model.searches.items():
+                    place = _near_miss(search, cycle.phases[k], fine.searches[k], solved[k][0])
+                    self._near_misses |= {} if place is None else {k: place}
+                if not self._near_misses:
+                    self.cycle = fine.finish(cycle.state, cycle.vector, [p for p, _ in solved])
         except BreakdownError as error:
             self._failed = error.element
+        if self.cycle is None:
             self.following, self.outputs = 0 * cycle.state, np.full(len(cycle.outputs), np.inf)
             return
         self._ends = [ends for _, ends in solved]
@@ -189,7 +229,9 @@ class Defects:
         upsets = np.concatenate(
             [
                 np.linalg.norm(
-                    (ends / stepper.magnitudes(solution.sizes))[:, : stepper.states], axis=1
+                    ends[:, : stepper.states]
+                    / stepper.magnitudes(solution.sizes)[: stepper.states],
+                    axis=1,
                 )
                 for ends, stepper, solution in zip(
                     self._ends, self._model.steppers, self._coarse.phases, strict=True
@@ -208,6 +250,8 @@ class Defects:
     def better_meshes(self, errors: np.ndarray, allowed: np.ndarray) -> list[Mesh]:
         """Meshes on which the corrections `errors` should be nearer to what is `allowed`."""
         meshes, excess = self._model.system.meshes, np.abs(errors) / allowed
+        if self._near_misses:
+            return self._split_near_misses()
         if self.cycle is None:
             return self.finer._system.meshes if self._failed is None else self._split_failed()
         blame = self._blame(errors, excess > 1)
@@ -222,6 +266,14 @@ class Defects:
                 edges += mesh.cut(k, [*shares, *_GRADED[2:] * int(self._layers[phase][k])])
             better.append(mesh.with_edges([*edges, *self._details[phase]]))
         return better
+
+    def _split_near_misses(self) -> list[Mesh]:
+        meshes = list(self._model.system.meshes)
+        for phase, place in self._near_misses.items():
+            edges = self.finer._system.meshes[phase].edges
+            mesh = meshes[phase].with_edges(edges[edges < place + meshes[phase].widths.max()])
+            meshes[phase] = mesh.quartered(int(np.searchsorted(mesh.edges, place)) - 1)
+        return meshes
 
     def _split_failed(self) -> list[Mesh]:
         assert self._failed is not None

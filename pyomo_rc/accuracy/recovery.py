@@ -72,6 +72,9 @@ def _splitting(process: Process, attempt: Attempt[T], earlier: T | None, can_res
 def _split(process: Process, error: BreakdownError) -> Process:
     old = process._system.meshes
     meshes = list(old)
+    if error.edges is not None and error.element is not None:
+        phase = error.element[0]
+        meshes[phase] = old[phase].with_edges(error.edges)
     for phase, k in filter(None, (error.element, error.astray)):
         if k >= len(old[phase].widths):  # the error is from another mesh
             return process

@@ -18,6 +18,8 @@ _SWING = 0.1
 """A signal passes through 0 if it has this share of its size on both sides. Less is a ripple."""
 _STEEP = 100.0
 """Terms that are this many times their signal at full size come from a root near 0."""
+_BRIEF = 0.01
+"""A phase that is all but skipped has this share of the period as the scale of its duration."""
 _FORGOTTEN = 1e-3
 """A variable that dies out still counts with this share of its initial value in those terms."""
 
@@ -47,13 +49,13 @@ def _by_signal(model: CycleMap, cycle: Cycle) -> np.ndarray:
                 entries.rows,
                 slopes * np.append(per_slope * own[: stepper.states], own)[entries.inputs],
                 count,
-            )
+            )[:count]
             for own in (sizes, np.abs(elements.values[-1, -1]))
         )
         left = np.where(actual > table[-1], table[-1] / np.maximum(actual, 1e-300), 1.0)
         if stepper.phase.roots.members:  # their slopes near 0 say nothing about the full size
             at_full = stepper.constant_element(sizes, elements.settings[-1])
-            most = np.fmax(np.abs(kernel.sample_signals(at_full)[0, 0]), table.max(axis=0))
+            most = np.fmax(np.abs(stepper.signals(at_full)[0, 0]), table.max(axis=0))
             full = np.where(full > _STEEP * np.maximum(actual, most), most, full)
         mean, values = mesh.mean_weights() @ table, solution.signals.reshape(table.shape)
         swings = np.minimum(values.max(axis=0), -values.min(axis=0)) > _SWING * table.max(axis=0)
@@ -89,6 +91,9 @@ def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> Scales:
     own = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(swinging)))
     own = np.maximum(own, _ROUNDING * actual + 1e-300)
     usual = np.max([own, sizes, _ROUNDING * terms, _LEAST_SHARE[spatial] * full], axis=0)
+    period = model.system.durations(cycle.vector, cycle.outputs).sum()
+    found = model.system.duration_outputs
+    usual[found] = np.maximum(usual[found], _BRIEF * period)
     for name in readout.layout.sizes:
         entries, is_ratio = readout.layout.where(name), name in readout.ratios
         span = (readout.upper - readout.lower)[entries]

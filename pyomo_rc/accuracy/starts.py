@@ -8,7 +8,9 @@ import numpy as np
 
 from pyomo_rc import progress
 from pyomo_rc.accuracy.recovery import Attempt, recovering
+from pyomo_rc.accuracy.refinement import fitted_in_time
 from pyomo_rc.accuracy.solutions import Steady
+from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.results import Result, start_state
 from pyomo_rc.dynamics.settling import settle
@@ -23,6 +25,16 @@ _COARSER = 3
 _FEW_ELEMENTS = 10
 """A mesh is not thinned below this."""
 _ROUGH = 1e-4
+
+
+def first_grid(process: Process, vector: np.ndarray, start: Any) -> Process:
+    """For a steady state. An oscillator's mesh is fitted to its first cycle: long elements would
+    damp the oscillation, and may leave nothing but its equilibrium."""
+    process = on_meshes_of(process, start)
+    if not (model := cycle_map(process)).is_autonomous:
+        return process
+    state = start_state(model, start, vector, guess=True)
+    return fitted_in_time(process, one_cycle(state, vector)).process
 
 
 def on_meshes_of(process: Process, start: Any) -> Process:
@@ -85,4 +97,4 @@ def steady_attempt(
 
 def first_steady(process: Process, vector: np.ndarray, start: Any) -> Steady:
     """On the process's own grid, unless an element fails."""
-    return recovering(on_meshes_of(process, start), steady_attempt(vector, start), None)
+    return recovering(first_grid(process, vector, start), steady_attempt(vector, start), None)

@@ -12,7 +12,7 @@ from pyomo_rc.control.oscillation import Oscillation
 from pyomo_rc.control.prediction import Predictor, default_horizon
 from pyomo_rc.control.reach import effects_on_plant, output_scales, reachable
 from pyomo_rc.control.sensors import Plausible, Range, SensorHistory
-from pyomo_rc.control.spec import ControlSpec
+from pyomo_rc.control.spec import ControlSpec, check_timetable
 from pyomo_rc.control.state import Caution, ControllerState, LoopState, TargetState
 from pyomo_rc.control.tracking import Tracking
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
@@ -96,6 +96,8 @@ class _Assembly:
             raise ModelError(f"gate must be positive or None, not {gate!r}.")
         if np.intersect1d(self._estimated.entries, self._moved).size:
             raise ModelError("An input cannot be both manipulated and estimated.")
+        if self._options.in_cycle:
+            check_timetable(self._system, "in_cycle")
         self._system.check_changeable([*self._moved, *self._estimated.entries])
 
     def spec(self) -> ControlSpec:

@@ -30,6 +30,7 @@ from pyomo_rc.errors import ModelError, listing, unknown_name
 from pyomo_rc.modeling.layout import Value, Values, named
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.process import Process
+from pyomo_rc.modeling.schedules import Table, read_schedule
 
 
 class Controller(abc.ABC):
@@ -65,6 +66,7 @@ class Controller(abc.ABC):
         start: The plant's state now, as in `simulate`. Default: the model's steady state.
         solver: The QP solver, by name or as an instance.
         check_grid: As in `solve_css`, once, at the start. The grid then stays as it is.
+        forecast: Parameters, and inputs that it does not move, by cycle; see `forecast`.
     """
 
     _tuning = Tuning()
@@ -97,11 +99,14 @@ class Controller(abc.ABC):
         window: int | None = None,
         check_grid: bool = True,
         intervals: Values = None,
+        forecast: Table = None,
     ) -> None:
         given: dict[str, Any] = locals() | {"goal": self._goal(), "tuning": self._tuning}
         options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
         model = cycle_map(process)
         vector = model.system.vector(inputs, parameters)
+        expected = read_schedule(model.system, forecast, vector, "forecast")
+        (vector,) = expected.vectors(vector, np.zeros(1))
         state = start_state(model, start, vector, guess=start is None)
         origin = Origin(vector, state, start is not None)
         limited = model.system.readout.layout.select(name for name, _ in named(limits, "limits"))
@@ -111,6 +116,7 @@ class Controller(abc.ABC):
             origin = Origin(vector, verdict.solution.cycle.state, False)
         spec = assemble(cycle_map(verdict.solution.process), options, origin)
         self._core = Core(process, spec, first_state(spec))
+        self._core.expect(expected)
         if check_grid:
             verdict.conclude(
                 "controller's model", None, "Use Phase(adapt=True) for time", alone=True
@@ -172,6 +178,29 @@ class Controller(abc.ABC):
     @one_thread
     def _assign(self, inputs: Values, parameters: Values) -> None:
         self._core.assign(self._core.spec.system.vector(inputs, parameters, self._core.believed()))
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """The settings that are expected in the coming cycles. Assign a table to replace them all.
+
+        It is a table as `simulate`'s `schedule`, by the cycle numbers that `step` uses. Each row
+        becomes the model's `parameters` or `inputs` when its cycle begins. A plan looks as many
+        cycles ahead in it as it has `moves`.
+        """
+        forecast, labels = self._core.state.forecast, self._core.spec.system.settings.layout.labels
+        index = pd.Index(forecast.cycles.astype(int), name="cycle")
+        columns = [labels[k] for k in forecast.entries]
+        return (
+            pd.DataFrame(forecast.values[:, forecast.entries], index, columns)
+            .groupby("cycle")
+            .last()
+        )
+
+    @forecast.setter
+    def forecast(self, table: Table) -> None:
+        core = self._core
+        with core.lock:
+            core.expect(read_schedule(core.spec.system, table, core.believed(), "forecast"))
 
     @property
     def limits(self) -> dict[str, Limit]:

@@ -14,6 +14,7 @@ from pyomo_rc.errors import ModelError
 from pyomo_rc.estimation.estimator import Estimator
 from pyomo_rc.modeling.layout import Value, Values
 from pyomo_rc.modeling.process import Process
+from pyomo_rc.modeling.schedules import Schedule
 
 
 @dataclass
@@ -40,9 +41,7 @@ class Core:
 
     @property
     def cycle(self) -> int:
-        """The number of the running cycle: the plant's if it has been told, else counted from 0."""
-        told, estimator = self.state.loop.cycle, self.state.estimator
-        return estimator.cycles - estimator.is_open if told is None else told
+        return self.state.cycle
 
     def believed(self) -> np.ndarray:
         """The settings with the estimates, but without the passing upsets of this cycle."""
@@ -54,6 +53,19 @@ class Core:
         """Take inputs and parameters from outside."""
         self.estimator.assign(vector)
         self.state.loop.settings, self.state.plan = vector, self.state.plan.outdated()
+
+    def expect(self, forecast: Schedule) -> None:
+        """Take a new forecast. Its rows up to the running cycle hold from now on."""
+        labels = self.spec.system.settings.layout.labels
+        taken = {"moves": self.spec.moved, "estimates": self.spec.assumed.estimated.entries}
+        for verb, entries in taken.items():
+            for k in np.intersect1d(forecast.entries, entries):
+                raise ModelError(
+                    f"The controller {verb} {labels[k]}, so it takes no forecast of it."
+                )
+        state = self.state
+        state.forecast = forecast
+        state.loop.settings = state.follow_forecast(state.loop.settings, self.cycle)
 
     def orders(self, entries: np.ndarray) -> dict[str, Value]:
         """The present values of the inputs that have one of these entries."""

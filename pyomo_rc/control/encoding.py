@@ -25,13 +25,14 @@ from pyomo_rc.estimation.points import LinearizationPoint, Relinearizer
 from pyomo_rc.estimation.regression import Observation
 from pyomo_rc.estimation.state import EstimatorState, Hypothesis, Search
 from pyomo_rc.estimation.window import NewestCycle, Stage, WindowFit
+from pyomo_rc.modeling.schedules import Schedule
 
 _RECORDS: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(state.ControllerState, state.LoopState, state.PlanState, state.TargetState),
         *(state.OptimizerState, Origin, SensorHistory, Oscillation, LimitHistory, Progress),
-        *(state.Caution, SampleQueue),
+        *(state.Caution, SampleQueue, Schedule),
         *(EstimatorState, Hypothesis, Search, Observation, WindowFit, Arrival, NewestCycle, Stage),
     )
 }

@@ -19,7 +19,7 @@ from pyomo_rc.control.cost import Cost
 from pyomo_rc.control.limits import SoftConstraints
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.control.screening import screen_inputs, screen_meters, screen_readings
-from pyomo_rc.control.spec import ControlSpec
+from pyomo_rc.control.spec import ControlSpec, check_timetable
 from pyomo_rc.control.state import ControllerState, PlanState
 from pyomo_rc.control.steady_search import SteadySearch
 from pyomo_rc.control.supervisor import Outlook, Supervisor
@@ -70,8 +70,10 @@ def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
     if (skipped := _skipped(state, report.cycle)) < 0:
         return False
     ordered = loop.settings
-    loop.settings = applied = screen_inputs(spec, state, report.applied)
     loop.cycle = loop.cycle if report.cycle is None else report.cycle
+    running = state.cycle
+    applied = state.follow_forecast(report.applied, running)  # there may have been a gap
+    loop.settings = applied = screen_inputs(spec, state, applied)
     if finished and loop.cycle is not None:
         loop.cycle += 1
     try:
@@ -80,6 +82,10 @@ def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
         estimator, innovations = observe(
             spec, state, measured, finished, report.ages, report.metered
         )
+        loop.settings = state.follow_forecast(applied, running + finished)
+        if (is_new := loop.settings != applied).any():  # a measured value overrules its estimate
+            estimator.assign(np.where(is_new, loop.settings, estimator.settings(applied)))
+        applied = loop.settings
         _decide(spec, state, estimator, committed, innovations if finished else None)
         failure = None
     except Warning:
@@ -115,6 +121,7 @@ def _known_by_then(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.nd
     committed, system, vector = np.full(len(spec.moved), np.nan), spec.system, report.applied
     if (at := report.at) is None:
         return committed, report.measured
+    check_timetable(system, "at=")
     end = system.durations(vector).sum()
     if not 0 <= at < end:
         raise ModelError(f"at must lie inside the cycle, from 0 to {end:g}, not {at!r}.")
@@ -169,14 +176,20 @@ def _decide(
     last = estimator.settings(loop.settings)
     last[moved] = loop.last[moved]
     disturbed = last + estimator.input_disturbance
-    linear = spec.predictor.frozen(estimator.point.local, estimator.plant_state, disturbed)
+    ahead = state.cycle + np.arange(spec.planner.moves)
+    foreseen = state.forecast.vectors(loop.settings, ahead) - loop.settings
+    linear = spec.predictor.frozen(
+        estimator.point.local, estimator.plant_state, disturbed + foreseen
+    )
     prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
 
     factor = math.prod(suppression)
     cost, constraints = _target(spec, state, estimator, prediction, last)
     detuning = state.oscillation.detuning if spec.assumed.gate < np.inf else 1.0
     cost = assessment.with_move_cost(spec, cost, prediction, factor, detuning)
-    problem = PlanProblem(last, committed, cost, constraints, assessment.pace(spec, factor))
+    problem = PlanProblem(
+        last, foreseen, committed, cost, constraints, assessment.pace(spec, factor)
+    )
     region = TrustRegion(spec, estimator, problem, state.plan.radius)
     plan = region.plan(prediction)
 

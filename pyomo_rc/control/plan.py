@@ -32,6 +32,8 @@ class Plan:
         self._spec, self._first = spec, core.cycle
         horizon = len(plan.outputs)
         settings = np.array(spec.planner.settings(plan.last, plan.moves))
+        ahead = core.cycle + np.arange(len(settings))
+        settings += core.state.forecast.vectors(plan.last, ahead) - plan.last
         self._settings = settings[np.minimum(np.arange(horizon), len(settings) - 1)]
         self._settings[0, spec.moved] = core.state.loop.settings[spec.moved]
         self._outputs = plan.outputs

@@ -42,23 +42,43 @@ class Predictor:
     moves: int
     horizon: int
 
-    def frozen(self, local: Linearization, state: np.ndarray, vector: np.ndarray) -> Prediction:
-        """From one linearization for the whole horizon."""
+    def frozen(self, local: Linearization, state: np.ndarray, vectors: np.ndarray) -> Prediction:
+        """From one linearization for the whole horizon.
+
+        `vectors` are the settings without any move: one, or a row per cycle of which the last
+        lasts.
+        """
         cycle, count = local.cycle, len(self.moved)
+        changes = np.atleast_2d(vectors) - cycle.vector
+        of_states, of_outputs = self._forcing_beside(local, changes)
         settings = np.zeros((len(local.entries), 1 + count))
-        settings[:, 0] = (vector - cycle.vector)[local.entries]
         settings[np.searchsorted(local.entries, self.moved), 1 + np.arange(count)] = self.scale
         states = np.zeros((local.size, 1 + count))
         states[:, 0] = state - cycle.state
         outputs = np.empty((self.horizon, len(cycle.outputs), 1 + count))
         for k in range(self.horizon):
+            row = min(k, len(changes) - 1)
+            settings[:, 0] = changes[row, local.entries]
             states, outputs[k] = local.push(states, settings)
-            states[:, 0] += cycle.following - cycle.state
+            states[:, 0] += cycle.following - cycle.state + of_states[:, row]
+            outputs[k, :, 0] += of_outputs[:, row]
         steps = outputs[:, :, 1:]
         later = [
             np.concatenate([0 * steps[:k], steps[: len(steps) - k]]) for k in range(self.moves)
         ]
         return Prediction(cycle.outputs + outputs[:, :, 0], np.concatenate(later, axis=2))
+
+    def _forcing_beside(
+        self, local: Linearization, changes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(states, rows) and (outputs, rows): the effect of those `changes` (rows, settings) that
+        `local` has no slopes for, such as a parameter's that was measured or forecast."""
+        others = np.setdiff1d(np.flatnonzero(changes.any(axis=0)), local.entries)
+        unmoved = np.zeros((local.size, len(changes)))
+        if not len(others):
+            return unmoved, np.zeros((len(local.cycle.outputs), len(changes)))
+        by_others = Linearization(self.model, local.cycle, others, whole=False)
+        return by_others.push(unmoved, changes[:, others].T)
 
     def simulate(
         self, state: np.ndarray, vectors: Sequence[np.ndarray], count: int, near: Cycle

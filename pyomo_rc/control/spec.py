@@ -13,10 +13,20 @@ from pyomo_rc.control.sensors import Plausible
 from pyomo_rc.control.tracking import Tracking
 from pyomo_rc.control.tuning import Tuning
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.errors import ModelError
 from pyomo_rc.estimation.estimator import EstimatorSpec
 from pyomo_rc.estimation.uncertainty import Uncertainty
 from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.system import System
+
+
+def check_timetable(system: System, option: str) -> None:
+    """Decisions inside a cycle need to know when its phases begin."""
+    for ending in system.declared.endings:
+        raise ModelError(
+            f"{option} needs phases of known length, but {system.phases[ending.phase].name} ends "
+            "by itself. Step once per cycle."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from pyomo_rc.control.samples import SampleQueue
 from pyomo_rc.control.sensors import SensorHistory
 from pyomo_rc.control.supervisor import Progress
 from pyomo_rc.estimation.state import EstimatorState
+from pyomo_rc.modeling.schedules import Schedule
 
 
 @dataclass
@@ -113,6 +114,20 @@ class ControllerState:
     caution: Caution = field(default_factory=Caution)
     plan: PlanState = field(default_factory=PlanState)
     alarms: list[str] = field(default_factory=list)
+    forecast: Schedule = field(default_factory=Schedule)
+    """Its rows for the cycles after the running one. The others are in the settings."""
+
+    @property
+    def cycle(self) -> int:
+        """The number of the running cycle: the plant's if it has been told, else counted from 0."""
+        told, estimator = self.loop.cycle, self.estimator
+        return estimator.cycles - estimator.is_open if told is None else told
+
+    def follow_forecast(self, vector: np.ndarray, cycle: int) -> np.ndarray:
+        """These settings with the forecast's rows up to this cycle, which are then used up."""
+        (vector,) = self.forecast.vectors(vector, np.array([cycle]))
+        self.forecast = self.forecast.after(cycle)
+        return vector
 
 
 @dataclass

@@ -28,11 +28,14 @@ class PlanProblem:
     """
     Attributes:
         last: The settings of the last cycle, with the estimates.
+        foreseen: (moves, settings). What the forecast adds to them in each cycle; the last row
+            lasts.
         committed: (moved,). Inputs that this cycle has already applied; the others are NaN.
         pace: The share of `max_move` that may be used.
     """
 
     last: np.ndarray
+    foreseen: np.ndarray
     committed: np.ndarray
     cost: Cost
     constraints: SoftConstraints
@@ -178,6 +181,7 @@ class TrustRegion:
             count = min(count, tuning.checked_cycles)
         early = min(max(tuning.quiet_cycles, self._planner.moves), count)
         vectors = self._planner.settings(self._problem.last + estimator.input_disturbance, moves)
+        vectors = list(vectors + self._problem.foreseen)
         try:
             cycles = predictor.simulate(
                 estimator.plant_state, vectors, early, estimator.point.cycle

@@ -123,6 +123,11 @@ def _start_of_samples(
     samples: Samples, system: System, vector: np.ndarray, out_of_step: bool
 ) -> float | None:
     """When a cycle began; None if the data has a row for each cycle's end."""
+    if system.declared.endings and samples.clock != "cycle":
+        raise DataError(
+            "This plant's cycles end by themselves, so the clock does not tell them apart. Give a "
+            "row for each cycle, and no column of times."
+        )
     if samples.clock == "cycle" or samples.start is not None:
         return samples.start
     first, period = min(s.marks[0] for s in samples.series.values()), system.durations(vector).sum()

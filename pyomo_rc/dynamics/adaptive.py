@@ -1,6 +1,7 @@
 """The cycle by adaptive integration (CVODES or IDAS), as a check on collocation's numerics."""
 
 import contextlib
+import functools
 import io
 from typing import Any
 
@@ -11,6 +12,7 @@ from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError, ModelError
 from pyomo_rc.kernel.graph import Op
+from pyomo_rc.kernel.phase import Elements
 from pyomo_rc.modeling.equations import Equations
 
 _OTHER_NAMES = {"MAX": "FMAX", "MIN": "FMIN", "ABS": "FABS", "IF": "IF_ELSE_ZERO"}
@@ -56,15 +58,26 @@ class AdaptiveCycle:
         with self._model.lock, np.errstate(all="ignore"):
             # Collocation supplies first guesses of the algebraic variables, and their sizes.
             guide = self._model(state, vector) if near is None else near
+            extended = self._model.system.extended(vector)
             for stepper, earlier in zip(self._model.steppers, guide.phases, strict=True):
                 start = phases[-1].following if phases else state
-                phases.append(self._run(stepper, start, vector, earlier))
+                solve = functools.partial(self._solve, stepper, earlier)
+                if (search := self._model.searches.get(stepper.number)) is not None:
+                    phases.append(search.run(start, extended, earlier, solve=solve))
+                else:
+                    phases.append(stepper.finish(solve(start, extended)))
             return self._model.finish(state, vector, phases)
 
-    def _run(
-        self, stepper: Stepper, state: np.ndarray, vector: np.ndarray, earlier: PhaseSolution
-    ) -> PhaseSolution:
+    def _solve(
+        self,
+        stepper: Stepper,
+        earlier: PhaseSolution,
+        initial: np.ndarray,
+        vector: np.ndarray,
+        *_: object,
+    ) -> Elements:
         states, integrate = stepper.states, self._integrators[stepper.number]
+        state = initial[:states]
         scale = stepper.magnitudes(earlier.sizes)
         scale = np.maximum(scale, 1e-3 * min(scale.max(), 1.0))
         elements = stepper.new_elements(vector[stepper.schedule])
@@ -79,14 +92,16 @@ class AdaptiveCycle:
                 ):
                     found = integrate(state, algebraic, slope, given, rate, scale)
             except RuntimeError as error:
-                raise BreakdownError(
+                failure = BreakdownError(
                     f"Adaptive integration failed in phase {stepper.phase.name}, element {k}: "
                     f"{str(error).splitlines()[-1].split(': ', 1)[-1]}"
-                ) from None
+                )
+                failure.solved = elements.first(k)
+                raise failure from None
             table, slope_table = (item.full().T for item in found)
             elements.starts[k], elements.values[k] = state, table
             state, algebraic, slope = table[-1, :states], table[-1, states:], slope_table[-1]
-        return stepper.finish(elements)
+        return elements
 
     def _compile(self, stepper: Stepper) -> ca.Function:
         phase, nodes, states = stepper.phase, stepper.mesh.nodes, stepper.states

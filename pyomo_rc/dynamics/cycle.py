@@ -1,5 +1,6 @@
 """The cycle map: next state and outputs from a state and the settings."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from pyomo_rc import progress
 from pyomo_rc.dynamics import domain
+from pyomo_rc.dynamics.levels import LevelSearch
 from pyomo_rc.dynamics.states import Magnitudes
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
-from pyomo_rc.errors import BreakdownError
+from pyomo_rc.errors import BreakdownError, EndlessPhaseError
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Op, Term, fold
 from pyomo_rc.modeling.process import Process, system_of
@@ -28,6 +30,7 @@ def _output_function(readout: Readout) -> Function:
         divide=divide,
         largest=lambda terms: fold(graph.apply, Op.MAX, terms),
         total=graph.total,
+        multiply=functools.partial(graph.apply, Op.MUL),
         mean=lambda terms: graph.apply(Op.DIV, graph.total(terms), float(len(terms))),
     )
     readings = graph.symbols(readout.matrix.shape[0])
@@ -68,7 +71,11 @@ class CycleMap:
         self.size = len(system.state_names)
         self.lock = system.lock
         self.magnitudes = Magnitudes(system.state_names)
-        self.linear = all(stepper.kernel.linear for stepper in self.steppers)
+        endings = system.declared.endings
+        self.searches = {own.phase: LevelSearch(self.steppers[own.phase]) for own in endings}
+        """By the number of each phase that ends by itself."""
+        self.is_autonomous = any(own.is_autonomous for own in endings)
+        self.linear = not endings and all(stepper.kernel.linear for stepper in self.steppers)
         self._outputs = _output_function(system.readout)
         self.output_jacobian = self._outputs.jacobian()
         """By the readings."""
@@ -80,12 +87,13 @@ class CycleMap:
         than to rescue, so its failing elements get no second guess."""
         progress.heartbeat()
         phases: list[PhaseSolution] = []
+        extended = self.system.extended(vector)
         with self.lock, np.errstate(all="ignore"):
             try:
                 for k, stepper in enumerate(self.steppers):
                     start = phases[-1].following if phases else state
                     nearby = near.phases[k] if near else None
-                    phases.append(stepper.run(start, vector, nearby, trial))
+                    phases.append(self.searches.get(k, stepper).run(start, extended, nearby, trial))
                 return self.finish(state, vector, phases)
             except BreakdownError as error:
                 if error.element is not None and not trial:
@@ -106,6 +114,12 @@ class CycleMap:
         return domain.first_astray(solved + own)
 
     def finish(self, state: np.ndarray, vector: np.ndarray, phases: list[PhaseSolution]) -> Cycle:
+        if all(solution.stop and solution.stop.is_skipped for solution in phases):
+            held = (search.names[phases[k].stop.level] for k, search in self.searches.items())  # type: ignore[union-attr]
+            raise EndlessPhaseError(
+                f"Every phase is skipped, so no time passes: {' and '.join(held)} hold from the "
+                "start. Check the levels and their directions."
+            )
         domain.check_roots(self.steppers, phases)
         readout = self.system.readout
         readings = readout.matrix @ np.concatenate([solution.signals for solution in phases])
@@ -120,7 +134,7 @@ class CycleMap:
 
     def first_state(self, vector: np.ndarray, strict: bool = False) -> np.ndarray:
         """By the model's initial conditions. Unless `strict`, it is a guess and may break them."""
-        return self.steppers[0].first_values(vector, strict)[: self.size]
+        return self.steppers[0].first_values(self.system.extended(vector), strict)[: self.size]
 
     def scale(self, cycle: Cycle) -> np.ndarray:
         """The typical size of each state."""
@@ -148,7 +162,7 @@ class CycleMap:
                 "phase": phase.name,
                 "variables": [track.name for track in phase.unknowns + phase.derived],
                 "edges": system.meshes[k].edges,
-                "times": system.time_of(k + system.meshes[k].samples, cycle.vector),
+                "times": system.time_of(k + system.meshes[k].samples, cycle.vector, cycle.outputs),
                 "values": table,
             }
             for k, (phase, (table, _)) in enumerate(

@@ -34,9 +34,15 @@ class Changes:
 
 
 class _LinearizedPhase:
-    """The kernel's sweep, with the signals at the start and the carry at the end."""
+    """The kernel's sweep, with the signals at the start and the carry at the end.
 
-    def __init__(self, stepper: Stepper, solution: PhaseSolution) -> None:
+    If the phase ends on a level g, its duration moves so that g stays 0: dT = -dg / (dg/dT), with
+    dg from the sweep at a fixed duration. The methods write dT into `vector`, the changes of the
+    extended settings (entries, columns), for the later phases.
+    """
+
+    def __init__(self, stepper: Stepper, solution: PhaseSolution, entry: int | None) -> None:
+        """`entry` is that of the duration, if it was found."""
         self._stepper, self._elements = stepper, (elements := solution.elements)
         try:
             self._sensitivities = Sensitivities(stepper.kernel, elements)
@@ -45,25 +51,43 @@ class _LinearizedPhase:
         solution.factors = self._sensitivities.factors  # the best ones for a cycle near this one
         self._start = stepper.at_start.jacobian()(elements.starts[0], elements.settings[0])
         self._carry = stepper.carry.jacobian()(elements.values[-1, -1], elements.settings[-1])
+        self._entry, self._stop = entry, solution.stop
+        if self._stop is not None and not self._stop.is_skipped:
+            longer = 1.0 * (stepper.schedule == entry)[:, :, None]
+            unmoved = np.zeros((stepper.states, 1))
+            self._by_duration = self._sensitivities.sweep(unmoved, longer, with_values=True)
 
     def _sweep(
-        self, state: np.ndarray, settings: np.ndarray, defects: np.ndarray | None, whole: bool
+        self, state: np.ndarray, vector: np.ndarray, defects: np.ndarray | None, whole: bool
     ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray | None]:
-        sweep = self._sensitivities.sweep(state, settings, defects, whole)
-        signals = [self._start @ np.concatenate([state, settings[0]]), sweep.signals]
-        return self._carry @ np.concatenate([sweep.end, settings[-1]]), signals, sweep.values
+        stepper, stop = self._stepper, self._stop
+        of_unknowns = None if defects is None else defects[:, : stepper.width]
+        sweep = self._sensitivities.sweep(state, vector[stepper.schedule], of_unknowns, whole)
+        end, signals, values = sweep.end, sweep.signals, sweep.values
+        if stop is not None and not stop.is_skipped:
+            row, slopes = stop.level - len(stepper.phase.levels), self._by_duration
+            level = signals[row] + (0.0 if defects is None else defects[-1, row])
+            vector[self._entry] = change = -level / slopes.signals[row]
+            end, signals = end + slopes.end * change, signals + slopes.signals * change
+            values = None if values is None else values + slopes.values * change
+        if stop is not None:
+            by_point = signals.reshape(len(stepper.mesh.samples) - 1, -1, state.shape[1])
+            signals = by_point[:, : len(stepper.phase.signals)].reshape(-1, state.shape[1])
+        first, last = vector[stepper.schedule[[0, -1]]]
+        at_start = self._start @ np.concatenate([state, first])
+        return self._carry @ np.concatenate([end, last]), [at_start, signals], values
 
     def push(
         self, state: np.ndarray, vector: np.ndarray, defects: np.ndarray | None
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        return self._sweep(state, vector[self._stepper.schedule], defects, False)[:2]
+        return self._sweep(state, vector, defects, False)[:2]
 
     def along(
         self, state: np.ndarray, vector: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray], Changes]:
         """Like `push`, with the changes of all variables too."""
+        following, signals, values = self._sweep(state, vector, None, True)
         stepper, settings = self._stepper, vector[self._stepper.schedule]
-        following, signals, values = self._sweep(state, settings, None, True)
         jacobian = stepper.derived.jacobian()
         slopes = np.zeros((len(settings), len(stepper.phase.derived) + 1, settings.shape[1]))
         slopes[:, jacobian.rows, jacobian.columns] = jacobian.nonzeros(self._elements.settings)
@@ -96,10 +120,13 @@ class Linearization:
         self.cycle, self.size, self.entries = cycle, model.size, entries
         self.scale = model.scale(cycle)
         with model.lock:
+            found = {k: search.entry for k, search in model.searches.items()}
             self._phases = [
-                _LinearizedPhase(*p) for p in zip(model.steppers, cycle.phases, strict=True)
+                _LinearizedPhase(stepper, solution, found.get(stepper.number))
+                for stepper, solution in zip(model.steppers, cycle.phases, strict=True)
             ]
             self._outputs = model.output_jacobian(cycle.readings)
+        self._extended = len(cycle.vector) + len(found)
         self._readings = model.system.readout.matrix
         self.matrix: np.ndarray | None = None
         """(next state, outputs) by (state, entries), if the system is small."""
@@ -127,8 +154,8 @@ class Linearization:
     def carry(self, defects: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The changes of the next state and outputs, if each element's end values are upset.
 
-        `defects` are by phase, element, variable and column. It needs a linearization that was not
-        made `whole`.
+        `defects` are by phase, element, variable and column; the levels follow the variables. It
+        needs a linearization that was not made `whole`.
         """
         columns = defects[0].shape[2]
         return self._sweep(np.zeros((self.size, columns)), 0.0, defects)
@@ -152,7 +179,7 @@ class Linearization:
     def _sweep(
         self, state: np.ndarray, settings: Any, defects: Sequence[np.ndarray | None]
     ) -> tuple[np.ndarray, np.ndarray]:
-        vector = np.zeros((len(self.cycle.vector), state.shape[1]))
+        vector = np.zeros((self._extended, state.shape[1]))
         vector[self.entries] = settings
         signals = []
         for phase, defect in zip(self._phases, defects, strict=True):
@@ -171,6 +198,7 @@ class Linearization:
         It needs a linearization that was not made `whole`.
         """
         phases, signals = [], []
+        vector = np.pad(vector, ((0, self._extended - len(vector)), (0, 0)))
         for phase in self._phases:
             state, sampled, changes = phase.along(state, vector)
             phases.append(changes)

@@ -13,6 +13,7 @@ from pyomo_rc.errors import ModelError, unknown_name
 from pyomo_rc.modeling.layout import Layout, named, numbers
 from pyomo_rc.modeling.names import families, select, select_states
 from pyomo_rc.modeling.printing import series
+from pyomo_rc.modeling.system import System
 
 
 def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
@@ -43,6 +44,11 @@ def describe(model: CycleMap, cycle: Cycle | None, state: np.ndarray) -> dict[st
         "profiles": [] if cycle is None else model.profiles(cycle),
         **unchecked(len(system.readout.layout)),
     }
+
+
+def durations_of(system: System, vectors: np.ndarray, outputs: np.ndarray) -> dict[str, Any]:
+    """The stored data behind `Run.durations`, from rows of settings and of outputs."""
+    return {"phase_names": system.declared.names, "durations": system.durations(vectors, outputs)}
 
 
 class Result:
@@ -127,6 +133,18 @@ class Run(Result):
     def parameters(self) -> pd.DataFrame:
         """The plant's parameters in each cycle."""
         return table(self._layout("parameter"), self._data["parameters"].copy())
+
+    @property
+    def durations(self) -> pd.DataFrame:
+        """How long each phase lasted: a row per cycle, a column per phase; 0 where it was skipped.
+
+        A file of an earlier release holds only the last cycle's. The others are then NaN.
+        """
+        index = pd.RangeIndex(len(self._data["outputs"]), name="cycle")
+        if "durations" in self._data:
+            return pd.DataFrame(self._data["durations"].copy(), index, self._data["phase_names"])
+        last = [[np.ptp(phase["times"]) for phase in self._data["profiles"]]]
+        return pd.DataFrame(last, index[-1:], self.phases).reindex(index)
 
     def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
         """Draw outputs, inputs or parameters over the cycles, a panel each. Returns the figure."""

@@ -25,6 +25,8 @@ _CONTRACTION, _NEARBY_STEPS = 0.2, 6
 _VERY_UNSTABLE, _MOST_GAP = 1e5, 1e-4
 """From this multiplier on, a cycle magnifies the rounding of its start beyond the tolerance. Up to
 this gap it is still a result, and the gap counts among its errors."""
+_OSCILLATIONS = 2, 4, 8, 16, 32, 64, 128
+"""The plain cycles before each new try for the orbit of an oscillator."""
 _TRACE_STEPS, _TRACE_TOLERANCE = 30, 1e-8
 _VANISHING = 1e-6
 """A trace that a step would cut to this share is on its way to 0, where it has no scale."""
@@ -60,12 +62,28 @@ def shoot(
         # A rate such as Monod's has a steady state beyond its pole too. The one found stands only
         # if there is none on this side: a numerator may vanish with its divisor.
         found = newton(model, first, tolerance=tolerance, guide=guide, near_side=True) or found
+    if found is None and model.is_autonomous:
+        found = _follow_oscillation(model, first)
     if found is None and (growth := _growth(model, first)) > _VERY_UNSTABLE:
         found = _very_unstable(model, first, growth)
     if found is None:
         _log.info("Newton's method stalled; following the plant's own transient instead.")
         found = _follow_transient(model, first)
     return converge_traces(model, found)
+
+
+def _follow_oscillation(model: CycleMap, cycle: Cycle) -> Cycle:
+    """Plain cycles, with Newton's method tried after ever longer runs. From inside an orbit,
+    Newton's method and implicit steps are both drawn to the equilibrium there."""
+    for count in _OSCILLATIONS:
+        for _ in range(count):
+            cycle = model(cycle.following, cycle.vector, cycle)
+        if (found := newton(model, cycle, _NEARBY_STEPS * 2)) is not None:
+            return found
+    raise ConvergenceError(
+        "No isolated periodic orbit was found: from this start the oscillation dies out, drifts or "
+        "is irregular. Simulate to see which, and pass a start= near the orbit."
+    )
 
 
 def _leaps_pole(model: CycleMap, cycle: Cycle, other: Cycle) -> bool:

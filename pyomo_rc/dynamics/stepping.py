@@ -4,6 +4,7 @@ The kernel steps through the elements. This module feeds it, finds a better gues
 defeats it, and says in the model's own names what went wrong.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from pyomo_rc.kernel.graph import Op
 from pyomo_rc.kernel.library import Status
 from pyomo_rc.kernel.phase import ElementError, Elements, FactorSet, PhaseEquations, PhaseKernel
 from pyomo_rc.modeling.matching import matching
+from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.polynomials import interpolation
 from pyomo_rc.modeling.structure import nonlinear_blocks
 from pyomo_rc.modeling.system import System
@@ -38,6 +40,21 @@ _CAUSES = {
 }
 
 
+@dataclass(frozen=True)
+class Stop:
+    """Why a phase that ends by itself has ended.
+
+    Attributes:
+        level: The number of the one that ended it.
+        is_skipped: Whether that held from the start, so that the duration is 0.
+        first_levels: The values of its conditions at the start.
+    """
+
+    level: int
+    is_skipped: bool
+    first_levels: np.ndarray
+
+
 @dataclass
 class PhaseSolution:
     """The solution over one phase.
@@ -47,6 +64,7 @@ class PhaseSolution:
         sizes: (unknowns,), the largest absolute value of each.
         following: The state that the next phase starts with.
         factors: From the linearization of this solution or of one near it, if there was one.
+        stop: None if the duration was given.
     """
 
     elements: Elements
@@ -54,6 +72,7 @@ class PhaseSolution:
     sizes: np.ndarray
     following: np.ndarray
     factors: FactorSet | None = None
+    stop: Stop | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -68,27 +87,38 @@ class Stepper:
         at_start: The signals at the start, from the state and the settings.
         carry: The next phase's state, from the unknowns and the settings at the end.
         derived: The eliminated variables and then the duration, from the settings.
+
+    A `vector` of settings is always the system's `extended` one.
     """
 
     def __init__(self, system: System, number: int) -> None:
         self.system, self.number = system, number
         self.phase = phase = system.phases[number]
-        self.mesh, self.schedule = system.meshes[number], system.schedules[number]
+        self._use(system.meshes[number], system.schedules[number])
         self.states, self.width = len(phase.states), len(phase.unknowns)
         self.magnitudes: Magnitudes = self._shared(
             "magnitudes", lambda: Magnitudes([track.name for track in phase.unknowns])
         )
         self.values: InitialValues = self._shared("initial", lambda: InitialValues(phase))
         self.initial = self.values.stated
-        # Equal widths must give equal rates, so that elements can share their factors.
-        self.rates = np.array([float(f"{1 / width:.12g}") for width in self.mesh.widths])
-        shape = len(self.rates), self.mesh.points, len(phase.given)
-        self.given = phase.given_on(self.mesh).reshape(shape)
         self.kernel: PhaseKernel = self._shared(("kernel", self.mesh.points), self._compile)
         self.at_start, self.carry, self.derived = self._shared("ends", self._compile_ends)
         self._origin: branches.Point | None = self._shared(
             ("origin", self.mesh.points), self._find_origin
         )
+
+    def _use(self, mesh: Mesh, schedule: np.ndarray) -> None:
+        self.mesh, self.schedule = mesh, schedule
+        # Equal widths must give equal rates, so that elements can share their factors.
+        self.rates = np.array([float(f"{1 / width:.12g}") for width in mesh.widths])
+        shape = len(self.rates), mesh.points, len(self.phase.given)
+        self.given = self.phase.given_on(mesh).reshape(shape)
+
+    def on(self, edges: np.ndarray) -> "Stepper":
+        """On other elements, which may cover only a part of the phase. No input may have blocks."""
+        other = copy.copy(self)
+        other._use(Mesh(edges, self.mesh.points), self.schedule[[0] * (len(edges) - 1)])
+        return other
 
     def _shared(self, key: Any, make: Callable[[], Any]) -> Any:
         """What serves the same equations on any mesh."""
@@ -99,7 +129,7 @@ class Stepper:
     def _compile(self) -> PhaseKernel:
         phase, magnitudes = self.phase, self.magnitudes
         symbols = phase.slope, phase.w, phase.v, phase.given
-        terms = phase.residual, phase.sampled, phase.divisors
+        terms = phase.residual, phase.sampled + phase.levels, phase.divisors
         equations = PhaseEquations(
             phase.graph,
             *symbols,
@@ -118,7 +148,7 @@ class Stepper:
         """The point at which the algebraic variables begin, and so choose their branch."""
         if not self.kernel.branches:
             return None
-        vector, bounds = self.system.settings.nominal, self.phase.bounds
+        vector, bounds = self.system.extended(self.system.settings.nominal), self.phase.bounds
         guess = branches.Point(
             self.first_values(vector), vector[self.schedule[0]], self.given[0, 0]
         )
@@ -136,7 +166,7 @@ class Stepper:
         return (
             Function(phase.graph, [phase.w[: self.states], phase.v], phase.at_start),
             Function(phase.graph, [phase.w, phase.v], self.system.carried[self.number]),
-            Function(phase.graph, [phase.v], [*phase.derived_values, phase.duration]),
+            Function(phase.graph, [phase.v], [*phase.derived_values, phase.stretch]),
         )
 
     def first_values(self, vector: np.ndarray, strict: bool = False) -> np.ndarray:
@@ -160,9 +190,21 @@ class Stepper:
     ) -> PhaseSolution:
         """`near` is a similar solution, which only speeds the solve. A `trial` gets no costly
         second guess where the kernel fails."""
+        elements = self.solve(self.begin(state, vector, near), vector, near, trial)
+        return self.finish(elements, None if near is None else near.factors)
+
+    def begin(
+        self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None
+    ) -> np.ndarray:
+        """(unknowns,): the state, and a guess of the other unknowns just after the start."""
         guess = self.first_values(vector) if near is None else near.values[0, 0]
+        return np.concatenate([state, guess[self.states :]])
+
+    def solve(
+        self, initial: np.ndarray, vector: np.ndarray, near: PhaseSolution | None, trial: bool
+    ) -> Elements:
+        """As `run`, from what `begin` gives, and without reading anything off the elements."""
         elements = self.new_elements(vector[self.schedule])
-        initial = np.concatenate([state, guess[self.states :]])
         sizes = np.zeros(self.width) if near is None else near.sizes.copy()
         nearby, factors = (None, None) if near is None else (near.elements, near.factors)
         known = self._origin if near is None else branches.point_of(near.elements, 0, 0)
@@ -178,7 +220,7 @@ class Stepper:
                 first = k + 1
                 continue
             if (mended := self._mend_jump(elements, known, sizes, checked)) is None:
-                return self.finish(elements, factors)
+                return elements
             first = checked = mended + 1
             nearby = factors = None
 
@@ -213,14 +255,13 @@ class Stepper:
             return False
         return True
 
-    def correct(self, elements: Elements, follows: np.ndarray, sizes: np.ndarray) -> PhaseSolution:
+    def correct(self, elements: Elements, follows: np.ndarray, sizes: np.ndarray) -> None:
         """Solve elements that hold a guess. Those that `follows` marks start where the one before
         ends, and the others keep their start."""
         guesses, first = elements.values[:, -1, self.states :].copy(), 0
         while True:
             try:
-                self.kernel.correct(elements, follows, sizes, first)
-                return self.finish(elements)
+                return self.kernel.correct(elements, follows, sizes, first)
             except ElementError as error:
                 k = error.element
                 self._retry(error, elements, np.append(elements.starts[k], guesses[k]), sizes)
@@ -259,15 +300,28 @@ class Stepper:
         found = branches.continued(self.kernel, known, wanted)
         return None if found is None else found.values
 
-    def finish(self, elements: Elements, factors: FactorSet | None = None) -> PhaseSolution:
+    def signals(self, elements: Elements) -> np.ndarray:
+        """(elements, points, signals). The kernel samples the levels as further signals."""
+        return self.kernel.sample_signals(elements)[..., : len(self.phase.signals)]
+
+    def levels(self, elements: Elements) -> np.ndarray:
+        """(elements, points, levels)"""
+        return self.kernel.sample_signals(elements)[..., len(self.phase.signals) :]
+
+    def finish(
+        self, elements: Elements, factors: FactorSet | None = None, stop: Stop | None = None
+    ) -> PhaseSolution:
         """Read the signals and the carry off solved elements."""
         first = self.at_start(elements.starts[0], elements.settings[0])
-        signals = np.append(first, self.kernel.sample_signals(elements))
-        following = self.carry(elements.values[-1, -1], elements.settings[-1])
+        signals = np.append(first, self.signals(elements))
+        end = elements.values[-1, -1]
+        if stop is not None and stop.is_skipped:
+            end = np.append(elements.starts[0], end[self.states :])
+        following = self.carry(end, elements.settings[-1])
         if not np.isfinite(following).all():
             raise BreakdownError(f"The carry of phase {self.phase.name} is undefined at its end.")
         sizes = np.abs(elements.values).reshape(-1, self.width).max(axis=0)
-        return PhaseSolution(elements, signals, sizes, following, factors)
+        return PhaseSolution(elements, signals, sizes, following, factors, stop)
 
     def resampled(self, coarser: "Stepper", solution: PhaseSolution) -> PhaseSolution:
         """The polynomials of a solution on a coarser mesh, read at this one's points."""
@@ -283,7 +337,7 @@ class Stepper:
         elements.values[:, :, states:] = (
             interpolation(old.nodes, shares[:, 1:]) @ blocks[:, :, states:]
         )
-        return PhaseSolution(elements, np.empty(0), solution.sizes, solution.following)
+        return replace(solution, elements=elements, signals=np.empty(0), factors=None)
 
     @functools.cached_property
     def _euler_solver(self) -> BlockSolver:

@@ -11,7 +11,7 @@ from pyomo_rc.control.controller import Controller
 from pyomo_rc.control.optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.control.tracking import as_range
 from pyomo_rc.dynamics.numerics import one_thread
-from pyomo_rc.dynamics.results import describe
+from pyomo_rc.dynamics.results import describe, durations_of
 from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
 from pyomo_rc.estimation.uncertainty import random_upsets
 from pyomo_rc.interrupts import raise_if_pressed
@@ -20,6 +20,7 @@ from pyomo_rc.loops.plants import Plant, SimulatedPlant, simulation_of
 from pyomo_rc.loops.record import ClosedLoopRun
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.process import Process
+from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
 from pyomo_rc.simulation import MOST_CYCLES
 
@@ -37,6 +38,7 @@ def run_closed_loop(
     missing: Values = None,
     seed: int | None = 0,
     progress: bool | None = None,
+    schedule: Table = None,
 ) -> ClosedLoopRun:
     """Close the loop for `cycles` cycles. Cycle 0 runs with the controller's current inputs.
 
@@ -55,6 +57,8 @@ def run_closed_loop(
         missing: The chance that a measurement is lost, for all outputs or by name.
         seed: Of the random numbers.
         progress: Force the progress bar on or off.
+        schedule: The plant's parameters by cycle, as in `simulate`. The controller is not told;
+            give it the same table as its `forecast` for that.
 
     If the run fails or is interrupted, the exception's `partial` holds the completed cycles.
     """
@@ -63,7 +67,8 @@ def run_closed_loop(
         plant = SimulatedPlant(plant, start=start)
     elif not isinstance(plant, Plant) or start is not None:
         raise ModelError("The plant must be a Process, or an object with advance() and no start=.")
-    loop = _Loop(plant, driver_of(controller), events, process_noise, np.random.default_rng(seed))
+    random = np.random.default_rng(seed)
+    loop = _Loop(plant, driver_of(controller), events, schedule, process_noise, random)
     loop.sensors = _Sensors(loop, noise, missing)
     try:
         for cycle in with_progress(range(cycles), cycles, "Closed loop", progress):
@@ -126,6 +131,7 @@ class _Loop:
         plant: Any,
         driver: Driver,
         events: Mapping[int, Change | Sequence[Change]] | None,
+        schedule: Table,
         process_noise: Values,
         random: np.random.Generator,
     ) -> None:
@@ -133,6 +139,7 @@ class _Loop:
         self.simulated = simulation_of(plant)
         self.model = self.simulated.model if self.simulated else self.core.spec.model
         self.outputs: Layout = self.model.system.readout.layout
+        events = self._with_schedule(events, schedule)
         self.parameters, self.setpoints = (
             Timeline(events, "parameters"),
             Timeline(events, "setpoints"),
@@ -141,7 +148,23 @@ class _Loop:
         self.orders = driver.orders()
         self.rows: list[dict[str, Any]] = []
         self._changed: dict[str, Any] = {}
+        self._coming: dict[str, Any] = {}
+        """The parameters that change as the next cycle begins."""
         self._check(process_noise)
+
+    def _with_schedule(self, events: Any, table: Table) -> dict[int, list[Any]]:
+        """Each row is a `Change`. An event of the same cycle overrules it."""
+        system, merged = self.model.system, dict[Any, list[Any]]()
+        base = self.simulated.vector if self.simulated else self.core.state.loop.settings
+        schedule, layout = read_schedule(system, table, base, "schedule"), system.settings.layout
+        vectors = schedule.vectors(base, schedule.cycles)
+        for cycle, row, vector in zip(schedule.cycles, schedule.values, vectors, strict=True):
+            values = layout.unpack(vector).items()
+            if given := {k: v for k, v in values if not np.isnan(row[layout.where(k)]).all()}:
+                merged[int(cycle)] = [Change(parameters=given)]
+        for cycle, own in named(events, "events"):
+            merged.setdefault(cycle, []).extend(own if isinstance(own, list | tuple) else [own])
+        return merged
 
     def _check(self, process_noise: Values) -> None:
         """Find a bad event now, not hours into the run."""
@@ -156,12 +179,15 @@ class _Loop:
                     raise ModelError(f"An event is impossible: {problems[0]}.")
             for name in values.keys() & self.orders.keys():
                 raise ModelError(f"An event changes {name}, which the controller sets.")
+        for step in (step for own in self.parameters.changes.values() for step in own):
+            if step.measured:
+                self.core.spec.system.settings.layout.where(step.name)
         for values in self.setpoints.targets():
             if self.core.state.target is None:
                 raise ModelError("An event changes set points, but this controller has none.")
             self.core.setpoints_with(values)
         for changes in self.setpoints.changes.values():
-            for name, value, over in changes:
+            for name, value, over, _ in changes:
                 if over > 1 and as_range(name, value, len(self.core.spec.outputs.where(name))):
                     raise ModelError(
                         f"The set point of {name} cannot drift to a range. Omit over=."
@@ -216,9 +242,13 @@ class _Loop:
     def run_cycle(self, cycle: int) -> None:
         if not cycle:
             self._change_setpoints(0)
-        if values := self.parameters.at(cycle, self._plant_value):
-            self.plant.change(values)
-            self._changed |= values
+            self._coming = self.parameters.at(0, self._plant_value)
+            if told := self._measured():
+                settings = self.core.spec.system.settings
+                self.core.assign(settings.vector(None, told, self.core.believed()))
+        if self._coming:
+            self.plant.change(self._coming)
+            self._changed |= self._coming
         if self.simulated:
             draws = [self.random.standard_normal(sizes.shape[-1]) for sizes in self.upsets]
             self.simulated.state = self.simulated.state + self.upsets[0] @ draws[0]
@@ -232,13 +262,25 @@ class _Loop:
                 self.sensors.report(self._pack(self.plant.read(self.orders, at))), at
             )
         outputs = self._pack(self.plant.advance(self.orders))
-        told = self.sensors.report(outputs)
-        row = self._row(outputs, told) | {"status": "failed", "alarms": [], "solve_time": spent}
+        readings = self.sensors.report(outputs)
+        row = self._row(outputs, readings) | {"status": "failed", "alarms": [], "solve_time": spent}
         self.rows.append(row)
         self._change_setpoints(cycle + 1)  # in time for the move that this step makes
-        row["solve_time"] = spent + self._step(told)
+        self._coming = self.parameters.at(cycle + 1, self._plant_value)
+        self._announce()
+        row["solve_time"] = spent + self._step(readings)
         row["status"], row["estimates"] = owner.status, self._estimates()
         row["alarms"] = list(owner.alarms)
+
+    def _measured(self) -> dict[str, Any]:
+        return {k: v for k, v in self._coming.items() if k in self.parameters.measured}
+
+    def _announce(self) -> None:
+        """Tell the controller what is measured of the next cycle, as a forecast of one cycle."""
+        core = self.core
+        if told := self._measured():
+            values = core.spec.system.settings.layout.fill(np.nan, told, "parameters")
+            core.state.forecast = core.state.forecast.with_row(core.cycle + 1, values)
 
     def _estimates(self) -> np.ndarray:
         return self.core.estimator.estimates()
@@ -287,6 +329,11 @@ class _Loop:
                 len(self.rows), width
             )
         data |= {key: [row[key] for row in self.rows] for key in ("status", "alarms")}
+        vectors = np.tile(core.believed(), (len(self.rows), 1))
+        if simulated:
+            vectors = np.hstack([data["inputs"], data["parameters"]])
+        vectors[:, : widths["inputs"]] = data["inputs"]
+        data |= durations_of(self.model.system, vectors, data["outputs"])
         data["solve_time"] = np.array([row["solve_time"] for row in self.rows], float)
         limits: dict[str, list[float]] = {}
         spec, names = core.spec, [label.split("[")[0] for label in core.spec.outputs.labels]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,17 @@ class Change:
     """An event of `run_closed_loop`, in force from its cycle on.
 
     Args:
-        parameters: New values in the plant. The controller is not told.
+        parameters: New values in the plant.
         setpoints: New targets for the controller.
         over: Drift there in equal steps over this many cycles, instead of at once.
+        measured: Whether the controller is told of the parameters. It then learns each cycle's
+            values just in time to decide that cycle's inputs.
     """
 
     parameters: Values = None
     setpoints: Values = None
     over: int = 1
+    measured: bool = False
 
     def __post_init__(self) -> None:
         whole_number(self.over, "over")
@@ -30,11 +33,20 @@ class Change:
             raise ModelError("A Change needs parameters or setpoints.")
 
 
+class Step(NamedTuple):
+    """One name's part of a `Change`."""
+
+    name: str
+    value: Any
+    over: int
+    measured: bool
+
+
 class Timeline:
     """The values that one kind of change takes in each cycle."""
 
     def __init__(self, events: Mapping[int, Change | Sequence[Change]] | None, kind: str) -> None:
-        self.changes: dict[int, list[tuple[str, Any, int]]] = {}
+        self.changes: dict[int, list[Step]] = {}
         for cycle, given in named(events, "events"):
             for change in given if isinstance(given, list | tuple) else [given]:
                 if not isinstance(change, Change):
@@ -42,19 +54,22 @@ class Timeline:
                 items = self.changes.setdefault(
                     whole_number(cycle, "An event's cycle", least=0), []
                 )
-                items += [(name, v, change.over) for name, v in named(getattr(change, kind), kind)]
+                values = named(getattr(change, kind), kind)
+                items += [Step(*item, change.over, change.measured) for item in values]
+        self.measured: set[str] = set()
+        """The names whose newest change is measured."""
         self._under_way: dict[str, tuple[Any, int]] = {}
 
     def targets(self) -> list[dict[str, Any]]:
         """Each cycle's end values, in order."""
-        groups = ({name: v for name, v, _ in self.changes[cycle]} for cycle in sorted(self.changes))
+        groups = ({s.name: s.value for s in self.changes[cycle]} for cycle in sorted(self.changes))
         return [group for group in groups if group]
 
     def at(self, cycle: int, current: Callable[[str], Any]) -> dict[str, Any]:
         """What changes in this cycle. Call once for each cycle, in order."""
-        self._under_way |= {
-            name: (v, cycle + over) for name, v, over in self.changes.get(cycle, [])
-        }
+        for step in self.changes.get(cycle, []):
+            self._under_way[step.name] = step.value, cycle + step.over
+            (self.measured.add if step.measured else self.measured.discard)(step.name)
         values = {}
         for name, (target, end) in list(self._under_way.items()):
             if end - cycle == 1:

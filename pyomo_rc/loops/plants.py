@@ -117,7 +117,8 @@ class SimulatedPlant:
     def read(self, inputs: Values, time: float) -> dict[str, Value]:
         """The outputs of the current cycle that are known at `time`; the rest are NaN."""
         system, cycle = self._simulation.model.system, self._simulation.run(inputs)
-        known = system.time_of(system.readout.known_at, cycle.vector) <= time * (1 + 1e-9)
+        times = system.time_of(system.readout.known_at, cycle.vector, cycle.outputs)
+        known = times <= time * (1 + 1e-9)
         return system.readout.layout.unpack(np.where(known, cycle.outputs, np.nan))
 
     def change(self, parameters: Values) -> None:

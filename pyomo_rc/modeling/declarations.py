@@ -1,7 +1,7 @@
 """What a user declares about a cycle: its phases, inputs and outputs."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,13 @@ class Phase:
             if you leave `elements` out.
         jumps: The times, on the scale of `time`, at which a given signal jumps. Each becomes an
             element edge. Most jumps are found without this.
+        until: Ends the phase when an inequality first holds, written at its last time point:
+            `m.T[1] >= m.T_high`. Of a list, the first to hold ends it. A phase that starts with
+            one holding is skipped. `duration` is then a first guess; if it is a mutable Param of
+            this phase's own, it stands for the duration found, here and in later phases.
+        longest: With `until`, the phase ends after this duration at the latest.
+        autonomous: The cycle is a free-running oscillation, and `duration` a first guess of its
+            period. It starts where `until` begins to hold; by default, where a state peaks.
     """
 
     time: Any
@@ -53,8 +60,15 @@ class Phase:
     name: str | None = None
     adapt: bool | None = None
     jumps: Sequence[float] | None = None
+    until: Any = None
+    longest: Any = None
+    autonomous: bool = False
 
     def __post_init__(self) -> None:
+        if self.autonomous not in (True, False):
+            raise ModelError(f"autonomous must be True or False, not {self.autonomous!r}.")
+        if self.longest is not None and (self.until is None or self.autonomous):
+            raise ModelError("longest needs until=, in a phase that is not autonomous.")
         whole_number(self.points, "points", most=9)
         if self.adapt is None:
             object.__setattr__(self, "adapt", self.elements is _FIRST_ELEMENTS)
@@ -107,6 +121,22 @@ class Output:
 
 class Mean(Output):
     """The time mean of a signal over its phase, or the mean of another output's entries."""
+
+
+class Integral(Output):
+    """The integral of a signal over the real time of its phase, such as an amount from a flow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Duration(Output):
+    """How long a `phase` lasts, by its name or its time set. Of a list, the sum; of None, the
+    period.
+
+    `Ratio(Integral(m.flow), Duration())` is an amount per unit of the whole cycle's time.
+    """
+
+    signal: Any = field(default=None, init=False, repr=False)
+    phase: Any = None
 
 
 class Final(Output):

@@ -18,12 +18,13 @@ from pyomo_rc.modeling.clock import has_formulas
 from pyomo_rc.modeling.cloning import Clone
 from pyomo_rc.modeling.declarations import Input, Output, Phase
 from pyomo_rc.modeling.durations import in_model_time
+from pyomo_rc.modeling.endings import Ending, add_duration_signals, read_endings, with_durations
 from pyomo_rc.modeling.given import ambiguous_signals
 from pyomo_rc.modeling.internals import check_pyomo
 from pyomo_rc.modeling.layout import numbers
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.moving_bounds import move_bounds
-from pyomo_rc.modeling.readout import Resolved, resolve
+from pyomo_rc.modeling.readout import Resolved, Resolver
 from pyomo_rc.modeling.settings import Settings, Slot
 from pyomo_rc.modeling.signals import Features, find_features, settings_in
 from pyomo_rc.modeling.tables import replace_tables
@@ -58,6 +59,7 @@ class Declared:
     """Lists run over the phases.
 
     Attributes:
+        endings: Only of the phases that end by themselves.
         read_by_rules: Parameters that a rule turns into a number, with the rule's name.
         plain_rules: See `RuleReport.plain`.
         grids: The axial grids that the model refers to, by their points.
@@ -72,6 +74,7 @@ class Declared:
     outputs: dict[str, Resolved]
     names: list[str]
     durations: list[Any]
+    endings: list[Ending]
     carries: list[dict[Track, Any]]
     meshes: list[Mesh]
     timings: list[Timing]
@@ -97,6 +100,14 @@ def declare(
     clone = Clone(model, snapshot=True)
     times = [clone.translate(phase.time) for phase in phases]
     objectives = _prepare(clone.model, times)
+    pairs = list(zip(phases, times, strict=True))
+    names = [phase.name or time.name.replace("._time", ".time") for phase, time in pairs]
+    durations = [in_model_time(clone.translate(phase.duration), time) for phase, time in pairs]
+    endings = read_endings(clone.model, phases, names, clone.translate)
+    for ending in endings:
+        durations[ending.phase] = ending.unit * ending.holder
+    outputs = with_durations(outputs, endings, phases, {*inputs, *parameters})
+    duration_signals = add_duration_signals(clone.model, times, durations, outputs)
     tracks = Tracks(clone.model, times)
     given = [*(item.variable for item in inputs.values()), *parameters.values()]
     if move_bounds(tracks, {id(clone.translate(data)) for item in given for data in members(item)}):
@@ -116,23 +127,31 @@ def declare(
         times,
     )
     outside = {slot.track for slot in settings.slots}
+    holders = {tracks.behind(ending.holder, "A duration")[0] for ending in endings}
     with hushed():
-        token = GRIDS_IN_USE.set(in_use := [])
+        token = GRIDS_IN_USE.set(in_use := list[AxialGrid]())
         try:
-            report = inspect_rules(tracks, outside)
+            report = inspect_rules(tracks, outside | holders)
         finally:
             GRIDS_IN_USE.reset(token)
         grids = [_mesh(tracks, settings, k, p, report.timed[k]) for k, p in enumerate(phases)]
     doubts = report.doubts + ambiguous_signals(tracks, outside)
     for phase, (_, timing) in zip(phases, grids, strict=True):
         doubts += timing.features.doubts if phase.jumps is None else ()
-    pairs = list(zip(phases, times, strict=True))
+    for track in holders & report.read.keys():
+        raise ModelError(
+            f"The rule of {report.read[track]} reads the value of {track.name}, which is only a "
+            "first guess of a duration. Use it in the rule without value()."
+        )
+    duration_tracks = [tracks.behind(signal, "A duration")[0] for signal in duration_signals]
+    resolve = Resolver(find, names, [phase.time for phase in phases], duration_tracks)
     return Declared(
         tracks=tracks,
         settings=settings,
-        outputs={name: resolve(name, output, find) for name, output in outputs.items()},
-        names=[phase.name or time.name.replace("._time", ".time") for phase, time in pairs],
-        durations=[in_model_time(clone.translate(phase.duration), time) for phase, time in pairs],
+        outputs={name: resolve(name, output) for name, output in outputs.items()},
+        names=names,
+        durations=durations,
+        endings=endings,
         carries=[carry.read_pairs(phase.carry, tracks, clone.translate) for phase in phases],
         meshes=[mesh for mesh, _ in grids],
         timings=[timing for _, timing in grids],

@@ -1,10 +1,10 @@
 """The equations of one phase in symbols: residual(slope, w, v, given) = 0.
 
-`w` holds the states, then the algebraic variables; `v` one value for each slot of the settings;
-`slope` the derivatives of the states by the fraction of the phase. Numbers that differ from one
-time point to the next are the symbols `given`. Where the equations themselves differ, one of those
-says which form holds. If the rules are formulas in time, the last is time itself. Symbols and terms
-belong to the phase's `graph`.
+`w` holds the states, then the algebraic variables; `v` one value for each slot of the settings,
+then the duration of each phase that ends by itself; `slope` the derivatives of the states by the
+fraction of the phase. Numbers that differ from one time point to the next are the symbols `given`.
+Where the equations themselves differ, one of those says which form holds. If the rules are formulas
+in time, the last is time itself. Symbols and terms belong to the phase's `graph`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -27,9 +27,13 @@ from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.names import families
 from pyomo_rc.modeling.roots import Roots
 from pyomo_rc.modeling.start import Start
-from pyomo_rc.modeling.structure import eliminable, find_ties
+from pyomo_rc.modeling.structure import eliminable, find_ties, oscillating_state, without_slopes
 from pyomo_rc.modeling.symbolic import Recorder, Translator, by_form
 from pyomo_rc.modeling.tracks import Key, Track, Tracks
+
+_INSTANT = 1e-8
+"""A phase that is skipped is solved over this share of its first guess: 0 would divide its
+rates."""
 
 
 def state_of(tracks: Tracks, track: Track) -> Track | None:
@@ -57,12 +61,17 @@ class Equations:
     ) -> None:
         tracks, settings, timing = declared.tracks, declared.settings, declared.timings[phase]
         by_rule = bool(timing.rules) and not timing.is_smooth
-        self.name = name = declared.names[phase]
-        self.phase, self.signals, duration = phase, list(signals), declared.durations[phase]
+        self.name = declared.names[phase]
+        self.phase, self.signals = phase, list(signals)
         self._tracks, self._settings = tracks, settings
         self.graph = Graph()
-        self.v = self.graph.symbols(len(settings.slots))
-        self._outside = {slot.track.key: self.v[k] for k, slot in enumerate(settings.slots)}
+        self.v = self.graph.symbols(len(settings.slots) + len(declared.endings))
+        self.found = self.v[len(settings.slots) :]
+        """The durations that are found while the cycle is solved."""
+        self.ending = next((own for own in declared.endings if own.phase == phase), None)
+        self._outside: dict[Key, Term] = {
+            slot.track.key: self.v[k] for k, slot in enumerate(settings.slots)
+        }
         self._symbols: dict[Key, int] = {}
         self._slopes: dict[Key, int] = {}
         self._rates: dict[Key, Term] = {}
@@ -71,9 +80,7 @@ class Equations:
         """Whether it has blocks that are indexed by time, as the state blocks of IDAES are."""
         self._formulas = timing.rules if timing.is_smooth else ()
         self._clock = self.graph.symbols(timing.is_smooth)
-        self.duration = self.translator(tracks, None).within("The duration", duration)
-        if self._symbols:
-            raise ModelError(f"The duration of phase {name} must be a parameter or an input.")
+        self._read_durations(declared)
         time = source.times[phase]
         times = [time.last()] if source is tracks else list(time)[1:]
         self._sides = inequalities(source, phase, times)
@@ -99,11 +106,70 @@ class Equations:
         self.on_grids = [k for own, at in profiles if tuple(at) in declared.grids for k in own]
         """The unknowns on our axial grids."""
         self._read_start()
+        self.levels = self._read_levels()
+        """The phase ends when one of these rises to 0. That of a longest duration comes last."""
         point = declared.first_points[phase]
         self.limits = self._read_limits(point)
         outside = {slot.track for slot in settings.slots}
         conditions = find_conditions(tracks, phase, point, self.states, outside)
         self.start = Start(tracks, settings, self.graph, self.v, conditions)
+
+    def _read_durations(self, declared: Declared) -> None:
+        """Set the `duration`, the `stretch` that divides the slopes, and the `guess` and `longest`.
+
+        From here on, the holder of a duration that is found stands for that, not for its guess.
+        """
+        graph, ending, own = self.graph, self.ending, declared.durations[self.phase]
+
+        def read(duration: Any) -> Term:
+            return self.translator(self._tracks, None).within("The duration", duration)
+
+        self.guess = read(own if ending is None else ending.guess)
+        self.longest = np.inf if ending is None or ending.longest is None else read(ending.longest)
+        for other, symbol in zip(declared.endings, self.found, strict=True):
+            key = self._tracks.where[id(other.holder)][0].key
+            self._outside[key] = graph.apply(Op.DIV, symbol, float(other.unit))
+        self.duration = read(own) if ending is None else self.found[declared.endings.index(ending)]
+        if self._symbols:
+            raise ModelError(f"The duration of phase {self.name} must be a parameter or an input.")
+        self.stretch = self.duration
+        self.may_be_skipped = bool(depends_on(graph, [self.duration], self.found)[0])
+        if self.may_be_skipped:
+            self.stretch = graph.apply(Op.MAX, self.duration, _INSTANT * float(pyo.value(own)))
+
+    def _read_levels(self) -> list[Term]:
+        if (ending := self.ending) is None:
+            return []
+        graph, own = self.graph, [int(self.duration)]
+        translate = self.translator(self._tracks, self._tracks.times[self.phase].last())
+        role = f"until of phase {self.name}, which is written at its last time point,"
+        levels = self._replace([translate.within(role, level) for level in ending.levels])
+        # Slopes are per stretch, so the duration counts only where it is used apart from them.
+        at_rest = graph.substitution(dict.fromkeys(self.slope, 0.0))
+        if depends_on(graph, at_rest(levels), own).any():
+            raise ModelError(f"{role} uses the phase's own duration. Pass longest= to limit that.")
+        terms = at_rest(self.residual + self.sampled)
+        is_timed = depends_on(graph, terms, self.given)
+        if self.varies or np.any(
+            is_timed & (ending.is_autonomous | ~depends_on(graph, terms, own))
+        ):
+            raise ModelError(
+                f"Phase {self.name} ends by itself, but a rule depends on its time set, which is "
+                "stretched over a duration that nobody knows in advance. Count the time with a "
+                "state instead."
+                + " Or use t * duration, with a mutable Param as duration=."
+                * (not ending.is_autonomous)
+            )
+        if not levels:
+            levels = [
+                graph.apply(
+                    Op.NEG, graph.apply(Op.DIV, self.slope[oscillating_state(self)], self.stretch)
+                )
+            ]
+        levels = without_slopes(self, levels)
+        if ending.longest is not None:
+            levels.append(graph.apply(Op.SUB, self.duration, self.longest))
+        return levels
 
     def given_on(self, mesh: Mesh) -> np.ndarray:
         """(collocation points, given)"""
@@ -158,7 +224,7 @@ class Equations:
         if state.key not in self._rates:
             self._symbol(self._symbols, state)
             self._rates[state.key] = self.graph.apply(
-                Op.DIV, self._symbol(self._slopes, state), self.duration
+                Op.DIV, self._symbol(self._slopes, state), self.stretch
             )
         return self._rates[state.key]
 

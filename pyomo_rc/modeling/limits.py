@@ -84,7 +84,7 @@ class Limits:
     def __init__(
         self, phase: "Equations", names: list[str], margins: list[Term], first: dict[Side, Term]
     ) -> None:
-        unknowns = phase.slope + phase.w
+        unknowns = phase.slope + phase.w + phase.found
         moves = depends_on(phase.graph, margins, unknowns)
         self.of_settings, self.of_states = (
             [names[k] for k in np.flatnonzero(m)] for m in (~moves, moves)

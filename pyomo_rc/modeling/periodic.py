@@ -1,7 +1,7 @@
 """The periodic Pyomo model: collocation equations plus periodic-boundary constraints."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,16 +11,34 @@ from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.equations import state_of
 from pyomo_rc.modeling.readout import Algebra
 from pyomo_rc.modeling.rules import fold_branches
+from pyomo_rc.modeling.structure import oscillating_state
 from pyomo_rc.modeling.system import System
 from pyomo_rc.modeling.tracks import Track
+from pyomo_rc.modeling.walking import nodes_in
 
 MOST_VARIABLES = 2_000_000
+
+
+class End(NamedTuple):
+    """A phase has ended on the `level` of this number, after this `duration`; 0 if it is
+    skipped."""
+
+    level: int
+    duration: float
 
 
 class Periodic:
     """The model is square, except for the entries of the settings listed in `free`."""
 
-    def __init__(self, system: System, vector: np.ndarray, free: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        system: System,
+        vector: np.ndarray,
+        free: Sequence[int] = (),
+        ends: Sequence[End] | None = None,
+    ) -> None:
+        """`ends` say how each of the system's endings came about; by default, by its first
+        level."""
         size = sum(
             len(system.tracks.of_kind(pyo.Var, k)) * len(mesh.samples)
             for k, mesh in enumerate(system.meshes)
@@ -39,6 +57,8 @@ class Periodic:
         self.block = self.model.cycle = pyo.Block()
         self.rates: dict[Track, Track] = {}
         """The state behind each derivative in use."""
+        self.durations: list[Any] = []
+        """The variable of each duration that is found."""
         for phase in range(len(system.phases)):
             self._open_first_point(phase)
             self._mend_collocation(phase)
@@ -47,6 +67,7 @@ class Periodic:
         if any(phase.has_branches for phase in system.phases):
             fold_branches(self.model)
         self._add_outputs()
+        self._free_durations(vector, ends)
         self._set_settings(vector, set(free))
 
     def _own(self, track: Track) -> Track:
@@ -87,6 +108,8 @@ class Periodic:
                 if state not in states:
                     row.deactivate()
                     rate.fix(0.0, skip_validation=True)
+                elif system.phases[phase].may_be_skipped:
+                    row.set_value(duration * rate == span * row.expr.arg(1))
                 elif stretched:
                     row.set_value(rate == span * row.expr.arg(1) / duration)
             if state in states:
@@ -179,10 +202,63 @@ class Periodic:
                     data.bounds = None, None
                     data.domain = pyo.Reals
                     block.held.add(data == self.settings[entry])
-        if freed:
-            for item in self.model.component_data_objects((pyo.Expression, pyo.Constraint)):
-                if item.expr is not None:
-                    item.set_value(replace_expressions(item.expr, freed, False, False))
+        self._replace(freed)
+
+    def _replace(self, replacements: dict[int, Any]) -> None:
+        """Throughout the model, by the id of what is replaced."""
+        kinds = pyo.Expression, pyo.Constraint
+        for item in self.model.component_data_objects(kinds) if replacements else ():
+            if item.expr is not None:
+                item.set_value(replace_expressions(item.expr, replacements, False, False))
+
+    def _free_durations(self, vector: np.ndarray, ends: Sequence[End] | None) -> None:
+        """A variable stands for each duration that is found, and the level that ended its phase is
+        0 at the last point. No level is above 0 before, which keeps a solver at the first
+        crossing."""
+        system, block, endings = self.system, self.block, self.system.declared.endings
+        if not endings:
+            return
+        guesses = system.extended(vector)[len(vector) :]
+        ends = ends or [End(0, guess) for guess in guesses]
+        names = [system.phases[ending.phase].name for ending in endings]
+        block.durations = pyo.Var(names, bounds=(0, None))
+        block.ends, block.not_yet = pyo.Constraint(names), pyo.Constraint(pyo.Any)
+        self.durations = [block.durations[name] for name in names]
+        found = {}
+        for ending, duration in zip(endings, self.durations, strict=True):
+            found[id(self._translate(ending.holder))] = duration / ending.unit
+        self._replace(found)
+        for ending, name, end in zip(endings, names, ends, strict=True):
+            duration, times = block.durations[name], self.times[ending.phase]
+            duration.value = float(end.duration)
+            levels = [replace_expressions(own, found) for own in self._levels(ending.phase)]
+            conditions = len(levels)
+            if ending.longest is not None:
+                levels.append(duration - self._translate(ending.longest))
+            if not end.duration:
+                duration.fix()
+                block.not_yet[name, end.level, times[-1]] = levels[end.level] >= 0
+                continue
+            block.ends[name] = levels[end.level] == 0
+            for k, level in enumerate([] if ending.is_autonomous else levels):
+                earlier = times[1:-1] if k < conditions else []
+                for time in earlier + times[-1:] * (k != end.level):
+                    block.not_yet[name, k, time] = self._at(level, time) <= 0
+
+    def _levels(self, number: int) -> list[Any]:
+        """As `Equations.levels`, without that of a longest duration."""
+        phase = self.system.phases[number]
+        assert phase.ending is not None
+        if phase.ending.levels:
+            return [self._translate(level) for level in phase.ending.levels]
+        peaking = phase.states[oscillating_state(phase)]
+        return [-self._own(rate).last for rate, state in self.rates.items() if state is peaking]
+
+    def _at(self, expression: Any, time: float) -> Any:
+        """An expression of the last time point, at another one."""
+        places = (self.tracks.where.get(id(node)) for node in nodes_in(expression))
+        moved = {id(t.data[at]): t.at(time) for t, at in filter(None, places) if at is not None}
+        return replace_expressions(expression, moved)
 
     def load(self, tables: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
         """Set every variable from each phase's values and state derivatives at its samples."""

@@ -39,7 +39,8 @@ class Process:
         model: A Pyomo.DAE model or IDAES flowsheet, not yet discretized in time.
         phases: One `Phase`, or the phases in the order they run.
         inputs: `Input`s by name.
-        outputs: `Mean`, `Final`, `Peak`, `Sampled`, `Ratio` or `Sum` by name.
+        outputs: `Mean`, `Integral`, `Final`, `Peak`, `Sampled`, `Duration`, `Ratio` or `Sum` by
+            name. A phase that ends by itself adds one, its name followed by "_duration".
         parameters: Mutable Params or Vars by name. An indexed one takes an array.
         units: Labels for quantities without Pyomo units: by the name of an input, output or
             parameter, by a variable's own short name ("T"), and for "time".
@@ -88,6 +89,8 @@ class Process:
             if not tables:
                 raise unknown_name(name, "name in units", [*system.units, *system.axis_units])
             tables[0][name] = label
+        for ending in system.declared.endings:
+            system.units[ending.output] = system.units[ending.output] or system.axis_units["time"]
         if late := [name for phase in system.phases[1:] for name in phase.start.names]:
             warn(
                 f"{listing(late)} is ignored: a later phase starts where the one before it ends. "

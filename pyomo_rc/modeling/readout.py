@@ -3,6 +3,7 @@
 The same formulas serve the cycle map and the periodic Pyomo model.
 """
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +11,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_rc.errors import ModelError
-from pyomo_rc.modeling.declarations import Final, Mean, Output, Peak, Ratio, Sampled, Sum
+from pyomo_rc.errors import ModelError, unknown_name
+from pyomo_rc.modeling.declarations import (
+    Duration,
+    Final,
+    Integral,
+    Mean,
+    Output,
+    Peak,
+    Ratio,
+    Sampled,
+    Sum,
+)
 from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.settings import units_of
@@ -37,34 +48,81 @@ class Resolved:
     def units(self) -> str:
         if self.declared.units is not None:
             return self.declared.units
+        if isinstance(self.declared, Integral):
+            rate, time = (part.units for part in self.parts)
+            return f"({rate})*{time}" if rate and time else ""
         if not isinstance(self.declared, Ratio):
             return self.parts[0].units if self.parts else units_of(self.tracks[0])
         above, below = (part.units for part in self.parts)
         return f"({above})/({below})" if above and below and above != below else ""
 
 
-def resolve(name: str, output: Any, find: Callable[[Any, str], list[Track]]) -> Resolved:
-    if not isinstance(output, Mean | Final | Peak | Sampled | Ratio | Sum):
-        raise ModelError(f"Output {name} must be a Mean, Final, Peak, Sampled, Ratio or Sum.")
-    if isinstance(output, Ratio):
-        sides = [
-            s if isinstance(s, Output) else Mean(s) for s in (output.signal, output.denominator)
-        ]
-        return Resolved(output, [], [resolve(name, side, find) for side in sides])
-    listed = isinstance(output.signal, list | tuple) and len(output.signal) > 0
-    if isinstance(output, Sum):
-        if not listed:
-            raise ModelError(f"The Sum in output {name} takes a list of outputs.")
-        return Resolved(output, [], [resolve(name, part, find) for part in output.signal])
-    if isinstance(output, Peak) and listed:
-        found = [resolve(name, Peak(signal), find).tracks for signal in output.signal]
-        return Resolved(output, [track for own in found for track in own], [])
-    if isinstance(output, Mean) and isinstance(output.signal, Output):
-        return Resolved(output, [], [resolve(name, output.signal, find)])
-    tracks = find(output.signal, f"The signal of output {name}")
-    if any(track.phase is None or track.phase != tracks[0].phase for track in tracks):
-        raise ModelError(f"The signal of output {name} must be indexed by one phase's time set.")
-    return Resolved(output, tracks, [])
+@dataclass(frozen=True)
+class Resolver:
+    """Finds the signals of outputs.
+
+    Attributes:
+        find: Gives the tracks behind a signal, which has some role.
+        names, times: Of the phases, as the user knows them.
+        durations: For each phase, a signal that is its duration.
+    """
+
+    find: Callable[[Any, str], list[Track]]
+    names: Sequence[str]
+    times: Sequence[Any]
+    durations: Sequence[Track]
+
+    def __call__(self, name: str, output: Any) -> Resolved:
+        if not isinstance(
+            output, Mean | Final | Peak | Sampled | Ratio | Sum | Integral | Duration
+        ):
+            raise ModelError(
+                f"Output {name} must be a Mean, Final, Peak, Sampled, Ratio, Sum, Integral or "
+                "Duration."
+            )
+        if isinstance(output, Ratio):
+            sides = [
+                s if isinstance(s, Output) else Mean(s) for s in (output.signal, output.denominator)
+            ]
+            return Resolved(output, [], [self(name, side) for side in sides])
+        if isinstance(output, Duration):
+            parts = [self._duration(k) for k in self._numbers(output.phase)]
+            return Resolved(Sum(parts, units=output.units, bounds=output.bounds), [], parts)
+        listed = isinstance(output.signal, list | tuple) and len(output.signal) > 0
+        if isinstance(output, Sum):
+            if not listed:
+                raise ModelError(f"The Sum in output {name} takes a list of outputs.")
+            return Resolved(output, [], [self(name, part) for part in output.signal])
+        if isinstance(output, Peak) and listed:
+            found = [self(name, Peak(signal)).tracks for signal in output.signal]
+            return Resolved(output, [track for own in found for track in own], [])
+        if isinstance(output, Mean) and isinstance(output.signal, Output):
+            return Resolved(output, [], [self(name, output.signal)])
+        tracks = self.find(output.signal, f"The signal of output {name}")
+        if (phase := tracks[0].phase) is None or any(track.phase != phase for track in tracks):
+            raise ModelError(
+                f"The signal of output {name} must be indexed by one phase's time set."
+            )
+        if isinstance(output, Integral):
+            return Resolved(output, [], [Resolved(Mean(tracks), tracks, []), self._duration(phase)])
+        return Resolved(output, tracks, [])
+
+    def _duration(self, phase: int) -> Resolved:
+        unit = getattr(self.times[phase].parent_block(), "time_units", None)
+        track = self.durations[phase]
+        return Resolved(Final(track, units="" if unit is None else str(unit)), [track], [])
+
+    def _numbers(self, phases: Any) -> list[int]:
+        if phases is None:
+            return list(range(len(self.names)))
+        if isinstance(phases, list | tuple) and phases:
+            return [k for phase in phases for k in self._numbers(phase)]
+        for k, (name, time) in enumerate(zip(self.names, self.times, strict=True)):
+            if getattr(phases, "time", phases) is time or (
+                isinstance(phases, str) and phases == name
+            ):
+                return [k]
+        raise unknown_name(str(phases), "phase", self.names)
 
 
 @dataclass(frozen=True)
@@ -74,6 +132,7 @@ class Algebra:
     divide: Callable[[Any, Any], Any]
     largest: Callable[[list[Any]], Any]
     total: Callable[[Sequence[Any]], Any] = sum
+    multiply: Callable[[Any, Any], Any] = operator.mul
     mean: Callable[[Sequence[Any]], Any] = lambda items: sum(items) / len(items)
 
 
@@ -142,6 +201,8 @@ class Readout:
             return self._ratio(name, *output.parts)
         if isinstance(output.declared, Sum):
             return self._sum(name, output.parts)
+        if isinstance(output.declared, Integral):
+            return self._integral(*(self._formula(name, part) for part in output.parts))
         if output.parts:
             inner = self._formula(name, output.parts[0])
             return _Formula(
@@ -167,6 +228,14 @@ class Readout:
                     self._read(track, mesh.weights_at(fraction, track in self.continuous))
         own = slice(first, len(self._rows))
         return _Formula(lambda r, _: list(r[own]), phase + np.repeat(fractions, len(tracks)))
+
+    @staticmethod
+    def _integral(means: _Formula, duration: _Formula) -> _Formula:
+        def combine(readings: Sequence[Any], algebra: Algebra) -> list[Any]:
+            (length,) = duration.combine(readings, algebra)
+            return [algebra.multiply(mean, length) for mean in means.combine(readings, algebra)]
+
+        return _Formula(combine, means.known_at)
 
     def _sum(self, name: str, parts: list[Resolved]) -> _Formula:
         terms = [self._formula(name, part) for part in parts]

@@ -109,6 +109,13 @@ class Settings:
         vector = self.nominal if base is None else base
         for argument, values in (("inputs", inputs), ("parameters", parameters)):
             for name, value in named(values, argument):
+                if hasattr(values, "columns") and len(value) not in (
+                    1,
+                    len(self.layout.where(name)),
+                ):
+                    raise ModelError(
+                        f"{argument} hold in all cycles. A table by cycle is a schedule=."
+                    )
                 size, count = self.parameters.sizes.get(name), len(numbers(value, name))
                 if size is not None and count != size:
                     raise ModelError(f"{name} takes {size} value(s), but got {count}.")

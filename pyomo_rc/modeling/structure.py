@@ -68,6 +68,31 @@ def eliminable(phase: "Equations") -> tuple[dict[int, Term], set[int]]:
             rows.add(row)
 
 
+def without_slopes(phase: "Equations", terms: list[Term]) -> list[Term]:
+    """With each slope replaced by its formula, if an equation gives that explicitly."""
+    graph, formulas = phase.graph, dict[int, Term]()
+    pattern = incidence(graph, phase.residual, phase.slope)
+    used = set(incidence(graph, terms, phase.slope).indices.tolist())
+    for row in np.flatnonzero(np.diff(pattern.indptr) == 1):
+        if (k := pattern.indices[pattern.indptr[row]]) in used:
+            formula = graph.solved_for(phase.residual[row], phase.slope[k], {})
+            formulas |= {} if formula is None else {phase.slope[k]: formula}
+    return graph.replay(terms, formulas, graph.apply)
+
+
+def oscillating_state(phase: "Equations") -> int:
+    """The first state in the largest feedback loop. States outside it may well stand still."""
+    count = len(phase.states)
+    pattern = incidence(phase.graph, phase.residual, phase.slope + phase.w)
+    slopes, states, algebraics = (
+        pattern[:, part] for part in np.split(np.arange(pattern.shape[1]), [count, 2 * count])
+    )
+    together = sparse.hstack([slopes + states, algebraics], format="csr")
+    partners = matching(together)
+    loops = [np.sort(partners[rows]) for rows in blocks(together, partners)]
+    return int(max(loops, key=lambda loop: (np.sum(loop < count), -loop[0]))[0])
+
+
 def nonlinear_blocks(phase: "Equations") -> list[tuple[np.ndarray, np.ndarray]]:
     """The irreducible blocks of algebraic equations that may have several roots.
 

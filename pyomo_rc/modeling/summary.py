@@ -4,8 +4,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.errors import listing
+from pyomo_rc.modeling.equations import Equations
 from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.names import families
+from pyomo_rc.modeling.structure import oscillating_state
 from pyomo_rc.modeling.system import System
 
 _MOST = 12
@@ -18,6 +20,15 @@ def _values(system: System, layout: Layout) -> list[str]:
         f"{system.units[name]}".rstrip()
         for name in layout.sizes
     ]
+
+
+def _length(phase: Equations, duration: float) -> str:
+    if (ending := phase.ending) is None:
+        return f"duration {duration:g}"
+    longest = [] if ending.longest is None else [f"{pyo.value(ending.longest):g} has passed"]
+    ends = " or ".join(ending.conditions + longest)
+    ends = ends or f"{phase.states[oscillating_state(phase)].name} peaks"
+    return f"{'oscillates, ' * ending.is_autonomous}until {ends} (first guess {duration:g})"
 
 
 def _phases(system: System) -> list[str]:
@@ -35,7 +46,7 @@ def _phases(system: System) -> list[str]:
             for name, (own, _) in groups.items()
         )
         lines += [
-            f"Phase {phase.name}: duration {duration:g}, {len(mesh.widths)} elements"
+            f"Phase {phase.name}: {_length(phase, duration)}, {len(mesh.widths)} elements"
             + (" or more" if timing.automatic else "")
             + (f", jumps at t = {listing(jumps)}" if jumps else ""),
             f"  {len(phase.states)} states: {listing(states, _MOST)}",

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from pyomo_rc.errors import ModelError, listing, warn
 from pyomo_rc.kernel.function import Function, depends_on, incidence
-from pyomo_rc.kernel.graph import Graph, Term
+from pyomo_rc.kernel.graph import Graph, Op, Term
 from pyomo_rc.modeling import carry, checks
 from pyomo_rc.modeling.declared import Declared
 from pyomo_rc.modeling.discretization import discretize
@@ -22,6 +22,13 @@ from pyomo_rc.modeling.readout import Readout
 from pyomo_rc.modeling.settings import units_of
 from pyomo_rc.modeling.signals import find_features, set_to
 from pyomo_rc.modeling.tracks import Tracks
+
+
+def _all_terms(phase: Equations, carried: Sequence[Term]) -> list[Term]:
+    limits = phase.limits
+    terms = [*phase.residual, *phase.sampled, phase.duration, *phase.derived_values, *phase.levels]
+    terms += [*carried, *limits.hard, *limits.path]
+    return [*terms, *limits.first_hard.values(), *limits.first_path.values()]
 
 
 class System:
@@ -54,6 +61,7 @@ class System:
             for item in zip(declared.carries, self.phases, following, strict=True)
         ]
         self.carried = [p.at_end(c) for p, c in zip(self.phases, self.carries, strict=True)]
+        self._check_found_durations()
         self._lay_out()
         self.state_names = [state.name for state in self.phases[0].states]
         self.units = settings.units | self.readout.units
@@ -71,11 +79,35 @@ class System:
         for k, mesh in enumerate(self.meshes):
             checks.check_size(len(self.tracks.of_kind(pyo.Var, k)), mesh)
 
+    def _check_found_durations(self) -> None:
+        """Nothing may depend on a duration before it is known."""
+        for k, ending in enumerate(self.declared.endings):
+            name = self.phases[ending.phase].name
+            for phase, carried in zip(self.phases[: ending.phase], self.carried, strict=False):
+                if depends_on(phase.graph, _all_terms(phase, carried), [phase.found[k]]).any():
+                    raise ModelError(
+                        f"Phase {phase.name} uses {ending.holder.name}, the duration of {name}, "
+                        "which is only found later in the cycle. In an output, use a Duration."
+                    )
+            for slot in self.settings.slots:
+                if slot.track.phase == ending.phase and len(slot.entries) > 1:
+                    raise ModelError(
+                        f"{slot.track.name} has blocks, but nobody knows in advance when phase "
+                        f"{name} ends. Give it one block, or split the phase."
+                    )
+
     def _lay_out(self) -> None:
         continuous = set().union(*(phase.continuous for phase in self.phases))
         signals = [phase.signals for phase in self.phases]
         self.readout = Readout(self.declared.outputs, self.meshes, signals, continuous)
-        self.schedules = [self.settings.schedule(k, mesh) for k, mesh in enumerate(self.meshes)]
+        endings = self.declared.endings
+        found = len(self.settings.layout) + np.arange(len(endings))
+        self.schedules = [
+            np.hstack([self.settings.schedule(k, mesh), np.tile(found, (len(mesh.widths), 1))])
+            for k, mesh in enumerate(self.meshes)
+        ]
+        """For each phase (elements, slots): the entry of the `extended` vector in each slot."""
+        self.duration_outputs = self.readout.layout.select(ending.output for ending in endings)
         self.cache: dict[str, Any] = {}
 
     def on(self, meshes: Sequence[Mesh]) -> "System":
@@ -124,11 +156,12 @@ class System:
             ).details
 
     def _compile_limits(self) -> None:
-        """One function of the settings: the margins of their limits, and then the durations."""
+        """As functions of the settings: the margins of their limits, and the durations."""
         graph = Graph()
-        vector = graph.symbols(len(self.settings.layout))
+        settings = graph.symbols(len(self.settings.layout))
+        vector = settings + graph.symbols(len(self.declared.endings))
         margins: list[tuple[str, Term]] = []
-        durations = []
+        durations, guesses = [], []
         for phase, schedule, mesh in zip(self.phases, self.schedules, self.meshes, strict=True):
             limits, seen = phase.limits, set()
             timed = depends_on(phase.graph, limits.hard, phase.given).any()
@@ -147,28 +180,44 @@ class System:
                 if phase.given or phase.varies or name not in limits.of_settings
             }
             symbols = {slot: vector[k] for slot, k in zip(phase.v, schedule[0], strict=True)}
-            *terms, duration = phase.graph.replay(
-                [*alone.values(), phase.duration], symbols, graph.apply
+            *terms, duration, guess, longest = phase.graph.replay(
+                [*alone.values(), phase.duration, phase.guess, phase.longest], symbols, graph.apply
             )
+            guesses += [] if phase.ending is None else [graph.apply(Op.MIN, guess, longest)]
             margins += zip(alone, terms, strict=True)
             durations.append(duration)
         margins = [(name, margin) for name, margin in margins if margin != np.inf]  # not skipped
         self.limit_names = [name for name, _ in margins]
-        self._limits = Function(graph, [vector], [*(margin for _, margin in margins), *durations])
+        self._limits = Function(graph, [settings], [margin for _, margin in margins])
+        self._durations = Function(graph, [vector], durations)
+        self._guesses = Function(graph, [settings], guesses)
 
     def margins(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the settings are inside the model's own limits on them, and the gradient."""
         count, jacobian = len(self.limit_names), self._limits.jacobian()
-        gradient = np.zeros((count + len(self.phases), len(vector)))
+        gradient = np.zeros((count, len(vector)))
         gradient[jacobian.rows, jacobian.columns] = jacobian.nonzeros(vector)
-        return self._limits(vector)[:count], gradient[:count]
+        return self._limits(vector), gradient
 
-    def durations(self, vector: np.ndarray) -> np.ndarray:
-        return self._limits(vector)[len(self.limit_names) :]
+    def extended(self, vector: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """The settings, and then the durations of the phases that end by themselves.
 
-    def time_of(self, position: Any, vector: np.ndarray) -> np.ndarray:
+        Those are read off a cycle's `outputs`. Without any, they are the first guesses.
+        """
+        if not self.declared.endings:
+            return vector
+        found = self._guesses(vector) if outputs is None else outputs[..., self.duration_outputs]
+        return np.concatenate([vector, found], axis=-1)
+
+    def durations(self, vector: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """Of all phases; see `extended`. Rows of cycles give rows."""
+        return self._durations(self.extended(vector, outputs))
+
+    def time_of(
+        self, position: Any, vector: np.ndarray, outputs: np.ndarray | None = None
+    ) -> np.ndarray:
         """Time since the start of the cycle, from a phase's number plus a fraction of it."""
-        edges = np.append(0.0, np.cumsum(self.durations(vector)))
+        edges = np.append(0.0, np.cumsum(self.durations(vector, outputs)))
         return np.asarray(np.interp(position, np.arange(len(edges)), edges))
 
     def problems(self, vector: np.ndarray) -> list[str]:
@@ -194,17 +243,17 @@ class System:
     def _find_without_effect(self) -> dict[int, str]:
         settings, used = self.settings, np.zeros(len(self.settings.slots), bool)
         for phase, carried in zip(self.phases, self.carried, strict=True):
-            limits = phase.limits
-            terms = [*phase.residual, *phase.sampled, phase.duration, *phase.derived_values]
-            terms += [*carried, *limits.hard, *limits.path]
-            terms += [*limits.first_hard.values(), *limits.first_path.values()]
+            terms = _all_terms(phase, carried)
             if phase.start.conditions.solved:
                 terms += phase.start.residual
-            used[incidence(phase.graph, terms, phase.v).indices] = True
+            used[incidence(phase.graph, terms, phase.v[: len(used)]).indices] = True
         found, read = {}, self.declared.read_by_rules
+        guesses = {self.tracks.where[id(own.holder)][0] for own in self.declared.endings}
         for slot, is_used in zip(settings.slots, used, strict=True):
             if slot.track in read:
                 found[int(slot.entries[0])] = f"the rule of {read[slot.track]} reads its value once"
+            elif not is_used and slot.track in guesses:
+                found[int(slot.entries[0])] = "it is only the first guess of a duration"
             elif not is_used and slot.entries[0] >= len(settings.inputs):
                 found[int(slot.entries[0])] = "no equation depends on it"
         return found
@@ -223,7 +272,8 @@ class System:
                     "duration of a phase."
                 )
         if dead := [labels[k] for k in entries if k in self.without_effect]:
-            warn(f"Changing {listing(dead)} has no effect: no equation depends on it.")
+            causes = dict.fromkeys(self.without_effect[k] for k in entries if labels[k] in dead)
+            warn(f"Changing {listing(dead)} has no effect: {'; '.join(causes)}.")
 
     def vector(self, inputs: Values, parameters: Values, base: Any = None) -> np.ndarray:
         vector = self.check(self.settings.vector(inputs, parameters, base))

@@ -19,7 +19,7 @@ from pyomo_rc.dynamics.results import Result, describe
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import ModelError, warn
 from pyomo_rc.modeling.names import families, select
-from pyomo_rc.modeling.periodic import Periodic
+from pyomo_rc.modeling.periodic import End, Periodic
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.rules import extend_roots
@@ -28,7 +28,10 @@ _NEUTRAL = 1e-7
 
 
 def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> Periodic:
-    periodic = Periodic(model.system, cycle.vector, free)
+    found = cycle.outputs[model.system.duration_outputs]
+    stops = filter(None, (solution.stop for solution in cycle.phases))
+    ends = [End(stop.level, duration) for stop, duration in zip(stops, found, strict=True)]
+    periodic = Periodic(model.system, cycle.vector, free, ends)
     if touches_zero(model.steppers, cycle.phases):
         extend_roots(periodic.model)
     periodic.load(model.tables(cycle))
@@ -53,7 +56,12 @@ def steady_data(verdict: Verdict[Steady]) -> dict[str, Any]:
             "next to it and the result depends on start=."
         )
     split = len(model.system.settings.inputs)
-    leading = found[:LEADING]
+    # A phase that ends on its level forgets any shift along the orbit. That multiplier is trivial.
+    is_on_level = any(
+        own.stop and not own.stop.is_skipped and own.stop.level < len(own.stop.first_levels)
+        for own in cycle.phases
+    )
+    leading = found[: min(LEADING, model.size - is_on_level)]
     return (
         describe(model, cycle, cycle.state)
         | verdict.data()
@@ -100,8 +108,18 @@ class CSS(Result):
         return self._series("parameter")
 
     @property
+    def durations(self) -> pd.Series:
+        """How long each phase lasts, by its name; 0 if it is skipped."""
+        lengths = [np.ptp(phase["times"]) for phase in self._data["profiles"]]
+        return pd.Series(lengths, self.phases, float, "durations")
+
+    @property
     def multipliers(self) -> np.ndarray:
-        """The leading Floquet multipliers (up to six), largest modulus first; real if all are."""
+        """The leading Floquet multipliers (up to six), largest modulus first; real if all are.
+
+        If phases end by themselves, their durations move with the state, and the trivial multiplier
+        along the orbit is left out. A plant with one state then has none.
+        """
         real, imaginary = self._data["multipliers"]
         return real + 1j * imaginary if imaginary.any() else real.copy()
 
@@ -109,7 +127,7 @@ class CSS(Result):
     def stable(self) -> bool:
         """Whether small upsets die out, beyond the doubt that the grid leaves."""
         margin = max(_NEUTRAL, float(self._data["multiplier_error"]))
-        return bool(self._data["isolated"] and abs(self.multipliers[0]) < 1 - margin)
+        return bool(self._data["isolated"] and largest_multiplier(self) < 1 - margin)
 
     def _own_process(self) -> Process:
         if self._process is None:
@@ -184,13 +202,17 @@ class CSS(Result):
 
     def __repr__(self) -> str:
         stability = "stable" if self.stable else "not stable"
-        largest = abs(self.multipliers[0])
+        largest = largest_multiplier(self)
         head = f"<{type(self).__name__}: {stability}, largest multiplier {largest:.4g}>"
         return f"{head}\n{self.outputs.to_string()}" if self._data["output_sizes"] else head
+
+
+def largest_multiplier(css: CSS) -> float:
+    return float(np.abs(css.multipliers).max(initial=0.0))
 
 
 def as_row(css: CSS) -> dict[str, Any]:
     """For a table of many."""
     row = {"objective": css._data["objective"]} if "objective" in css._data else {}
-    stability = {"multiplier": np.abs(css.multipliers[0]), "stable": css.stable}
+    stability = {"multiplier": largest_multiplier(css), "stable": css.stable}
     return row | {**css.outputs, **css.inputs, **css.parameters} | stability

@@ -41,7 +41,7 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
         for data in tracks.by_key[track.key].data.values():
             factors[data] = 1 / float(size)
 
-    durations = system.durations(cycle.vector)
+    durations = system.durations(cycle.vector, cycle.outputs)
     for stepper, solution, duration in zip(model.steppers, cycle.phases, durations, strict=True):
         phase, sizes = stepper.phase, stepper.magnitudes(solution.sizes)
         sizes = sizes if solution.sizes.any() else np.ones(len(sizes))
@@ -53,20 +53,37 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
         derived = np.abs(stepper.table(solution)[0][:, stepper.width :]).max(axis=0)
         for track, size in zip(phase.derived, derived, strict=True):
             put(track, size or 1.0)
-        pace = max(stepper.rates) / duration
+        pace = max(stepper.rates) / (duration or durations.sum())
         for rate, state in periodic.rates.items():
             if state in by_track:
                 put(rate, by_track[state] * pace)
-                put(periodic.collocation(rate), by_track[state] * pace)
+                per_row = max(stepper.rates) if phase.may_be_skipped else pace
+                put(periodic.collocation(rate), by_track[state] * per_row)
         for state in phase.states:
             factors[periodic.block.periodic[state.name]] = 1 / float(by_track[state])
         terms = _largest_terms(stepper, solution, sizes)
         for name, size in zip(phase.equations, terms, strict=True):
             put(rows[name], size)
+    _scale_endings(periodic, model, cycle, factors)
     for entry, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):
         if entry.is_variable_type():
             factors[entry] = 1 / float(size)
     return factors
+
+
+def _scale_endings(periodic: Periodic, model: CycleMap, cycle: Cycle, factors: Any) -> None:
+    """Durations by their size, and levels by how far they move in their phase."""
+    block = periodic.block
+    for k, duration in zip(model.searches, periodic.durations, strict=True):
+        stepper, solution, name = model.steppers[k], cycle.phases[k], duration.index()
+        assert solution.stop is not None
+        factors[duration] = 1 / (size := duration.value or 1.0)
+        sizes = np.abs(stepper.levels(solution.elements)).max(axis=(0, 1))
+        sizes[len(solution.stop.first_levels) :] = size
+        rows = [(key[1], row) for key, row in block.not_yet.items() if key[0] == name]
+        rows += [(solution.stop.level, block.ends[name])] if name in block.ends else []
+        for level, row in rows:
+            factors[row] = 1 / (float(sizes[level]) or 1.0)
 
 
 def _largest_terms(stepper: Stepper, solution: PhaseSolution, sizes: np.ndarray) -> np.ndarray:

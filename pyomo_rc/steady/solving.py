@@ -1,19 +1,18 @@
 """Solve for the cyclic steady state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_rc.accuracy.refinement import Request, Tolerance, assessed, refined_until_right
 from pyomo_rc.accuracy.solutions import Steady
-from pyomo_rc.accuracy.starts import on_meshes_of, steady_attempt
-from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.accuracy.starts import first_grid, steady_attempt
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.errors import (
     ConvergenceError,
+    EndlessPhaseError,
     ModelError,
     collected_warnings,
     keep_partial,
@@ -24,11 +23,11 @@ from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.periodic import Periodic
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.progress import TimeLimitError, watching
-from pyomo_rc.solvers import Solver
-from pyomo_rc.steady.css import CSS, loaded_periodic, steady_data
-from pyomo_rc.steady.scaling import add_scaling, nlp_solver
+from pyomo_rc.steady.css import CSS, largest_multiplier, loaded_periodic, steady_data
+from pyomo_rc.steady.design.specification import Specification
+from pyomo_rc.steady.nlp import METHODS, solve_simultaneous
+from pyomo_rc.steady.scaling import nlp_solver
 
-METHODS = ("shooting", "simultaneous")
 _STARTED_ON = 0.1
 """A start that is this near to the orbit, as a share of each state's size, has asked for it."""
 _NEUTRAL = 1e-7
@@ -48,8 +47,11 @@ def solve_css(
     stable: bool | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    free: Sequence[str] = (),
+    subject_to: Callable[[Any], Any] | None = None,
+    bounds: Values = None,
 ) -> CSS:
-    """The cyclic steady state for fixed inputs, stable or not.
+    """The cyclic steady state, stable or not: for fixed inputs, or to a specification.
 
     Args:
         process: The plant.
@@ -67,8 +69,12 @@ def solve_css(
             default an unstable state warns, unless `start` is near it. False never warns.
         time_limit: In seconds.
         progress: Force the progress bar on or off.
+        free, subject_to: A specification: these inputs and parameters are chosen so that as many
+            equalities hold, such as `lambda v: v["purity"] == 0.99`. See `optimize_css` for `v`.
+        bounds: (lower, upper) by free name.
 
     Raises:
+        InfeasibleError: If no settings near the given ones meet the specification.
         ConvergenceError: If none is found, time runs out, or the tolerance is out of reach. In the
             last two cases its `partial` holds the result on the finest grid, if there is one.
     """
@@ -79,6 +85,8 @@ def solve_css(
     request, vector = Request(tolerance, check_grid), system_of(process).vector(inputs, parameters)
     nlp = nlp_solver(solver) if method == "simultaneous" else None
     solve, solved = steady_attempt(vector, start, stable=bool(stable)), list[Steady]()
+    if len(free) or subject_to is not None or bounds is not None:
+        solve = Specification(process, vector, start, free, subject_to, bounds).attempt
 
     def attempt(grid: Process, earlier: Steady | None) -> Steady:
         solved[:] = [solve(grid, earlier)]
@@ -86,10 +94,10 @@ def solve_css(
 
     try:
         with watching("Steady state", progress, time_limit):
-            verdict = refined_until_right(on_meshes_of(process, start), attempt, request)
+            verdict = refined_until_right(first_grid(process, vector, start), attempt, request)
             solution, data = verdict.solution, steady_data(verdict)
             if nlp is not None:
-                cycle = _solve_simultaneous(solution.model, solution.cycle, nlp)
+                cycle = solve_simultaneous(solution.model, solution.cycle, nlp)
                 profiles = solution.model.profiles(cycle)
                 data |= {"state": cycle.state, "outputs": cycle.outputs, "profiles": profiles}
     except (TimeLimitError, KeyboardInterrupt) as error:
@@ -106,7 +114,7 @@ def solve_css(
 
 
 def _check_stability(css: CSS, solution: Steady, start: Any, required: bool) -> None:
-    largest = abs(css.multipliers[0])
+    largest = largest_multiplier(css)
     if (
         largest <= 1 + max(_NEUTRAL, float(css._data["multiplier_error"]))
         or not css._data["isolated"]
@@ -128,35 +136,6 @@ def _check_stability(css: CSS, solution: Steady, start: Any, required: bool) -> 
         )
 
 
-def _solve_simultaneous(model: CycleMap, cycle: Cycle, nlp: Solver) -> Cycle:
-    periodic = loaded_periodic(model, cycle)
-    add_scaling(periodic, model, cycle)
-    for variable in periodic.model.component_data_objects(pyo.Var):
-        variable.domain, variable.bounds = pyo.Reals, (None, None)
-    for row in periodic.model.component_data_objects(pyo.Constraint, active=True):
-        if not row.equality:
-            row.deactivate()
-    periodic.block.objective = pyo.Objective(expr=0)
-    nlp.solve(periodic.model)
-    return confirm(model, periodic, cycle.vector, cycle)
-
-
-def confirm(model: CycleMap, periodic: Periodic, vector: np.ndarray, first: Cycle) -> Cycle:
-    """The cycle from an NLP solution's first state, which must close on itself.
-
-    The NLP was scaled by the `first` cycle, so its accuracy counts against that one's size too.
-    """
-    cycle = model(periodic.state(), vector)
-    size = max(model.scale(cycle).max(), model.scale(first).max())
-    gap = np.abs(cycle.following - cycle.state).max() / size
-    if gap > 1e-5:
-        raise ConvergenceError(
-            f"The NLP solution does not repeat when it is simulated (relative gap {gap:.1e}). "
-            "Use more elements, or tighten the solver's tolerance."
-        )
-    return cycle
-
-
 @one_thread
 def periodic_model(
     process: Process,
@@ -172,6 +151,10 @@ def periodic_model(
     block `cycle` adds the constraints `periodic` and the expressions `outputs`. It is square,
     except for the inputs and parameters named in `free`; a free Param is replaced by a variable
     in `cycle.parameters`. The other arguments are those of `solve_css`.
+
+    A phase that ends by itself has a variable in `cycle.durations`, and an equation in `cycle.ends`
+    for the level that ended it in the shooting solution. The inequalities `cycle.not_yet` keep its
+    levels from being reached earlier.
     """
     system = system_of(process)
     vector, entries = (
@@ -180,7 +163,10 @@ def periodic_model(
     )
     try:
         attempt = steady_attempt(vector, start)
-        steady = refined_until_right(on_meshes_of(process, start), attempt, Request()).solution
+        grid = first_grid(process, vector, start)
+        steady = refined_until_right(grid, attempt, Request()).solution
+    except EndlessPhaseError:
+        raise
     except ConvergenceError:
         return Periodic(system, vector, entries).model
     return loaded_periodic(steady.model, steady.cycle, entries).model

@@ -11,7 +11,7 @@ from pyomo_rc.errors import ModelError, unknown_name
 from pyomo_rc.modeling.layout import Values, named
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.goal import Goal
-from pyomo_rc.steady.solving import METHODS
+from pyomo_rc.steady.nlp import METHODS
 
 Scenarios: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | None
 

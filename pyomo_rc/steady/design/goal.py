@@ -85,7 +85,9 @@ class Goal:
         self, system: System, minimize: Any, maximize: Any, subject_to: Any, profiles: bool = False
     ) -> None:
         if (minimize is None) == (maximize is None):
-            raise ModelError("Give either minimize= or maximize=.")
+            raise ModelError(
+                "Give either minimize= or maximize=. For equalities alone, use solve_css(free=)."
+            )
         self.block = block = pyo.ConcreteModel()
         layouts = system.readout.layout, system.settings.layout
         self.labels = [label for layout in layouts for label in layout.labels]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_rc import progress as progress_
 from pyomo_rc.accuracy.refinement import Request, Tolerance
-from pyomo_rc.accuracy.starts import on_meshes_of
+from pyomo_rc.accuracy.starts import first_grid
 from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.errors import ConvergenceError, collected_warnings, keep_partial, whole_number
 from pyomo_rc.modeling.layout import Values
@@ -83,8 +83,8 @@ def optimize_css(
     brief = make_brief(system, first, free, rules, bounds, scenarios, method, solver)
     count = whole_number(starts, "starts", most=_MOST_STARTS)
     workers = None if workers is None else whole_number(workers, "workers")
-    designer, process = Designer(brief), on_meshes_of(process, start)
     vector, optima = nearest_possible(system, brief, first), list[list[multistart.Reached]]()
+    designer, process = Designer(brief), first_grid(process, vector, start)
     try:
         with progress_.watching("Design", progress, time_limit):
             if count > 1:

@@ -10,7 +10,7 @@ from pyomo_rc.accuracy.refinement import Request, Verdict, assessed, refined_unt
 from pyomo_rc.accuracy.solutions import Several, Solution, Steady
 from pyomo_rc.errors import listing, warn
 from pyomo_rc.modeling.process import Process
-from pyomo_rc.steady.css import steady_data
+from pyomo_rc.steady.css import largest_multiplier, steady_data
 from pyomo_rc.steady.design.designer import Designer, Found, states_for
 from pyomo_rc.steady.design.optimum import Optimum, optima_data
 
@@ -51,7 +51,7 @@ def checked_optimum(
     if not best.stable:
         warn(
             f"The optimum is not a stable cyclic steady state (largest multiplier "
-            f"{abs(best.multipliers[0]):.5g}), so the plant will not stay there without feedback."
+            f"{largest_multiplier(best):.5g}), so the plant will not stay there without feedback."
         )
     elif unstable := [k for k, case in enumerate(last.trial.solution[1:]) if not case.point.stable]:
         warn(f"The optimum is not a stable cyclic steady state in scenario {listing(unstable)}.")

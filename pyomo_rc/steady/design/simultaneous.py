@@ -12,8 +12,8 @@ from pyomo_rc.modeling.walking import variables_in
 from pyomo_rc.solvers import Solver
 from pyomo_rc.steady.css import loaded_periodic
 from pyomo_rc.steady.design.reduced import ACTIVE, ReducedProblem, infeasible
+from pyomo_rc.steady.nlp import confirm
 from pyomo_rc.steady.scaling import add_scaling
-from pyomo_rc.steady.solving import confirm
 
 _MOST_PEAK_MOVES = 20
 _INSIDE = 1e-3
