@@ -124,8 +124,8 @@ class OutputLimits:
         for name, given in named(limits, "limits"):
             for side in _sides(self._layout, {name: given}):
                 old = present.get(self._layout.labels[side.entry], side.limit)
-                ends = {"lower": side.limit.lower, "upper": side.limit.upper}
-                limit = side.limit if isinstance(given, Limit) else replace(old, **ends)
+                moved = replace(old, lower=side.limit.lower, upper=side.limit.upper)
+                limit = side.limit if isinstance(given, Limit) else moved
                 new[side.entry, side.sign] = replace(side, limit=limit)
         entries = {entry for entry, _ in new}
         for entry, _ in new.keys() ^ {(s.entry, s.sign) for s in self.sides if s.entry in entries}:
