@@ -44,7 +44,9 @@ def screen_meters(
 ) -> np.ndarray:
     """The settings for the estimator: the meters' readings, and else the set points.
 
-    `metered` is NaN where there is no reading. A meter's lasting offset stands in for it then.
+    `metered` is NaN where there is no reading. A meter's lasting offset stands in for it then,
+    and for a spike: a reading far from both the set point and the meter's last reading. So a real
+    step counts from its second sample on, and a stuck or sluggish valve at once.
     """
     held, estimator, tuning = state.loop.settings, state.estimator, spec.tuning.screen
     if metered is None and not estimator.meter_offsets:
@@ -54,11 +56,21 @@ def screen_meters(
     metered = np.clip(screen_inputs(spec, state, metered), settings.lower, settings.upper)
     earlier = estimator.meter_offsets or [0 * held] * tuning.meter_memory
     estimator.meter_offsets = [*earlier[1:], metered - held]
-    size = np.maximum(np.abs(held), settings.scales(settings.nominal))
-    off = np.flatnonzero(np.abs(estimator.meter_offset) > tuning.not_following * size)
+    margin = tuning.not_following * np.maximum(np.abs(held), settings.scales(settings.nominal))
+    off = np.flatnonzero(np.abs(estimator.meter_offset) > margin)
     texts = (f"{settings.layout.labels[k]} reads {metered[k]:g}, not {held[k]:g}" for k in off)
     cause = f"The meter of {listing(texts, 3)}. Is a valve stuck?" if len(off) else None
     set_alarm(state.alarms, Alarm.INPUT_NOT_FOLLOWING, cause)
+    credible = [held, expected, held + earlier[-1], state.loop.last + earlier[-1]]
+    spike = np.abs(metered - np.clip(metered, np.min(credible, 0), np.max(credible, 0))) > margin
+    if spike.any():
+        state.loop.has_wild_input, k = True, int(spike.argmax())
+        cause = (
+            f"Ignoring the meter of {settings.layout.labels[k]}, which reads {metered[k]:g} for a "
+            f"set point of {held[k]:g}. It counts if the next reading agrees."
+        )
+        set_alarm(state.alarms, Alarm.BAD_READING, cause)
+    metered = np.where(spike, np.clip(expected, settings.lower, settings.upper), metered)
     return held if spec.system.problems(metered) else metered
 
 

@@ -59,7 +59,8 @@ class ScreenTuning:
     meter_memory: int = 3
     """A meter's offset is the median over so many cycles: enough to outvote one bad sample."""
     not_following: float = 0.05
-    """Flow meters are good to 2 %. An offset above this share of the input's size is a fault."""
+    """Flow meters are good to 2 %. An offset above this share of the input's size is a fault,
+    and a sudden one is a spike until the next reading bears it out."""
     should_move: float = 3.0
     display_steps: float = 2.0
     """A reading that repeats is stale once the model expects it to have moved by so many noise
