@@ -57,6 +57,7 @@ class Reading:
     stamp: datetime.datetime | None
     status: str
     is_single: bool = False
+    server_stamp: datetime.datetime | None = None
 
     @property
     def as_entered(self) -> np.ndarray:
@@ -66,6 +67,13 @@ class Reading:
             if self.is_single
             else self.value
         )
+
+    def is_stamped_after(self, other: "Reading") -> bool:
+        """Some servers give a written value no source timestamp. Their own is compared then."""
+        for own, its in ((self.stamp, other.stamp), (self.server_stamp, other.server_stamp)):
+            if own and its:
+                return own > its
+        return False
 
     def is_newer_than(self, other: "Reading") -> bool:
         if self.stamp is None or other.stamp is None:
@@ -211,8 +219,9 @@ class Connection:
                 except (TypeError, ValueError):
                     numbers, status = value, NO_NUMBER
                 value = np.where(np.isfinite(numbers), numbers, np.nan) if numbers.size else value
+            is_single = self.type_of(name) == "Float"
             found[name] = Reading(
-                value, answer.SourceTimestamp, status, self.type_of(name) == "Float"
+                value, answer.SourceTimestamp, status, is_single, answer.ServerTimestamp
             )
         return found
 

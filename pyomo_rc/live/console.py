@@ -4,7 +4,7 @@ import datetime
 import enum
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -50,6 +50,10 @@ class AlarmLog:
     events: list[dict[str, str]] = field(default_factory=list)
     _raised: set[str] = field(default_factory=set)
 
+    def __post_init__(self) -> None:
+        """The cycle that a restart interrupts keeps the alarms that the loop had raised."""
+        self._raised |= self.active.keys() & set(LoopAlarm)
+
     def note(self, text: str) -> None:
         self.events = [*self.events, {"time": now(), "text": text}][-_KEPT_EVENTS:]
 
@@ -94,6 +98,25 @@ class CycleClock:
 
 
 @dataclass
+class OpenMove:
+    """A move that is not yet known to be whole, or taken back.
+
+    Attributes:
+        old, new: By the input's name, its set point before the move and after it.
+        is_half: Whether the server is known to have taken only a part. Only that part is listed.
+    """
+
+    old: dict[str, np.ndarray] = field(default_factory=dict)
+    new: dict[str, np.ndarray] = field(default_factory=dict)
+    is_half: bool = False
+
+    def part(self, names: Collection[str]) -> "OpenMove":
+        """What is to be taken back, if only these are in force."""
+        old, new = ({name: own[name] for name in names} for own in (self.old, self.new))
+        return OpenMove(old, new, is_half=bool(names))
+
+
+@dataclass
 class Console:
     """A loop hands its own to an `OpcUaPlant`, which has a bare one otherwise.
 
@@ -101,15 +124,18 @@ class Console:
         targets: What the operator's nodes hold: by label and then "setpoint", "lower" or "upper".
         max_move: (inputs,). No write moves a set point further.
         on_poll: Is called while the plant waits. With it, a refused write is only an alarm.
+        store: Puts the console on disk. Is called before a move is sent, so `move` outlives a kill.
     """
 
     alarms: AlarmLog = field(default_factory=AlarmLog)
     clock: CycleClock = field(default_factory=CycleClock)
+    move: OpenMove = field(default_factory=OpenMove)
     mode: Mode = Mode.AUTO
     status: str = "ok"
     targets: dict[str, dict[str, float]] = field(default_factory=dict)
     max_move: np.ndarray | float = np.inf
     on_poll: Callable[[], Any] | None = None
+    store: Callable[[], None] = lambda: None
 
     def move_limits(self, settings: int) -> np.ndarray:
         """`max_move`, for all settings."""

@@ -12,6 +12,8 @@ import numpy as np
 from pyomo_rc.live.console import Console, LoopAlarm
 
 _SMALL_RISE = 3
+_WRAP_SHARE = 0.01
+"""A drop is a wrap if that makes it a rise by at most this share of the range, as in an outage."""
 _TIMING = 2.0
 """Cycles may be this many times shorter or longer than they have been."""
 _KEPT_PERIODS = 9
@@ -43,11 +45,13 @@ class CycleCounter:
             return after - before
         ranges = [*_RANGES, *([self.console.clock.wrap] if self.console.clock.wrap else [])]
         rises = [
-            top - before + 1 + after - bottom
+            rise
             for top, bottom in ranges
             if before <= top and bottom <= after
+            if (rise := top - before + 1 + after - bottom)
+            <= max(_SMALL_RISE, _WRAP_SHARE * (top - bottom))
         ]
-        return min(rises) if min(rises, default=np.inf) <= _SMALL_RISE else after - before
+        return min(rises, default=after - before)
 
     def rise_to(self, count: float) -> float:
         """The cycles that have ended by this value, as far as the counter itself says."""
@@ -59,6 +63,16 @@ class CycleCounter:
             0 < rise <= max(_SMALL_RISE, _TIMING * (np.inf if expected is None else expected))
         )
         return rise if is_plausible else 1
+
+    def follows(self, count: float) -> bool:
+        """Whether the counter can have got there by counting. Anything else is a jump."""
+        expected = self.console.clock.expected_cycles(self._since)
+        return 0 < self._rise(self.base, count) <= max(_SMALL_RISE, _TIMING * (expected or 0.0))
+
+    def is_later(self, count: float, end: float) -> bool:
+        """Whether the counter has counted on from the value `end`."""
+        is_further = self._rise(self.base, count) > self._rise(self.base, end)
+        return count == end + 1 or (self.follows(count) and is_further)
 
     def is_due(self) -> bool:
         """Whether the time allows that the running cycle has ended."""
@@ -74,11 +88,7 @@ class CycleCounter:
             # The drop that passed for a cycle was a glitch after all, and this is that cycle.
             self.base, self._abandoned, self.console.clock.wrap = count, math.nan, []
             return False
-        rise, expected = (
-            self._rise(self.base, count),
-            self.console.clock.expected_cycles(self._since),
-        )
-        if 0 < rise <= max(_SMALL_RISE, _TIMING * (expected or 0.0)) or count == self._doubted + 1:
+        if self.follows(count) or count == self._doubted + 1:
             return True
         if has_new_results and self.is_due():
             return True
@@ -87,10 +97,11 @@ class CycleCounter:
             self.console.alarms.note(f"The counter went from {self.base:.0f} to {count:.0f}.")
         return False
 
-    def accept(self, count: float, last: int | None) -> int:
-        """Note the end of a cycle. Gives the cycles since the counter's value was `last`."""
+    def accept(self, count: float, last: int | None, age: float = 0.0) -> int:
+        """Note an end that was seen `age` seconds ago. Gives the cycles since the value `last`."""
+        seen = time.time() - age
         clock, went_on = self.console.clock, count == self._doubted + 1
-        expected = clock.expected_cycles(clock.last_end)
+        expected = clock.expected_cycles(clock.last_end and clock.last_end + age)
         rise = 1 if last is None else self._rise(last, count)
         is_plausible = expected is None or rise <= max(_SMALL_RISE, _TIMING * expected)
         cycles = int(rise) if rise > 0 and is_plausible else max(round(expected or 1), 1)
@@ -108,7 +119,7 @@ class CycleCounter:
             cause = f"The counter jumped from {last} to {count:.0f}. By the time, {cycles} passed."
             self.console.alarms.raise_(LoopAlarm.COUNTER_FAULT, cause)
         if self._saw_start and cycles == 1:
-            clock.periods = [*clock.periods, time.time() - self._since][-_KEPT_PERIODS:]
+            clock.periods = [*clock.periods, seen - self._since][-_KEPT_PERIODS:]
         self.begin(count)
-        clock.last_end, self._saw_start = self._since, True
+        clock.last_end, self._since, self._saw_start = seen, seen, True
         return cycles

@@ -14,14 +14,14 @@ from pyomo_rc.control.alarms import MEANINGS, Alarm
 from pyomo_rc.control.controller import Controller, read_report
 from pyomo_rc.control.optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.errors import DataError, ModelError, whole_number
-from pyomo_rc.live.console import AlarmLog, Console, CycleClock, LoopAlarm, Mode, now
+from pyomo_rc.live.console import AlarmLog, Console, CycleClock, LoopAlarm, Mode, OpenMove, now
 from pyomo_rc.live.folder import Folder, owning
 from pyomo_rc.live.journal import column_for
 from pyomo_rc.live.opcua import OpcUaPlant, attach
 from pyomo_rc.live.status import SHOWN_CYCLES, StatusPage
 from pyomo_rc.live.targets import Targets
 from pyomo_rc.loops.plants import Plant
-from pyomo_rc.storage import FilePath
+from pyomo_rc.storage import FilePath, dumps
 
 _SAME = 1e-6
 """A set point holds a value to this share, which allows for single precision."""
@@ -79,7 +79,9 @@ class _LiveLoop:
         self._folder = Folder(folder, self._inputs.labels, self._outputs.labels)
         self._stored = stored = self._folder.read_loop()
         self._console = Console(
-            AlarmLog(**stored.get("alarms", {})), CycleClock(**stored.get("clock", {}))
+            AlarmLog(**stored.get("alarms", {})),
+            CycleClock(**stored.get("clock", {})),
+            OpenMove(**stored.get("move", {})),
         )
         self._targets = Targets(core, self._console, isinstance(driver.owner, Controller))
         self._page = StatusPage(self._folder.page, driver, self._console)
@@ -87,6 +89,7 @@ class _LiveLoop:
         """Of the last cycle: its number, and the arguments of its step that the record lacks."""
         self._cycle, self._has_resumed, self._taken_over = -1, False, False
         self._shown: Any = None
+        self._kept: Any = None
 
     def resume(self) -> None:
         folder, console = self._folder, self._console
@@ -96,7 +99,7 @@ class _LiveLoop:
         console.max_move = np.full(len(self._inputs), np.inf)
         if isinstance(self._controller, Controller):  # an optimizer may move all inputs at once
             console.max_move[self._core.spec.moved] = self._core.spec.planner.max_move
-        console.on_poll = self._refresh
+        console.on_poll, console.store = self._refresh, self._remember
         attach(self._plant, console)
         self._targets.check_nodes()
         recent = map(_numbers, folder.record.recent[-SHOWN_CYCLES:])
@@ -125,10 +128,11 @@ class _LiveLoop:
     def _remember(self) -> None:
         alarms, clock = self._console.alarms, dataclasses.asdict(self._console.clock)
         log = {"active": alarms.active, "events": alarms.events}
-        targets = self._targets.stored()
+        targets, move = self._targets.stored(), dataclasses.asdict(self._console.move)
         self._folder.write_loop(
-            {"told": self._told, "alarms": log, "clock": clock, "targets": targets}
+            {"told": self._told, "alarms": log, "clock": clock, "targets": targets, "move": move}
         )
+        self._kept = self._news()
 
     def _refresh(self) -> None:
         """Take new targets. Store and show whatever has changed."""
@@ -137,6 +141,12 @@ class _LiveLoop:
             self._shown = present
             self._remember()
             self._page.write(self._told.get("metered", {}), is_running=True)
+        elif self._news() != self._kept:
+            self._remember()
+
+    def _news(self) -> Any:
+        """What must be on disk as soon as it changes."""
+        return self._console.alarms.events, dumps(dataclasses.asdict(self._console.move))
 
     def _orders(self) -> dict[str, Any]:
         """A bumpless transfer: unless the plant is as the loop left it, its inputs stay first."""
@@ -145,16 +155,8 @@ class _LiveLoop:
             return orders
         loop, known = self._core.state.loop, self._inputs.select(present)
         held = self._core.spec.system.settings.vector(present, None, loop.settings)
-        as_left, as_ordered = (
-            np.isclose(held, own, _SAME, 0)[known] for own in (loop.last, loop.settings)
-        )
-        if self._cycle >= 0 and as_left.all():
+        if self._cycle >= 0 and np.isclose(held, loop.last, _SAME, 0)[known].all():
             return orders
-        is_part = np.all(as_left | as_ordered) and not as_ordered.all()
-        if self._cycle >= 0 and is_part and self._console.mode is Mode.AUTO:
-            cause = "The loop stopped with only a part of its last move written."
-            self._console.alarms.raise_(LoopAlarm.HALF_MOVE, cause)
-            held[known] = loop.last[known]  # take it back
         return {name: value for name, value in self._inputs.unpack(held).items() if name in orders}
 
     def turn(self) -> None:
@@ -178,7 +180,7 @@ class _LiveLoop:
             "metered": _by_label(self._inputs.labels, report.metered),
             "sampled": _by_label(self._outputs.labels, cycle - report.ages),
         }
-        if self._told["metered"] or self._told["sampled"]:
+        if self._told["metered"] or self._told["sampled"] or self._news() != self._kept:
             self._remember()
         values = self._told["applied"] | self._told["metered"]
         values |= dict(zip(self._outputs.labels, measured.tolist(), strict=True))

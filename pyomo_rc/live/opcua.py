@@ -1,16 +1,17 @@
 """A real plant behind an OPC UA server."""
 
+import contextlib
 import logging
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_rc.errors import DataError, ModelError, unknown_name, warn
 from pyomo_rc.live.connection import NO_NUMBER, UNKNOWN, Connection, Credentials, LostError
-from pyomo_rc.live.console import Console, LoopAlarm, Mode
+from pyomo_rc.live.console import Console, LoopAlarm, Mode, OpenMove
 from pyomo_rc.live.counting import CycleCounter
 from pyomo_rc.live.panel import Panel
 from pyomo_rc.live.results import Readings, Results
@@ -23,16 +24,27 @@ _log = logging.getLogger(__name__)
 
 _RETRY = 0.5
 """Seconds between tries to connect."""
+_FRESH, _FRESH_TRIES = 0.02, 3
+"""A move is prepared anew if the loop has lost these seconds over it, up to so many times."""
 _UNREADABLE = ("BadUserAccessDenied", "BadNotReadable")
 
 
 @dataclass(frozen=True)
-class _End:
-    """The end of a cycle: the counter's value, the time, and what the server held for the cycle."""
+class _Tick:
+    """A change of the counter, as it was first seen.
+
+    Attributes:
+        time: When that was, by the monotonic clock.
+        readings: What the server held for the cycle that ended then.
+        order: What had been written for that cycle, with NaN elsewhere.
+        is_late: Whether it came before the next order was sent.
+    """
 
     count: float
     time: float
     readings: Readings
+    order: np.ndarray
+    is_late: bool
 
 
 class OpcUaPlant:
@@ -141,7 +153,13 @@ class OpcUaPlant:
         self._connection: Connection | None = None
         self._namespaces: list[str] = []
         self._written = np.full(len(system.settings.layout), np.nan)
-        self._was_manual = self._has_returned = False
+        self._was_manual = self._has_returned = self._is_order_due = False
+        self._quickest_read = math.inf
+        self._half = OpenMove()
+        """Half a move that a cycle has ended with, until that cycle is returned."""
+        self._final: Readings | None = None
+        """The readings with the results of the cycle that has ended, once they are complete."""
+        self._end: _Tick | None = None
         try:
             self._connect()
         except LostError as error:
@@ -177,6 +195,9 @@ class OpcUaPlant:
         )
         self._begin(readings)
         self._note_inputs(readings)
+        count = readings[self._counter].value[0]
+        self._readings = readings
+        self._tick = _Tick(count, time.monotonic(), readings, self._written, is_late=False)
         return connection
 
     def _begin(self, readings: Readings) -> None:
@@ -257,98 +278,166 @@ class OpcUaPlant:
     def _run_cycle(
         self, connection: Connection, order: np.ndarray | None, deadline: float
     ) -> dict[str, Value] | None:
-        readings = self._read(connection)
-        end, earlier = self._look(readings, None), self._written
-        is_late = end is not None
+        """The computer may stand still between any two requests, so a read follows each write."""
+        self._end, self._final, self._is_order_due = None, None, True
+        self._scan(connection)
+        self._review()
         if order is not None:
-            self._send(connection, order, readings)
-            if not is_late:  # it may have ended between that look and the write
-                before, readings = readings, self._read(connection)
-                if (end := self._look(readings, None)) and self._was_written_after(readings):
-                    counter = {self._counter: readings[self._counter]}
-                    end, is_late = _End(end.count, end.time, {**before, **counter}), True
-        missed = end if is_late else None
-        while not (end and self._is_complete(readings, end)):
-            if not end and time.monotonic() > deadline:
+            self._send(connection, order)
+        self._is_order_due = False
+        while self._end is None or self._final is None:
+            if self._end is None and time.monotonic() > deadline:
                 return None
-            self._writer.take_back(connection, self._console)
             self._panel.show(connection, self._console)
             self._tell_loop()
             time.sleep(self._poll)
-            if (end := self._look(readings := self._read(connection), end)) is None:
-                missed = None  # that was a glitch, so the order came in time
-        if missed and self._has_returned:
-            cause = "A cycle ended before its inputs were decided: the step takes too long."
-            self._console.alarms.raise_(LoopAlarm.LATE_STEP, cause)
+            self._scan(connection)
+            self._review()
+            self._take_back(connection)
+        outputs = self._check_end(self._end, self._final)
         self._panel.show(connection, self._console)
-        return self._finish(readings, end, earlier if end is missed else self._written)
+        self._finish(self._end, self._final)
+        return outputs
 
     def _tell_loop(self) -> None:
         if self._console.on_poll is not None:
             self._console.on_poll()
 
-    def _was_written_after(self, readings: Readings) -> bool:
-        ended = readings[self._counter].stamp
-        stamps = (readings[node].stamp for node in self._inputs.values())
-        return any(ended and stamp and stamp > ended for stamp in stamps)
+    def _review(self) -> None:
+        self._writer.review(self._held(self._readings), self._console)
+        if self._was_manual:  # the operator has taken over
+            self._console.move = OpenMove()
 
-    def _send(self, connection: Connection, order: np.ndarray, readings: Readings) -> None:
+    def _take_back(self, connection: Connection) -> None:
+        if (half := self._console.move).is_half and not self._was_manual:
+            self._writer.take_back(connection, self._console)
+            self._scan(connection, half=half)
+
+    def _send(self, connection: Connection, order: np.ndarray) -> None:
         """An order from before the operator's last say is stale, so the return waits a cycle."""
-        self._written = np.nan * order
-        if self._was_manual:
-            return
+        written = np.nan * order
         try:
-            self._written = self._writer.write(
-                connection, order, self._held(readings), self._console
-            )
+            if not self._was_manual and not np.isnan(order).all():
+                written = self._move(connection, order)
         except RefusedError as error:
             if self._console.on_poll is None:
                 raise
             self._console.alarms.raise_(LoopAlarm.WRITE_REFUSED, str(error))
-        self.applied = self.applied | self._writer.by_name(self._written)
+        finally:
+            self._written = written
+        self.applied = self.applied | self._writer.by_name(written)
 
-    def _look(self, readings: Readings, end: _End | None) -> _End | None:
+    def _move(self, connection: Connection, order: np.ndarray) -> np.ndarray:
+        """Gives what was written. It starts from a fresh read, whatever has held the loop up."""
+        writer, console = self._writer, self._console
+        if console.move.is_half:
+            self._take_back(connection)
+            raise RefusedError("Nothing was written: half of the last move was still in force.")
+        console.move = writer.prepare(connection, order, self._held(self._readings), console)
+        console.store()
+        console.move = OpenMove()
+        for _ in range(_FRESH_TRIES):
+            asked = time.monotonic()
+            self._scan(connection)
+            if self._was_manual:
+                return np.nan * order
+            move = writer.prepare(connection, order, self._held(self._readings), console)
+            if time.monotonic() - asked < _FRESH + 2 * self._quickest_read:
+                break
+        refused = writer.send(connection, move, console)
+        written = np.nan * order if refused else writer.vector(move)
+        self._is_order_due = False
+        self._scan(connection, sent=written)
+        if refused:
+            self._take_back(connection)
+            outcome = "a part could not be set back" if console.move.is_half else "no move was made"
+            self._review()
+            raise RefusedError(f"The server refuses to write {refused}, so {outcome}.")
+        return written
+
+    def _scan(
+        self, connection: Connection, sent: np.ndarray | None = None, half: OpenMove | None = None
+    ) -> None:
+        """Read all nodes. Since the last time, an order was `sent`, or a `half` was taken back."""
+        asked, before = time.monotonic(), self._readings
+        self._readings = readings = self._read(connection)
+        self._quickest_read = min(self._quickest_read, time.monotonic() - asked)
+        earlier, self._written = self._written, self._written if sent is None else sent
+        if (count := readings[self._counter].value[0]) != self._tick.count:
+            # A set point that was stamped after the tick belongs to the next cycle.
+            had = {
+                node: before[node]
+                for node in self._inputs.values()
+                if readings[node].is_stamped_after(readings[self._counter])
+            }
+            is_late = self._is_order_due or (sent is not None and bool(had))
+            order = earlier if is_late else self._written
+            self._tick = _Tick(count, time.monotonic(), {**readings, **had}, order, is_late)
+            if (half := half or self._console.move).is_half:
+                self._half = half
+        if self._final is None:
+            self._end = end = self._look(readings, self._end)
+            self._final = readings if end and self._is_complete(readings, end, asked) else None
+
+    def _look(self, readings: Readings, end: _Tick | None) -> _Tick | None:
         """The end of the cycle, once there is one. Until its results are in, a later one counts."""
-        count = readings[self._counter].value[0]
-        if self._was_manual:
-            self._writer.leave_as_it_is()
-        if np.isnan(self._counting.base):
+        counting, count, is_new = self._counting, self._tick.count, self._results.any_changed
+        if np.isnan(counting.base):
             self._begin(readings)
-        elif end and count == self._counting.base and not self._results.any_changed(readings):
+        elif end is None:
+            end = self._tick if counting.has_ended(count, is_new(readings)) else None
+        elif count == counting.base and not is_new(readings):
             end = None  # a glitch
-        elif (
-            count == end.count + 1
-            if end
-            else self._counting.has_ended(count, self._results.any_changed(readings))
-        ):
-            end = _End(count, time.monotonic(), readings)
+        elif counting.follows(count) and not counting.follows(end.count):  # a glitch hid the count
+            is_same = not is_new(readings, since=end.readings)
+            end = replace(end, count=count) if is_same else self._tick
+        elif counting.is_later(count, end.count):
+            end = self._tick
         self._results.see(readings, is_running=end is None)
         return end
 
-    def _is_complete(self, readings: Readings, end: _End) -> bool:
-        """A tick that comes too early and without results may be a glitch, so it has to last."""
+    def _is_complete(self, readings: Readings, end: _Tick, asked: float) -> bool:
+        """A jump may be a glitch, and so may an early tick without results. They have to last."""
         cycles = self._counting.rise_to(end.count)
         is_borne_out = self._counting.is_due() or self._results.any_changed(readings)
         arrived = (self._results.has_arrived(readings, n, cycles) for n in self._outputs.values())
-        return is_borne_out and (time.monotonic() > end.time + self._grace or all(arrived))
+        is_prompt = self._counting.follows(end.count) and all(arrived)
+        return is_borne_out and (is_prompt or asked > end.time + self._grace)
 
-    def _finish(self, readings: Readings, end: _End, written: np.ndarray) -> dict[str, Value]:
-        """`written` is the order that the cycle should have had."""
+    def _check_end(self, end: _Tick, readings: Readings) -> dict[str, Value]:
+        """Raise the alarms of a cycle that has ended, and give its outputs."""
+        alarms = self._console.alarms
+        if end.is_late and self._has_returned:
+            cause = "A cycle ended before its inputs were decided: the step takes too long."
+            alarms.raise_(LoopAlarm.LATE_STEP, cause)
+        if self._half.is_half:
+            self._writer.raise_half_move(self._half, self._console)
+        if (off := self._writer.not_held(end.order, self._held(end.readings))) and (
+            not self._was_manual
+        ):
+            alarms.raise_(LoopAlarm.INPUT_NOT_FOLLOWING, off)
         cycles = self._counting.rise_to(end.count)
         nodes = {
             k: n for k, n in self._outputs.items() if self._results.counts(readings, n, cycles)
         }
-        outputs = self._values(nodes, readings, self._system.readout.layout)
+        return self._values(nodes, readings, self._system.readout.layout)
+
+    def _finish(self, end: _Tick, readings: Readings) -> None:
         self._note_inputs(end.readings)
-        cause = self._writer.not_held(written, self._held(end.readings))
-        if cause and not self._was_manual:
-            self._console.alarms.raise_(LoopAlarm.INPUT_NOT_FOLLOWING, cause)
-        passed = self._counting.accept(end.count, None if self.cycle is None else self.counter)
+        last, age = None if self.cycle is None else self.counter, time.monotonic() - end.time
+        passed = self._counting.accept(end.count, last, age)
         is_first = self.cycle is None or self.counter is None
         self.cycle = max(int(end.count), 0) if is_first else (self.cycle or 0) + passed
         self.counter, self._has_returned = int(end.count), True
+        if end.count == self._tick.count:  # else the half move may be a later cycle's
+            self._half = OpenMove()
         self._results.begin({**readings, self._counter: end.readings[self._counter]})
-        return outputs
+
+    def _sign_off(self) -> None:
+        """A server that is gone keeps the last status; its watchdog misses the heartbeat."""
+        if self._connection is not None:
+            with contextlib.suppress(LostError, DataError):
+                self._panel.show(self._connection, self._console, is_running=False)
 
     def close(self) -> None:
         """End the session. `advance` would open a new one."""
@@ -369,6 +458,9 @@ class OpcUaPlant:
 def attach(plant: object, console: Console | None) -> None:
     """Give a plant the console of its loop, if it can use one; None takes it away."""
     if isinstance(plant, OpcUaPlant):
-        own, plant._console = plant._console, console or Console(clock=plant._console.clock)
+        own = plant._console
+        if console is None and own.on_poll is not None:
+            plant._sign_off()
+        plant._console = console or Console(clock=own.clock, move=own.move)
         plant._console.set_mode(own.mode)
         plant._console.targets, plant._counting.console = own.targets, plant._console

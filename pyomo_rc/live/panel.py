@@ -21,7 +21,7 @@ _BEAT = 1.0
 """Seconds between heartbeats."""
 _MOST_BEATS = 100
 """The heartbeat counts to this and begins again, so that it fits any integer type."""
-_STATUS_CODES = {"ok": 0, "unreachable": 1, "failed": 2, "manual": 3}
+_STATUS_CODES = {"ok": 0, "unreachable": 1, "failed": 2, "manual": 3, "stopped": 4}
 _ALARMS = list(dict.fromkeys(str(name) for name in (*Alarm, *LoopAlarm)))
 
 
@@ -85,13 +85,14 @@ class Panel:
             for k, own in zip(entries, np.resize(value, len(entries)).tolist(), strict=True):
                 console.targets.setdefault(self._outputs.labels[k], {})[kind] = own
 
-    def show(self, connection: Connection, console: Console) -> None:
+    def show(self, connection: Connection, console: Console, is_running: bool = True) -> None:
         """Write what has changed, and all of it with each heartbeat, for a server that restarts."""
         if time.monotonic() > self._last_beat + _BEAT:
             self._beats, self._last_beat = self._beats % _MOST_BEATS + 1, time.monotonic()
             self._shown = {}
         active = list(console.alarms.active)
         status = "manual" if console.mode is Mode.MANUAL else console.status
+        status = status if is_running else "stopped"
         forms = {
             self._heartbeat: (str(self._beats), self._beats, bool(self._beats % 2)),
             self._status: (status, _STATUS_CODES[status], status == "ok"),

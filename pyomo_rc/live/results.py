@@ -41,9 +41,10 @@ class Results:
         self._previous = readings
         self._while_running = readings if is_running else self._while_running
 
-    def any_changed(self, readings: Readings) -> bool:
+    def any_changed(self, readings: Readings, since: Readings | None = None) -> bool:
+        before = since or self._before
         return any(
-            _differs(readings[node], self._before[node]) and np.isfinite(readings[node].value).all()
+            _differs(readings[node], before[node]) and np.isfinite(readings[node].value).all()
             for node in self._nodes
         )
 

@@ -1,7 +1,8 @@
 """Write a move to the set points of a plant: within its hard limits, and whole or not at all.
 
 OPC UA has no transactions, and a server may take some values of one request and refuse others
-(OPC 10000-4, Write service). What it took is then set back.
+(OPC 10000-4, Write service). What it took is then set back. Each move is stored before it is sent,
+as in a write-ahead log, so neither a lost answer nor a kill hides that half of it is in force.
 """
 
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ import numpy as np
 
 from pyomo_rc.errors import DataError, ModelError, listing
 from pyomo_rc.live.connection import Connection
-from pyomo_rc.live.console import Console, LoopAlarm
+from pyomo_rc.live.console import Console, LoopAlarm, OpenMove
 from pyomo_rc.modeling.layout import Values, named
 from pyomo_rc.modeling.system import System
 
@@ -31,7 +32,6 @@ class Writer:
         self._system, self._nodes = system, nodes
         self._entries = {name: settings.inputs.where(name) for name in nodes}
         self._bounds = settings.layout.narrow(settings.lower, settings.upper, bounds)
-        self._to_take_back: dict[str, Any] = {}
 
     def _broken_limit(self, vector: np.ndarray, entries: np.ndarray) -> str | None:
         labels, (lower, upper) = self._system.settings.layout.labels, self._bounds
@@ -44,7 +44,7 @@ class Writer:
     def order(self, inputs: Values, held: Values, console: Console) -> np.ndarray:
         """The inputs, with NaN for all other settings.
 
-        Beyond a hard limit it raises. A loop must go on, so there `write` stops at the limit.
+        Beyond a hard limit it raises. A loop must go on, so there `prepare` stops at the limit.
         """
         settings = self._system.settings
         vector = settings.vector(inputs, None, settings.vector(held, None))
@@ -59,22 +59,15 @@ class Writer:
             raise ModelError(f"Nothing was written, as that is beyond a hard limit: {problem}.")
         return np.where(np.isin(np.arange(len(vector)), ordered), vector, np.nan)
 
-    def write(
+    def prepare(
         self, connection: Connection, order: np.ndarray, held: np.ndarray, console: Console
-    ) -> np.ndarray:
-        """Move from what the set points hold now, which is NaN where that is unknown.
-
-        Returns:
-            What was written, with NaN elsewhere.
+    ) -> OpenMove:
+        """The move from what the set points hold now, which is NaN where that is unknown.
 
         Raises:
-            RefusedError: If the server or a hard limit refuses the move.
+            RefusedError: If a hard limit forbids it.
         """
-        if not len(ordered := np.flatnonzero(~np.isnan(order))):
-            return order
-        if self._to_take_back:
-            self.take_back(connection, console)
-            raise RefusedError("Nothing was written: half of the last move was still in force.")
+        ordered = np.flatnonzero(~np.isnan(order))
         names = [name for name, own in self._entries.items() if np.isin(own, ordered).any()]
         beyond = np.abs(np.clip(held, *self._bounds) - held) > console.move_limits(len(held))
         for k in ordered[beyond[ordered]]:
@@ -87,34 +80,60 @@ class Writer:
         vector = np.where(np.isnan(vector), self._system.settings.nominal, vector)
         if problem := self._broken_limit(vector, ordered):
             raise RefusedError(f"Nothing was written: from the present set points, {problem}.")
-        values = {self._nodes[name]: self._typed(connection, name, vector, held) for name in names}
-        if refusals := connection.write(values):
-            self._to_take_back = {
-                node: _plain(held[self._entries[name]])
-                for name in names
-                if (node := self._nodes[name]) not in refusals
-            }
-            self.take_back(connection, console)
-            refused = listing(f"{node} ({status})" for node, status in refusals.items())
-            left = listing(self._to_take_back)
-            outcome = f"{left} could not be set back" if self._to_take_back else "no move was made"
-            raise RefusedError(f"The server refuses to write {refused}, so {outcome}.")
-        return target
+        return OpenMove(
+            old={name: held[self._entries[name]] for name in names},
+            new={name: self._typed(connection, name, vector, held) for name in names},
+        )
+
+    def _request(self, connection: Connection, values: Mapping[str, np.ndarray]) -> dict[str, str]:
+        """Gives the status of the inputs that were refused."""
+        refusals = connection.write({self._nodes[name]: _plain(v) for name, v in values.items()})
+        return {name: refusals[node] for name in values if (node := self._nodes[name]) in refusals}
+
+    def send(self, connection: Connection, move: OpenMove, console: Console) -> str:
+        """Gives the nodes that were refused, as text. What else was taken is left to take back."""
+        console.move = move
+        refusals = self._request(connection, move.new)
+        console.move = move.part([name for name in move.new if refusals and name not in refusals])
+        texts = [f"{self._nodes[name]} ({status})" for name, status in refusals.items()]
+        return listing(texts) if texts else ""
 
     def take_back(self, connection: Connection, console: Console) -> None:
-        """Undo what is left of half a move. Until that works, an alarm stands."""
-        known = {node: v for node, v in self._to_take_back.items() if not np.isnan(v).any()}
-        try:
-            for node in known.keys() - connection.write(known).keys():
-                del self._to_take_back[node]
-        finally:
-            if self._to_take_back:
-                cause = f"Only {listing(self._to_take_back)} took its part of a move."
-                console.alarms.raise_(LoopAlarm.HALF_MOVE, cause)
+        """Undo what is left of half a move."""
+        if (move := console.move).is_half:
+            known = {name: old for name, old in move.old.items() if not np.isnan(old).any()}
+            undone = known.keys() - self._request(connection, known).keys()
+            console.move = move.part([name for name in move.old if name not in undone])
 
-    def leave_as_it_is(self) -> None:
-        """The operator has taken over."""
-        self._to_take_back = {}
+    def review(self, held: np.ndarray, console: Console) -> None:
+        """Compare an open move with the set points. An alarm stands while half of it is in force.
+
+        A set point that has left the move's way is somebody else's by now, and is not taken back.
+        """
+        move, taken, left, ours = console.move, [], [], []
+        for name in move.new:
+            now, old, new = held[self._entries[name]], move.old[name], move.new[name]
+            is_old, is_new = (np.allclose(now, own, _SAME, 0) for own in (old, new))
+            taken += [name] * (is_new and not is_old)
+            left += [name] * (is_old and not is_new)
+            is_aside = np.any((now < np.minimum(old, new)) | (now > np.maximum(old, new)))
+            ours += [name] * (is_old or is_new or not is_aside)
+        if move.is_half or (taken and left):
+            self.raise_half_move(move if move.is_half else move.part(taken), console)
+            console.move = move.part(ours if move.is_half else taken)
+        elif not any(np.isnan(held[self._entries[name]]).any() for name in move.new):
+            console.move = OpenMove()
+
+    def raise_half_move(self, half: OpenMove, console: Console) -> None:
+        nodes = listing(self._nodes[name] for name in half.new)
+        console.alarms.raise_(LoopAlarm.HALF_MOVE, f"Only {nodes} took its part of a move.")
+
+    def vector(self, move: OpenMove) -> np.ndarray:
+        """Its new values, with NaN elsewhere."""
+        vector = np.full(len(self._system.settings.layout), np.nan)
+        for name, new in move.new.items():
+            vector[self._entries[name]] = new
+        return vector
 
     def by_name(self, written: np.ndarray) -> dict[str, Any]:
         values = {name: written[entries] for name, entries in self._entries.items()}
@@ -143,7 +162,7 @@ class Writer:
 
     def _typed(
         self, connection: Connection, name: str, vector: np.ndarray, held: np.ndarray
-    ) -> Any:
+    ) -> np.ndarray:
         node, entries = self._nodes[name], self._entries[name]
         value, kind = vector[entries], connection.type_of(node)
         if kind not in ("Double", "Float"):
@@ -155,7 +174,7 @@ class Writer:
             single = np.nextafter(single, inwards.astype(np.float32))
             inwards = np.where(single > upper, -np.inf, np.where(single < lower, np.inf, single))
             value = np.nextafter(single, inwards.astype(np.float32))
-        return _plain(value)
+        return value.astype(float)
 
     def not_held(self, written: np.ndarray, held: np.ndarray) -> str | None:
         """Which set points differ from what was written."""
