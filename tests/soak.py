@@ -5,6 +5,9 @@ The verdicts compare the loop's files with the server's own log.
 
 import logging
 import multiprocessing
+import os
+import signal
+import threading
 import time
 from pathlib import Path
 
@@ -67,15 +70,27 @@ class Soak:
         self._context.set_forkserver_preload([__name__])
         self.log, self.faults = [], dict.fromkeys(FAULTS, 0)
         self._meter_error, self._seen, self._is_half, self._ending = 0.02, 0, False, {}
+        self._pauses, self._pausing = np.random.default_rng([seed, 1]), threading.Lock()
 
     def _start(self):
         self._child = self._context.Process(target=_loop, args=(self.plc.url, self._folder))
         self._child.start()
 
     def _kill(self):
-        assert self._child.is_alive(), "The loop has ended by itself."
+        assert self._child.is_alive(), (
+            f"The loop has ended by itself, with the code {self._child.exitcode}."
+        )
         self._child.kill()
         self._child.join()
+
+    def _starve(self, share, is_over):
+        """A slow computer: the loop stands still at any point, now and then for several cycles."""
+        while share and not is_over.wait(self._pauses.exponential(PERIOD / 2 * (1 / share - 1))):
+            with self._pausing:
+                os.kill(self._child.pid, signal.SIGSTOP)
+            time.sleep(self._pauses.exponential(PERIOD / 2))
+            with self._pausing:
+                os.kill(self._child.pid, signal.SIGCONT)
 
     def _note_half_moves(self):
         for move in self.plc.moves[self._seen :]:
@@ -126,8 +141,9 @@ class Soak:
                 plc.start(namespaces_before=int(random.integers(3)))
             case "kill":
                 time.sleep(random.uniform(0, PERIOD / 10))  # in the step, or in its writes
-                self._kill()
-                self._start()
+                with self._pausing:
+                    self._kill()
+                    self._start()
 
     def _heal(self):
         self._ending = {fault: left - 1 for fault, left in self._ending.items()}
@@ -138,16 +154,22 @@ class Soak:
         if self._ending.get("slow") == 0:
             self.plc.delay = 0.0
 
-    def run(self, cycles, chance=0.2):
+    def run(self, cycles, chance=0.2, starved=0.0):
+        """The loop's process is suspended for the share `starved` of the time."""
+        is_over = threading.Event()
+        starving = threading.Thread(target=self._starve, args=(starved, is_over))
         with Plc() as self.plc:
             self.plc.set(count=_count(0))
             self._start()
+            starving.start()
             try:
                 wait_for(self.plc.written.is_set, 120)
                 order = iter([])
                 for k in range(cycles):
                     began = time.monotonic()
                     self._heal()
+                    if k >= cycles - 8:
+                        is_over.set()
                     if 4 < k < cycles - 8 and self._random.random() < chance:
                         if (fault := next(order, None)) is None:  # each kind in turn
                             fault = next(order := iter(self._random.permutation(FAULTS)))
@@ -156,6 +178,8 @@ class Soak:
                     self.plc.scan(self._end_cycle)
                 time.sleep(PERIOD)
             finally:
+                is_over.set()
+                starving.join()
                 self._kill()
         return self.verdicts()
 

@@ -15,7 +15,10 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_rc as rc
 from pyomo_rc.live import counting
+from pyomo_rc.live.connection import Connection, LostError
 from pyomo_rc.live.console import Console, CycleClock
+from pyomo_rc.live.folder import Folder
+from pyomo_rc.live.writing import Writer
 from tests import soak
 from tests.plc import FEEDS, Plc, connect, node, wait_for
 
@@ -156,12 +159,172 @@ def test_half_a_move_has_an_alarm_until_it_can_be_taken_back(room):
 
 
 @slow
-def test_a_restart_takes_back_the_half_move_of_a_loop_that_was_killed(room):
+def test_a_restart_takes_back_the_half_move_of_a_loop_that_was_killed(room, monkeypatch):
+    def kill():
+        monkeypatch.setattr(Folder, "write_loop", lambda *_: None)
+        raise StopError
+
     with room.running():
-        room.cycle()
-    room.plc.set(**{"feed[1]": 1.0})
+        room.plc.refused = {"feed[1]"}
+        after_the_next_move(monkeypatch, kill)
+        room.plc.set(mean=0.51, count=1)
+        wait_for(lambda: room.feeds[0] > 1)
+    monkeypatch.undo()
+    assert room.feeds[0] > 1 == room.feeds[1]
     with room.running():
         assert room.feeds == [1, 1] and "half_move" in room.cycle()["alarms"]
+
+
+def after_the_next_move(monkeypatch, act):
+    """The server has handled the request, and the loop has not seen the answer."""
+    write, acts = Connection.write, [act]
+
+    def writing(connection, values):
+        refusals = write(connection, values)
+        if node("feed[0]") in values and acts:
+            acts.pop()()
+        return refusals
+
+    monkeypatch.setattr(Connection, "write", writing)
+
+
+@slow
+@pytest.mark.parametrize(("meanwhile", "finally_"), [(1 + MAX_MOVE, 1), (2, 2)])
+def test_an_old_half_move_outlives_a_restart_unless_it_was_overruled(room, meanwhile, finally_):
+    with room.running():
+        room.plc.refused, room.plc.jams = {"feed[1]"}, True
+        room.cycle(3)
+    room.plc.set(**{"feed[0]": meanwhile})
+    with room.running():
+        assert "half_move" in room.cycle()["alarms"]
+        room.plc.refused, room.plc.jams = {"feed[1]"}, False
+        room.settle()
+        assert room.feeds == [finally_, 1]
+
+
+@slow
+def test_a_half_move_whose_answer_is_lost_is_taken_back(room, monkeypatch):
+    def lose():
+        raise LostError
+
+    with room.running():
+        room.plc.refused = {"feed[1]"}
+        after_the_next_move(monkeypatch, lose)
+        room.cycle()
+        assert room.feeds == [1, 1] and "half_move" in room.cycle()["alarms"]
+
+
+@slow
+def test_a_cycle_that_ends_before_the_take_back_is_recorded_with_its_half_move(room, monkeypatch):
+    with room.running():
+        room.plc.refused = {"feed[1]"}
+        after_the_next_move(monkeypatch, lambda: room.plc.set(mean=0.51, count=2))
+        room.cycle()
+        wait_for(lambda: len(table(room.folder, "advice")) == 2)
+    assert "half_move" in table(room.folder, "advice")["alarms"][1]
+    had = table(room.folder, "record")[FEEDS].iloc[1].tolist()
+    assert had == pytest.approx([1 + MAX_MOVE, 1], abs=1e-6)
+
+
+@slow
+def test_a_write_that_just_misses_its_cycle_is_late_and_not_recorded_for_it(room, monkeypatch):
+    send = Writer.send
+
+    def sending_late(*arguments):
+        monkeypatch.undo()
+        room.plc.set(mean=0.51, count=2)
+        return send(*arguments)
+
+    with room.running():
+        monkeypatch.setattr(Writer, "send", sending_late)
+        room.cycle()
+        wait_for(lambda: len(table(room.folder, "advice")) == 2)
+    assert "late_step" in table(room.folder, "advice")["alarms"][1]
+    assert table(room.folder, "record")[FEEDS].iloc[1].tolist() == [1, 1]
+
+
+@slow
+def test_a_loop_that_is_held_up_before_its_write_sees_the_switch_to_manual(room, monkeypatch):
+    prepare, calls = Writer.prepare, []
+
+    def preparing_slowly(*arguments):
+        calls.append(None)
+        if len(calls) == 2:  # the first is for the disk
+            room.plc.set(auto=False)
+            time.sleep(0.3)
+        return prepare(*arguments)
+
+    with room.running(auto=node("auto")):
+        monkeypatch.setattr(Writer, "prepare", preparing_slowly)
+        room.cycle()
+    assert len(calls) == 2 and room.feeds == [1, 1]
+
+
+@slow
+def test_a_set_point_that_is_changed_after_a_cycle_is_not_recorded_for_it(room):
+    with room.running(auto=node("auto")):
+        room.cycle()
+        had = room.feeds
+        room.cycle(auto=False, **dict.fromkeys(FEEDS, 2.0))  # stamped after the counter
+    assert table(room.folder, "record")[FEEDS].iloc[1].tolist() == pytest.approx(had)
+
+
+@slow
+def test_a_glitch_that_hides_the_end_of_a_cycle_is_not_taken_for_its_count(room):
+    with room.running(grace=5):
+        room.cycle()
+        room.plc.set(mean=0.123, end=0.2, count=9999)
+        room.settle()
+        room.plc.set(count=2)
+        wait_for(lambda: len(table(room.folder, "advice")) == 2)
+    assert table(room.folder, "record")[["cycle", "counter"]].iloc[1].tolist() == [2, 2]
+
+
+@slow
+@pytest.mark.parametrize("take_unchanged", [False, True])
+def test_a_result_with_an_old_stamp_counts_only_on_request(room, take_unchanged):
+    with room.running(take_unchanged=take_unchanged):
+        room.cycle(mean=0.5)
+        room.plc.set(count=2)
+        wait_for(lambda: len(table(room.folder, "advice")) == 2)
+    np.testing.assert_equal(
+        table(room.folder, "record")["mean"][1], 0.5 if take_unchanged else np.nan
+    )
+
+
+@slow
+def test_the_status_node_says_that_the_loop_has_stopped(room):
+    with room.running(status=node("status")):
+        room.cycle()
+        assert room.plc["status"] == "ok"
+    assert room.plc["status"] == "stopped"
+
+
+def metered_run(tank, fault, is_real):
+    """From cycle 20 on, `fault` gives shares of feed[0]. Gives the alarms and inputs since then."""
+    plant, controller = rc.SimulatedPlant(tank), controller_of(tank, noise=0.002)
+    inputs, alarms, feeds = controller.inputs, [], []
+    for share in [1] * 20 + fault:
+        metered = inputs["feed"] * [share, 1]
+        outputs = plant.advance({"feed": metered} if is_real else inputs)
+        inputs = controller.step(outputs, metered={"feed[0]": metered[0]})
+        alarms.append(controller.alarms)
+        feeds.append(inputs["feed"])
+    return alarms[20:], np.array(feeds[20:])
+
+
+@pytest.mark.parametrize("share", [0.13, 1.8])
+def test_one_wild_meter_sample_is_named_and_moves_nothing(tank, share, caplog):
+    alarms, feeds = metered_run(tank, [share] + [1] * 12, is_real=False)
+    assert alarms == [("bad_reading",)] + [()] * 12
+    assert "meter of feed[0]" in caplog.text and "a measurement of" not in caplog.text
+    assert feeds == pytest.approx(metered_run(tank, [1] * 13, is_real=False)[1], abs=1e-6)
+
+
+def test_a_meter_that_stays_off_is_believed_from_its_second_sample(tank, caplog):
+    alarms, _ = metered_run(tank, [0.6] * 8, is_real=True)
+    assert all("input_not_following" in own for own in alarms[1:])
+    assert caplog.text.count("Ignoring the meter") == 1 and "bad_reading" not in alarms[-1]
 
 
 @slow
@@ -368,6 +531,7 @@ def test_a_short_soak(tmp_path):
     [
         ([253, 254, 255, 0, 1], [1, 1, 1, 1]),
         ([32766, 32767, -32768, -32767], [1, 1, 1]),
+        ([32765, 32766, -32758, -32757], [1, 12, 1]),
         ([1, 2, 3, 4, 1, 2, 3, 4, 1], [1] * 8),
         ([5, 6, 7, 8, 9, (0, 9), 10], [1] * 5),
         ([5, 6, 7, 8, 9, (9999, 9), 10], [1] * 5),
@@ -493,3 +657,5 @@ def test_the_page_in_health_in_alarm_and_in_manual_mode(browser, room):
         room.plc.set(auto=False)
         script = "return document.getElementById('mode')?.textContent"
         wait_for(lambda: time.sleep(0.2) or browser.execute_script(script) == "manual")  # by itself
+        assert "the advice" in shown(browser, room.folder, "trends")[0]
+        assert browser.find_elements("css selector", ".advice svg .plan")

@@ -1,6 +1,7 @@
 """The live loop: a soak with faults and kills, and the cost of a cycle in an old folder.
 
-The arguments are the soak's cycles (500) and its seed (0).
+The arguments are the soak's cycles (500), its seed (0), and the percentage of the time for which
+the loop's process is suspended (0).
 """
 
 import logging
@@ -35,12 +36,12 @@ def seconds_per_cycle(age):
         return (time.perf_counter() - began) / 200
 
 
-def main(cycles=500, seed=0):
+def main(cycles=500, seed=0, starved=0):
     young, old = seconds_per_cycle(0), seconds_per_cycle(OLD)
     print(f"A cycle takes {young * 1e3:.1f} ms, and {old / young:.2f} times that after {OLD} more")
     with tempfile.TemporaryDirectory() as folder:
         soak = Soak(seed, folder)
-        for name, value in (soak.run(cycles) | soak.faults).items():
+        for name, value in (soak.run(cycles, starved=starved / 100) | soak.faults).items():
             print(f"{name}: {value}")
 
 
