@@ -1,9 +1,44 @@
-"""Pressure and vacuum swing adsorption: the bed, its steps, a tuned controller and scenarios."""
+"""Pressure, vacuum and temperature swing adsorption: parts to compose a plant from, and three
+plants."""
 
+from flowsheets.psa.air_capture_plant import direct_air_capture
+from flowsheets.psa.bed import BedState
+from flowsheets.psa.composing import compose
 from flowsheets.psa.control import controller
 from flowsheets.psa.figures import plot_cycle
 from flowsheets.psa.flowsheet import build
+from flowsheets.psa.hardware import Bed, Layer, Wall
+from flowsheets.psa.hydrogen_plant import hydrogen
+from flowsheets.psa.isotherms import GAB, Freundlich, Isotherm, Langmuir, Linear, Sips, Toth
+from flowsheets.psa.mixtures import IAST, Competitive
+from flowsheets.psa.outputs import Cycle
 from flowsheets.psa.scenarios import SCENARIOS, scenario
-from flowsheets.psa.steps import Flow, Step
+from flowsheets.psa.steps import Flow, Step, Valve
 
-__all__ = ["SCENARIOS", "Flow", "Step", "build", "controller", "plot_cycle", "scenario"]
+__all__ = [
+    "GAB",
+    "IAST",
+    "SCENARIOS",
+    "Bed",
+    "BedState",
+    "Competitive",
+    "Cycle",
+    "Flow",
+    "Freundlich",
+    "Isotherm",
+    "Langmuir",
+    "Layer",
+    "Linear",
+    "Sips",
+    "Step",
+    "Toth",
+    "Valve",
+    "Wall",
+    "build",
+    "compose",
+    "controller",
+    "direct_air_capture",
+    "hydrogen",
+    "plot_cycle",
+    "scenario",
+]

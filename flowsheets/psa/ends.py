@@ -1,119 +1,204 @@
-"""What happens at the bed's ends in one step, and the gas that steps keep for one another."""
+"""What happens at a bed's ends in one step: its supplies, valves, partners and stored gas."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
-from flowsheets.psa.bed import Boundary, at
-from flowsheets.psa.steps import Step
+from flowsheets.psa.bed import BedState, Boundary, at
+from flowsheets.psa.hardware import Bed
+from flowsheets.psa.schedule import Schedule, Time
+from flowsheets.psa.steps import Flow, Step
+from flowsheets.psa.values import BAR, Settings, Value
 
-BAR = 1e5
 _TRACE = 1e-6
-"""mol of the last gas in a store at the start, and added to its content, so that an empty one has a
+"""mol of the carrier in a store at the start, and added to its content, so that an empty one has a
 composition."""
+_TRICKLE = 1e-9
+"""mol/s. Each bed counts for at least this in a header's mixture."""
 
 
-def open_area(p: Any) -> Any:
-    return p.eps * math.pi * p.r_in**2
+def mole_fractions(bed: Bed, given: Mapping[Any, Value], p: Settings) -> dict[Any, Any]:
+    """The carrier is the rest, unless it is given too. Then all are scaled to add up to 1."""
+    shares = {gas: p(given.get(gas, 0.0)) for gas in bed.gases}
+    if bed._carrier in given:
+        return {gas: own / sum(shares.values()) for gas, own in shares.items()}
+    return shares | {bed._carrier: 1 - sum(shares.values())}
 
 
+@dataclass(frozen=True)
 class Ends:
-    """Of step `number`. Its block holds these states beside the bed's:
+    """Of the bed of this `number`, in one `interval`. Its block may hold these states too:
 
-    `ramp` decays from 1, and takes the pressure from the last step's to this one's. `store` has the
-    mol that left in each step that feeds another. `level` is an equalization's pressure, in bar.
+    `ramp` decays at the `ramp_rate`, and takes the pressure from the last step's to this one's.
+    With one bed, `store` has the mol that left in each step that feeds another, and `level` is an
+    equalization's pressure, in bar.
     """
 
-    def __init__(self, steps: Sequence[Step], number: int) -> None:
-        self.step, self._before = steps[number], steps[number - 1]
-        self.fills = all(flow._enters for flow in self.step._flows.values())
-        self._next = steps[(number + 1) % len(steps)]
-        fed = [flow.fed_by for step in steps for flow in step._flows.values() if flow.fed_by]
-        self._donors = list(dict.fromkeys(fed))
-        self._equalizing = [s.name for s in steps if s.name in fed and s.pressure is None]
+    bed: Bed
+    schedule: Schedule
+    feed: Mapping[Any, Value]
+    ramp_rate: Value
+    interval: int
+    number: int
 
-    def add_states(self, b: Any, gases: int, level: float) -> None:
-        def first(_: Any, t: float, name: str, i: int) -> float:
-            return _TRACE * (i == gases - 1)
+    def _step_at(self, interval: int, bed: int, back: int = 0) -> Step:
+        return self.schedule.steps[self.schedule.intervals[interval].steps[bed] - back]
 
-        b.ramp = pyo.Var(b.t, initialize=1.0)
-        b.store = pyo.Var(b.t, self._donors, range(gases), initialize=first)
-        b.level = pyo.Var(b.t, self._equalizing, initialize=level)
-        for name in ("ramp", "store", "level"):
-            if len(b.component(name)):
-                b.add_component(f"d{name}", DerivativeVar(b.component(name), wrt=b.t))
+    @property
+    def step(self) -> Step:
+        return self._step_at(self.interval, self.number)
 
-    def add_equations(self, b: Any) -> None:
-        step = self.step
+    @property
+    def _donors(self) -> list[str]:
+        flows = (flow for step in self.schedule.steps for flow in step._flows.values())
+        fed = [flow.fed_by for flow in flows if flow.fed_by and self.schedule.beds == 1]
+        return list(dict.fromkeys(fed))
 
-        def filling(b: Any, t: float, name: str, i: int) -> Any:
-            outlets = [end for end, flow in step._flows.items() if not flow._enters]
-            return b.dstore[t, name, i] == (
-                leaving(b, t, outlets[0], i) if name == step.name else 0
+    @property
+    def _equalizing(self) -> list[str]:
+        return [s.name for s in self.schedule.steps if s.name in self._donors and s._equalizes]
+
+    def add_states(self, b: Any, time: Any, level: float) -> list[str]:
+        """Gives their names. `level` is the first guess of an equalization's pressure."""
+        carrier = self.bed._carrier
+        if any(step._follows_pressure for step in self.schedule.steps):
+            b.ramp = pyo.Var(
+                time, initialize=float(_has_pressure(self._step_at(self.interval, self.number, 1)))
             )
+        b.store = pyo.Var(
+            time,
+            self._donors,
+            list(self.bed.gases),
+            initialize=lambda _, t, name, i: _TRACE * (i == carrier),
+        )
+        b.level = pyo.Var(time, self._equalizing, initialize=level)
+        names = [name for name in ("ramp", "store", "level") if len(b.component(name) or ())]
+        for name in names:
+            b.add_component(f"d{name}", DerivativeVar(b.component(name), wrt=time))
+        return names
 
-        b.ramping = pyo.Constraint(b.t, rule=lambda b, t: b.dramp[t] == -b.model().ramp * b.ramp[t])
-        b.filling = pyo.Constraint(b.t, self._donors, b.gases, rule=filling)
-        b.keeping = pyo.Constraint(b.t, self._equalizing, rule=lambda b, t, k: b.dlevel[t, k] == 0)
+    def add_equations(self, b: Any, time: Any) -> None:
+        step, rate = self.step, self.ramp_rate
 
-    def carry(self, b: Any, following: Any) -> list[tuple[Any, Any]]:
-        first, last, step = following.t.first(), b.t.last(), self.step
-        pairs: list[tuple[Any, Any]] = [(following.ramp[first], 1)]
-        if self._next.name in self._donors:
-            pairs += [(following.store[first, self._next.name, i], 0) for i in b.gases]
-        if step.pressure is None and step._source:  # meet halfway, until the two pressures agree
-            reached = at(b, last).pressure[-next(iter(step._flows))] / BAR
+        def filling(b: Any, t: float, name: str, i: Any) -> Any:
+            stored = at(b, t)._leaving(step._outlets[0], i) if name == step.name else 0
+            return b.dstore[t, name, i] == stored
+
+        def ramping(b: Any, t: float) -> Any:
+            return b.dramp[t] == -Settings(b.model())(rate) * b.ramp[t]
+
+        if hasattr(b, "ramp"):
+            b.ramping = pyo.Constraint(time, rule=ramping)
+        b.filling = pyo.Constraint(time, self._donors, b.gases, rule=filling)
+        b.keeping = pyo.Constraint(time, self._equalizing, rule=lambda b, t, k: b.dlevel[t, k] == 0)
+
+    def resets(self, b: Any, following: Any) -> list[tuple[Any, Any]]:
+        """The part of the carry that begins a new step in the block `following`."""
+        step, coming = self.step, self._step_at(*self.schedule.after(self.interval, self.number))
+        if coming is step and len(self.schedule.steps) > 1:
+            return []
+        now, pairs = at(b, 1), []
+        if hasattr(b, "ramp"):
+            ends = [end for end, flow in coming._flows.items() if flow._follows_pressure]
+            first = 1
+            if ends and not _has_pressure(step):  # start from where the bed has come to
+                first = now._pressures[-ends[0]] / BAR - _pressure_of(coming, b, 1)
+            pairs.append((following.ramp[0], first))
+        if coming.name in self._donors:
+            pairs += [(following.store[0, coming.name, i], 0) for i in b.gases]
+        if step._equalizes and step._source:  # meet halfway, until the two pressures agree
+            reached = now._pressures[-next(iter(step._flows))] / BAR
             pairs.append(
-                (following.level[first, step._source], (b.level[last, step._source] + reached) / 2)
+                (following.level[0, step._source], (b.level[1, step._source] + reached) / 2)
             )
         return pairs
 
     def boundaries(self, b: Any, t: float) -> Mapping[int, Boundary]:
-        p, step, found = b.model(), self.step, {}
-        start, aim = (
-            BAR
-            * (p.component(own.pressure) if own.pressure else b.level[t, own._source or own.name])
-            for own in (self._before, step)
+        return {end: self._boundary(b, t, end, flow) for end, flow in self.step._flows.items()}
+
+    def _boundary(self, b: Any, t: float, end: int, flow: Flow) -> Boundary:
+        now, inwards = at(b, t), 1 if flow._enters else -1
+        if flow.partner is not None:
+            return self._from_partner(b, t, end, flow)
+        entering = self._entering(b, t, flow)
+        if flow.velocity is not None:
+            return Boundary(velocity=inwards * now(flow.velocity), **entering)
+        if flow.rate is not None:
+            return Boundary(inflow=inwards * now(flow.rate), **entering)
+        if flow.pressure is not None:
+            outside = now(flow.pressure)
+            inflow = flow._valve._flow(now, outside, now._pressures[-end] / BAR)
+            return Boundary(pressure=BAR * outside, inflow=inflow, **entering)
+        if self.step._equalizes and flow.fed_by:
+            stored = sum(b.store[t, flow.fed_by, i] for i in b.gases)
+            return Boundary(inflow=stored / Time.of(self.step).value(now), **entering)
+        aim, before = _pressure_of(self.step, b, t), self._step_at(self.interval, self.number, 1)
+        span = _pressure_of(before, b, t) - aim if _has_pressure(before) else 1
+        return Boundary(pressure=BAR * (aim + span * b.ramp[t]), **entering)
+
+    def _entering(self, b: Any, t: float, flow: Flow) -> dict[str, Any]:
+        """The composition and the temperature of what enters, if they are not the end cell's."""
+        now = at(b, t)
+        if not flow._enters:
+            return {}
+        temperature = now(self.bed.temperature)
+        if flow.fed_by is None:
+            composition = mole_fractions(
+                self.bed, self.feed if flow.composition is None else flow.composition, now
+            )
+        elif self.schedule.beds == 1:
+            stored = {i: b.store[t, flow.fed_by, i] for i in b.gases}
+            composition = {i: own / (sum(stored.values()) + _TRACE) for i, own in stored.items()}
+        else:
+            composition, temperature = self._header(b, t, flow.fed_by)
+        temperature = temperature if flow.temperature is None else now(flow.temperature)
+        return {"composition": composition, "temperature": temperature}
+
+    def _others(self, b: Any, t: float, step: str) -> list[BedState]:
+        return [at(b.parent_block().bed[k], t) for k in self.schedule.beds_in(self.interval, step)]
+
+    def _header(self, b: Any, t: float, step: str) -> tuple[dict[Any, Any], Any]:
+        """The mixture of what the beds in this step deliver. The header holds no gas."""
+        (end,) = self.schedule.steps[self.schedule.number(step)]._outlets
+        donors, weights = self._others(b, t, step), [1]
+        if len(donors) > 1:
+            inflows = [own._inflow(end) for own in donors]
+            weights = [((own**2 + _TRICKLE**2) ** 0.5 - own) for own in inflows]
+
+        def mixed(values: list[Any]) -> Any:
+            return values[0] if len(values) == 1 else donors[0]._mean(values, weights)
+
+        composition = {i: mixed([own._composition(end)[i] for own in donors]) for i in b.gases}
+        return composition, mixed([own.cells[-end].T for own in donors])
+
+    def _from_partner(self, b: Any, t: float, end: int, flow: Flow) -> Boundary:
+        assert flow.partner is not None
+        now, (other,) = at(b, t), self._others(b, t, flow.partner)
+        their_step = self.schedule.steps[self.schedule.number(flow.partner)]
+        (their_end,) = their_step._ends_to(self.step.name)
+        law = flow if flow._laws else their_step._flows[their_end]
+        if law.rate is not None:
+            inflow = now(law.rate) * (-1 if law is flow else 1)
+        else:
+            inflow = law._valve._flow(
+                now, other._pressures[-their_end] / BAR, now._pressures[-end] / BAR
+            )
+        return Boundary(
+            inflow=inflow,
+            composition=other._composition(their_end),
+            temperature=other.cells[-their_end].T,
         )
-        for end, flow in step._flows.items():
-            inwards, composition = 1 - 2 * end, None
-            if flow.fed_by:
-                stored = [b.store[t, flow.fed_by, i] for i in b.gases]
-                composition = [own / (sum(stored) + _TRACE) for own in stored]
-            elif flow._enters:
-                shares = list(p.y_feed.values())
-                composition = [*shares, 1 - sum(shares)]
-            if flow.velocity:
-                velocity = (inwards if flow._enters else -inwards) * p.component(flow.velocity)
-                found[end] = Boundary(velocity=velocity, composition=composition)
-            elif step.pressure is None and flow.fed_by:
-                flux = inwards * sum(stored) / (open_area(p) * p.component(step.duration))
-                found[end] = Boundary(flux=flux, composition=composition)
-            else:
-                found[end] = Boundary(
-                    pressure=aim + (start - aim) * b.ramp[t], composition=composition
-                )
-        return found
-
-    def power(self, b: Any, t: float, vacuum: bool) -> Any:
-        """Of the feed's compressor, or of the `vacuum` pumps in steps without feed."""
-        p, flows, total = b.model(), self.step._flows, 0
-        fed = any(flow.stream == "feed" for flow in flows.values())
-        exponent = (p.gamma - 1) / p.gamma
-        for end, flow in flows.items():
-            pumped = not (flow._enters or fed or self.step.pressure is None)
-            if pumped if vacuum else flow.stream == "feed":
-                pressure, velocity, _ = at(b, t).ends[end]
-                rise = (p.P_atm / pressure if vacuum else pressure / p.P_atm) ** exponent - 1
-                moved = (1 - 2 * end) * (-1 if vacuum else 1) * open_area(p) * velocity * pressure
-                total += moved / (exponent * p.eta) * (rise + abs(rise)) / 2
-        return total
 
 
-def leaving(b: Any, t: float, end: int, gas: int) -> Any:
-    """In mol/s."""
-    p = b.model()
-    return (2 * end - 1) * open_area(p) * p.L * at(b, t).flux(gas, float(end))
+def _has_pressure(step: Step) -> bool:
+    return step.pressure is not None or step._equalizes
+
+
+def _pressure_of(step: Step, b: Any, t: float) -> Any:
+    """In bar."""
+    if step.pressure is None:
+        return b.level[t, step._source or step.name]
+    return Settings(b.model())(step.pressure)

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flowsheets.psa.bed import R
-from flowsheets.psa.ends import BAR
+from flowsheets.psa.values import BAR, R
 from flowsheets.scenarios import grid_of_axes
 
 

@@ -1,28 +1,39 @@
-"""One adsorbent bed that runs through a list of steps."""
+"""The benchmark of Haghpanah et al.: one bed that captures CO2, with all its figures as
+keywords."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet
 
 import pyomo_rc as rc
-from flowsheets.psa.bed import add_bed
-from flowsheets.psa.ends import BAR, Ends, leaving
-from flowsheets.psa.steps import FOUR_STEPS, Step, check_cycle
+from flowsheets.psa.assembly import Assembly, Plant
+from flowsheets.psa.composing import gas_streams, variable_units
+from flowsheets.psa.hardware import Bed, Layer, Wall
+from flowsheets.psa.isotherms import Cell
+from flowsheets.psa.outputs import Cycle
+from flowsheets.psa.steps import Flow, Step, check_cycle
+from flowsheets.psa.values import BAR, R
 from flowsheets.units import (
     FRACTION,
     NOT_NEGATIVE,
     add_parameters,
     checked,
     scaled_count,
-    split_edges,
     with_defaults,
     without_collector,
 )
 
+FOUR_STEPS = (
+    Step("pressurization", "t_press", "P_H", bottom=Flow("feed")),
+    Step("adsorption", "t_ads", "P_H", bottom=Flow("feed", velocity="v_feed"), top=Flow("light")),
+    Step("blowdown", "t_blow", "P_I", top=Flow("light")),
+    Step("evacuation", "t_evac", "P_L", bottom=Flow("heavy")),
+)
 OPERATION: Mapping[str, float] = {
     "t_press": 15.0,
     "t_ads": 15.0,
@@ -76,10 +87,9 @@ _OTHERS: Mapping[str, Any] = {
     "resolution": 1,
 }
 DEFAULTS = {**OPERATION, **_POSITIVE, **_NOT_NEGATIVE, **_FRACTIONS, **_ENERGIES, **_OTHERS}
-_EDGES = (0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1)
-"""Of a step's time elements. The pressure moves at its start."""
-_FILLING = (0, 1e-4, 3e-4, 1e-3, 2.5e-3, *_EDGES[1:])
-"""From a vacuum, the pressure doubles within hundredths of a second."""
+_SMOOTH_SHARE, _TRACE = 5e-4, 1e-9
+"""Slopes fade out below this share of a gas's mole fraction in the feed, plus a trace in case that
+is 0."""
 _LEAST = {"s": 1.0, "bar": 1e-3, "m/s": 1e-3}
 _KWH_PER_TONNE = 1e3 / 3.6e6
 """In one J/kg."""
@@ -96,7 +106,8 @@ def build(**parameters: Any) -> rc.Process:
         product: The stream and the number of the gas that the outputs are about.
         y_feed: The feed's mole fractions but for the last gas's, which is the least adsorbed.
         qsb, qsd, b0, d0, dUb, dUd, heat: For each gas: the two sites' capacities in mol/kg, their
-            affinities b0 exp(-dUb / RT) in m³/mol, and the heat of adsorption in J/mol.
+            affinities b0 exp(-dUb / RT) in m³/mol, and the heat of adsorption in J/mol. A gas
+            without capacity is inert.
         capacity: Multiplies the sites' capacities.
         L, r_in, r_out, eps: The bed's length, the wall's radii, and the void between particles.
         r_p, eps_p, tortuosity, rho_s, cp_s: Of the particles.
@@ -117,57 +128,101 @@ def build(**parameters: Any) -> rc.Process:
     groups = _POSITIVE, _NOT_NEGATIVE, _FRACTIONS, _ENERGIES
     domains = pyo.PositiveReals, pyo.NonNegativeReals, pyo.PercentFraction, pyo.Reals
     for group, domain in zip(groups, domains, strict=True):
-        declared |= add_parameters(m, {k: given[k] for k in group}, domain, (*_PER_GAS, "y_feed"))
+        for name in group:
+            own = (
+                pyo.NonNegativeReals if name in _PER_GAS and domain is pyo.PositiveReals else domain
+            )
+            declared |= add_parameters(m, {name: given[name]}, own, (*_PER_GAS, "y_feed"))
     inputs = {name: _add_input(m, name, given[name], unit) for name, unit in units.items()}
-    pressures = [given[step.pressure] for step in steps if step.pressure]
-    grid = rc.FiniteVolumes(scaled_count(given["cells"], given["resolution"])).grid()
-    ends, blocks = [Ends(steps, k) for k in range(len(steps))], []
-    for own in ends:
-        if hasattr(m, own.step.name):
-            raise rc.ModelError(f"A step cannot be named {own.step.name!r}.")
-        m.add_component(own.step.name, b := pyo.Block())
-        b.t = ContinuousSet(bounds=(0, 1))
-        own.add_states(b, gases, (min(pressures) + max(pressures)) / 2)
-        add_bed(b, grid, gases, BAR * pressures[-1], own.boundaries)
-        own.add_equations(b)
-        blocks.append(b)
-    _add_pressure_order(m, steps, blocks[0].t)
-    phases = [
-        rc.Phase(
-            b.t,
-            duration=m.component(own.step.duration),
-            carry=own.carry(b, following),
-            name=own.step.name,
-            elements=split_edges(_FILLING if own.fills else _EDGES, given["resolution"]),
-            adapt=True,
-        )
-        for own, b, following in zip(ends, blocks, [*blocks[1:], blocks[0]], strict=True)
-    ]
+    feed = {i: f"y_feed[{i}]" if np.ndim(given["y_feed"]) else "y_feed" for i in range(gases - 1)}
+    plant = Plant(
+        bed=_bed(given, gases),
+        steps=steps,
+        feed=feed,
+        beds=1,
+        scheme=rc.FiniteVolumes(scaled_count(given["cells"], given["resolution"])),
+        smoothing={
+            i: lambda p, fed=fed: _SMOOTH_SHARE * p[fed] + _TRACE for i, fed in feed.items()
+        },
+        ramp="ramp",
+        atmosphere=lambda p: p["P_atm"] / BAR,
+        efficiency="eta",
+        gamma="gamma",
+        resolution=given["resolution"],
+    )
+    cycle = Cycle(assembly := Assembly(m, plant))
+    outputs = _outputs(cycle, given["product"], gases)
     return rc.Process(
         m,
-        phases,
+        assembly.phases,
         inputs=inputs,
-        outputs=_add_outputs(m, ends, given["product"], gases),
+        outputs=outputs,
         parameters=declared,
-        units={"time": "s", "c": "mol/m³", "q": "mol/kg", "T": "K", "Tw": "K"},
+        units=variable_units(assembly),
         refine=lambda: build(**parameters),
+        streams=functools.partial(_streams, gases, cycle._kinds(), given["product"]),
     )
 
 
-def _add_pressure_order(m: Any, steps: Sequence[Step], time: Any) -> None:
-    """A step that only fills must not lower the pressure, nor one that only vents raise it."""
-    known, rises = [step for step in steps if step.pressure], {}
-    for before, step in zip([known[-1], *known], known, strict=False):
-        ways = {flow._enters for flow in step._flows.values()}
-        if len(ways) == 1 and before.pressure != step.pressure and before._flows:
-            rise = m.component(step.pressure) - m.component(before.pressure)
-            rises[step.name] = rise if ways.pop() else -rise
-    m.pressure_order = pyo.Constraint(time, list(rises), rule=lambda _, t, name: rises[name] >= 0)
+def _partition(cell: Cell, gas: int) -> Any:
+    """K of the two-site Langmuir isotherm, whose loading is K c."""
+    total = 0
+    for most, factor, energy in (("qsb", "b0", "dUb"), ("qsd", "d0", "dUd")):
+        b = {i: cell[factor][i] * pyo.exp(-cell[energy][i] / (R * cell.T)) for i in cell.c}
+        total += cell[most][gas] * b[gas] / (1 + sum(b[i] * cell.c[i] for i in cell.q))
+    return cell["capacity"] * total
+
+
+def _bed(given: Mapping[str, Any], gases: int) -> Bed:
+    """Uptake is limited by diffusion in the macropores. A gas without any site is inert."""
+    henry = np.multiply(given["qsb"], given["b0"]) + np.multiply(given["qsd"], given["d0"])
+    adsorbed = np.flatnonzero(henry).tolist()
+
+    def rate(cell: Cell, gas: int) -> Any:
+        diffusion = 15 * cell["eps_p"] * cell["D_m"] / (cell["tortuosity"] * cell["r_p"] ** 2)
+        return diffusion / (cell["rho_s"] * _partition(cell, gas))
+
+    layer = Layer(
+        "L",
+        voidage="eps",
+        density=lambda p: (1 - p["eps"]) * p["rho_s"],
+        particle_diameter=lambda p: 2 * p["r_p"],
+        isotherm={i: lambda cell, i=i: _partition(cell, i) * cell.c[i] for i in adsorbed},
+        rates={i: functools.partial(rate, gas=i) for i in adsorbed},
+        heats={i: f"heat[{i}]" for i in adsorbed},
+        heat_capacity="cp_s",
+    )
+    wall = Wall(
+        outer_radius="r_out",
+        heat_capacity=lambda p: p["rho_w"] * p["cp_w"],
+        inner_film="h_in",
+        outer_film="h_out",
+        ambient="T_amb",
+        conductivity="K_w",
+    )
+    return Bed(
+        list(range(gases)),
+        [layer],
+        radius="r_in",
+        temperature="T_feed",
+        heat=wall,
+        viscosity="mu",
+        gas_heat_capacity="cp_g",
+        adsorbed_heat_capacity="cp_a",
+        dispersion=lambda p: 0.7 * p["D_m"] + p["v_feed"] * p["r_p"],
+        conductivity="K_z",
+    )
 
 
 def _input_units(steps: Sequence[Step]) -> dict[str, str]:
     velocities = [flow.velocity for step in steps for flow in step._flows.values()]
     groups: Any = [s.duration for s in steps], [s.pressure for s in steps], ["v_feed", *velocities]
+    names = [name for own in groups for name in own if name is not None]
+    if not all(isinstance(name, str) and name.isidentifier() for name in names):
+        raise rc.ModelError(
+            "Here a step needs names such as 't_ads' for its duration, pressure and velocity. Give "
+            "their values as keywords of build, or use psa.compose."
+        )
     return {name: unit for unit, own in zip(_LEAST, groups, strict=True) for name in own if name}
 
 
@@ -198,11 +253,12 @@ def _add_input(m: Any, name: str, value: Any, unit: str) -> rc.Input:
             f"A step uses {name}. Give it one value in {unit}, and a name of its own."
         )
     m.add_component(name, pyo.Var(bounds=(_LEAST[unit], None)))
+    m.component(name).set_value(float(value), skip_validation=True)
     return rc.Input(m.component(name), value=value, units=unit)
 
 
-def _add_outputs(m: Any, ends: Sequence[Ends], product: Any, gases: int) -> dict[str, Any]:
-    streams = list(dict.fromkeys(flow.stream for own in ends for flow in own.step._flows.values()))
+def _outputs(cycle: Cycle, product: Any, gases: int) -> dict[str, Any]:
+    streams = list(cycle._kinds())
     if not (
         np.shape(product) == (2,)
         and product[0] in set(streams) - {"feed"}
@@ -211,50 +267,27 @@ def _add_outputs(m: Any, ends: Sequence[Ends], product: Any, gases: int) -> dict
         raise rc.ModelError(
             f"product must be one of the streams {streams} and a gas, not {product}."
         )
-    (wanted, gas), durations = product, [own.step.duration for own in ends]
-
-    def total(name: str, rule: Any, *index: Any, **options: Any) -> rc.Sum:
-        """The integral over the cycle of `rule(ends, block, time, *index)`."""
-        parts = []
-        for own in ends:
-
-            def amount(b: Any, *at: Any, own: Ends = own) -> Any:
-                return b.model().component(own.step.duration) * rule(own, b, *at)
-
-            block = m.component(own.step.name)
-            block.add_component(name, pyo.Expression(block.t, *index, rule=amount))
-            parts.append(rc.Mean(block.component(name)))
-        return rc.Sum(parts, **options)
-
-    def net(stream: str) -> Any:
-        sign = -1 if stream == "feed" else 1
-        return lambda own, b, t, i: (
-            sign
-            * sum(
-                leaving(b, t, end, i)
-                for end, flow in own.step._flows.items()
-                if flow.stream == stream
-            )
-        )
-
-    def per_solid(own: Ends, b: Any, t: float) -> Any:
-        p = b.model()
-        solid = (1 - p.eps) * math.pi * p.r_in**2 * p.L
-        return net(wanted)(own, b, t, gas) / (solid * sum(map(p.component, durations)))
-
-    def work(*kinds: bool) -> Any:
-        return lambda own, b, t: (
-            _KWH_PER_TONNE / b.model().molar_mass * sum(own.power(b, t, kind) for kind in kinds)
-        )
-
-    made = total("made", lambda own, b, t: net(wanted)(own, b, t, gas))
-    drawn = total("drawn", lambda own, b, t: sum(net(wanted)(own, b, t, i) for i in b.gases))
-    fed = total("fed", lambda own, b, t: net("feed")(own, b, t, gas))
+    made = cycle.amount(*product)
+    per_solid = cycle.amount(
+        *product, times=lambda p: 1 / ((1 - p["eps"]) * math.pi * p["r_in"] ** 2 * p["L"])
+    )
+    compression, vacuum = (
+        cycle.work(kind, times=lambda p: _KWH_PER_TONNE / p["molar_mass"])
+        for kind in ("compression", "vacuum")
+    )
     energy: dict[str, Any] = {"units": "kWh/t", "bounds": NOT_NEGATIVE}
     return {
-        "purity": rc.Ratio(made, drawn, bounds=FRACTION),
-        "recovery": rc.Ratio(made, fed, bounds=NOT_NEGATIVE),
-        "productivity": total("per_solid", per_solid, units="mol/(m³ s)"),
-        "energy": rc.Ratio(total("work", work(False, True)), made, **energy),
-        "vacuum_energy": rc.Ratio(total("vacuum_work", work(True)), made, **energy),
-    } | {f"{s}_amount": total(f"{s}_amount", net(s), range(gases), units="mol") for s in streams}
+        "purity": rc.Ratio(made, cycle.amount(product[0]), bounds=FRACTION),
+        "recovery": rc.Ratio(made, cycle.amount("feed", product[1]), bounds=NOT_NEGATIVE),
+        "productivity": rc.Ratio(per_solid, rc.Duration(), units="mol/(m³ s)"),
+        "energy": rc.Ratio(rc.Sum([compression, vacuum]), made, **energy),
+        "vacuum_energy": rc.Ratio(vacuum, made, **energy),
+    } | cycle._amounts()
+
+
+def _streams(gases: int, kinds: Mapping[str, str], product: Any, css: rc.CSS) -> pd.DataFrame:
+    o = css.outputs
+    joules = o[f"{product[0]}_amount"][product[1]] * css.parameters["molar_mass"] / _KWH_PER_TONNE
+    work = {"compression work": o["energy"] - o["vacuum_energy"], "vacuum work": o["vacuum_energy"]}
+    names = [f"gas {i}" for i in range(gases)]
+    return gas_streams(names, kinds, css, {label: joules * own for label, own in work.items()})

@@ -1,52 +1,119 @@
 """A swing cycle as a list of steps, each of which says what happens at the bed's two ends."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import pyomo_rc as rc
+from flowsheets.psa.values import Settings, Value
+
+_LAMINAR = 0.1
+"""bar. Where sqrt(P_a² - P_b²) is below this, a valve's flow becomes linear, and so has a slope."""
+
+
+def _optional() -> Any:
+    return field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Valve:
+    """Passes C sqrt(P_a² - P_b²) in mol/s, or if it is `linear`, C (P_a - P_b). It holds no gas.
+
+    The `coefficient` C is in mol/(s bar).
+    """
+
+    coefficient: Value
+    _: KW_ONLY
+    linear: bool = False
+
+    def _flow(self, p: Settings, a: Any, b: Any) -> Any:
+        """From the pressure a to the pressure b, in bar."""
+        if self.linear:
+            return p(self.coefficient) * (a - b)
+        squares = (a - b) * (a + b)
+        return p(self.coefficient) * squares / (squares**2 + _LAMINAR**4) ** 0.25
 
 
 @dataclass(frozen=True)
 class Flow:
-    """An open end of the bed.
+    """An open end of the bed. It has a `velocity`, a `rate` or a `valve`, or else the step's
+    pressure.
 
     Args:
         stream: What the gas counts as. "feed" enters. Any other name leaves, unless it is `fed_by`
-            a step; then it enters, and is taken off that stream's amount.
-        velocity: The name of an input that holds the interstitial velocity here. Without it, the
-            end follows the step's pressure.
-        fed_by: The name of a step. The gas has the mean composition of what left in that step.
+            a step or has a `composition`; then it enters, and is taken off that stream's amount.
+        velocity: The interstitial velocity, in m/s.
+        fed_by: The name of a step. One bed gets the mean composition of what left in that step.
+            Among several, it gets what a bed in that step delivers to their header at each instant.
+        rate: The molar flow, in mol/s.
+        valve: A `Valve`, or its coefficient. Beyond it is a `pressure` or a `partner`.
+        pressure: Beyond the valve, in bar.
+        partner: The name of a step. This end is joined to the bed that is in that step, whose own
+            `Flow` names this one. One of the two has the valve, or the rate that leaves it.
+        composition: Mole fractions by gas, of what enters here in place of the feed.
+        temperature: Of what enters, in K. The default is the bed's `temperature`.
     """
 
     stream: str
     _: KW_ONLY
-    velocity: str | None = None
+    velocity: Value | None = None
     fed_by: str | None = None
+    rate: Value | None = _optional()
+    valve: Valve | Value | None = _optional()
+    pressure: Value | None = _optional()
+    partner: str | None = _optional()
+    composition: Mapping[Any, Value] | None = _optional()
+    temperature: Value | None = _optional()
+
+    @property
+    def _is_supply(self) -> bool:
+        return self.stream == "feed" or self.composition is not None
 
     @property
     def _enters(self) -> bool:
-        return self.stream == "feed" or self.fed_by is not None
+        return self._is_supply or self.fed_by is not None
+
+    @property
+    def _laws(self) -> int:
+        return sum(own is not None for own in (self.velocity, self.rate, self.valve))
+
+    @property
+    def _follows_pressure(self) -> bool:
+        return not self._laws and self.partner is None
+
+    @property
+    def _valve(self) -> Valve:
+        assert self.valve is not None
+        return self.valve if isinstance(self.valve, Valve) else Valve(self.valve)
 
 
 @dataclass(frozen=True)
 class Step:
-    """One step. `duration` and `pressure` name inputs, whose values are keywords of `build`.
+    """One step of a bed. In `build`, `duration` and `pressure` are names, and keywords of it.
 
     Args:
         name: For results and figures.
-        duration: In s.
-        pressure: In bar. An end without a velocity approaches it from the step before's. None is
-            an equalization: the step that is `fed_by` this one gets all its gas, and at the cyclic
-            steady state both end at one pressure.
+        duration: In s: a number, the name of an input, or a list of those, which add up.
+        pressure: In bar. An end without a velocity, a rate or a valve approaches it from the step
+            before's. If it is None, such an end is an equalization of one bed with itself: the step
+            that is `fed_by` this one gets all its gas, and at the cyclic steady state both end at
+            one pressure.
         bottom, top: The `Flow`s at z = 0 and at z = L. None is closed.
+        jacket: The temperature outside the wall, in K.
+        until: Ends the step on a level, as in `Phase`; `duration` is then a first guess. It gets
+            the bed, and gives an inequality or a list: `lambda bed: bed.mean_temperature >= 360`.
+        longest: With `until`, the longest duration.
     """
 
     name: str
-    duration: str
-    pressure: str | None
+    duration: str | float | Sequence[str | float]
+    pressure: Value | None = None
     _: KW_ONLY
     bottom: Flow | None = None
     top: Flow | None = None
+    jacket: Value | None = _optional()
+    until: Callable[[Any], Any] | None = _optional()
+    longest: Value | None = _optional()
 
     @property
     def _flows(self) -> dict[int, Flow]:
@@ -57,13 +124,20 @@ class Step:
     def _source(self) -> str | None:
         return next((flow.fed_by for flow in self._flows.values() if flow.fed_by), None)
 
+    @property
+    def _outlets(self) -> list[int]:
+        return [end for end, flow in self._flows.items() if not (flow._enters or flow.partner)]
 
-FOUR_STEPS = (
-    Step("pressurization", "t_press", "P_H", bottom=Flow("feed")),
-    Step("adsorption", "t_ads", "P_H", bottom=Flow("feed", velocity="v_feed"), top=Flow("light")),
-    Step("blowdown", "t_blow", "P_I", top=Flow("light")),
-    Step("evacuation", "t_evac", "P_L", bottom=Flow("heavy")),
-)
+    @property
+    def _follows_pressure(self) -> bool:
+        return any(flow._follows_pressure for flow in self._flows.values())
+
+    @property
+    def _equalizes(self) -> bool:
+        return self.pressure is None and self._follows_pressure
+
+    def _ends_to(self, partner: str) -> list[int]:
+        return [end for end, flow in self._flows.items() if flow.partner == partner]
 
 
 def check_cycle(steps: Sequence[Step]) -> None:
@@ -71,41 +145,78 @@ def check_cycle(steps: Sequence[Step]) -> None:
         raise rc.ModelError("steps must be a list of psa.Step.")
     by_name = {step.name: step for step in steps}
     for step in steps:
-        flows = list(step._flows.values())
-        if not all(isinstance(flow, Flow) for flow in flows):
+        if not all(isinstance(flow, Flow) for flow in step._flows.values()):
             raise rc.ModelError(f"The ends of step {step.name} must be psa.Flow or None.")
-        names = [step.name, step.duration, *(flow.stream for flow in flows)]
-        names += [own for own in (step.pressure, *(f.velocity for f in flows)) if own is not None]
+        names = [step.name, *(flow.stream for flow in step._flows.values())]
         if len(by_name) < len(steps) or not all(
             isinstance(n, str) and n.isidentifier() for n in names
         ):
             raise rc.ModelError(
-                f"Step {step.name!r} needs a name of its own, and names such as 't_ads' for its "
-                "duration, pressure, velocity and streams. Give their values as keywords of build."
+                f"Step {step.name!r} needs a name of its own, and names such as 'waste' for its "
+                "streams."
             )
-        if len(flows) == 2 and sum(flow.velocity is None for flow in flows) != 1:
-            raise rc.ModelError(f"Step {step.name} has two open ends: give just one a velocity.")
-        if step.pressure is None and (
-            len(flows) != 1 or flows[0].velocity or flows[0].stream == "feed"
-        ):
-            raise rc.ModelError(
-                f"The equalization {step.name} needs one open end, with no velocity."
-            )
-        for source in (flow.fed_by for flow in flows if flow.fed_by):
-            donor = by_name.get(source)
-            if (
-                donor in (None, step)
-                or sum(not flow._enters for flow in donor._flows.values()) != 1
-            ):
-                raise rc.ModelError(
-                    f"{step.name} is fed by {source!r}, which must be another step with one outlet."
-                )
-            if (donor.pressure is None) != (step.pressure is None):
-                raise rc.ModelError(
-                    f"{source} and {step.name} must both be equalizations, or neither."
-                )
-        gives = step.pressure is None and step._source is None
-        if gives and sum(other._source == step.name for other in steps) != 1:
-            raise rc.ModelError(f"Exactly one step must be fed by the equalization {step.name}.")
+    for step in steps:
+        _check_step(step, by_name)
+        for flow in step._flows.values():
+            _check_flow(step, flow, by_name)
     if not any(flow.stream == "feed" for step in steps for flow in step._flows.values()):
         raise rc.ModelError('No step has a Flow("feed").')
+
+
+def _check_step(step: Step, by_name: Mapping[str, Step]) -> None:
+    flows = list(step._flows.values())
+    if sum(flow._follows_pressure for flow in flows) > 1:
+        raise rc.ModelError(
+            f"Step {step.name} has two open ends: give just one a velocity, a rate or a valve."
+        )
+    if step.until is not None and not callable(step.until):
+        raise rc.ModelError(f"until of step {step.name} must be a function of the bed.")
+    if step.longest is not None and step.until is None:
+        raise rc.ModelError(f"longest of step {step.name} needs until=.")
+    if not step._equalizes:
+        return
+    if len(flows) != 1 or flows[0]._is_supply:
+        raise rc.ModelError(
+            f"Step {step.name} needs a pressure for its open end. Without one it is an "
+            "equalization, "
+            "which has one open end, with no velocity."
+        )
+    if step._source is None and sum(other._source == step.name for other in by_name.values()) != 1:
+        raise rc.ModelError(
+            f"Step {step.name} has no pressure, so it is an equalization. Exactly one step must be "
+            "fed by it."
+        )
+
+
+def _check_flow(step: Step, flow: Flow, by_name: Mapping[str, Step]) -> None:
+    what = f"The flow {flow.stream} of step {step.name}"
+    if flow._laws > 1:
+        raise rc.ModelError(f"{what} takes only one of velocity, rate and valve.")
+    if flow.partner is None and (flow.valve is None) != (flow.pressure is None):
+        raise rc.ModelError(f"{what} needs both a valve and the pressure beyond it, or neither.")
+    if flow.temperature is not None and not flow._enters:
+        raise rc.ModelError(f"{what} does not enter from outside, so it takes no temperature.")
+    if flow.fed_by is not None:
+        donor = by_name.get(flow.fed_by)
+        if donor is None or donor is step or len(donor._outlets) != 1 or flow.composition:
+            raise rc.ModelError(
+                f"{step.name} is fed by {flow.fed_by!r}, which must be another step with one "
+                "outlet."
+            )
+        if donor._equalizes != step._equalizes:
+            raise rc.ModelError(
+                f"{donor.name} and {step.name} must both be equalizations, or neither."
+            )
+    if flow.partner is not None:
+        other = by_name.get(flow.partner)
+        if other is None or other is step or len(ends := other._ends_to(step.name)) != 1:
+            raise rc.ModelError(
+                f"{what} has the partner {flow.partner!r}. That must be another step, with one end "
+                f"whose partner is {step.name}."
+            )
+        if flow._laws + other._flows[ends[0]]._laws != 1 or flow.velocity is not None:
+            raise rc.ModelError(
+                f"Give one of {step.name} and {other.name} a valve or a rate between them."
+            )
+        if flow._enters or flow.pressure is not None:
+            raise rc.ModelError(f"{what} joins two beds, so it is no feed and has no pressure.")

@@ -1,10 +1,11 @@
 """The simulated moving bed: its units, flowsheet, tuned controller and scenarios."""
 
+from flowsheets.isotherms import Langmuir, Linear
 from flowsheets.smb.column import Column
 from flowsheets.smb.control import controller
 from flowsheets.smb.figures import plot_ring, plot_triangle
 from flowsheets.smb.flowsheet import build
-from flowsheets.smb.isotherms import Langmuir, Linear, StericMassAction
+from flowsheets.smb.isotherms import StericMassAction
 from flowsheets.smb.scenarios import SCENARIOS, scenario
 from flowsheets.smb.triangle import flow_ratios, triangle_flows
 from flowsheets.smb.units import DeadVolume, Mixer, Splitter

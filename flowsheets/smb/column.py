@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from idaes.core import declare_process_block_class
 
 import pyomo_rc as rc
-from flowsheets.smb.isotherms import Linear
+from flowsheets.isotherms import Linear
 from flowsheets.smb.particles import shells
 from flowsheets.smb.units import Vessel, species
 from flowsheets.units import REQUIRED, options

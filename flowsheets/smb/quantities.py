@@ -8,8 +8,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_rc as rc
+from flowsheets.isotherms import Langmuir, Linear
 from flowsheets.smb.column import SHELLS
-from flowsheets.smb.isotherms import Langmuir, Linear, Sites, SolventStrength
+from flowsheets.smb.isotherms import Sites, SolventStrength
 from flowsheets.units import add_parameters, checked, with_defaults
 
 _MOST_SHELLS = 10

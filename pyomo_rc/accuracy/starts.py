@@ -62,16 +62,19 @@ def _coarser(process: Process) -> Process:
     return remeshed(process, meshes)
 
 
-def _cold_start(process: Process, vector: np.ndarray) -> np.ndarray:
-    """Newton's method takes many steps from an empty plant. Most are taken on a coarse grid."""
+def _cold_start(process: Process, vector: np.ndarray) -> tuple[np.ndarray, Steady | None]:
+    """Newton's method takes many steps from an empty plant. Most are taken on a coarse grid.
+
+    Also gives the solution on that grid, which preconditions the linear solves.
+    """
     model = cycle_map(process)
     if not model.linear and model.size >= _LARGE:
         with contextlib.suppress(Error):
             if (coarse := _coarser(process)) is not process:
                 small = cycle_map(coarse)
                 rough = shoot(small, small.first_state(vector), vector, tolerance=_ROUGH)
-                return transfer(coarse.states, rough.state, process.states)
-    return model.first_state(vector)
+                return transfer(coarse.states, rough.state, process.states), Steady(coarse, rough)
+    return model.first_state(vector), None
 
 
 def steady_attempt(
@@ -81,13 +84,14 @@ def steady_attempt(
     settles."""
 
     def attempt(process: Process, earlier: Steady | None) -> Steady:
-        model, guide = cycle_map(process), None
+        model = cycle_map(process)
         if earlier is not None:
-            state, guide = earlier.state_for(process), earlier.guide_for(process)
+            state = earlier.state_for(process)
         elif start is None and not stable:
-            state = _cold_start(process, vector)
+            state, earlier = _cold_start(process, vector)
         else:
             state = start_state(model, start, vector, guess=True)
+        guide = None if earlier is None else earlier.guide_for(process)
         cycle = settle(model, state, vector) if stable else shoot(model, state, vector, guide=guide)
         progress.step(f"{sum(len(own.elements) for own in cycle.phases)} elements")
         return Steady(process, cycle, watched, earlier)

@@ -19,9 +19,12 @@ Guide = Callable[[np.ndarray], np.ndarray]
 """A cheap approximation of (I - Phi)^-1, on columns, with which a solve needs fewer sweeps."""
 
 LEADING = 6
-_STEPS, _LAST_RESORT_STEPS = 200, 600
-"""Of a Krylov solve, before the matrix is formed after all; and where it is too large for that."""
-_ARNOLDI_VECTORS, _ARNOLDI_ROUNDS = 40, 12
+_COLUMNS_PER_PRODUCT = 8
+"""Forming so many columns of the matrix costs about as much as one product. A Krylov method goes on
+until it has spent that much, so neither choice costs over twice the better one."""
+_STEPS, _LAST_RESORT_STEPS = (60, 200), 600
+"""The range of those steps for a linear solve; and the steps where a matrix would be too large."""
+_ARNOLDI_VECTORS = 40
 
 
 def _form_instead(local: Linearization, failure: str) -> None:
@@ -82,7 +85,9 @@ class Resolvent:
 
 
 def _most_steps(local: Linearization) -> int:
-    return _STEPS if local.size <= MOST_DENSE_STATES else _LAST_RESORT_STEPS
+    if local.size > MOST_DENSE_STATES:
+        return _LAST_RESORT_STEPS
+    return int(np.clip(local.size // _COLUMNS_PER_PRODUCT, *_STEPS))
 
 
 def two_grid(coarse: Resolvent, names: Sequence[str], wanted: Sequence[str]) -> Guide:
@@ -127,7 +132,8 @@ def multipliers(local: Linearization) -> np.ndarray:
         local.form()
     if local.matrix is None:
         start = np.random.default_rng(0).standard_normal(local.size)
-        rounds = _ARNOLDI_ROUNDS if local.size <= MOST_DENSE_STATES else None
+        # All eigenvalues of the matrix cost about as much again as forming it.
+        rounds = 2 * _most_steps(local) // _ARNOLDI_VECTORS
         try:
             values = linalg.eigs(
                 _operator(local),
@@ -135,7 +141,7 @@ def multipliers(local: Linearization) -> np.ndarray:
                 v0=start,
                 ncv=_ARNOLDI_VECTORS,
                 tol=1e-7,
-                maxiter=rounds,
+                maxiter=rounds if local.size <= MOST_DENSE_STATES else None,
                 return_eigenvectors=False,
             )
         except linalg.ArpackError as error:

@@ -20,6 +20,9 @@ _WORTHWHILE, _BATCHES = 8.0, 20
 time. After this many batches only implicit steps are taken, which also find unstable states."""
 _ROUGH = 1e-2
 """The tolerance of a linear solve whose result is only a step of an iteration."""
+_FORCING = 1e-4
+"""That of a Newton step for a nonlinear model, which the next step corrects anyway (Dembo,
+Eisenstat and Steihaug 1982). A slow mode magnifies it by the cycles that it lasts."""
 _CONTRACTION, _NEARBY_STEPS = 0.2, 6
 """Old derivatives must cut the error to this share in each step. New ones get this many steps."""
 _VERY_UNSTABLE, _MOST_GAP = 1e5, 1e-4
@@ -199,7 +202,9 @@ def newton(
     for _ in range(steps):
         local = Linearization(model, cycle, NO_ENTRIES)
         solve = Resolvent(local, guide=guide)
-        step = solve(gap_of(cycle), tolerance)
+        step = solve(gap_of(cycle), tolerance if model.linear else _FORCING)
+        if local.matrix is not None:  # if it took a matrix, that preconditions the later steps
+            guide = solve
         scale = np.maximum(local.scale, np.abs(cycle.state + step))
         size = size_of(step, scale)
         for damping in 0.5 ** np.arange(8):

@@ -20,8 +20,8 @@ from pyomo_rc.errors import BreakdownError
 from pyomo_rc.kernel.function import Function, incidence
 from pyomo_rc.kernel.graph import Op
 from pyomo_rc.kernel.library import Status
+from pyomo_rc.kernel.matching import matching
 from pyomo_rc.kernel.phase import ElementError, Elements, FactorSet, PhaseEquations, PhaseKernel
-from pyomo_rc.modeling.matching import matching
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.polynomials import interpolation
 from pyomo_rc.modeling.structure import nonlinear_blocks

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from pyomo_rc.kernel.function import refilled
+from pyomo_rc.kernel.matching import cheapest_matching
 
 _THRESHOLD = 0.01
 """A pivot stays on the diagonal down to this share of its column, since exchanges cause fill."""
@@ -41,8 +41,9 @@ def _order(matrix: sparse.csr_array, logarithms: sparse.csr_array) -> np.ndarray
     if not (largest.all() and np.isfinite(largest).all()):
         return None
     scaled = refilled(matrix, matrix.data / np.repeat(largest, np.diff(matrix.indptr)))
+    if (rows := cheapest_matching(costs.T.tocsr())) is None:
+        return None
     try:
-        rows = csgraph.min_weight_full_bipartite_matching(costs.T)[1]
         factors = splu(
             scaled[rows].tocsc(), "MMD_AT_PLUS_A", _THRESHOLD, relax=1, panel_size=1
         )  # wide panels only cost time in matrices as sparse as these

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pyomo_rc.kernel.matching import matching, narrow
+
 
 def _columns(pattern: sparse.csr_array, row: int) -> np.ndarray:
     return pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]
@@ -18,18 +20,6 @@ def _rows_of(partners: np.ndarray, columns: int) -> np.ndarray:
     rows = np.full(columns, -1)
     rows[partners[partners >= 0]] = np.flatnonzero(partners >= 0)
     return rows
-
-
-def _narrow(pattern: Any) -> sparse.csr_array:
-    """With 32-bit indices, the only kind that the graph routines of SciPy 1.14 take."""
-    own = sparse.csr_array(pattern)
-    indices = own.indices.astype(np.int32), own.indptr.astype(np.int32)
-    return sparse.csr_array((own.data, *indices), shape=own.shape)
-
-
-def matching(pattern: Any) -> np.ndarray:
-    """The unknown that each row is solved for, or -1."""
-    return csgraph.maximum_bipartite_matching(_narrow(pattern), perm_type="column")
 
 
 def matching_in_order(pattern: sparse.csr_array, ranks: np.ndarray) -> np.ndarray:
@@ -88,7 +78,7 @@ def surplus_rows(pattern: Any) -> np.ndarray:
 def blocks(pattern: sparse.csr_array, partners: np.ndarray) -> list[np.ndarray]:
     """The matched rows in groups that can be solved one after the other."""
     rows = np.flatnonzero(partners >= 0)
-    square = _narrow(pattern[rows][:, partners[rows]])
+    square = narrow(pattern[rows][:, partners[rows]])
     # Tarjan's algorithm numbers a group after all that it depends on.
     count, labels = csgraph.connected_components(square, connection="strong")
     order = np.argsort(labels, kind="stable")

@@ -48,6 +48,8 @@ class Process:
             It is called without an argument, while our axial schemes make finer grids. If it needs
             an argument, it gets a whole factor, and must make its own grid that much finer. So does
             one whose first argument defaults to 1, in a model without our schemes.
+        streams: Gives the stream table of a steady state, from that `CSS`, as a DataFrame of
+            numbers.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Process:
         parameters: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
         refine: Callable[..., "Process"] | None = None,
+        streams: Callable[[Any], pd.DataFrame] | None = None,
     ) -> None:
         stages: list[Any] = list(phases) if isinstance(phases, list | tuple) else [phases]
         if not stages or not all(isinstance(phase, Phase) for phase in stages):
@@ -81,6 +84,9 @@ class Process:
                 raise ModelError(f"Input {name} must be an Input, such as Input(m.feed).")
         if refine is not None:
             _check_builder(refine)
+        if streams is not None and not callable(streams):
+            raise ModelError("streams must be a function from a steady state to a table.")
+        self._streams = streams
         labels = dict(named(units, "units"))
         with interruptible(), collector_paused():
             self._system = system = System(declare(model, stages, *groups))

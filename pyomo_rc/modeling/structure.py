@@ -10,9 +10,10 @@ from scipy import sparse
 from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.kernel.function import incidence
 from pyomo_rc.kernel.graph import ADD, DIV, IF, MUL, NEG, SUB, Term
+from pyomo_rc.kernel.matching import matching
 from pyomo_rc.kernel.phase import LARGEST_BLOCK
 from pyomo_rc.modeling.checks import check_square
-from pyomo_rc.modeling.matching import blocks, matching, surplus_rows
+from pyomo_rc.modeling.matching import blocks, surplus_rows
 
 if TYPE_CHECKING:
     from pyomo_rc.modeling.equations import Equations

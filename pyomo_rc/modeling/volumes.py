@@ -3,7 +3,7 @@
 import bisect
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -19,29 +19,36 @@ class FiniteVolumes(AxialScheme):
     """Equal `cells`, second order where a profile is smooth. Use it for sharp fronts.
 
     What crosses a face comes from the upstream cell, moved half a slope towards the face. Slopes
-    are van Albada's, which have no kinks for Newton's method; the end cells have none.
+    are van Albada's, which have no kinks for Newton's method; the end cells have none. With an
+    `order` of 1 no cell has one: that is plain upwinding, or tanks in series.
     """
 
     cells: int = 30
+    _: KW_ONLY
+    order: int = 2
 
     def __post_init__(self) -> None:
         whole_number(self.cells, "cells", least=_FEWEST_CELLS, most=10_000)
+        whole_number(self.order, "order", most=2)
 
     def _finer(self, factor: float) -> "FiniteVolumes":
-        return FiniteVolumes(scaled(self.cells, factor, min(self.cells, 2 * _FEWEST_CELLS)))
+        return FiniteVolumes(
+            scaled(self.cells, factor, min(self.cells, 2 * _FEWEST_CELLS)), order=self.order
+        )
 
     def _grid(self, inlet_flux: bool, end: float) -> "CellGrid":
         if not inlet_flux:
             raise ModelError("FiniteVolumes has the Danckwerts boundary only.")
-        return CellGrid(self.cells)
+        return CellGrid(self.cells, self.order > 1)
 
 
 class CellGrid(AxialGrid):
     """Its `points` are the cells' centres, and its `faces` their edges, from 0 to 1."""
 
-    def __init__(self, cells: int) -> None:
+    def __init__(self, cells: int, has_slopes: bool) -> None:
         super().__init__((np.arange(cells) + 0.5) / cells, np.full(cells, 1 / cells))
         self.faces: tuple[float, ...] = tuple(np.round(np.linspace(0, 1, cells + 1), 9).tolist())
+        self._has_slopes = has_slopes
         self._numbers = {z: k for own in (self.points, self.faces) for k, z in enumerate(own)}
 
     def profile(
@@ -86,7 +93,7 @@ class CellProfile(AxialProfile):
     def _half_slope(self, k: int) -> Any:
         if k not in self._slopes:
             self._slopes[k] = 0
-            if 0 < k < len(self._cells.points) - 1:
+            if self._cells._has_slopes and 0 < k < len(self._cells.points) - 1:
                 a, b = self._cell(k) - self._cell(k - 1), self._cell(k + 1) - self._cell(k)
                 self._slopes[k] = a * b * (a + b) / (2 * (a**2 + b**2 + self._smoothing**2))
         return self._slopes[k]

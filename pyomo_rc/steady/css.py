@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rc import plotting
+from pyomo_rc import plotting, storage
 from pyomo_rc.accuracy.refinement import Verdict
 from pyomo_rc.accuracy.solutions import Steady
 from pyomo_rc.dynamics import states
@@ -87,7 +87,31 @@ class CSS(Result):
         self._process, self._model = process, None
 
     def __reduce__(self) -> Any:
-        return type(self), (self._data,)  # a process cannot be pickled
+        return type(self), (self._with_streams(),)  # a process cannot be pickled
+
+    def _with_streams(self) -> dict[str, Any]:
+        """The data, with the stream table that only the process can make."""
+        make = None if self._process is None else self._process._streams
+        if make is not None and "streams" not in self._data:
+            table = make(self)
+            rows, columns = ([str(own) for own in axis] for axis in table.axes)
+            self._data["streams"] = {
+                "rows": rows,
+                "columns": columns,
+                "values": table.to_numpy(float),
+            }
+        return self._data
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the result to a versioned JSON file, which `load` reads."""
+        self._with_streams()
+        super().save(path)
+
+    @property
+    def streams(self) -> pd.DataFrame | None:
+        """The stream table, with a column for each stream; None if the process defines none."""
+        own = self._with_streams().get("streams")
+        return own and pd.DataFrame(own["values"].copy(), own["rows"], own["columns"])
 
     def _series(self, kind: str) -> pd.Series:
         return series(self._layout(kind).unpack(self._data[f"{kind}s"]), f"{kind}s")

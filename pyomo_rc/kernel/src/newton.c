@@ -8,6 +8,9 @@
 
 /* A hundredth of the tolerance of a cyclic steady state, whose residual must look smooth. */
 static const double TOLERANCE = 1e-11;
+/* A step below this that gains nothing is rounding error. Terms that cancel, as in the share of a
+ * gas that is the rest of the others, leave more of that than their derivatives show. */
+static const double NOISE = 1e-8;
 /* Factors are renewed when a step leaves more than this share of the one before. */
 static const double SLOW_CONTRACTION = 0.1;
 /* A residual of this share of its equation's terms is rounding error. */
@@ -137,8 +140,11 @@ Status newton(Phase *phase, const Element *element, const Factors **factors, con
         }
         double size = size_of(phase, phase->step);
         if (size < TOLERANCE) return take_last_step(phase);
-        double contraction =
-            line_search(phase, element, *factors, size, fresh ? MOST_HALVINGS : 1, guarded);
+        const bool is_tiny = size < NOISE;
+        double contraction = line_search(phase, element, *factors, size,
+                                         fresh && !is_tiny ? MOST_HALVINGS : 1, guarded);
+        if (isinf(contraction) && fresh && is_tiny && (checked || are_accurate(phase, *factors)))
+            return OK;
         if (isinf(contraction) && fresh) {
             if (checked || are_accurate(phase, *factors)) break;
             checked = true; /* the pivots were at fault */
