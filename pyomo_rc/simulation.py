@@ -81,7 +81,9 @@ def simulate(
             )
             keep_partial(error, Run(_data(reached)), f"{len(reached.outputs)} completed cycles")
         raise
-    run = Run(_data(verdict.solution.history) | verdict.data())
+    labels = system_of(process).settings.layout.labels
+    known = {"known": sorted({labels[k].split("[")[0] for k in planned.entries})}
+    run = Run(_data(verdict.solution.history) | verdict.data() | known)
     verdict.conclude("run", run)
     return run
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_rc as rc
 from tests import models, random_levels
@@ -104,6 +105,41 @@ def test_a_crossing_that_comes_and_goes_between_two_points_ends_the_phase():
     phase = rc.Phase(b.t, elements=1, until=b.x[1] >= 0.2499, longest=1.0)
     run = rc.simulate(rc.Process(m, phase), cycles=1)
     assert run.durations.iloc[0, 0] == pytest.approx(0.49)
+
+
+@pytest.mark.parametrize("guess", [1, 600])
+def test_a_level_that_is_steep_in_the_states_is_not_missed(guess):
+    """A melt passes through a narrow window of temperature on its way down."""
+    m = with_parameters({})
+    b = add_phase(m, "cool", {"T": 100.0}, lambda T: [(20 - T) / 10])
+    until = pyo.exp(-(((b.T[1] - 60) / 2) ** 2)) >= 0.5
+    run = rc.simulate(
+        rc.Process(m, rc.Phase(b.t, until=until, duration=guess, longest=600)), cycles=1
+    )
+    right = 10 * math.log(80 / (40 + 2 * math.sqrt(math.log(2))))
+    assert run.durations.iloc[0, 0] == pytest.approx(right, rel=1e-4)
+
+
+def test_a_level_in_other_units_is_converted():
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x = pyo.Var(m.t, initialize=0, units=pyo.units.m)
+    m.dx = DerivativeVar(m.x, wrt=m.t)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == 0.25)
+    m.level = pyo.Param(initialize=50, mutable=True, units=pyo.units.cm)
+    m.mass = pyo.Param(initialize=50, mutable=True, units=pyo.units.kg)
+    run = rc.simulate(rc.Process(m, rc.Phase(m.t, until=m.x[1] >= m.level)), cycles=1)
+    assert run.durations.iloc[0, 0] == pytest.approx(2)
+    with pytest.raises(rc.ModelError, match="cannot be compared"):
+        rc.Process(m, rc.Phase(m.t, until=m.x[1] >= m.mass))
+
+
+def test_the_simultaneous_method_says_when_another_ending_holds_it_back():
+    process = build("thermostat", inputs=["T_hi"], longest=1.2)
+    design = {"maximize": lambda v: v["T_hi"], "free": ["T_hi"], "bounds": {"T_hi": (20, 24)}}
+    assert rc.optimize_css(process, **design).objective == pytest.approx(24)
+    with pytest.warns(rc.ResultWarning, match="phase on is about to end in another way"):
+        rc.optimize_css(process, **design, method="simultaneous")
 
 
 def test_the_longest_duration_ends_a_phase_and_has_its_gain():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pyomo_rc as rc
-from tests import models
+from tests import level_plants, models
 from tests.models import GAMMA, PHI
 
 SWING = pd.DataFrame({"k": 1 + 0.4 * np.sin(2 * np.pi * np.arange(60) / 12)})
@@ -113,3 +113,16 @@ def test_a_forecast_of_what_the_controller_decides_is_refused():
         rc.RepetitiveController(tank, setpoints={"mean": 1}, forecast={"feed": [1, 2]})
     with pytest.raises(rc.ModelError, match="estimates k"):
         rc.RepetitiveController(tank, setpoints={"mean": 1}, estimate=["k"], forecast=SWING)
+
+
+def test_a_fit_to_a_run_knows_its_schedule():
+    weather = {"T_amb": 5 + 3 * np.sin(np.arange(8))}
+    process = level_plants.build("thermostat")
+    run = rc.simulate(process, schedule=weather, parameters={"Q": 6.5})
+    fit = rc.fit_parameters(process, run, estimate=["Q"], noise=1e-3, start={"on.T": 19})
+    assert fit.parameters["Q"] == pytest.approx(6.5, rel=1e-6)
+
+
+def test_a_measured_value_beyond_the_bounds_of_its_estimate_is_refused_at_once():
+    with pytest.raises(rc.ModelError, match="outside the bounds of its estimate"):
+        tracking_error(events={20: rc.Change(parameters={"k": 50}, measured=True)}, estimate=["k"])

@@ -8,10 +8,9 @@ variational equation; Hairer, Nørsett and Wanner, "Solving Ordinary Differentia
 import numpy as np
 from scipy import sparse
 
-from pyomo_rc.dynamics.crossings import PLACES
+from pyomo_rc.accuracy.near_misses import near_miss
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.domain import unresolved
-from pyomo_rc.dynamics.levels import LevelSearch
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
@@ -31,8 +30,6 @@ _TOO_MUCH, _MOST_PARTS = 4.0, 8
 parts."""
 _ABRUPT = 3.0
 """A signal steps if it changes this many times as much as between the neighbouring points."""
-_NEAR_MISS = 2.0
-"""A level is missed for certain if its peak is below 0 by this many times its error."""
 _SUMMIT_PLACES = np.linspace(0, 1, 65)
 
 
@@ -88,27 +85,6 @@ def solved_in_parts(
     return fine.finish(parts, None, solution.stop), differences
 
 
-def _near_miss(
-    coarse: LevelSearch, solution: PhaseSolution, fine: LevelSearch, parts: PhaseSolution
-) -> float | None:
-    """The fraction of the phase at which a level peaks so near 0 that it may have been reached."""
-    stop, mesh = solution.stop, fine.mesh
-    if stop is None or stop.is_skipped or fine.is_autonomous:
-        return None
-    places = (mesh.edges[:-1, None] + mesh.widths[:, None] * PLACES[1:]).ravel()
-    levels = fine.curves(stop, parts.elements).at(places)
-    errors = np.abs(levels - coarse.curves(stop, solution.elements).at(places))
-    by_element = errors.reshape(len(mesh.widths), len(PLACES) - 1, -1)
-    # To an element's own error come those that the elements before it have passed on.
-    errors = by_element.max(axis=1) + np.cumsum(by_element[:, -1], axis=0)
-    errors = np.repeat(errors, len(PLACES) - 1, axis=0)
-    is_peak = (levels[1:-1] > levels[:-2]) & (levels[1:-1] >= levels[2:])
-    # The true peak lies between the places, above them by up to an eighth of this.
-    bend = 2 * levels[1:-1] - levels[:-2] - levels[2:]
-    doubtful = is_peak & (levels[1:-1] + bend / 8 + _NEAR_MISS * errors[1:-1] > 0)
-    return float(places[1 + doubtful.any(axis=1).argmax()]) if doubtful.any() else None
-
-
 class Defects:
     """Corrections are what a much finer mesh would add. They are infinite if it breaks down, or
     if it may end a phase at an earlier crossing.
@@ -135,7 +111,7 @@ class Defects:
             with fine.lock, np.errstate(all="ignore"):
                 solved = [solved_in_parts(*p, s) for p, s in zip(pairs, fine.steppers, strict=True)]
                 for k, search in self._model.searches.items():
-                    place = _near_miss(search, cycle.phases[k], fine.searches[k], solved[k][0])
+                    place = near_miss(search, cycle.phases[k], fine.searches[k], solved[k][0])
                     self._near_misses |= {} if place is None else {k: place}
                 if not self._near_misses:
                     self.cycle = fine.finish(cycle.state, cycle.vector, [p for p, _ in solved])

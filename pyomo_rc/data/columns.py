@@ -13,7 +13,7 @@ import pandas as pd
 from pyomo_rc.data.files import TITLE_ROWS, Row
 from pyomo_rc.data.options import Reading, listed
 from pyomo_rc.data.parsing import Headers, text_of
-from pyomo_rc.dynamics.results import Run
+from pyomo_rc.dynamics.results import Run, as_data
 from pyomo_rc.errors import DataError, listing, warn
 from pyomo_rc.modeling.system import System
 
@@ -143,7 +143,7 @@ def find_columns(header: Row, names: Names) -> dict[str, Column]:
 
 def table_rows(source: Any, names: Names) -> Iterator[Row]:
     if isinstance(source, Run):
-        source = source.inputs.join(getattr(source, "measured", source.outputs))
+        source = as_data(source)
     if not isinstance(source, pd.DataFrame):
         raise DataError(
             f"The data must be a file's path, a DataFrame or a run, not {type(source).__name__}."

@@ -108,6 +108,13 @@ class LevelSearch:
         values = self._stepper.levels(elements)[..., : len(self.names)]
         return LevelCurves(self._stepper.mesh, stop.first_levels, values)
 
+    def sampled(self, solution: PhaseSolution, parts: int) -> tuple[np.ndarray, np.ndarray]:
+        """Fractions of the phase, and the conditions' levels (places, conditions) there, from the
+        unknowns' polynomials in so many parts of each element."""
+        dense = self._stepper.on(self.mesh.refined(parts).edges)
+        levels = dense.levels(dense.resampled(self._stepper, solution).elements)
+        return dense.mesh.samples[1:], levels.reshape(-1, levels.shape[2])[:, : len(self.names)]
+
     def _lasting(self, vector: np.ndarray, duration: float) -> np.ndarray:
         vector = vector.copy()
         vector[self.entry] = duration

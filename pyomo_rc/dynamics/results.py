@@ -166,6 +166,13 @@ class Run(Result):
         return f"<{type(self).__name__} of {len(outputs)} cycles>\n{outputs.tail(3)}"
 
 
+def as_data(run: Run) -> pd.DataFrame:
+    """What a plant's record would hold: its inputs, what was measured, and the parameters that were
+    scheduled or measured. The others are what a fit must find out."""
+    known = [name for name in run._data.get("known", ()) if name in run._data["parameter_sizes"]]
+    return run.inputs.join([run.parameters[known], getattr(run, "measured", run.outputs)])
+
+
 def start_state(model: CycleMap, start: Any, vector: np.ndarray, guess: bool = False) -> np.ndarray:
     """The state for `start=`: None, a result, or values by variable name.
 

@@ -78,4 +78,6 @@ def settle(model: CycleMap, state: np.ndarray, vector: np.ndarray) -> Cycle:
     raise ConvergenceError(
         "No stable cyclic steady state was found: the plant does not settle from this start. It "
         "may drift, or oscillate over several cycles. Simulate to see, or leave out stable=True."
+        + " If its period has doubled, double the guess of it."
+        * model.is_autonomous
     )

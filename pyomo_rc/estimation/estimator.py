@@ -174,6 +174,12 @@ class Estimator:
         values = vector[estimated.entries]
         if np.array_equal(values, self.estimates()):
             return
+        self.check_within_bounds(values)
+        self._restart_from(vector)
+
+    def check_within_bounds(self, values: np.ndarray) -> None:
+        """`values` (estimated,) are in the parameters' own units."""
+        estimated = self.assumed.estimated
         lower, upper = estimated.decode(estimated.lower), estimated.decode(estimated.upper)
         for k in np.flatnonzero(~np.isclose(values, np.clip(values, lower, upper), 1e-9, 0)):
             name = self.augmented.model.system.settings.layout.labels[estimated.entries[k]]
@@ -181,6 +187,8 @@ class Estimator:
                 f"{name} = {values[k]:g} is outside the bounds of its estimate, {lower[k]:g} to "
                 f"{upper[k]:g}. Give wider ones in estimate=."
             )
+
+    def _restart_from(self, vector: np.ndarray) -> None:
         state, rows = self._state, self.augmented.parameters
         self._marginalize(int(state.is_open))
         fit, state.prior, state.hypotheses = state.fit, self.augmented.coordinates(vector), []

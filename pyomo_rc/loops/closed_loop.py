@@ -158,6 +158,8 @@ class _Loop:
         base = self.simulated.vector if self.simulated else self.core.state.loop.settings
         schedule, layout = read_schedule(system, table, base, "schedule"), system.settings.layout
         vectors = schedule.vectors(base, schedule.cycles)
+        self._known = {layout.labels[k].split("[")[0] for k in schedule.entries}
+        """The names of the settings that are scheduled or measured, and so are part of the data."""
         for cycle, row, vector in zip(schedule.cycles, schedule.values, vectors, strict=True):
             values = layout.unpack(vector).items()
             if given := {k: v for k, v in values if not np.isnan(row[layout.where(k)]).all()}:
@@ -181,7 +183,13 @@ class _Loop:
                 raise ModelError(f"An event changes {name}, which the controller sets.")
         for step in (step for own in self.parameters.changes.values() for step in own):
             if step.measured:
-                self.core.spec.system.settings.layout.where(step.name)
+                self._known.add(step.name.split("[")[0])
+                told = self.core.spec.system.settings.layout.fill(
+                    self.core.believed(), {step.name: step.value}, "parameters"
+                )
+                self.core.estimator.check_within_bounds(
+                    told[self.core.spec.assumed.estimated.entries]
+                )
         for values in self.setpoints.targets():
             if self.core.state.target is None:
                 raise ModelError("An event changes set points, but this controller has none.")
@@ -334,6 +342,7 @@ class _Loop:
             vectors = np.hstack([data["inputs"], data["parameters"]])
         vectors[:, : widths["inputs"]] = data["inputs"]
         data |= durations_of(self.model.system, vectors, data["outputs"])
+        data["known"] = sorted(self._known)
         data["solve_time"] = np.array([row["solve_time"] for row in self.rows], float)
         limits: dict[str, list[float]] = {}
         spec, names = core.spec, [label.split("[")[0] for label in core.spec.outputs.labels]

@@ -1,4 +1,4 @@
-"""A phase's duration in the unit of time that its derivatives use."""
+"""Units in what ends a phase: its duration in the model's unit of time, and its levels."""
 
 import re
 from typing import Any
@@ -28,6 +28,26 @@ def in_model_time(duration: Any, time: Any) -> Any:
         return duration * pyo.units.convert_value(1.0, given, own)
     except (UnitsError, InconsistentUnitsError, TypeError) as error:
         raise ModelError(f"The duration {duration} is not a time: {error}") from None
+
+
+def difference_in_units(first: Any, second: Any) -> Any:
+    """first - second, in the first's units. A side without units is taken to have the other's."""
+    sides = [side for side in (first, second) if hasattr(side, "is_expression_type")]
+    leaves = [leaf for side in sides for leaf in (*variables_in(side), *parameters_in(side))]
+    if len(sides) < 2 or all(leaf.get_units() is None for leaf in leaves):
+        return first - second
+    try:
+        units = [pyo.units.get_units(side) for side in sides]
+    except (UnitsError, InconsistentUnitsError):  # it mixes plain numbers with units
+        return first - second
+    if "dimensionless" in map(str, units):
+        return first - second
+    try:
+        return first - second * pyo.units.convert_value(1.0, units[1], units[0])
+    except (UnitsError, InconsistentUnitsError, TypeError):
+        raise ModelError(
+            f"{first} is in {units[0]}, and cannot be compared with {second} in {units[1]}."
+        ) from None
 
 
 def _check_only_unit(given: str, model: Any, duration: Any) -> None:

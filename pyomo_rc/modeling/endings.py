@@ -14,7 +14,7 @@ from pyomo.core.expr.relational_expr import InequalityExpression
 
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.declarations import Duration, Integral, Output, Phase, Ratio
-from pyomo_rc.modeling.durations import in_model_time
+from pyomo_rc.modeling.durations import difference_in_units, in_model_time
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def read_endings(
             Ending(
                 phase=k,
                 conditions=[" ".join(str(condition).split()) for condition in conditions],
-                levels=[condition.arg(1) - condition.arg(0) for condition in conditions],
+                levels=[difference_in_units(*condition.args[::-1]) for condition in conditions],
                 guess=guess,
                 longest=None
                 if phase.longest is None

@@ -95,8 +95,9 @@ class Process:
             if not tables:
                 raise unknown_name(name, "name in units", [*system.units, *system.axis_units])
             tables[0][name] = label
-        for ending in system.declared.endings:
-            system.units[ending.output] = system.units[ending.output] or system.axis_units["time"]
+        for name, output in system.declared.outputs.items():
+            if output.is_duration:
+                system.units[name] = system.units[name] or system.axis_units["time"]
         if late := [name for phase in system.phases[1:] for name in phase.start.names]:
             warn(
                 f"{listing(late)} is ignored: a later phase starts where the one before it ends. "

@@ -36,6 +36,7 @@ class Resolved:
     declared: Output
     tracks: list[Track]
     parts: list["Resolved"]
+    is_duration: bool = False
 
     def all_tracks(self) -> list[Track]:
         return self.tracks + [track for part in self.parts for track in part.all_tracks()]
@@ -87,7 +88,7 @@ class Resolver:
             return Resolved(output, [], [self(name, side) for side in sides])
         if isinstance(output, Duration):
             parts = [self._duration(k) for k in self._numbers(output.phase)]
-            return Resolved(Sum(parts, units=output.units, bounds=output.bounds), [], parts)
+            return Resolved(Sum(parts, units=output.units, bounds=output.bounds), [], parts, True)
         listed = isinstance(output.signal, list | tuple) and len(output.signal) > 0
         if isinstance(output, Sum):
             if not listed:

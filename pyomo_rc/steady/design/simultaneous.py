@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle
-from pyomo_rc.errors import ConvergenceError, InfeasibleError
+from pyomo_rc.errors import ConvergenceError, InfeasibleError, warn
 from pyomo_rc.modeling.moving_bounds import SUFFIX
 from pyomo_rc.modeling.walking import variables_in
 from pyomo_rc.solvers import Solver
@@ -142,10 +142,26 @@ class PeriodicProblem:
                 nlp.solve(self._periodic.model)
             before, tops = tops, self._hold_peaks()
             if tops == before:
+                self._warn_of_other_endings()
                 return confirm(self._map, self._periodic, self.vector(), self._cycle)
         raise ConvergenceError(
             "A Peak that the design pushes up keeps moving. Use a Final or Mean."
         )
+
+    def _warn_of_other_endings(self) -> None:
+        """The periodic model holds only while each phase ends as it did at the start."""
+        periodic, factors = self._periodic, self._factors
+        for k, duration in zip(self._map.searches, periodic.durations, strict=True):
+            name, last = duration.index(), periodic.times[k][-1]
+            rows = [row for key, row in self._block.not_yet.items() if key[::2] == (name, last)]
+            if any(
+                _slack(own) * factors[own] < ACTIVE
+                for own in rows + [duration] * (not duration.fixed)
+            ):
+                warn(
+                    f"At this optimum phase {name} is about to end in another way, which the "
+                    'simultaneous method cannot follow. method="shooting" may find a better one.'
+                )
 
     def _find_feasible(self, nlp: Solver, failure: ConvergenceError) -> None:
         """Minimize the broken amounts. Either none is left, or they name what cannot be met."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.accuracy.solutions import Steady
-from pyomo_rc.errors import ModelError, listing, warn
+from pyomo_rc.errors import ConvergenceError, ModelError, listing, warn
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.steady.design.brief import DEFAULT_SOLVER, make_brief
@@ -47,12 +47,23 @@ class Specification:
 
     def attempt(self, grid: Process, earlier: Steady | None) -> Steady:
         if earlier is None or self._found is None:
-            self._found = self._designer.from_start(grid, self._vector, self._start, rescue=True)
+            self._found = self._first(grid)
             self._warn_if_undetermined(self._found)
         else:
             states = [earlier.state_for(grid)]
             self._found = self._designer.from_found(grid, self._found, earlier.cycle.vector, states)
         return Steady(grid, self._found.cycles[0], earlier=earlier)
+
+    def _first(self, grid: Process) -> Found:
+        try:
+            return self._designer.from_start(grid, self._vector, self._start, rescue=True)
+        except ConvergenceError as error:
+            if type(error) is not ConvergenceError:  # a breakdown or a time limit speaks for itself
+                raise
+            names = listing(name for name, _ in self._designer.brief.goal(system_of(grid)).rows)
+            raise ConvergenceError(
+                f"No steady state was found that meets {names}. {error}"
+            ) from None
 
     def _warn_if_undetermined(self, found: Found) -> None:
         problem = found.problem
