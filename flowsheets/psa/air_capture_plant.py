@@ -113,12 +113,14 @@ STEPS = (
 
 def _outputs(cycle: Cycle) -> dict[str, Any]:
     made, mass = cycle.amount("product", "CO2"), cycle.amount("product", "CO2", times=_MOLAR_MASS)
-    per_sorbent = {"times": 1 / (_DENSITY * _AREA * _LENGTH), "units": "mol/kg"}
+    per_sorbent: dict[str, Any] = {"times": 1 / (_DENSITY * _AREA * _LENGTH), "units": "mol/kg"}
     per_volume = cycle.amount("product", "CO2", times=3600 * _MOLAR_MASS / (_AREA * _LENGTH))
+
+    def loading(step: str, gas: str) -> Any:
+        return cycle.final(step, lambda bed: bed.mean_loading(gas), units="mol/kg")
+
     loadings = {
-        f"q_{gas}_{state}": cycle.final(
-            step, lambda bed, gas=gas: bed.mean_loading(gas), units="mol/kg"
-        )  # type: ignore[misc]
+        f"q_{gas}_{state}": loading(step, gas)
         for state, step in (("loaded", "adsorption"), ("lean", "desorption"))
         for gas in ("CO2", "H2O")
     }
@@ -127,8 +129,8 @@ def _outputs(cycle: Cycle) -> dict[str, Any]:
         "t_cool": cycle.duration("cooling"),
         "purity": rc.Ratio(made, cycle.amount("product", ["CO2", "air"]), bounds=FRACTION),
         "recovery": rc.Ratio(made, cycle.amount("feed", "CO2"), bounds=NOT_NEGATIVE),
-        "co2_yield": cycle.amount("product", "CO2", **per_sorbent),  # type: ignore[arg-type]
-        "water_yield": cycle.amount("product", "H2O", **per_sorbent),  # type: ignore[arg-type]
+        "co2_yield": cycle.amount("product", "CO2", **per_sorbent),
+        "water_yield": cycle.amount("product", "H2O", **per_sorbent),
         "productivity": rc.Ratio(per_volume, cycle.duration(), units="kg/(m³ h)"),
         "heat": rc.Ratio(cycle.heat(times=1e-6), mass, units="MJ/kg"),
         "vacuum_work": rc.Ratio(cycle.work("vacuum", times=1e-6), mass, units="MJ/kg"),
@@ -159,6 +161,7 @@ def direct_air_capture(**operation: Any) -> rc.Process:
         parameters={name: given[name] for name in WEATHER},
         outputs=_outputs,
         scheme=rc.FiniteVolumes(given["cells"], order=1),
+        resolution=2,
         ramp=0.2,
         atmosphere=_ATMOSPHERE,
         efficiency=0.7,

@@ -156,11 +156,13 @@ class Assembly:
             and (step._follows_pressure or step.pressure is not None)
             for step in steps
         )
-        until, longest = [], None
+        until, longest = list[Any](), None
         for bed, step in schedule.ending(number):
             assert step.until is not None
             given = step.until(equations.at(self.blocks[number][bed], 1))
             until += given if isinstance(given, list | tuple) else [given]
+            if step.longest is not None and longest is not None:
+                raise rc.ModelError(f"Of the steps that end with {step.name}, give one a longest=.")
             if step.longest is not None:  # the step's earlier intervals count too
                 earlier = schedule.places(schedule.number(step.name))[:-1]
                 longest = p(step.longest)

@@ -337,7 +337,7 @@ def add_variables(
         b.T = pyo.Var(time, b.z, bounds=(0, None), initialize=warm)
     if isinstance(bed.heat, Wall):
         b.Tw = pyo.Var(time, b.z, initialize=warm)
-    # Pressures that differ in their ninth digit drive these fluxes. As mere expressions they would be
+    # Pressures that differ in their ninth digit drive these fluxes. As expressions they would be
     # far off in every iterate of Newton's method, and turn the upwind side at random.
     closed = [column.grid.faces[-end] for end in (0, 1) if end not in open_ends]
     b.open_faces = pyo.Set(initialize=[face for face in column.grid.faces if face not in closed])

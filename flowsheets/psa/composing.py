@@ -42,6 +42,7 @@ def compose(
     parameters: Mapping[str, Any] | None = None,
     outputs: Callable[[Cycle], Mapping[str, Any]] | None = None,
     scheme: rc.FiniteVolumes | None = None,
+    resolution: float = 1,
     ramp: Value = 0.5,
     atmosphere: Value = 1.01325,
     efficiency: Value = 0.72,
@@ -65,6 +66,7 @@ def compose(
         outputs: Gets a `Cycle`, and gives further outputs by name, or others in place of those
             above.
         scheme: The cells of a bed; by default `FiniteVolumes(20)`.
+        resolution: A factor on the time elements that each step starts with. A solve may add more.
         ramp: The rate at which an end approaches its step's pressure, in 1/s.
         atmosphere, efficiency, gamma: For the work: the pressure outside in bar, the machines'
             efficiency, and the gas's ratio of heat capacities.
@@ -89,7 +91,17 @@ def compose(
         declared = _add_settings(m, inputs or {}, parameters or {}, known)
         smoothing = dict.fromkeys(bed.gases, _SMOOTH_SHARE)
         plant = Plant(
-            bed, steps, feed, beds, scheme, smoothing, ramp, atmosphere, efficiency, gamma
+            bed,
+            steps,
+            feed,
+            beds,
+            scheme,
+            smoothing,
+            ramp,
+            atmosphere,
+            efficiency,
+            gamma,
+            resolution,
         )
         assembly = Assembly(m, plant)
         assembly.settings.nominal(efficiency, "efficiency", below=1 + 1e-12)
@@ -135,7 +147,7 @@ def _units_by_use(steps: Sequence[Step]) -> dict[str, str]:
 def _add_settings(
     m: Any, inputs: Mapping[str, float], parameters: Mapping[str, Any], units: Mapping[str, str]
 ) -> tuple[dict[str, rc.Input], dict[str, Any]]:
-    moved, given = {}, {}
+    moved, given = dict[str, rc.Input](), dict[str, Any]()
     for name, value in (*inputs.items(), *parameters.items()):
         if not isinstance(name, str) or not name.isidentifier() or hasattr(m, name):
             raise rc.ModelError(

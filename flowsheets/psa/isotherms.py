@@ -49,6 +49,10 @@ def odd_power(x: Any, exponent: Any) -> Any:
     return x * (x**2 + TRACE**2) ** ((exponent - 1) / 2)
 
 
+def _listed(value: Any) -> list[Any]:
+    return list(value) if np.ndim(value) else [value]
+
+
 def _log1p(x: Any) -> Any:
     """ln(1 + x), without the rounding error of that sum for a small x."""
     return 2 * pyo.asinh(x / (2 * (1 + x) ** 0.5))
@@ -110,8 +114,7 @@ class Langmuir(Isotherm):
     def _sites(self, cell: Cell) -> list[tuple[Any, Any]]:
         """The capacity and the affinity of each."""
         capacities, affinities, heats = (
-            list(own) if np.ndim(own) else [own]
-            for own in (self.capacity, self.affinity, self.heat)
+            _listed(own) for own in (self.capacity, self.affinity, self.heat)
         )
         if len(affinities) != len(capacities) or len(heats) not in (1, len(capacities)):
             raise rc.ModelError(

@@ -75,7 +75,8 @@ class Cycle:
     def duration(self, steps: Steps = None, **options: Any) -> Any:
         """In s."""
         places = [place for k in self._numbers(steps) for place in self._schedule.places(k)]
-        return rc.Duration([self._assembly.times[k] for k, _ in places], **{"units": "s"} | options)
+        options.setdefault("units", "s")
+        return rc.Duration([self._assembly.times[k] for k, _ in places], **options)
 
     def amount(
         self,
@@ -159,7 +160,7 @@ class Cycle:
             ]
 
         def power(step: Step, bed: BedState) -> Any:
-            total = 0
+            total: Any = 0
             if step.jacket is not None:
                 total = (
                     2 * math.pi * sum(w * bed._from_outside(k) for k, w in enumerate(bed._widths))
