@@ -38,6 +38,7 @@ nav:
   - Guide:
       - modeling.md
       - levels.md
+      - adsorption.md
       - design.md
       - accuracy.md
       - control.md
