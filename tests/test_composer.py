@@ -384,3 +384,42 @@ def test_an_incomplete_plant_is_refused(make, message):
 def test_a_feed_that_does_not_add_up_is_refused():
     with pytest.raises(rc.ModelError, match="adds up to 0.6"):
         psa.compose(bed(layer()), [feeding()], feed={"A": 0.1, "He": 0.5})
+
+
+def test_a_ramp_starts_where_a_short_step_left_the_pressure():
+    """P' = λ (aim - P) in both steps, so the swing is (5 - 1) tanh(λ t / 2)."""
+    steps = [Step("fill", 2, 5.0, bottom=Flow("feed")), Step("vent", 2, 1.0, top=Flow("gas"))]
+
+    def outputs(cycle):
+        return {s.name: cycle.final(s.name, lambda bed: bed.mean_pressure) for s in steps}
+
+    column = bed(layer({}), gases=["He"])
+    css = rc.solve_css(psa.compose(column, steps, feed={}, outputs=outputs, scheme=COARSE))
+    assert css.outputs["fill"] - css.outputs["vent"] == pytest.approx(4 * math.tanh(0.5), rel=2e-3)
+
+
+def test_an_outlet_that_supplies_gas_warns():
+    steps = [
+        Step("adsorb", 30, 2.0, bottom=Flow("feed", rate=0.1), top=Flow("gas")),
+        Step("purge", 30, 1.0, bottom=Flow("waste"), top=Flow("gas", rate=0.1)),
+    ]
+    process = psa.compose(bed(layer({}), gases=["He"]), steps, feed={}, scheme=COARSE)
+    with pytest.warns(rc.ResultWarning, match="waste_in_purge is -"):
+        rc.solve_css(process, check_grid=False)
+
+
+@pytest.mark.parametrize(
+    ("isotherm", "temperature", "last", "message"),
+    [
+        (psa.Langmuir(-4, 1), 300, Step("rest", 5), "capacity of the isotherm of A"),
+        (psa.Linear(1), 25, Step("rest", 5), "temperature, in K"),
+        (psa.Linear(1), 300, Step("rest", 5, 1.0), "No end of step rest"),
+        (psa.Linear(1), 300, Step("vent", 5, 1e5, top=Flow("gas")), "below 1000"),
+    ],
+)
+def test_values_that_cannot_be_meant_are_refused(isotherm, temperature, last, message):
+    column = psa.Bed(["A", "He"], [layer({"A": isotherm})], radius=0.05, temperature=temperature)
+    column = dataclasses.replace(column, heat="isothermal")
+    steps = [Step("adsorb", 30, 2.0, bottom=Flow("feed", rate=0.1), top=Flow("gas")), last]
+    with pytest.raises(rc.ModelError, match=message):
+        psa.compose(column, steps, feed={"A": 0.1})

@@ -4,6 +4,7 @@ With one bed, each step has a block of its name that holds the bed's variables. 
 blocks are `interval_1.bed[0]` and so on.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,8 @@ _EDGES = (0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1)
 """Of a step's time elements. The pressure moves at its start."""
 _FILLING = (0, 1e-4, 3e-4, 1e-3, 2.5e-3, *_EDGES[1:])
 """From a vacuum, the pressure doubles within hundredths of a second."""
+_MOST_BAR = 1000.0
+"""A higher pressure was probably given in Pa."""
 _SUM_OF_SHARES = 1e-3
 """Mole fractions that were rounded may miss 1 by this."""
 
@@ -43,6 +46,9 @@ class Plant:
     efficiency: Value
     gamma: Value
     resolution: float = 1
+    nominal_ramps: bool = False
+    """Whether a ramp starts at the pressure that the step before aimed at, as the CO2 benchmark's
+    do, and not at the one that it reached."""
 
 
 class Assembly:
@@ -79,14 +85,16 @@ class Assembly:
             top.bed = pyo.Block(range(plant.beds))
         blocks = [top] if plant.beds == 1 else [top.bed[k] for k in range(plant.beds)]
         ends = [
-            Ends(plant.bed, self.schedule, plant.feed, plant.ramp, number, k)
+            Ends(plant.bed, self.schedule, plant.feed, plant.ramp, plant.nominal_ramps, number, k)
             for k in range(plant.beds)
         ]
         known = [own for own in map(self._nominal_pressure, plant.steps) if own is not None] or [
             1.0
         ]
         for k, (b, own) in enumerate(zip(blocks, ends, strict=True)):
-            self._states = own.add_states(b, time, (min(known) + max(known)) / 2)
+            self._states = own.add_states(
+                b, time, (min(known) + max(known)) / 2, self._first_pressure(k)
+            )
             equations.add_variables(
                 b, time, self._column, list(own.step._flows), BAR * self._first_pressure(k)
             )
@@ -213,7 +221,13 @@ def check_plant(plant: Plant, p: Settings) -> None:
                 raise rc.ModelError(f"The bed is isothermal, so {what} takes no temperature.")
         for key, own in values.items():
             if own is not None:
-                p.nominal(own, f"The {key} in step {step.name}")
+                most = _MOST_BAR if key.startswith("pressure") else math.inf
+                p.nominal(own, f"The {key} in step {step.name}", below=most)
+        if step.pressure is not None and not (step._follows_pressure or plant.nominal_ramps):
+            raise rc.ModelError(
+                f"No end of step {step.name} can hold its pressure: each is closed or has its own "
+                "velocity, rate, valve or partner. Leave the pressure out."
+            )
 
 
 def _check_composition(bed: Bed, given: Any, what: str, p: Settings) -> None:

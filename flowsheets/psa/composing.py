@@ -74,7 +74,8 @@ def compose(
 
     Returns:
         The process. Its outputs also hold the mol of each gas in each stream, such as
-        `feed_amount`, and in J the `heat_supplied`, `work_of_compression` and `work_of_vacuum`: all
+        `feed_amount`; the mol through each outlet, such as `waste_in_purge`, which warns if it is
+        negative; and in J the `heat_supplied`, `work_of_compression` and `work_of_vacuum`: all
         for one cycle of one bed. A steady state has them as a table, `streams`.
 
     Raises:
@@ -114,7 +115,7 @@ def compose(
             assembly.phases,
             inputs=declared[0],
             parameters=declared[1],
-            outputs=usual | found | cycle._amounts() | _energies(cycle),
+            outputs=usual | found | cycle._amounts() | cycle._outflows() | _energies(cycle),
             units=labels | dict(units or {}),
             refine=lambda: again(),
             streams=functools.partial(_streams, list(bed.gases), cycle._kinds()),

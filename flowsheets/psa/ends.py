@@ -32,7 +32,8 @@ def mole_fractions(bed: Bed, given: Mapping[Any, Value], p: Settings) -> dict[An
 class Ends:
     """Of the bed of this `number`, in one `interval`. Its block may hold these states too:
 
-    `ramp` decays at the `ramp_rate`, and takes the pressure from the last step's to this one's.
+    `ramp` decays at the `ramp_rate`. It is how far an end is from its step's pressure: in bar, or
+    with `nominal_ramps`, as a share of the change from the step before.
     With one bed, `store` has the mol that left in each step that feeds another, and `level` is an
     equalization's pressure, in bar.
     """
@@ -41,6 +42,7 @@ class Ends:
     schedule: Schedule
     feed: Mapping[Any, Value]
     ramp_rate: Value
+    nominal_ramps: bool
     interval: int
     number: int
 
@@ -61,13 +63,19 @@ class Ends:
     def _equalizing(self) -> list[str]:
         return [s.name for s in self.schedule.steps if s.name in self._donors and s._equalizes]
 
-    def add_states(self, b: Any, time: Any, level: float) -> list[str]:
-        """Gives their names. `level` is the first guess of an equalization's pressure."""
+    def _ramps_from(self, before: Step) -> bool:
+        """Whether the next ramp starts at this step's nominal pressure."""
+        return self.nominal_ramps and (before.pressure is not None or before._equalizes)
+
+    def add_states(self, b: Any, time: Any, level: float, pressure: float) -> list[str]:
+        """Gives their names. `level` is the first guess of an equalization's pressure, and
+        `pressure` is the bed's at the start, both in bar."""
         carrier = self.bed._carrier
         if any(step._follows_pressure for step in self.schedule.steps):
-            b.ramp = pyo.Var(
-                time, initialize=float(_has_pressure(self._step_at(self.interval, self.number, 1)))
-            )
+            aim = self.step.pressure
+            first = pressure - (level if aim is None else pyo.value(Settings(b.model())(aim)))
+            before = self._step_at(self.interval, self.number, 1)
+            b.ramp = pyo.Var(time, initialize=1.0 if self._ramps_from(before) else first)
         b.store = pyo.Var(
             time,
             self._donors,
@@ -104,8 +112,10 @@ class Ends:
         if hasattr(b, "ramp"):
             ends = [end for end, flow in coming._flows.items() if flow._follows_pressure]
             first = 1
-            if ends and not _has_pressure(step):  # start from where the bed has come to
-                first = now._pressures[-ends[0]] / BAR - _pressure_of(coming, b, 1)
+            if ends and not self._ramps_from(step):  # start from where that end has come to
+                was_held = ends[0] in step._flows and step._flows[ends[0]]._follows_pressure
+                reached = now._at_ends[ends[0]][0] if was_held else now._pressures[-ends[0]]
+                first = reached / BAR - _pressure_of(coming, b, 1)
             pairs.append((following.ramp[0], first))
         if coming.name in self._donors:
             pairs += [(following.store[0, coming.name, i], 0) for i in b.gases]
@@ -136,7 +146,7 @@ class Ends:
             stored = sum(b.store[t, flow.fed_by, i] for i in b.gases)
             return Boundary(inflow=stored / Time.of(self.step).value(now), **entering)
         aim, before = _pressure_of(self.step, b, t), self._step_at(self.interval, self.number, 1)
-        span = _pressure_of(before, b, t) - aim if _has_pressure(before) else 1
+        span = _pressure_of(before, b, t) - aim if self._ramps_from(before) else 1
         return Boundary(pressure=BAR * (aim + span * b.ramp[t]), **entering)
 
     def _entering(self, b: Any, t: float, flow: Flow) -> dict[str, Any]:
@@ -191,10 +201,6 @@ class Ends:
             composition=other._composition(their_end),
             temperature=other.cells[-their_end].T,
         )
-
-
-def _has_pressure(step: Step) -> bool:
-    return step.pressure is not None or step._equalizes
 
 
 def _pressure_of(step: Step, b: Any, t: float) -> Any:

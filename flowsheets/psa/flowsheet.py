@@ -148,6 +148,7 @@ def build(**parameters: Any) -> rc.Process:
         atmosphere=lambda p: p["P_atm"] / BAR,
         efficiency="eta",
         gamma="gamma",
+        nominal_ramps=True,
         resolution=given["resolution"],
     )
     cycle = Cycle(assembly := Assembly(m, plant))

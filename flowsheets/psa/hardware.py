@@ -15,6 +15,9 @@ from flowsheets.psa.isotherms import Isotherm
 from flowsheets.psa.mixtures import Mixture
 from flowsheets.psa.values import Settings, Value
 
+_COLDEST = 60.0
+"""K. Air is solid below about this, so a lower temperature was probably given in °C."""
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -158,6 +161,7 @@ def check_bed(bed: Bed, p: Settings) -> None:
         "radius temperature viscosity gas_heat_capacity",
         "adsorbed_heat_capacity dispersion conductivity",
     )
+    p.nominal(bed.temperature, "The bed's temperature, in K,", _COLDEST)
     if isinstance(wall := bed.heat, Wall):
         p.nominal(wall.outer_radius, "outer_radius of the wall", p.nominal(bed.radius, "radius"))
         _check_fields(
@@ -176,6 +180,8 @@ def _check_fields(p: Settings, item: Any, what: str, positive: str, not_negative
 
 def _check_layer(bed: Bed, layer: Layer, what: str, p: Settings) -> None:
     _check_fields(p, layer, what, "length density particle_diameter heat_capacity")
+    widest = 2 * p.nominal(bed.radius, "radius")
+    p.nominal(layer.particle_diameter, f"particle_diameter of {what}, in m,", below=widest)
     p.nominal(layer.voidage, f"voidage of {what}", below=1.0)
     p.nominal(layer.particle_voidage, f"particle_voidage of {what}", None, 1.0)
     adsorbed = layer._mixture.isotherms
@@ -185,7 +191,9 @@ def _check_layer(bed: Bed, layer: Layer, what: str, p: Settings) -> None:
             raise rc.ModelError(f"{name} of {what} must be a dict by gas.")
         for gas in (gas for gas in given if gas not in adsorbed):
             raise rc.ModelError(f"{name} of {what} names {gas!r}, which has no isotherm there.")
-    for gas in adsorbed:
+    for gas, isotherm in adsorbed.items():
+        if isinstance(isotherm, Isotherm):
+            isotherm._check(p, f"the isotherm of {gas} in {what}")
         if gas not in layer.rates:
             raise rc.ModelError(f"{gas} adsorbs in {what}, so it needs an entry in rates=.")
         if not callable(layer.rates[gas]):

@@ -8,7 +8,7 @@ defined below it.
 
 import abc
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,13 @@ class Isotherm(abc.ABC):
             _STRETCH * weight / 2 / u * self.loading(pressure * u**_STRETCH, cell)
             for u, weight in zip(((nodes + 1) / 2).tolist(), weights.tolist(), strict=True)
         )
+
+    def _check(self, p: Settings, what: str) -> None:
+        """The constants of the laws in this module cannot be negative. A user's may be."""
+        for name in (own.name for own in fields(self) if type(self).__module__ == __name__):
+            for constant in _listed(getattr(self, name)) if name != "heat" else ():
+                if not callable(constant):
+                    p.nominal(constant, f"{name} of {what}", None)
 
     def _at_temperature(self, constant: Value, cell: Cell, heat: Value | None = None) -> Any:
         heat = cell(self.heat if heat is None else heat)

@@ -146,6 +146,16 @@ class Cycle:
             for stream in self._kinds()
         }
 
+    def _outflows(self) -> dict[str, Any]:
+        """The mol through each outlet in each step. The bound warns of one that supplies gas."""
+        return {
+            f"{stream}_in_{step.name}": self.amount(
+                stream, steps=step.name, units="mol", bounds=NOT_NEGATIVE
+            )
+            for step in self._plant.steps
+            for stream in (step._flows[end].stream for end in step._outlets)
+        }
+
     def heat(self, *, times: Value = 1.0, **options: Any) -> Any:
         """The J that the steps with a `jacket` put into the wall, and that warm gas before it
         enters.

@@ -282,5 +282,5 @@ class LevelSearch:
         )
         return EndlessPhaseError(
             f"Phase {name} {finding} its level, {' or '.join(gaps)}. Check the level, the "
-            "settings and the start, or pass Phase(longest=)."
+            "settings and the start, or give it a longest=."
         )
