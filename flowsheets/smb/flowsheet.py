@@ -1,10 +1,13 @@
 """The simulated moving bed, composed from its units."""
 
+import functools
 import math
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 import pyomo_rc as rc
@@ -13,6 +16,7 @@ from flowsheets.smb.outputs import add_outputs
 from flowsheets.smb.quantities import Quantities, labels
 from flowsheets.smb.ring import add_ring, shifted
 from flowsheets.smb.specification import specification
+from flowsheets.streams import stream_table
 from flowsheets.units import flowsheet, has_default_grid, scaled_count, without_collector
 
 _FEWEST_ELEMENTS = 3
@@ -24,7 +28,8 @@ def build(**parameters: Any) -> rc.Process:
     """An SMB. The defaults are Kim's four-zone plant (cm, min, g); any consistent units work.
 
     A cycle is one switching period, or a whole rotation if the columns are unequal. What is marked
-    with * may also be a list with one item for each column.
+    with * may also be a list with one item for each column. A steady state has a table, `streams`,
+    of what passes each port in a cycle.
 
     Keywords of the arrangement:
         layout: Columns in each zone.
@@ -115,7 +120,53 @@ def build(**parameters: Any) -> rc.Process:
         parameters=given.parameters,
         units=_units(names, p),
         refine=lambda: build(**parameters),
+        streams=functools.partial(_streams, p),
     )
+
+
+def _at_ports(p: SimpleNamespace, css: rc.CSS) -> tuple[pd.Series, pd.DataFrame]:
+    """By port, the means of the flow, and of the flow times each species' concentration."""
+    arrangement, outputs, given = p.arrangement, css.outputs, {**css.parameters, **css.inputs}
+    blocks = {name: np.atleast_1d(given.get(name, 1.0)) for name in (*p.flows, "feed_factor")}
+    # Inputs may differ in their numbers of blocks. Between these edges, all are constant.
+    edges = np.unique(np.concatenate([np.linspace(0, 1, len(own) + 1) for own in blocks.values()]))
+    widths, starts = np.diff(edges), edges[:-1]
+    held = {k: own[((starts + widths / 2) * len(own)).astype(int)] for k, own in blocks.items()}
+    pumped, flows, carried = arrangement.flows(held), {}, {}
+    for port in arrangement.ports:
+        if (kind := kind_of(port)) is None:
+            flows[port] = flow = outputs[f"{port}_flow"]
+            carried[port] = flow * np.nan_to_num(np.atleast_1d(outputs[f"{port}_concentration"]))
+            continue
+        shares = widths * pumped[arrangement.stream(port)]
+        flows[port] = shares.sum()
+        fed = (kind == "feed") * (shares @ held["feed_factor"]) * np.atleast_1d(given["feed"])
+        carried[port] = np.append(
+            fed, flows[port] * given[f"{kind}_modifier"] if p.modifier else []
+        )
+    return pd.Series(flows), pd.DataFrame(carried)
+
+
+def _streams(p: SimpleNamespace, css: rc.CSS) -> pd.DataFrame:
+    """A modifier is part of the solvent, so it counts in no amount or fraction of the solutes."""
+    (length, time, mass), period = p.units, css.durations.sum()
+    flows, carried = _at_ports(p, css)
+    kinds = {port: "in" if kind_of(port) else "out" for port in flows.index}
+    names = list(p.components or (f"component {i}" for i in range(p.count)))
+    enters, concentrations = pd.Series(kinds) == "in", carried / flows.where(flows > 0)
+
+    def closure(row: pd.Series) -> float:
+        entering = row[enters].sum()
+        return (entering - row[~enters].sum()) / entering if entering else np.nan
+
+    more = {f"volume ({length}³)": period * flows, f"volume flow ({length}³/{time})": flows}
+    more |= {f"{name} ({mass}/{length}³)": concentrations.loc[i] for i, name in enumerate(names)}
+    totals = {"volume closure": closure(flows)}
+    if p.modifier:
+        more["modifier (concentration)"] = concentrations.loc[p.count]
+        totals["modifier closure"] = closure(carried.loc[p.count])
+    amounts = {port: period * carried[port].to_numpy()[: p.count] for port in kinds}
+    return stream_table(amounts, kinds, names, period, (mass, time), more=more, totals=totals)
 
 
 def _elements(p: SimpleNamespace, step: Step) -> int:
