@@ -5,7 +5,7 @@ from flowsheets.psa.air_capture_plant import direct_air_capture
 from flowsheets.psa.bed import BedState
 from flowsheets.psa.composing import compose
 from flowsheets.psa.control import controller
-from flowsheets.psa.figures import plot_cycle
+from flowsheets.psa.figures import plot_cycle, plot_schedule
 from flowsheets.psa.flowsheet import build
 from flowsheets.psa.hardware import Bed, Layer, Wall
 from flowsheets.psa.hydrogen_plant import hydrogen
@@ -40,5 +40,6 @@ __all__ = [
     "direct_air_capture",
     "hydrogen",
     "plot_cycle",
+    "plot_schedule",
     "scenario",
 ]
