@@ -10,6 +10,7 @@ from flowsheets.psa.flowsheet import build
 from flowsheets.psa.hardware import Bed, Layer, Wall
 from flowsheets.psa.hydrogen_plant import hydrogen
 from flowsheets.psa.isotherms import GAB, Freundlich, Isotherm, Langmuir, Linear, Sips, Toth
+from flowsheets.psa.measured import measured_isotherm
 from flowsheets.psa.mixtures import IAST, Competitive
 from flowsheets.psa.outputs import Cycle
 from flowsheets.psa.scenarios import SCENARIOS, scenario
@@ -39,6 +40,7 @@ __all__ = [
     "controller",
     "direct_air_capture",
     "hydrogen",
+    "measured_isotherm",
     "plot_cycle",
     "plot_schedule",
     "scenario",
