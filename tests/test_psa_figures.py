@@ -73,8 +73,8 @@ def test_a_gas_by_name_or_number_that_adsorbs_nowhere(solved):
 
 def test_an_isothermal_bed(solved):
     ax = psa.plot_cycle(solved[1, "isothermal"]).axes[0]
-    assert "mol/m³" in ax.get_ylabel()
-    assert ax.lines[2].get_ydata()[-1] == pytest.approx(3e5 / (8.314 * 300), rel=2e-3)
+    assert "bar" in ax.get_ylabel()
+    assert ax.lines[2].get_ydata()[-1] == pytest.approx(3, rel=2e-3)
 
 
 def test_the_benchmark_keeps_its_figure():

@@ -335,6 +335,11 @@ def add_variables(
     b.q = pyo.Var(time, b.adsorbed, bounds=(0, None), initialize=lambda _, t, i, z: loaded[i, z])
     if bed.heat != "isothermal":
         b.T = pyo.Var(time, b.z, bounds=(0, None), initialize=warm)
+    else:  # so that a result holds it
+        b.temperature = pyo.Var(time, initialize=warm)
+        b.isothermal = pyo.Constraint(
+            time, rule=lambda b, t: b.temperature[t] == Settings(b.model())(bed.temperature)
+        )
     if isinstance(bed.heat, Wall):
         b.Tw = pyo.Var(time, b.z, initialize=warm)
     # Pressures that differ in their ninth digit drive these fluxes. As expressions they would be

@@ -84,8 +84,7 @@ def plot_cycle(result: Any, *, gas: int | str = 0, axes: Any = None) -> Any:
     """Draw the pressure over one bed's cycle, and the bed at the end of each step.
 
     Several beds are joined into the whole cycle of one, which is exact at a steady state. Cells
-    are drawn equally long. The result of an isothermal bed holds no temperature, so its figure has
-    the total concentration in place of the pressure, and the gas's own in the last panel.
+    are drawn equally long. For an isothermal bed, the last panel has the gas's concentration.
 
     Args:
         result: A steady state or a run of an adsorption plant. Of a run, the last cycle is drawn.
@@ -108,7 +107,8 @@ def plot_cycle(result: Any, *, gas: int | str = 0, axes: Any = None) -> Any:
     for step, colour in _colours(list(c[name])).items():
         own = c[name][step]
         total: pd.DataFrame = sum(tables[step] for tables in c.values())
-        level = total * R * temperatures[step] / BAR if temperatures else total
+        kelvin = temperatures[step] if temperatures else bed.profiles("temperature")[step]
+        level = total * R * kelvin.to_numpy() / BAR
         axes[0].plot(level.iloc[:, 0], color=colour, label=step)
         axes[0].plot(level.iloc[:, -1], ":", color=colour)
         loading = loadings.get(step, 0 * own).reindex(columns=own.columns, fill_value=0.0)
@@ -116,10 +116,8 @@ def plot_cycle(result: Any, *, gas: int | str = 0, axes: Any = None) -> Any:
         for ax, table in zip(axes[1:], tables, strict=True):
             ax.plot(table.iloc[-1], color=colour)
     label = f"gas {name}" if name.isdigit() else name
-    first, last = "pressure (bar)", "temperature (K)"
-    if not temperatures:
-        first, last = "all gas (mol/m³)", f"concentration of {label} (mol/m³)"
-    axes[0].set(xlabel="time (s)", ylabel=f"{first}; dotted at z = L")
+    last = "temperature (K)" if temperatures else f"concentration of {label} (mol/m³)"
+    axes[0].set(xlabel="time (s)", ylabel="pressure (bar); dotted at z = L")
     axes[0].legend(fontsize="small")
     labels = f"mole fraction of {label}", f"loading of {label} (mol/kg)", last
     for ax, text in zip(axes[1:], labels, strict=True):
