@@ -1,4 +1,4 @@
-"""Isotherms from measurements, through pyGAPS: `pip install pyomo_rc[isotherms]`.
+"""Isotherms from measurements, through pyGAPS, which the extra `isotherms` installs.
 
 pyGAPS fits the models and converts the units. We read AIF files with gemmi, which comes with it,
 because the reader of pyGAPS 4.6 fails under pandas 3.
@@ -50,7 +50,7 @@ def measured_isotherm(source: Any, model: str | None = None, *, heat: float = 0.
         import pygaps
         from pygaps.utilities.exceptions import pgError
     except ImportError as error:
-        raise ImportError("This needs pyGAPS: pip install pyomo_rc[isotherms]") from error
+        raise ImportError('pyGAPS needs an extra: pip install ".[isotherms]"') from error
     is_file = isinstance(source, str | os.PathLike)
     if not is_file and not (isinstance(source, pygaps.ModelIsotherm) and model is None):
         raise rc.ModelError("Give an AIF file's path and a model, or a pygaps.ModelIsotherm alone.")
