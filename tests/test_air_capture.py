@@ -12,8 +12,7 @@ from flowsheets.psa import air_capture_operation as operation
 from flowsheets.psa.air_capture_plant import CO2, WATER
 from flowsheets.psa.isotherms import Cell
 from flowsheets.psa.values import BAR, R
-from pyomo_rc.modeling.process import remeshed
-from tests.benchmarks.air_capture import BALANCE, imbalance
+from tests.benchmarks.air_capture import BALANCE, imbalance, least_share, operating_point
 from tests.models import reference
 
 REFERENCE = reference("tvsa")
@@ -23,10 +22,8 @@ slow = pytest.mark.slow
 
 @functools.cache
 def on_five_cells(name):
-    """With each time element halved, so that the scheme in space is all that is compared."""
     plant = psa.direct_air_capture(**CASES[name]["operation"], cells=5)
-    finer = remeshed(plant, [mesh.refined(2) for mesh in plant._system.meshes])
-    return rc.solve_css(finer, check_grid=False)
+    return rc.solve_css(plant, check_grid=False)
 
 
 def assert_same_scheme(css, expected):
@@ -103,3 +100,10 @@ def test_a_forecast_holds_the_recovery_through_a_day():
         assert np.ptp(table["hour"]) > 24 and np.ptp(table["T_amb"]) > 15
     assert errors["forecast"] < 0.02
     assert errors["forecast"] < min(errors["no forecast"], errors["open loop"]) / 4
+
+
+@slow
+def test_backflow_does_not_build_up_a_negative_trace_of_air():
+    """At this point the bed draws gas back in after its air has been swept out."""
+    css = rc.solve_css(psa.direct_air_capture(**operating_point(7024)), check_grid=False)
+    assert least_share(css) > -1e-4 and imbalance(css) < BALANCE

@@ -158,5 +158,5 @@ def test_a_missing_file_and_a_missing_extra(tmp_path, monkeypatch):
     with pytest.raises(rc.DataError, match="cannot be read"):
         psa.measured_isotherm(tmp_path / "none.aif", "Toth")
     monkeypatch.setitem(sys.modules, "pygaps", None)
-    with pytest.raises(ImportError, match=r"pyomo_rc\[isotherms\]"):
+    with pytest.raises(ImportError, match=r"install .*\[isotherms\]"):
         psa.measured_isotherm(tmp_path / "none.aif", "Toth")

@@ -78,7 +78,9 @@ class Assembly:
         plant, model = self.plant, self.model
         name = plant.steps[number].name if plant.beds == 1 else f"interval_{number + 1}"
         if hasattr(model, name):
-            raise rc.ModelError(f"A step cannot be named {name!r}, which Pyomo or a setting has taken.")
+            raise rc.ModelError(
+                f"A step cannot be named {name!r}, which Pyomo or a setting has taken."
+            )
         model.add_component(name, top := pyo.Block())
         top.t = time = ContinuousSet(bounds=(0, 1))
         if plant.beds > 1:

@@ -245,6 +245,17 @@ class BedState(Settings):
         )
         return [profile.flux(face) for face in grid.faces]
 
+    def _entering(self, end: int) -> Mapping[Any, Any]:
+        """The mole fractions of what enters at an open end.
+
+        Backflow has the end cell's, without any undershoot below 0: an inert gas builds up in a
+        bed that draws gas in, and so would a negative trace of it.
+        """
+        if (given := self._boundaries[end].composition) is not None:
+            return given
+        amounts = {gas: c + abs(c) for gas, c in self.cells[-end].c.items()}
+        return {gas: own / sum(amounts.values()) for gas, own in amounts.items()}
+
     @functools.cached_property
     def _gas_fluxes(self) -> dict[Any, list[Any]]:
         """Of each gas at each face. Limited slopes do not add up to 0, so the carrier makes up the
@@ -255,7 +266,7 @@ class BedState(Settings):
             spread = [
                 self(bed.dispersion) * (a + b) / 2 for a, b in zip(voids, voids[1:], strict=False)
             ]
-        given = [self._boundaries.get(end, Boundary()).composition for end in (0, 1)]
+        given = [self._entering(end) if end in self._boundaries else None for end in (0, 1)]
         for gas in (gas for gas in bed.gases if gas != bed._carrier):
             shares = [
                 cell.c[gas] / total for cell, total in zip(self.cells, self._totals, strict=True)

@@ -13,9 +13,9 @@ import pyomo_rc as rc
 from flowsheets import psa
 from tests.benchmarks import show, timed
 
-FIRST_SEED = 7000
+FIRST_SEED = 8000
 """The solver was tried on other seeds than these."""
-BALANCE = 1e-6
+BALANCE, UNDERSHOOT = 1e-6, 1e-3
 GASES = ["CO2", "H2O", "air"]
 
 
@@ -56,6 +56,12 @@ def imbalance(css):
     return float(((amounts["vent"] + amounts["product"]) / amounts["feed"] - 1).abs().max())
 
 
+def least_share(css):
+    """The lowest concentration at any time, over the largest."""
+    profiles = [css.profile(f"{step}.c[{gas}]").to_numpy() for step in css.phases for gas in GASES]
+    return min(map(np.min, profiles)) / max(map(np.max, profiles))
+
+
 def cold_starts(count=50, first=FIRST_SEED):
     rows = []
     for seed in range(first, first + count):
@@ -66,13 +72,14 @@ def cold_starts(count=50, first=FIRST_SEED):
                 seconds, css = timed(rc.solve_css, plant)
             figures = css.outputs[["recovery", "purity", "most_humidity"]]
             rows.append({"seconds": seconds, "imbalance": imbalance(css), **figures})
+            rows[-1]["least"] = least_share(css)
             for warning in caught:
                 print(seed, "warns:", str(warning.message)[:100])
         except rc.Error as error:
             rows.append({"error": str(error)})
         print(seed, rows[-1], flush=True)
     table = pd.DataFrame(rows)
-    good = (table["imbalance"] < BALANCE).sum()
+    good = ((table["imbalance"] < BALANCE) & (table["least"] > -UNDERSHOOT)).sum()
     print(f"{good} of {count} converged, with each gas balanced to {BALANCE:g}")
     show(table.describe())
 
