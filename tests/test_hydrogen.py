@@ -1,0 +1,78 @@
+"""The four-bed hydrogen PSA: its references, its design and its closed loop."""
+
+import numpy as np
+import pytest
+
+import pyomo_rc as rc
+from flowsheets import psa
+from flowsheets.psa import hydrogen_operation as operation
+from tests.benchmarks.hydrogen import BALANCE, REFERENCE, misses, worst_closure
+
+slow = pytest.mark.slow
+COARSE = 5
+"""Cells. They let about 1 % of impurity through, so the tests on them ask for no better."""
+
+
+@pytest.fixture(scope="module")
+def plant():
+    return psa.hydrogen()
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    return psa.hydrogen(cells=COARSE)
+
+
+@slow
+@pytest.mark.parametrize("case", REFERENCE["cases"])
+def test_clean_beds_reach_the_reference_and_each_gas_balances(plant, case):
+    css = rc.solve_css(plant, inputs=operation.CASES[case], check_grid=False)
+    missed = misses(css, case, 17)
+    assert (missed < 1).all(), missed
+    assert worst_closure(css) < BALANCE and css.stable
+
+
+@pytest.mark.parametrize("case", REFERENCE["cases"])
+def test_the_scenarios_cases_are_those_of_the_reference(case):
+    given = REFERENCE["cases"][case]["operation"]
+    assert operation.CASES[case] == {k: own for k, own in given.items() if k != "y_feed"}
+
+
+@slow
+def test_the_design_meets_its_impurity_and_no_setting_nearby_does_better(coarse):
+    allowed = 8000.0
+    best = operation.most_recovery(allowed, grids=[COARSE])
+    again = rc.solve_css(coarse, inputs=best.inputs, check_grid=False)
+    assert again.outputs["impurity"] == pytest.approx(allowed, rel=1e-4)
+    assert worst_closure(again) < BALANCE
+    # The purge makes up for each other move, so that the impurity stays.
+    for name in ("t_1", "t_2", "t_3"):
+        for factor in (0.95, 1.05):
+            moved = np.clip(factor * best.inputs[name], *operation.DESIGN_BOUNDS[name])
+            other = rc.solve_css(
+                coarse,
+                inputs={**best.inputs, name: moved},
+                start=best,
+                free=["C_purge"],
+                subject_to=lambda v: v["impurity"] == allowed,
+                check_grid=False,
+            )
+            assert other.outputs["recovery"] < best.outputs["recovery"] + 1e-6
+
+
+@slow
+def test_purity_is_held_through_a_step_in_the_feeds_impurities():
+    runs = operation.through_upset(COARSE, quarters=24)
+    left, held = (runs[label].outputs["impurity"] for label in ("open loop", "closed loop"))
+    wanted, closed = left.iloc[0], runs["closed loop"]
+    assert left.iloc[-1] > 1.1 * wanted
+    assert (held / wanted - 1).abs().max() < 0.03
+    assert held.iloc[-4:].mean() == pytest.approx(wanted, rel=0.005)
+    assert (closed.steps["status"] == "ok").all()
+    assert closed.inputs["t_2"].iloc[-1] < closed.inputs["t_2"].iloc[0]
+
+
+def test_the_tuning_follows_the_inputs_that_the_user_moves(coarse):
+    tuning = operation.tuning(coarse, {"manipulate": ["F_feed"], "inputs": {"F_feed": 0.02}})
+    assert tuning["manipulate"] == list(tuning["max_move"]) == ["F_feed"]
+    assert np.prod(tuning["bounds"]["F_feed"]) == pytest.approx(0.02**2)
