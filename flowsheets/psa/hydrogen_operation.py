@@ -81,7 +81,7 @@ _MOST_MOVE, _MOVE_WEIGHT = 0.05, 0.1
 NOISE = 2.0
 """Of the product's analyzer, in ppm."""
 _HORIZON = 24
-"""In quarters: a move has half of its effect by then. The default would wait for the CO2 in the
+"""In quarters: a move has about half its effect by then. The default would wait for the CO2 in the
 zeolite, which takes hundreds and hardly reaches the product."""
 _WINDOW = 4
 """In quarters, so it holds one product from each bed."""
