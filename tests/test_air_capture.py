@@ -107,3 +107,15 @@ def test_backflow_does_not_build_up_a_negative_trace_of_air():
     """At this point the bed draws gas back in after its air has been swept out."""
     css = rc.solve_css(psa.direct_air_capture(**operating_point(7024)), check_grid=False)
     assert least_share(css) > -1e-4 and imbalance(css) < BALANCE
+
+
+def test_the_plant_has_its_own_tuning():
+    plant = psa.direct_air_capture(**operation.OUTDOORS, cells=3)
+    controller = psa.controller(plant, check_grid=False)
+    assert list(controller.setpoints.keys()) == ["recovery"]
+    # Beyond the recovery's peak, a shorter adsorption lets less break through.
+    controller.setpoints = {"recovery": controller.setpoints["recovery"] + 0.02}
+    run = rc.run_closed_loop(
+        plant, controller, cycles=2, start=rc.solve_css(plant, check_grid=False)
+    )
+    assert run.inputs["t_ads"].iloc[-1] < 0.98 * operation.OUTDOORS["t_ads"]

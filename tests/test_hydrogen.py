@@ -32,13 +32,8 @@ def test_clean_beds_reach_the_reference_and_each_gas_balances(steady, case):
     assert worst_closure(steady[case]) < BALANCE and steady[case].stable
 
 
-FADED_SLOPES = pytest.mark.xfail(
-    strict=True, reason="Below 1.5 ppm our slopes fade out, and those of the reference do not."
-)
-
-
 @slow
-@pytest.mark.parametrize("case", ["base", pytest.param("fast", marks=FADED_SLOPES)])
+@pytest.mark.parametrize("case", ["base", "fast"])
 def test_no_carbon_dioxide_reaches_the_product(steady, case):
     assert misses(steady[case], case, 17)["ppm_CO2"] < 1
 

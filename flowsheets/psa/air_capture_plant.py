@@ -136,7 +136,7 @@ def _outputs(cycle: Cycle) -> dict[str, Any]:
         "vacuum_work": rc.Ratio(cycle.work("vacuum", times=1e-6), mass, units="MJ/kg"),
         **loadings,
         "P_cooled": cycle.final("cooling", lambda bed: BAR * bed.mean_pressure, units="Pa"),
-        "most_humidity": cycle.peak(lambda cell: cell.p["H2O"] / cell(WATER.saturation)),
+        "most_humidity": cycle.peak(lambda cell: cell.p["H2O"] / WATER._saturation(cell)),
     }
 
 

@@ -20,7 +20,7 @@ from flowsheets.streams import stream_table
 from flowsheets.units import add_parameters, checked
 
 VARIABLE_UNITS = {"time": "s", "c": "mol/m³", "q": "mol/kg", "T": "K", "Tw": "K"}
-_SMOOTH_SHARE = 1.5e-6
+_SMOOTH_SHARE = 5e-7
 """Slopes of a mole fraction fade out below this difference, so impurities are resolved to ppm."""
 _LEAST = {"s": 1e-3, "bar": 1e-4, "K": 1.0}
 """The lower bounds of inputs, by their units. For other known units it is 0."""

@@ -3,6 +3,12 @@
 from typing import Any
 
 import pyomo_rc as rc
+from flowsheets.psa import (
+    air_capture_operation,
+    air_capture_plant,
+    hydrogen_operation,
+    hydrogen_plant,
+)
 from flowsheets.tuning import repetitive_controller
 
 HELD = ("purity", "recovery")
@@ -11,14 +17,28 @@ _RANGE = {"t_ads": 3.0, "t_evac": 3.0, "P_I": 2.0, "P_L": 1.5}
 """Each stays within this factor of its nominal value."""
 _MOST_MOVE, _MOVE_WEIGHT = 0.08, 0.03
 """For moves as shares of the nominal values."""
+_OTHER_PLANTS: Any = (
+    (hydrogen_plant.OPERATION, hydrogen_operation),
+    (air_capture_plant.OPERATION, air_capture_operation),
+)
 
 
 def controller(process: rc.Process, **options: Any) -> rc.RepetitiveController:
-    """A controller of purity and recovery that moves t_ads, t_evac, P_I and P_L.
+    """A tuned controller for one of the three plants, which it tells apart by their settings.
 
-    It tracks the feed's composition and the adsorbent's capacity. Takes every keyword of
-    `RepetitiveController`. Without `setpoints`, it holds those of the model's cyclic steady state.
+    Takes every keyword of `RepetitiveController`. Without `setpoints`, it holds those of the
+    model's cyclic steady state.
+
+    - CO2 capture: it holds purity and recovery by t_ads, t_evac, P_I and P_L, and tracks the feed's
+      composition and the adsorbent's capacity.
+    - Hydrogen: it holds the impurity by the step times, and tracks the feed's composition.
+    - Air capture: it holds the recovery by t_ads. Give it the weather as a `forecast`.
     """
+    for inputs, plant in _OTHER_PLANTS:
+        if set(inputs) <= set(process.inputs.keys()):
+            return repetitive_controller(
+                process, plant.HELD, plant.tuning(process, options) | options
+            )
     nominal = {**process.inputs, **dict(options.get("inputs") or {})}
     moved = options.get("manipulate") or [name for name in _MOVED if name in nominal]
     sizes = {name: nominal[name] for name in moved if name in nominal}

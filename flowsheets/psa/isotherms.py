@@ -82,7 +82,7 @@ class Isotherm(abc.ABC):
         """The constants of the laws in this module cannot be negative. A user's may be."""
         for name in (own.name for own in fields(self) if type(self).__module__ == __name__):
             for constant in _listed(getattr(self, name)) if name != "heat" else ():
-                if not callable(constant):
+                if constant is not None and not callable(constant):
                     p.nominal(constant, f"{name} of {what}", None)
 
     def _at_temperature(self, constant: Value, cell: Cell, heat: Value | None = None) -> Any:
@@ -213,9 +213,12 @@ class GAB(Isotherm):
     monolayer: Value
     c: Value
     k: Value
-    saturation: Value = _vapour_pressure_of_water
+    saturation: Value | None = None
+
+    def _saturation(self, cell: Cell) -> Any:
+        return cell(_vapour_pressure_of_water if self.saturation is None else self.saturation)
 
     def loading(self, pressure: Any, cell: Cell) -> Any:
         """In mol/kg."""
-        c, x = self._at_temperature(self.c, cell), cell(self.k) * pressure / cell(self.saturation)
+        c, x = self._at_temperature(self.c, cell), cell(self.k) * pressure / self._saturation(cell)
         return cell(self.monolayer) * c * x / ((1 - x) * (1 + (c - 1) * x))

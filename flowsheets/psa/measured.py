@@ -185,4 +185,6 @@ def _ours(
     if measured.adsorbate != "water":
         return GAB(capacity, own["C"], own["K"], bar, **thermal)
     cell = Cell(None, {}, temperature, {})
-    return GAB(capacity, own["C"], affinity * cell(GAB.saturation), **thermal)
+    return GAB(
+        capacity, own["C"], affinity * GAB(capacity, own["C"], 1.0)._saturation(cell), **thermal
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pyomo_rc as rc
+from flowsheets.psa import air_capture_operation, hydrogen_operation, kayser
 from flowsheets.psa.control import HELD, controller
 from flowsheets.psa.figures import plot_cycle
 from flowsheets.psa.flowsheet import OPERATION, build
@@ -89,7 +90,15 @@ def upsets() -> Outcome:
     return Outcome(runs, tracking(runs, 0.005, list(events), 60), figure)
 
 
-SCENARIOS = by_name(steady_states, front, least_energy, upsets)
+SCENARIOS = by_name(
+    steady_states,
+    front,
+    least_energy,
+    upsets,
+    *hydrogen_operation.SCENARIOS,
+    *air_capture_operation.SCENARIOS,
+    kayser.oxygen,
+)
 
 
 def scenario(name: str) -> Outcome:
