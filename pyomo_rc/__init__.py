@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyomo_rc.control.optimizer import OnlineOptimizer
     from pyomo_rc.control.plan import Plan
     from pyomo_rc.control.repetitive import RepetitiveController
+    from pyomo_rc.data.description import DataDescription, describe_data
     from pyomo_rc.data.records import read_data
     from pyomo_rc.dynamics.results import Run
     from pyomo_rc.errors import (
@@ -85,6 +86,7 @@ __all__ = [
     "Controller",
     "ConvergenceError",
     "CubicSplines",
+    "DataDescription",
     "DataError",
     "Duration",
     "EconomicController",
@@ -117,6 +119,7 @@ __all__ = [
     "SpectralElements",
     "Sum",
     "continue_css",
+    "describe_data",
     "fit_parameters",
     "load",
     "optimize_css",
@@ -143,6 +146,7 @@ _MODULES = {
     "loops.record": "ClosedLoopRun",
     "control.repetitive": "RepetitiveController",
     "loops.replay": "replay",
+    "data.description": "DataDescription describe_data",
     "data.records": "read_data",
     "dynamics.results": "Run",
     "errors": "ConvergenceError DataError Error InfeasibleError ModelError ResultWarning",

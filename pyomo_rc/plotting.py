@@ -86,6 +86,43 @@ def panels(items: Sequence[Panel], axes: Any, first: int = 0) -> Any:
     return figure
 
 
+def signals(
+    items: Sequence[tuple[str, pd.Series, pd.Series | None, bool]],
+    cycles: pd.DataFrame,
+    along: str,
+    axes: Any,
+) -> Any:
+    """Each item is a label, the samples, any value for each cycle, and whether it is held.
+
+    `cycles` has the columns `begin`, `end` and `used`.
+    """
+    figure, axes = _axes(axes, len(items), share=True)
+    unused = cycles[~cycles["used"]]
+    for ax, (name, samples, values, held) in zip(axes, items, strict=True):
+        style, marker = "steps-post" if held else None, "." if len(samples) < 1000 else ""
+        line = "-" if held or not marker else ""  # so that gaps show
+        ax.plot(
+            samples,
+            linestyle=line,
+            marker=marker,
+            markersize=3,
+            linewidth=0.8,
+            drawstyle=style,
+            label="samples",
+        )
+        if values is not None:
+            ax.hlines(values, cycles["begin"], cycles["end"], "C1", label="value of the cycle")
+        across = {"transform": ax.get_xaxis_transform(), "zorder": 0}
+        ax.vlines(np.union1d(cycles["begin"], cycles["end"]), 0, 1, "0.8", linewidth=0.6, **across)
+        if len(unused):
+            spans = list(zip(unused["begin"], unused["end"] - unused["begin"], strict=True))
+            ax.broken_barh(spans, (0, 1), color="C3", alpha=0.12, label="not used", **across)
+        ax.set_ylabel(name.replace(" (", "\n(", 1), parse_math=False)
+    axes[-1].set_xlabel(along)
+    _legend(max(axes, key=lambda ax: len(ax.get_legend_handles_labels()[1])))
+    return figure
+
+
 def _limits(ax: Any, limits: Sequence[float]) -> None:
     """Draw the limits that lie near the data; a distant one would flatten the curves."""
     low, high = ax.get_ylim()

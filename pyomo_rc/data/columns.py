@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.data.files import TITLE_ROWS, Row
+from pyomo_rc.data.files import Row
 from pyomo_rc.data.options import Reading, listed
 from pyomo_rc.data.parsing import Headers, text_of
 from pyomo_rc.dynamics.results import Run, as_data
@@ -18,6 +18,7 @@ from pyomo_rc.errors import DataError, listing, warn
 from pyomo_rc.modeling.system import System
 
 CLOCKS = ("cycle", "time")
+TIMES = ("timestamp", "time", "date")
 SIDES = (".numerator", ".denominator")
 _STAMPS = ("timestamp", "datetime", "date/time", "date", "sourcetimestamp", "eventtime")
 _LONG = {"tag": ("tagname", "name", "variable", "item"), "value": (), "unit": ("units", "uom")}
@@ -29,6 +30,7 @@ _FLAG = re.compile(r"(?i)(.+?)[ ._:]+(?:quality|status|flag)")
 class Column:
     place: int
     unit: str = ""
+    label: str = ""
 
 
 class Names:
@@ -52,8 +54,8 @@ class Names:
             if not Headers(everything).match(name)[0]:
                 raise DataError(f"tags maps {tag!r} to {name!r}, which the process does not have.")
         self.headers = Headers(everything, aliases | tags)
-        self._ignored, self._unknown = Headers([*listed(options.ignore), "counter"]), list[str]()
-
+        self._ignored = Headers([*listed(options.ignore), "counter"])
+        self.left_out: dict[str, str] = {}
         self._exact = set(own)
 
     def is_marked(self, cell: Any) -> bool:
@@ -69,6 +71,7 @@ class Names:
         if len(names) > 1:
             raise DataError(f"{place}: {text!r} could be any of {listing(names)}.")
         if not text or (self._ignored.match(cell)[0] and not (names and text == "counter")):
+            self.left_out |= {text: "ignored"} if text else {}
             return None, ""
         if names:
             return names[0], unit
@@ -81,20 +84,23 @@ class Names:
         return None, ""
 
     def leave_out(self, text: str) -> None:
-        self._unknown.append(text)
+        self.left_out[text] = "unknown"
 
     def warn_of_unknown(self) -> None:
-        if self._unknown:
+        if unknown := [text for text, cause in self.left_out.items() if cause == "unknown"]:
             warn(
-                f"The process does not know the column(s) {listing(self._unknown)}, so they are "
+                f"The process does not know the column(s) {listing(unknown)}, so they are "
                 "left out. Name them in read_data(tags=) or read_data(ignore=)."
             )
 
 
-def find_header(rows: Iterator[Row], names: Names, example: list[str]) -> tuple[Row, Iterator[Row]]:
-    """The header with any row of units joined to it, and the rows below."""
-    filled = (row for row in rows if any(map(text_of, row[1])))
-    head = list(itertools.islice(filled, TITLE_ROWS))
+def find_header(
+    head: list[Row], filled: Iterator[Row], names: Names, example: list[str]
+) -> tuple[Row, Iterator[Row]]:
+    """The header with any row of units joined to it, and the rows below.
+
+    `head` holds the first rows that are not empty, and `filled` the rest.
+    """
     scores = [names.headers.score(cells) for _, cells in head]
     if max(scores, default=0) < 2:
         raise DataError(
@@ -119,7 +125,7 @@ def find_columns(header: Row, names: Names) -> dict[str, Column]:
     marked = [cell for cell in header[1] if names.is_marked(cell)]
     for k, cell in enumerate(header[1]):
         if cell in marked:
-            columns[cell] = Column(k)
+            columns[cell] = Column(k, label=cell)
             continue
         if cell != "cycle" and f"'{cell}" in marked:  # the loop's own
             continue
@@ -131,12 +137,12 @@ def find_columns(header: Row, names: Names) -> dict[str, Column]:
         if name in columns:
             raise DataError(f"{place}: {name} appears twice.")
         if name is not None:
-            columns[name] = Column(k, unit)
+            columns[name] = Column(k, unit, text_of(cell))
     if not {"tag", "value"} <= columns.keys():
         for name in [name for name in ("tag", "value", "unit") if name in columns]:
             if not names.is_model(name):
                 names.leave_out(text_of(header[1][columns.pop(name).place]))
-    if not columns.keys() & {*CLOCKS, "timestamp", "date"}:
+    if not columns.keys() & {"cycle", *TIMES}:
         raise DataError(f"{place} has no column cycle or time.")
     return columns
 
@@ -162,7 +168,9 @@ def table_rows(source: Any, names: Names) -> Iterator[Row]:
     for name, column in source.items():
         if column.dtype.kind == "m":
             name, column = f"{name} (s)", column.dt.total_seconds()
-        cells = column.tolist()
+        cells: list[Any] = [
+            None if cell is pd.NA or cell is pd.NaT else cell for cell in column.tolist()
+        ]
         arrays = [cell for cell in cells if isinstance(cell, np.ndarray | list | tuple)]
         width = max(map(len, arrays), default=0)
         labels += [f"{name}[{k}]" for k in range(width)] or [name]

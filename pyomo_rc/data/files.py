@@ -3,6 +3,7 @@
 import codecs
 import csv
 import itertools
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -29,6 +30,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 TITLE_ROWS = 200
+_LITERAL = re.compile(r'"[^"]*"|\\.')
+"""In a workbook's number format. A percent sign there does not scale the number."""
+
+
+class Percent(float):
+    """A cell that a workbook shows as a percentage: 0.95 for 95 %."""
 
 
 def best_score(rows: Iterator[Row], score: Score) -> int:
@@ -145,7 +152,13 @@ def _cells(books: list[Any], sheet: str) -> Iterator[Row]:
         zip(pages[0].rows, pages[1].values, strict=False), 1
     ):
         pairs = zip(cells, formulas, strict=True)
-        yield (
-            number,
-            [raw if c.value is None and c.data_type == "n" else c.value for c, raw in pairs],
-        )
+        yield number, [_value(cell, formula) for cell, formula in pairs]
+
+
+def _value(cell: Any, formula: Any) -> Any:
+    if cell.data_type != "n":
+        return cell.value
+    if cell.value is None:
+        return formula
+    is_percent = "%" in (shown := cell.number_format or "") and "%" in _LITERAL.sub("", shown)
+    return Percent(cell.value) if is_percent else cell.value

@@ -67,7 +67,7 @@ class Headers:
 def same_unit(first: str, second: str) -> bool:
     def plain(unit: str) -> str:
         unit = re.sub(r"\s", "", unicodedata.normalize("NFKC", unit)).replace("deg", "")
-        return re.sub(r"[°º^*()-]", "", re.sub("(?i)ml", "cm3", unit))
+        return re.sub(r"[°º^*()-]", "", re.sub("m[lL]", "cm3", unit))
 
     return plain(first) == plain(second)
 

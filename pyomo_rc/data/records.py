@@ -1,5 +1,10 @@
-"""Recorded cycles: the inputs that were applied and the outputs that were measured."""
+"""Recorded cycles: the inputs that were applied and the outputs that were measured.
 
+A source first becomes clean signals (`samples`). If each row is a cycle, those are joined
+(`cycle_rows`). Otherwise they are cut into cycles (`cutting`) and reduced (`reduction`).
+"""
+
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.data.options import MOST_CYCLES, Reading
-from pyomo_rc.data.reduction import IN_STEP, Reducer, spacing
-from pyomo_rc.data.samples import Samples, read_samples
+from pyomo_rc.data.cutting import cut_cycles
+from pyomo_rc.data.cycle_rows import cycles_of_rows
+from pyomo_rc.data.options import MOST_CYCLES, Reading, listed
+from pyomo_rc.data.reduction import Reducer
+from pyomo_rc.data.samples import read_signals
+from pyomo_rc.data.signals import FAST, IN_STEP, Signals
 from pyomo_rc.errors import DataError, listing, warn
 from pyomo_rc.modeling.layout import named
 from pyomo_rc.modeling.process import Process, system_of
@@ -17,19 +25,31 @@ from pyomo_rc.modeling.system import System
 
 _CLEARLY_FAST = 0.25
 """Samples at most this share of a cycle apart are no row per cycle with a wrong time."""
-_OTHER_UNITS = (24, 60, 1000)
-"""Times that are all multiples of this many cycles apart are probably in another unit."""
+USED = "used"
 
 
 @dataclass(frozen=True)
 class Record:
-    """A row for every cycle from the first to the last: all settings, and all outputs or NaN."""
+    """A row for every cycle from the first to the last: all settings, and all outputs or NaN.
+
+    Attributes:
+        given: The entries of the settings that the data names.
+        cuts: For every cycle that was found, its `begin`, `end` and `status`.
+        meanings: How each signal was read.
+    """
 
     cycles: pd.Index
     vectors: np.ndarray
     measured: np.ndarray
     given: np.ndarray
-    """The entries of the settings that the data names."""
+    cuts: pd.DataFrame
+    meanings: dict[str, str]
+
+    def table(self, system: System) -> pd.DataFrame:
+        names = [system.settings.layout.labels[k] for k in self.given]
+        inputs = pd.DataFrame(self.vectors[:, self.given], self.cycles, names)
+        outputs = pd.DataFrame(self.measured, self.cycles, system.readout.layout.labels)
+        return inputs.join(outputs.dropna(axis="columns", how="all"))
 
 
 def read_data(
@@ -46,6 +66,9 @@ def read_data(
     delays: Mapping[str, float] | None = None,
     good: Sequence[Any] | None = None,
     fault_codes: Sequence[Any] = (),
+    rows: str | None = None,
+    compressed: Sequence[str] = (),
+    flow: str | None = None,
 ) -> pd.DataFrame:
     """Read recorded data into a table of cycles, as `fit_parameters` and `replay` do by themselves.
 
@@ -67,81 +90,108 @@ def read_data(
         delays: Cycles by which each output is recorded late, as a lab's result is.
         good: The flags in a quality column that mean good, if they are not the usual ones.
         fault_codes: Numbers or texts that stand for no value.
+        rows: "cycles" or "samples": what a row is. By default most of the rows decide.
+        compressed: The model's names of tags that are stored on change or compressed, if their
+            samples do not show it.
+        flow: For curves over a volume: a rate such as "1.5 mL/min", or the curve that holds it.
+
+    Returns:
+        The recorded settings and outputs, with a row for each cycle. `describe_data` says how they
+        were read.
 
     Raises:
         DataError: If anything is ambiguous. It names the row and the cause.
     """
     given, system = locals(), system_of(process)
     options = Reading(**{name: given[name] for name in Reading.__dataclass_fields__})
-    record = read_record(source, system, system.settings.nominal, options)
-    names = [system.settings.layout.labels[k] for k in record.given]
-    inputs = pd.DataFrame(record.vectors[:, record.given], record.cycles, names)
-    outputs = pd.DataFrame(record.measured, record.cycles, system.readout.layout.labels)
-    return inputs.join(outputs.dropna(axis="columns", how="all"))
+    return read_record(source, system, system.settings.nominal, options).table(system)
 
 
 def read_record(
     source: Any, system: System, vector: np.ndarray, options: Reading | None = None
 ) -> Record:
     """`vector` gives the settings that the data does not name."""
-    options, settings, outputs = options or Reading(), system.settings, system.readout.layout
-    if options.decimal not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ',', not {options.decimal!r}.")
+    options = options or Reading()
+    return record_of(read_signals(source, system, options), system, vector, options)
+
+
+def record_of(signals: Signals, system: System, vector: np.ndarray, options: Reading) -> Record:
+    settings, outputs, names = system.settings.layout, system.readout.layout, signals.by_name
     delays = np.zeros(len(outputs))
     for name, delay in named(options.delays, "delays", DataError):
         if not (isinstance(delay, int | float) and 0 <= delay < MOST_CYCLES):
             raise DataError(f"The delay of {name} must be a number of cycles, not {delay!r}.")
         delays[outputs.where(name, DataError)] = delay
-    samples = read_samples(source, system, options)
-    _check_arrays(samples, system)
-    if not any(name.split(".")[0] in outputs or name in outputs for name in samples.series):
+    for name in (name for name in listed(options.compressed) if name not in names):
+        raise DataError(f"compressed names {name!r}, but the data holds {listing(names)}.")
+    _check_arrays(signals, system)
+    if not any(name.split(".")[0] in outputs or name in outputs for name in names):
         raise DataError(f"The data holds no measurement. The outputs are {listing(outputs.sizes)}.")
-    start = _start_of_samples(samples, system, vector, bool(np.any(delays % 1)))
+    given = np.sort(settings.select(name for name in names if name in settings))
+    if options.compressed and signals.rows is None:
+        signals = dataclasses.replace(signals, rows="samples")
+    start = _start_of_samples(signals, system, vector, bool(np.any(delays % 1)))
     if start is None:
-        cycles, vectors, measured = _by_rows(samples, system, vector, delays)
+        cycles, vectors, measured = cycles_of_rows(signals, system, vector, delays)
+        status = np.where(np.isnan(measured).all(axis=1), "no measurement", USED)
+        cuts = pd.DataFrame({"begin": np.nan, "end": np.nan, "status": status}, cycles)
+        record = Record(
+            cycles, vectors, measured, given, cuts, dict.fromkeys(names, "one for each cycle")
+        )
     else:
-        cycles, vectors, measured = _by_reduction(samples, system, vector, start, delays)
-    if np.isnan(measured).all():
+        record = _by_reduction(
+            signals, system, vector, start, delays, given, listed(options.compressed)
+        )
+    if np.isnan(record.measured).all():
         raise DataError("The data holds no measurement of a whole cycle.")
-    given = settings.layout.select(name for name in samples.series if name in settings.layout)
-    return Record(cycles, vectors, measured, np.sort(given))
+    return record
 
 
-def _check_arrays(samples: Samples, system: System) -> None:
-    for name in samples.series:
+def _check_arrays(signals: Signals, system: System) -> None:
+    for name in signals.by_name:
         if system.settings.parameters.sizes.get(name):
             raise DataError(f"{name} is an array. Give a column per entry, from {name}[0].")
     for name, size in system.settings.inputs.sizes.items():
         absent = [
-            label for k in range(size or 0) if (label := f"{name}[{k}]") not in samples.series
+            label for k in range(size or 0) if (label := f"{name}[{k}]") not in signals.by_name
         ]
         if 0 < len(absent) < (size or 0):
             raise DataError(f"The data has some blocks of {name}, but not {listing(absent)}.")
 
 
 def _start_of_samples(
-    samples: Samples, system: System, vector: np.ndarray, out_of_step: bool
+    signals: Signals, system: System, vector: np.ndarray, out_of_step: bool
 ) -> float | None:
     """When a cycle began; None if the data has a row for each cycle's end."""
-    if system.declared.endings and samples.clock != "cycle":
+    if system.declared.endings and signals.clock != "cycle":
         raise DataError(
             "This plant's cycles end by themselves, so the clock does not tell them apart. Give a "
             "row for each cycle, and no column of times."
         )
-    if samples.clock == "cycle" or samples.start is not None:
-        return samples.start
-    first, period = min(s.marks[0] for s in samples.series.values()), system.durations(vector).sum()
-    if "cycle" in samples.series:
-        return first
+    if signals.rows == "cycles":
+        return None
+    every, period = signals.by_name, system.durations(vector).sum()
+    first = signals.span[0]
+    if "cycle" in every and signals.rows is None and _are_all_in_step(signals, period):
+        warn(
+            "Each tag has one value for each move of the counter. Values of one time are taken as "
+            "one cycle's inputs and results. Confirm that with read_data(rows='cycles'). If the "
+            "inputs are the next cycle's, pass rows='samples', and list compressed tags in "
+            "compressed=."
+        )
+        return None
+    if signals.start is not None or "cycle" in every:
+        return first if signals.start is None else signals.start
     if out_of_step:
         raise DataError("A delay that is no whole number of cycles needs cycle_start=.")
-    own = system.settings.layout
-    lasts = any(
-        system.durations(vector + np.isin(range(len(own)), own.where(name))).sum() != period
-        for name in samples.series
-        if name in own
+    layout = system.settings.layout
+    sets_durations = any(
+        system.durations(vector + np.isin(range(len(layout)), layout.where(name))).sum() != period
+        for name in every
+        if name in layout
     )
-    if lasts or not min(map(spacing, samples.series.values())) <= _CLEARLY_FAST * period:
+    is_fast = min(signal.step for signal in every.values()) <= _CLEARLY_FAST * period
+    if signals.rows is None and (sets_durations or not is_fast):
         return None
     warn(
         "The samples are faster than the cycle, and the first is taken as a cycle's start. If it "
@@ -150,115 +200,64 @@ def _start_of_samples(
     return first
 
 
+def _are_all_in_step(signals: Signals, period: float) -> bool:
+    """As when a table with a row for each cycle has been made long."""
+    counter = signals.by_name["cycle"].marks
+    return all(
+        signal.step >= FAST * period
+        and np.all(
+            np.searchsorted(counter, signal.marks - IN_STEP * period)
+            < np.searchsorted(counter, signal.marks + IN_STEP * period)
+        )
+        for signal in signals.by_name.values()
+    )
+
+
 def _by_reduction(
-    samples: Samples, system: System, vector: np.ndarray, start: float, delays: np.ndarray
-) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    reducer, outputs = Reducer(samples, system, vector, start), system.readout.layout
-    measured = np.full((len(reducer.vectors), len(outputs)), np.nan)
-    for name in dict.fromkeys(n if n in outputs else n.rsplit(".", 1)[0] for n in samples.series):
+    signals: Signals,
+    system: System,
+    vector: np.ndarray,
+    start: float,
+    delays: np.ndarray,
+    given: np.ndarray,
+    compressed: Sequence[str],
+) -> Record:
+    cuts, outputs = cut_cycles(signals, system, vector, start, compressed), system.readout.layout
+    if not len(cuts.vectors):
+        raise DataError("The data holds no measurement of a whole cycle.")
+    reducer = Reducer(signals, system, cuts, compressed)
+    measured = np.full((len(cuts.vectors), len(outputs)), np.nan)
+    for name in dict.fromkeys(n if n in outputs else n.rsplit(".", 1)[0] for n in signals.by_name):
         if name in outputs:
             measured[:, outputs.where(name)] = reducer.output(name, delays[outputs.where(name)[0]])
-    # The cycles at the ends that the samples only touch are left out.
-    used = np.flatnonzero(~np.isnan(measured).all(axis=1))
-    kept = slice(used[0], used[-1] + 1) if len(used) else slice(0)
-    first = (
-        reducer.first_number + kept.indices(len(measured))[0] if "cycle" in samples.series else 0
-    )
-    return (
-        pd.RangeIndex(first, first + len(measured[kept]), name="cycle"),
-        reducer.vectors[kept],
-        measured[kept],
-    )
-
-
-def _table(samples: Samples, period: float) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """The marks, rows and values of one wide table, in which the series' near marks are joined."""
-    every = list(samples.series.values())
-    if all(np.array_equal(own.rows, every[0].rows) for own in every):
-        return every[0].marks, every[0].rows, {k: own.values for k, own in samples.series.items()}
-    marks, rows = (
-        np.concatenate([getattr(own, key) for own in every]) for key in ("marks", "rows")
-    )
-    order = np.argsort(marks, kind="stable")
-    new = order[
-        np.diff(marks[order], prepend=-np.inf)
-        > (IN_STEP * period if samples.clock == "time" else 0)
+    is_measured = ~np.isnan(measured).all(axis=1)
+    if len(lost := np.flatnonzero(is_measured & ~cuts.known)):
+        warn(
+            f"{len(lost)} measured cycle(s) are left out, since in them "
+            f"{listing(dict.fromkeys(cuts.faults[k] for k in lost.tolist()))}. Export it over the "
+            "whole "
+            "time. If it is stored on change, list it in read_data(compressed=)."
+        )
+    measured[list(cuts.faults)] = np.nan
+    status = [
+        cuts.faults.get(k, USED) if has_result else "no whole measurement"
+        for k, has_result in enumerate(is_measured)
     ]
-    values = {name: np.full(len(new), np.nan) for name in samples.series}
-    for name, own in samples.series.items():
-        places = np.searchsorted(marks[new], own.marks, side="right") - 1
-        for k in np.flatnonzero(np.diff(places) == 0):
-            raise DataError(
-                f"Row {own.rows[k + 1]} gives {name} again in one cycle. Pass cycle_start=."
-            )
-        values[name][places] = own.values
-    return marks[new], rows[new], values
-
-
-def _by_rows(
-    samples: Samples, system: System, vector: np.ndarray, delays: np.ndarray
-) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    settings, outputs = system.settings.layout, system.readout.layout
-    marks, rows, values = _table(samples, system.durations(vector).sum())
-    if len(rows) > MOST_CYCLES:
-        raise DataError(
-            f"Row {rows[MOST_CYCLES]} takes the data above the limit of {MOST_CYCLES:,} cycles."
-        )
-    vectors, measured = np.tile(vector, (len(rows), 1)), np.full((len(rows), len(outputs)), np.nan)
-    for name, column in values.items():
-        if outputs.sizes.get(name):
-            raise DataError(f"{name} is an array. Give a column per entry, from {name}[0].")
-        if name in outputs:
-            measured[:, outputs.where(name)[0]] = column
-        elif name not in settings:
-            raise DataError(f"{name} needs samples that are faster than the cycle.")
-        elif np.isnan(column[0]):
-            raise DataError(
-                f"Row {rows[0]}, column {name} is empty, so the first value is unknown."
-            )
-        else:
-            vectors[:, settings.where(name)] = pd.Series(column).ffill().to_numpy()[:, None]
-    numbers = _numbers(samples, marks, rows, system, vectors)
-    cycles = pd.RangeIndex(numbers[0], numbers[-1] + 1, name="cycle")
-    source = np.searchsorted(numbers, cycles, side="right") - 1
-    measured = np.where(np.isin(cycles, numbers)[:, None], measured[source], np.nan)
-    for entry in np.flatnonzero(delays):
-        if delays[entry] % 1:
-            raise DataError(f"The delay of {outputs.labels[entry]} must be whole cycles here.")
-        measured[:, entry] = pd.Series(measured[:, entry]).shift(-int(delays[entry]))
-    return cycles, vectors[source], measured
-
-
-def _numbers(
-    samples: Samples, marks: np.ndarray, rows: np.ndarray, system: System, vectors: np.ndarray
-) -> list[int]:
-    """Of each row's cycle. A time is that of the cycle's end."""
-    clock, before = samples.clock, np.nan
-    numbers = [int(np.nan_to_num(marks[0])) if clock == "cycle" else 0]
-    for k, row in enumerate(rows):
-        if problems := system.problems(vectors[k]):
-            raise DataError(f"Row {row} has impossible inputs: {problems[0]}.")
-        if not abs(marks[k]) < 1e15:
-            raise DataError(f"Row {row} has no usable {clock}.")
-        steps, own = marks[k] - numbers[-1], system.durations(vectors[k]).sum()
-        if clock == "time":
-            steps, before = (marks[k] - marks[k - 1] - own) / before + 1 if k else 0, own
-        if abs(steps - round(steps)) > (IN_STEP if clock == "time" else 0) or (
-            k and round(steps) < 1
-        ):
-            shown = f"{clock} {marks[k]:g}" if clock == "cycle" or samples.bare else "its time"
-            advice = " For samples that are out of step, pass cycle_start=." * (clock == "time")
-            raise DataError(
-                f"Row {row}: {shown} must be a whole number of cycles after the row before.{advice}"
-            )
-        if k:
-            numbers.append(numbers[-1] + round(steps))
-        if numbers[-1] - numbers[0] >= MOST_CYCLES:
-            raise DataError(f"Row {row} takes the data above the limit of {MOST_CYCLES:,} cycles.")
-    common = np.gcd.reduce(np.diff(numbers)) if samples.bare and len(numbers) > 2 else 1
-    if any(common % factor == 0 for factor in _OTHER_UNITS):
-        raise DataError(
-            f"All rows are multiples of {common} cycles apart, so time may not be in the model's "
-            "unit. Give its unit in the header, as in 'time (s)'."
-        )
-    return numbers
+    # The cycles at the ends that the samples only touch are left out.
+    used = np.flatnonzero(is_measured & cuts.known)
+    kept = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
+    first = -kept.start if cuts.first_number is None else cuts.first_number
+    numbers = pd.RangeIndex(first, first + len(measured), name="cycle")
+    table = pd.DataFrame(
+        {"begin": cuts.edges[:-1], "end": cuts.edges[1:], "status": status}, numbers
+    )
+    meanings = dict.fromkeys(signals.by_name, "a result of the cycle before") | {
+        "cycle": "counts the cycles"
+    }
+    meanings |= {
+        k: "held" if v.is_polled else "held, stored on change" for k, v in cuts.settings.items()
+    }
+    meanings |= {
+        k: "interpolated" + ", compressed" * v.is_compressed for k, v in reducer.curves.items()
+    }
+    return Record(numbers[kept], cuts.vectors[kept], measured[kept], given, table, meanings)

@@ -28,7 +28,10 @@ _ZONE = re.compile(
 )
 _COMPACT = re.compile(r"^((?:19|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?)(?:\.0)?$")
 """Digits alone, from the year to the day, minute or second."""
-_HOUR = 3600.0
+_TIME_OF_DAY = re.compile(r"\d?\d:\d\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?")
+_HOUR, DAY = 3600.0, 86400.0
+_SHUFFLED = 0.25
+"""If a larger share of the steps go back, the order of the rows tells nothing."""
 _MONTHS = (3, 4, 9, 10, 11)
 """In which clocks change somewhere."""
 
@@ -95,6 +98,8 @@ def read_stamps(cells: Sequence[Any], rows: Sequence[int], time_format: str | No
     """Two rows: the seconds on the stamps' own clock, and its hours from UTC or NaN."""
     texts = [c.isoformat() if isinstance(c, datetime.date) else text_of(c) for c in cells]
     texts = [_COMPACT.sub(r"\1", text) for text in texts]
+    if not time_format and is_dateless(texts[0], None):
+        texts = [f"1900/01/01 {text}" for text in texts]
     local, hours = zip(*map(_split_zone, texts), strict=True)
     times = _local_times(list(local), rows, time_format and time_format.replace("%z", "").strip())
     return np.array([times.as_unit("us").to_numpy().astype(np.int64) / 1e6, hours])
@@ -109,10 +114,11 @@ def in_utc(stamps: np.ndarray, rows: np.ndarray, timezone: str | None) -> np.nda
         raise DataError(f"Row {rows[np.isnan(hours).argmax()]} has no time zone, but others have.")
     if len(seconds) > 2 and np.mean(np.diff(seconds) < 0) > 0.5:  # the newest comes first
         return in_utc(stamps[:, ::-1], rows[::-1], timezone)[::-1]
-    local = pd.to_datetime(np.round(seconds * 1e6).astype(np.int64), unit="us")
     if timezone is None:
-        _check_clock_changes(seconds, local, rows)
+        if np.mean(np.append(np.diff(seconds), 0) < 0) < _SHUFFLED:
+            check_clock_changes(seconds, rows)
         return seconds
+    local = pd.to_datetime(np.round(seconds * 1e6).astype(np.int64), unit="us")
     try:
         early, late = (
             local.tz_localize(timezone, ambiguous=np.full(len(local), summer), nonexistent="NaT")
@@ -137,7 +143,7 @@ def in_utc(stamps: np.ndarray, rows: np.ndarray, timezone: str | None) -> np.nda
         np.split(twice, np.flatnonzero(np.diff(seconds[twice]) > _HOUR) + 1) if len(twice) else ()
     ):
         back = np.flatnonzero(np.diff(seconds[run]) <= 0)
-        if len(back) != 1:
+        if len(back) != 1 or np.any(np.diff(run) != 1):
             raise DataError(
                 f"Row {rows[run[0]]}: {local[run[0]]} comes twice in {timezone}. Add its offset."
             )
@@ -145,14 +151,42 @@ def in_utc(stamps: np.ndarray, rows: np.ndarray, timezone: str | None) -> np.nda
     return first
 
 
-def _check_clock_changes(seconds: np.ndarray, local: pd.DatetimeIndex, rows: np.ndarray) -> None:
-    """A step that is an hour off the usual one, on a Sunday night."""
+def _is_an_hour_off(seconds: np.ndarray) -> np.ndarray:
+    """Which steps are an hour longer or shorter than the usual one, and end in the small hours."""
     steps = np.diff(seconds)
     usual = np.median(steps) if len(steps) > 2 else np.nan
-    at_night = (local.day_of_week == 6) & (local.hour < 5 + np.nan_to_num(usual) / _HOUR)
-    odd = np.abs(np.abs(steps - usual) - _HOUR) < min(usual, _HOUR) / 2
-    for k in 1 + np.flatnonzero(odd & at_night[1:] & local.month.isin(_MONTHS)[1:]):
+    at_night = seconds[1:] % DAY < 5 * _HOUR + np.nan_to_num(usual)
+    return np.asarray(at_night & (np.abs(np.abs(steps - usual) - _HOUR) < min(usual, _HOUR) / 2))
+
+
+def check_clock_changes(seconds: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse a step that is an hour off on a Sunday night, in a month in which clocks change."""
+    for k in 1 + np.flatnonzero(_is_an_hour_off(seconds)):
+        local = pd.Timestamp(round(seconds[k]), unit="s")
+        if local.day_of_week == 6 and local.month in _MONTHS:
+            raise DataError(
+                f"Row {rows[k]}: the clocks may have changed before {local}. Pass read_data("
+                "timezone=), such as 'Europe/Berlin', or 'UTC' if they did not."
+            )
+
+
+def is_dateless(cell: Any, time_format: str | None) -> bool:
+    if time_format:
+        return not re.search("%[dejxcDF]", time_format)
+    return bool(_TIME_OF_DAY.fullmatch(text_of(cell)))
+
+
+def past_midnight(seconds: np.ndarray, reference: float, rows: np.ndarray) -> np.ndarray:
+    """One signal's times of day, running on through midnight.
+
+    Each is within half a day of the one before, and the first is so of the `reference`.
+    """
+    seconds = np.round(np.unwrap(np.append(reference, seconds), period=DAY)[1:], 6)
+    first = np.sort(np.unique(seconds, return_index=True)[1])  # exports may overlap
+    steps = np.diff(seconds[first])
+    is_odd = (steps * np.sign(steps).sum() <= 0) | _is_an_hour_off(seconds[first])
+    for row in rows[first[1:][is_odd]]:
         raise DataError(
-            f"Row {rows[k]}: the clocks may have changed before {local[k]}. Pass read_data("
-            "timezone=), such as 'Europe/Berlin', or 'UTC' if they did not."
+            f"Row {row}: the times of day are out of order, or the clocks changed. Add the dates."
         )
+    return seconds
