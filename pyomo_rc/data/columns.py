@@ -19,6 +19,8 @@ from pyomo_rc.modeling.system import System
 
 CLOCKS = ("cycle", "time")
 TIMES = ("timestamp", "time", "date")
+VOLUME = Headers(["volume"])
+"""With a unit and in the first column, it is the axis of a lab's curves."""
 SIDES = (".numerator", ".denominator")
 _STAMPS = ("timestamp", "datetime", "date/time", "date", "sourcetimestamp", "eventtime")
 _LONG = {"tag": ("tagname", "name", "variable", "item"), "value": (), "unit": ("units", "uom")}
@@ -158,9 +160,11 @@ def table_rows(source: Any, names: Names) -> Iterator[Row]:
         raise DataError("The table has a MultiIndex. Pass one record at a time, with plain names.")
 
     def is_clock(name: Any) -> bool:
-        return bool(set(names.headers.match(name)[0]) & {*CLOCKS, "timestamp", "date"})
+        return bool(set(names.headers.match(name)[0]) & {"cycle", *TIMES})
 
-    if not any(map(is_clock, source.columns)):
+    first = next(iter(source.columns), "")
+    is_by_volume = all(VOLUME.match(first)) and not names.headers.match(first)[0]
+    if not (is_by_volume or any(map(is_clock, source.columns))):
         timed = isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex)
         own = source.index.name if is_clock(source.index.name) else "time" if timed else "cycle"
         source = source.reset_index(names=own)

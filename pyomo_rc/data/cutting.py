@@ -83,7 +83,7 @@ def cut_cycles(
             raise DataError(f"The cycle from row {row} on has impossible inputs: {problems[0]}.")
         vectors.append(vector)
         edges.append(edges[-1] + length)
-    ends, settings = np.array(edges), np.reshape(vectors, (-1, len(vector)))
+    ends, settings = np.array(edges), np.reshape(vectors, (len(vectors), len(vector)))
     known = np.ones(len(settings), bool)
     faults = _of_wrong_length(system, counted, settings) if counted else {}
     for name, setting in held.items():

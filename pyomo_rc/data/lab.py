@@ -15,7 +15,7 @@ from scipy import integrate
 
 from pyomo_rc.data.cells import MOST_VALUES
 from pyomo_rc.data.clock import in_model_time
-from pyomo_rc.data.columns import Names
+from pyomo_rc.data.columns import VOLUME, Names
 from pyomo_rc.data.files import Row
 from pyomo_rc.data.options import Reading, listed
 from pyomo_rc.data.parsing import Headers, Numbers, is_number, text_of
@@ -25,7 +25,6 @@ from pyomo_rc.errors import DataError, listing
 from pyomo_rc.modeling.system import System
 
 _TIMES, _VOLUMES = ("s", "sec", "min", "h"), ("ml", "l", "µl", "ul", "cv")
-_AXES = Headers(["time", "volume"])
 _FLOW = re.compile(r"([\d.]+(?:e[-+]?\d+)?)\s*(\D.*)")
 
 
@@ -65,7 +64,7 @@ def _under_one_header(cells: Sequence[Any], names: Names) -> list[_Curve]:
     matches = [names.headers.match(cell) for cell in cells]
     axes = {}
     for k, (cell, match) in enumerate(zip(cells, matches, strict=True)):
-        found, unit = match if match[0] else _AXES.match(cell)
+        found, unit = match if match[0] else VOLUME.match(cell)
         if found == ["time"] or (found == ["volume"] and not match[0] and unit):
             axes[k] = found[0], unit
     kinds = {kind for kind, _ in axes.values()}

@@ -240,7 +240,7 @@ def _by_reduction(
         )
     measured[list(cuts.faults)] = np.nan
     status = [
-        cuts.faults.get(k, USED) if has_result else "no whole measurement"
+        cuts.faults.get(k, USED if has_result else "no whole measurement")
         for k, has_result in enumerate(is_measured)
     ]
     # The cycles at the ends that the samples only touch are left out.

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_rc.data import lab, quality
 from pyomo_rc.data.cells import Table, read_table
 from pyomo_rc.data.clock import Clock, in_model_time
-from pyomo_rc.data.columns import TIMES, Names, find_columns, find_header, table_rows
+from pyomo_rc.data.columns import TIMES, VOLUME, Names, find_columns, find_header, table_rows
 from pyomo_rc.data.files import TITLE_ROWS, read_rows
 from pyomo_rc.data.numbering import Numbering, in_order_of_rows, numbering_of
 from pyomo_rc.data.options import Reading, listed
@@ -34,7 +34,9 @@ def read_signals(source: Any, system: System, options: Reading) -> Signals:
     names, separator = Names(system, options), None
 
     def score(cells: Any) -> int:
-        return max(names.headers.score(cells), 2 * lab.is_row_of_axes(cells))
+        return max(
+            names.headers.score(cells) + VOLUME.score(cells[:1]), 2 * lab.is_row_of_axes(cells)
+        )
 
     if isinstance(source, str | os.PathLike):
         rows, separator = read_rows(source, options.sheet, score)
