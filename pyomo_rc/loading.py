@@ -26,7 +26,8 @@ def load(path: storage.FilePath, process: Process | None = None) -> Any:
             `model`, `gains` and `check_grid`.
 
     Raises:
-        DataError: If the file is truncated, damaged, newer than this release or of another model.
+        DataError: If the file is truncated, damaged, newer than this release, of another model,
+            or too large for this machine's memory.
     """
     kind, data, version = storage.read(path)
     if kind not in _KINDS:

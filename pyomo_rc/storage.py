@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import stat
 import time
 import uuid
@@ -15,12 +16,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_rc.errors import DataError
+from pyomo_rc.memory import most_memory
 
 VERSION = 3
 T = TypeVar("T")
 FilePath = str | os.PathLike[str]
 _WAITS = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0)
 """Seconds. On Windows, a virus scanner or a reader locks a file for a moment."""
+_CHUNK = 1 << 20
+_BEGINNING = re.compile(r'\s*\{\s*"format"\s*:\s*"pyomo_rc"')
+_HOLE = bytes(8)
+"""No JSON text holds this, in any encoding. A crash or a broken copy leaves such zeros."""
 
 
 def _encode(item: Any) -> Any:
@@ -42,7 +48,7 @@ def dumps(data: Any) -> str:
     return json.dumps(data, default=_encode)
 
 
-def loads(text: bytes) -> Any:
+def loads(text: bytes | bytearray) -> Any:
     return json.loads(text, object_hook=_decode)
 
 
@@ -113,10 +119,43 @@ def write_whole(path: FilePath, content: bytes, durable: bool = True) -> None:
             temporary.unlink()
 
 
+def _content(path: FilePath) -> bytes | bytearray:
+    """All of a file, unless it shows early that it cannot be loaded."""
+    with Path(path).open("rb") as file:
+        chunk = file.read(_CHUNK)
+        if len(chunk) < _CHUNK:
+            return chunk
+        if not _BEGINNING.match(chunk.decode(json.detect_encoding(chunk), "replace")):
+            raise DataError(f"{path} is not a pyomo_rc file.")
+        # Parsing holds the bytes and their text at once, so no release has loaded more than this.
+        most = most_memory() / 2
+        size, content = os.fstat(file.fileno()).st_size, bytearray()
+        while chunk:
+            if max(size, len(content)) > most:  # a pipe tells no size
+                raise DataError(
+                    f"{path} is above the limit of {most:,.0f} bytes, which is half of the memory "
+                    "that this program may use."
+                )
+            if _HOLE in chunk:
+                raise DataError(f"{path} is damaged: part of it is blank.")
+            content += chunk
+            chunk = file.read(_CHUNK)
+        return content
+
+
 def read(path: FilePath) -> tuple[str, dict[str, Any], int]:
     """The kind, the data and its version. Converting older data is the job of its owner."""
     try:
-        document = loads(patiently(Path(path).read_bytes))
+        return _read(path)
+    except MemoryError:
+        raise DataError(f"{path} is too large for the memory that is free.") from None
+
+
+def _read(path: FilePath) -> tuple[str, dict[str, Any], int]:
+    try:
+        document = loads(patiently(lambda: _content(path)))
+    except DataError:
+        raise
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
     except (ValueError, TypeError, RecursionError) as error:
