@@ -10,6 +10,8 @@ import pandas as pd
 
 from pyomo_rc.errors import ModelError
 
+_MOST_SPANS = 200
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -137,7 +139,12 @@ def _alarms(ax: Any, alarms: Sequence[Sequence[str]], labelled: bool) -> None:
     for k, name in enumerate(names):
         edges = np.flatnonzero(np.diff([0, *(name in active for active in alarms), 0])) - 0.5
         band = {"ymin": k / len(names), "ymax": (k + 1) / len(names)}
-        for start, stop in edges.reshape(-1, 2):
+        spans = edges.reshape(-1, 2)
+        if len(spans) > _MOST_SPANS:  # each takes milliseconds, so the shortest gaps are closed
+            gaps = spans[1:, 0] - spans[:-1, 1]
+            kept = np.sort(np.argsort(gaps, kind="stable")[1 - _MOST_SPANS :])
+            spans = np.column_stack([spans[[0, *(kept + 1)], 0], spans[[*kept, -1], 1]])
+        for start, stop in spans:
             label = name if labelled and start == edges[0] else None
             ax.axvspan(start, stop, **band, color=f"C{k % 9 + 1}", alpha=0.2, lw=0, label=label)
 
