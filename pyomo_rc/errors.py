@@ -63,21 +63,37 @@ def keep_partial(error: BaseException, partial: Any, done: str) -> None:
 
 
 _COLLECTED = contextvars.ContextVar[list[str] | None]("collected", default=None)
+_NOTED = contextvars.ContextVar[tuple[dict[str, None], ...]]("noted", default=())
 
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Keep this thread's `ResultWarning`s in a list. Python's own filters serve all threads."""
     messages: list[str] = []
-    token = _COLLECTED.set(messages)
+    # What is held back here is no warning of the jobs around it.
+    token, noted = _COLLECTED.set(messages), _NOTED.set(())
     try:
         yield messages
     finally:
+        _NOTED.reset(noted)
         _COLLECTED.reset(token)
+
+
+@contextlib.contextmanager
+def noted_warnings() -> Iterator[Iterable[str]]:
+    """Note this thread's `ResultWarning`s, each once, and let them take their course."""
+    messages: dict[str, None] = {}
+    token = _NOTED.set((*_NOTED.get(), messages))
+    try:
+        yield messages
+    finally:
+        _NOTED.reset(token)
 
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the library."""
+    for noted in _NOTED.get():
+        noted[message] = None
     if (messages := _COLLECTED.get()) is not None:
         messages += [message] * (message not in messages)
         return

@@ -15,11 +15,13 @@ from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
+from pyomo_rc.reports.jobs import recorded_in
 
 MOST_CYCLES = 10_000_000
 
 
 @one_thread
+@recorded_in("_data")
 def simulate(
     process: Process,
     *,

@@ -14,6 +14,8 @@ from pyomo_rc.modeling.layout import Layout, named, numbers
 from pyomo_rc.modeling.names import families, select, select_states
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.system import System
+from pyomo_rc.reports.results import result_contents
+from pyomo_rc.reports.writing import warn_if_named_like_a_table_or_page, write_report
 
 
 def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
@@ -111,6 +113,20 @@ class Result:
     def save(self, path: storage.FilePath) -> None:
         """Write the result to a versioned JSON file, which `load` reads."""
         storage.write(path, self._kind, self._data)
+        warn_if_named_like_a_table_or_page(path)
+
+    def report(self, path: storage.FilePath) -> None:
+        """Write a report for a colleague: settings, outputs, error estimates and warnings.
+
+        Args:
+            path: Ends in .html for one self-contained page with figures, or in .xlsx for a
+                workbook of the tables.
+
+        Raises:
+            DataError: If the suffix is another, a table is too large for a sheet, or the file
+                cannot be written. An existing file is then left as it was.
+        """
+        write_report(path, lambda: result_contents(self))
 
 
 class Run(Result):

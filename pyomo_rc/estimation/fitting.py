@@ -20,6 +20,10 @@ from pyomo_rc.estimation.trajectory import Trajectory
 from pyomo_rc.estimation.uncertainty import EstimatedParameters, output_delays
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
+from pyomo_rc.reports.fits import fit_contents
+from pyomo_rc.reports.jobs import recorded_in
+from pyomo_rc.reports.writing import write_report
+from pyomo_rc.storage import FilePath
 
 _INSEPARABLE = 0.99
 
@@ -85,6 +89,19 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit to {self.residuals.count().sum()} measurements>\n{self.intervals}"
+
+    def report(self, path: FilePath) -> None:
+        """Write a report for a colleague: intervals, correlations, residuals and warnings.
+
+        Args:
+            path: Ends in .html for one self-contained page with figures, or in .xlsx for a
+                workbook of the tables.
+
+        Raises:
+            DataError: If the suffix is another, a table is too large for a sheet, or the file
+                cannot be written. An existing file is then left as it was.
+        """
+        write_report(path, lambda: fit_contents(self, self._units, self._parts.get("job")))
 
 
 class _Problem:
@@ -165,6 +182,7 @@ class _Problem:
 
 
 @one_thread
+@recorded_in("_parts")
 def fit_parameters(
     process: Process,
     data: Any,

@@ -22,10 +22,12 @@ from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
+from pyomo_rc.reports.jobs import recorded_in
 from pyomo_rc.simulation import MOST_CYCLES
 
 
 @one_thread
+@recorded_in("_data")
 def run_closed_loop(
     plant: Process | Plant,
     controller: Controller | OnlineOptimizer,

@@ -23,6 +23,7 @@ from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.periodic import Periodic
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.progress import TimeLimitError, watching
+from pyomo_rc.reports.jobs import recorded_in
 from pyomo_rc.steady.css import CSS, largest_multiplier, loaded_periodic, steady_data
 from pyomo_rc.steady.design.specification import Specification
 from pyomo_rc.steady.nlp import METHODS, solve_simultaneous
@@ -34,6 +35,7 @@ _NEUTRAL = 1e-7
 
 
 @one_thread
+@recorded_in("_data")
 def solve_css(
     process: Process,
     *,

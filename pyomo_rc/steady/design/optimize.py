@@ -12,6 +12,7 @@ from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.errors import ConvergenceError, collected_warnings, keep_partial, whole_number
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
+from pyomo_rc.reports.jobs import recorded_in
 from pyomo_rc.steady.design import multistart
 from pyomo_rc.steady.design.brief import DEFAULT_SOLVER, Scenarios, make_brief
 from pyomo_rc.steady.design.designer import Designer
@@ -23,6 +24,7 @@ _MOST_STARTS = 10_000
 
 
 @one_thread
+@recorded_in("_data")
 def optimize_css(
     process: Process,
     *,

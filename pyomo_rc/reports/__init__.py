@@ -1,0 +1,1 @@
+"""Reports of results for a colleague: a page or a workbook."""
