@@ -44,6 +44,7 @@ nav:
       - control.md
       - real-plant.md
       - data.md
+      - results.md
       - hosts.md
       - troubleshooting.md
   - Plants:
