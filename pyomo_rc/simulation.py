@@ -59,6 +59,7 @@ def simulate(
         scheduled or None if cycles is None else cycles, "cycles", most=MOST_CYCLES
     )
     vectors = planned.vectors(vector, np.arange(np.clip(scheduled, 1, cycles)))
+    system_of(process).check_rows(vectors)
     histories: list[History] = []
 
     def attempt(grid: Process, earlier: Transient | None) -> Transient:

@@ -31,6 +31,7 @@ def replay(controller: Controller, data: Any, *, progress: bool | None = None) -
     core = core_of(controller)
     spec, layout = core.spec, core.spec.outputs
     record = read_record(data, spec.system, core.state.loop.settings)
+    spec.system.check_rows(record.vectors)
     ignored = np.setdiff1d(np.arange(len(layout)), spec.assumed.measured)
     record.measured[:, ignored] = np.nan
     if np.isnan(record.measured).all():

@@ -71,7 +71,11 @@ class System:
         self.axis_units = {"time": ""} | {name: units_of(t) for name, t in variables.items()}
         self._compile_limits()
         self.check(settings.nominal)
-        self.without_effect = self._find_without_effect()
+        in_cycle, at_start = self._used_slots()
+        only = (s for s, own in zip(settings.slots, at_start & ~in_cycle, strict=True) if own)
+        self.initial_only = [int(k) for slot in only for k in slot.entries]
+        """Entries of the settings that enter nothing but the initial conditions."""
+        self.without_effect = self._find_without_effect(in_cycle | at_start)
         """Entries of parameters that cannot be changed, or to no purpose, with the cause."""
         self.lock = declared.lock
 
@@ -213,6 +217,10 @@ class System:
         """Of all phases; see `extended`. Rows of cycles give rows."""
         return self._durations(self.extended(vector, outputs))
 
+    def duration_changes(self, extended: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """(phases, columns), for columns of changes of the `extended` settings."""
+        return self._durations.jacobian()(extended) @ changes
+
     def time_of(
         self, position: Any, vector: np.ndarray, outputs: np.ndarray | None = None
     ) -> np.ndarray:
@@ -240,13 +248,18 @@ class System:
             raise ModelError(f"Impossible settings: {'; '.join(problems)}.")
         return vector
 
-    def _find_without_effect(self) -> dict[int, str]:
-        settings, used = self.settings, np.zeros(len(self.settings.slots), bool)
+    def _used_slots(self) -> np.ndarray:
+        """(2, slots): which ones each cycle depends on, and which ones the initial conditions."""
+        used = np.zeros((2, len(self.settings.slots)), bool)
         for phase, carried in zip(self.phases, self.carried, strict=True):
-            terms = _all_terms(phase, carried)
+            slots = phase.v[: used.shape[1]]
+            used[0, incidence(phase.graph, _all_terms(phase, carried), slots).indices] = True
             if phase.start.conditions.solved:
-                terms += phase.start.residual
-            used[incidence(phase.graph, terms, phase.v[: len(used)]).indices] = True
+                used[1, incidence(phase.graph, phase.start.residual, slots).indices] = True
+        return used
+
+    def _find_without_effect(self, used: np.ndarray) -> dict[int, str]:
+        settings = self.settings
         found, read = {}, self.declared.read_by_rules
         guesses = {self.tracks.where[id(own.holder)][0] for own in self.declared.endings}
         for slot, is_used in zip(settings.slots, used, strict=True):
@@ -274,6 +287,17 @@ class System:
         if dead := [labels[k] for k in entries if k in self.without_effect]:
             causes = dict.fromkeys(self.without_effect[k] for k in entries if labels[k] in dead)
             warn(f"Changing {listing(dead)} has no effect: {'; '.join(causes)}.")
+
+    def check_rows(self, vectors: np.ndarray) -> None:
+        """Report settings that differ between consecutive cycles, though only the first counts."""
+        varying = np.flatnonzero((vectors != vectors[0]).any(axis=0)).tolist()
+        labels = self.settings.layout.labels
+        if idle := [labels[k] for k in varying if k in self.initial_only]:
+            warn(
+                f"{listing(idle)} differs between cycles, but enters only the initial condition, "
+                "so its later values have no effect. To fit separate runs, make each an "
+                "Experiment. To reset a state in every cycle, use Phase(carry=)."
+            )
 
     def vector(self, inputs: Values, parameters: Values, base: Any = None) -> np.ndarray:
         vector = self.check(self.settings.vector(inputs, parameters, base))
