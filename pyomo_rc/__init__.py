@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         ModelError,
         ResultWarning,
     )
+    from pyomo_rc.estimation.experiments import Experiment
     from pyomo_rc.estimation.fitting import Fit, fit_parameters
     from pyomo_rc.estimation.uncertainty import Estimate
     from pyomo_rc.live.loop import run_live
@@ -92,6 +93,7 @@ __all__ = [
     "EconomicController",
     "Error",
     "Estimate",
+    "Experiment",
     "Final",
     "FiniteVolumes",
     "Fit",
@@ -150,6 +152,7 @@ _MODULES = {
     "data.records": "read_data",
     "dynamics.results": "Run",
     "errors": "ConvergenceError DataError Error InfeasibleError ModelError ResultWarning",
+    "estimation.experiments": "Experiment",
     "estimation.fitting": "Fit fit_parameters",
     "estimation.uncertainty": "Estimate",
     "live.loop": "run_live",

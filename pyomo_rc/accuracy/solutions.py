@@ -238,12 +238,12 @@ class Several(Solution):
 
     def __init__(self, process: Process, cycles: Sequence[Cycle]) -> None:
         super().__init__(process, cycles[0])
-        self.members = [Steady(process, cycle) for cycle in cycles]
+        self.members: list[Solution] = [Steady(process, cycle) for cycle in cycles]
 
     def _find_scales(self) -> np.ndarray:
         return np.max([dataclasses.astuple(member.all_scales) for member in self.members], axis=0)
 
-    def _common(self, member: Steady, errors: np.ndarray) -> np.ndarray:
+    def _common(self, member: Solution, errors: np.ndarray) -> np.ndarray:
         return np.where(member.watched, errors * member.scales / self.scales, 0.0)
 
     @property

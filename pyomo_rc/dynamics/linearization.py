@@ -179,18 +179,26 @@ class Linearization:
     def _sweep(
         self, state: np.ndarray, settings: Any, defects: Sequence[np.ndarray | None]
     ) -> tuple[np.ndarray, np.ndarray]:
+        return self.with_signals(state, settings, defects)[:2]
+
+    def with_signals(
+        self, state: np.ndarray, settings: Any, defects: Sequence[np.ndarray | None] = ()
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Like `push`, with the changes of the signals too. It must not have been made `whole`."""
+        defects = defects or [None] * len(self._phases)
         vector = np.zeros((self._extended, state.shape[1]))
         vector[self.entries] = settings
         signals = []
         for phase, defect in zip(self._phases, defects, strict=True):
             state, sampled = phase.push(state, vector, defect)
             signals += sampled
-        outputs = self._outputs @ (self._readings @ np.vstack(signals))
+        stacked = np.vstack(signals)
+        outputs = self._outputs @ (self._readings @ stacked)
         if not (np.isfinite(state).all() and np.isfinite(outputs).all()):
             raise BreakdownError(
                 "The cycle has no finite derivative here. Look for a root or a power of zero."
             )
-        return state, outputs
+        return state, outputs, stacked
 
     def along(self, state: np.ndarray, vector: np.ndarray) -> tuple[list[Changes], np.ndarray]:
         """The changes in each phase and of the readings, for changes of the state and all settings.

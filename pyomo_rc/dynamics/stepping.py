@@ -123,7 +123,8 @@ class Stepper:
     def _shared(self, key: Any, make: Callable[[], Any]) -> Any:
         """What serves the same equations on any mesh."""
         if key not in self.phase.cache:
-            self.phase.cache[key] = make()
+            with self.system.declared.lock:  # twins have locks of their own, but one graph
+                self.phase.cache[key] = make()
         return self.phase.cache[key]
 
     def _compile(self) -> PhaseKernel:
