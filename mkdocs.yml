@@ -44,6 +44,7 @@ nav:
       - control.md
       - real-plant.md
       - data.md
+      - fitting.md
       - results.md
       - hosts.md
       - troubleshooting.md
