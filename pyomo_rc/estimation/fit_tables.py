@@ -15,6 +15,8 @@ from pyomo_rc.modeling.system import System
 
 _LINE_POINTS = 400
 _MOST_IN_LEGEND = 10
+_FEW_SAMPLES = 30
+"""Up to so many get dots that show beneath the line."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def figure(
         lines = []
         for trace in own:
             colour = f"C{experiments.index(trace.experiment) % 10}"
-            ax.plot(trace.measured, ".", color=colour, markersize=4, alpha=0.6)
+            size = 9 if trace.measured.count() <= _FEW_SAMPLES else 4
+            ax.plot(trace.measured, ".", color=colour, markersize=size, alpha=0.6)
             marker = "_" if len(trace.fitted) == 1 else None
             lines += ax.plot(trace.fitted, color=colour, marker=marker, markersize=12)
         if len(own) <= _MOST_IN_LEGEND:
