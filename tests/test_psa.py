@@ -177,7 +177,7 @@ def test_the_controller_holds_purity_and_recovery_through_a_leaner_feed():
         ({"t_adz": 1}, "Unknown keyword"),
         ({"steps": [psa.Step("a", "t_a", "P_H", bottom=psa.Flow("feed"))]}, "uses t_a"),
         ({"steps": [psa.Step("a", "t_ads", "P_H", top=psa.Flow("light", fed_by="b"))]}, "fed by"),
-        ({"steps": [psa.Step("a", 5, "P_H")]}, "names such as"),
+        ({"steps": [psa.Step("a", 5, "P_H", bottom=psa.Flow("feed"))]}, "names such as"),
     ],
 )
 def test_bad_keywords(options, message):

@@ -39,7 +39,10 @@ class DataDescription:
 
     @property
     def signals(self) -> dict[str, pd.Series]:
-        """Each name's good samples in the model's units, by time or by cycle."""
+        """Each name's good samples in the model's units, by time or by cycle; not the counter's."""
+        return {name: values for name, values in self._series().items() if name != "cycle"}
+
+    def _series(self) -> dict[str, pd.Series]:
         return {
             name: pd.Series(
                 signal.good.values,
@@ -66,7 +69,7 @@ class DataDescription:
         the `last` time; and its `coverage`, the share of the table's cycles with a value."""
         system, rows = self._system, {}
         record = None if isinstance(self._record, DataError) else self._record
-        for name, values in self.signals.items():
+        for name, values in self._series().items():
             signal = self._signals.by_name[name]
             rows[signal.label or name] = {
                 "name": name,
@@ -110,7 +113,7 @@ class DataDescription:
         Returns:
             The figure. Cycles whose measurements are not used are shaded.
         """
-        signals, cycles, system = self.signals, self.cycles, self._system
+        signals, cycles, system = self._series(), self.cycles, self._system
         names = [names] if isinstance(names, str) else names or list(signals)[:_MOST_PANELS]
         for name in (name for name in names if name not in signals):
             raise DataError(f"The data has no signal {name!r}. Choose from: {listing(signals)}.")
