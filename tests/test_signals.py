@@ -157,7 +157,7 @@ def test_the_timezone_holds_for_every_form_of_time(night):
 
 
 @pytest.mark.parametrize(
-    "closing", [["Total,,9,21"], [",,9,21"], ["Mean,,1,3", "(6 rows affected)"]]
+    "closing", [["Total,15,9,21"], [",,9,21"], ["Mean,,1,3", "(6 rows affected)"]]
 )
 def test_closing_rows_are_left_out(tmp_path, closing):
     lines = rows().to_csv(index=False).splitlines()
@@ -167,6 +167,7 @@ def test_closing_rows_are_left_out(tmp_path, closing):
 
 def test_ignored_tags_are_not_parsed(tmp_path):
     lines = long(samples()).to_csv(index=False).splitlines()
+    lines[-9] = lines[-9].replace("level", "LEVEL ")  # it is still the same tag
     lines[5:5] = ["noon,operator,changed the filter", "123,$COUNT$"]
     assert_right(rc.read_data(text(tmp_path, lines), tank(), ignore=["operator", "$COUNT$"]))
 

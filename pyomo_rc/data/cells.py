@@ -62,12 +62,18 @@ def _cell(row: Row, column: Column) -> Any:
 
 def _of_known_tags(body: Iterator[Row], tags: Column, names: Names) -> Iterator[Row]:
     """The other rows may hold anything, so they are dropped before they are parsed."""
-    is_known: dict[Any, bool] = {}
+    known: dict[Any, Any] = {}  # the first spelling of each tag, or None
+    spellings: dict[tuple[str, str], Any] = {}
     for row in body:
-        if (tag := _cell(row, tags)) not in is_known:
+        if (tag := _cell(row, tags)) not in known:
             name, _ = names.find(tag, f"Row {row[0]}")
-            is_known[tag] = name is not None and names.is_model(name)
-        if is_known[tag] or tags.place >= len(row[1]):  # a row that is cut short is refused later
+            known[tag] = None
+            if name is not None and names.is_model(name):
+                known[tag] = spellings.setdefault((name, text_of(tag).casefold()), tag)
+        if known[tag] is not None:
+            row[1][tags.place] = known[tag]
+            yield row
+        elif tags.place >= len(row[1]):  # a row that is cut short is refused later
             yield row
 
 
@@ -76,7 +82,9 @@ def _without_closing_rows(body: Iterator[Row], clocks: Sequence[Column]) -> Iter
 
     def is_dated(row: Row) -> bool:
         texts = [text_of(_cell(row, column)) for column in clocks]
-        return any(re.search(r"\d", text) and not _SUMMARY.search(text) for text in texts)
+        return any(texts) and all(
+            re.search(r"\d", text) and not _SUMMARY.search(text) for text in texts if text
+        )
 
     last = collections.deque[Row]()
     for row in body:

@@ -6,7 +6,6 @@ A source first becomes clean signals (`samples`). If each row is a cycle, those 
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ _CLEARLY_FAST = 0.25
 USED = "used"
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Record:
     """A row for every cycle from the first to the last: all settings, and all outputs or NaN.
 
@@ -42,8 +41,8 @@ class Record:
     vectors: np.ndarray
     measured: np.ndarray
     given: np.ndarray
-    cuts: pd.DataFrame
-    meanings: dict[str, str]
+    cuts: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    meanings: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def table(self, system: System) -> pd.DataFrame:
         names = [system.settings.layout.labels[k] for k in self.given]
