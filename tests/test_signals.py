@@ -6,6 +6,7 @@ The level is 2 + t / 20 and a cycle takes 10 min, so its means are known in clos
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_rc as rc
@@ -72,6 +73,7 @@ def test_a_counter_may_wrap_or_be_stored_on_change():
     table = samples()
     table["cycle"] = table["cycle"].where(table["cycle"].diff() != 0)
     assert_right(rc.read_data(long(table), tank()))
+    assert_right(rc.read_data(table, tank()))
 
 
 def test_a_cycle_with_a_hold_gives_no_result():
@@ -157,7 +159,7 @@ def test_the_timezone_holds_for_every_form_of_time(night):
 
 
 @pytest.mark.parametrize(
-    "closing", [["Total,15,9,21"], [",,9,21"], ["Mean,,1,3", "(6 rows affected)"]]
+    "closing", [["Total,15,9,21"], [",,9,21"], [",15,9,21"], ["Mean,,1,3", "(6 rows affected)"]]
 )
 def test_closing_rows_are_left_out(tmp_path, closing):
     lines = rows().to_csv(index=False).splitlines()
@@ -285,3 +287,58 @@ def test_samples_of_a_total_are_refused():
     process = rc.Process(m, rc.Phase(m.t), outputs={"made": rc.Integral(m.c)})
     with pytest.raises(rc.DataError, match="rates or running totals"):
         rc.read_data(pd.DataFrame({"time": TIMES, "made": 1.0}), process, cycle_start=0)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"), [("I/O Timeout", "no good value"), (None, "in a gap")]
+)
+def test_an_outage_of_a_polled_input_is_named(cell, message):
+    table = samples().astype({"feed": object})
+    table.loc[30:60, "feed"] = cell
+    with pytest.warns(rc.ResultWarning, match=message):
+        rc.read_data(table, tank())
+
+
+def test_a_stalled_counter_and_a_frozen_reading_are_named():
+    with pytest.warns(rc.ResultWarning, match="stands still or is missing for 3.0 cycles"):
+        assert_right(
+            rc.read_data(samples().assign(cycle=np.minimum(TIMES // 10, 3)), tank()), slice(3)
+        )
+    table = samples()
+    table.loc[30:80, "level"] = table.loc[30, "level"]
+    with pytest.warns(rc.ResultWarning, match="level stands still from row 30 to row 80"):
+        rc.read_data(table, tank())
+
+
+def test_a_step_time_counts_from_the_start_of_its_phase():
+    m = models.one_state(models.linear, (0, 1))
+    m.feed.fix()
+    m.length = pyo.Var(bounds=(1, 30), initialize=10)
+    process = rc.Process(
+        m,
+        rc.Phase(m.t, duration=m.length),
+        inputs={"length": rc.Input(m.length)},
+        outputs={"level": rc.Mean(m.c)},
+        units={"time": "min"},
+    )
+    entered = pd.DataFrame({T: [0, 17], "tag": "length", "value": [10, 20]})
+    with pytest.warns(rc.ResultWarning, match="length changes during the phase"):
+        table = rc.read_data(
+            pd.concat([long(samples()[[T, "level"]]), entered]), process, cycle_start=0
+        )
+    assert table["length"].tolist() == [10, 10, 20, 20]
+    assert table["level"].tolist() == pytest.approx([2.25, 2.75, 3.5, 4.5])
+
+
+def test_a_final_value_is_the_sample_on_the_edge_of_a_curved_signal():
+    minutes = np.arange(31.0)
+    curved = np.where(minutes % 20 <= 10, (minutes % 20) ** 2, 200 - 10 * (minutes % 20))
+    table = rc.read_data(pd.DataFrame({T: minutes, "last": curved}), tank(), cycle_start=0)
+    assert table["last"].tolist() == pytest.approx([100, 0, 100])
+
+
+def test_a_tag_that_is_compressed_to_one_point_a_cycle_is_named():
+    table = samples().assign(level=lambda table: table["level"].where(TIMES % 10 == 0))
+    with pytest.warns(rc.ResultWarning, match="compressed="):
+        rc.read_data(table, tank())
+    assert_right(rc.read_data(table, tank(), compressed="level"))

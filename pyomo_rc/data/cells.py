@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_rc.data.columns import TIMES, Column, Names
 from pyomo_rc.data.files import Percent, Row
 from pyomo_rc.data.options import MOST_CYCLES, Reading, listed
-from pyomo_rc.data.parsing import Numbers, is_number, text_of
+from pyomo_rc.data.parsing import FAULTS, Numbers, is_number, text_of
 from pyomo_rc.data.timestamps import is_compact
 from pyomo_rc.errors import DataError, listing, warn
 
@@ -30,6 +30,7 @@ class Table:
         arrays: By column. One that has `labels` holds their numbers.
         labels: The distinct cells of each column of text, such as tags, flags or timestamps.
         percent: By column, the cells that a workbook shows as percentages.
+        faulty: By column of numbers, the cells that hold a text for a fault.
     """
 
     rows: np.ndarray
@@ -37,6 +38,7 @@ class Table:
     arrays: dict[str, np.ndarray]
     labels: dict[str, list[Any]]
     percent: dict[str, np.ndarray]
+    faulty: dict[str, np.ndarray]
 
     @property
     def is_long(self) -> bool:
@@ -78,7 +80,10 @@ def _of_known_tags(body: Iterator[Row], tags: Column, names: Names) -> Iterator[
 
 
 def _without_closing_rows(body: Iterator[Row], clocks: Sequence[Column]) -> Iterator[Row]:
-    """A row of totals or counts comes last, and has no time or number of a cycle."""
+    """A row of totals or counts comes last, and has no time or number of a cycle.
+
+    `clocks` are the columns of those, with any counter first.
+    """
 
     def is_dated(row: Row) -> bool:
         texts = [text_of(_cell(row, column)) for column in clocks]
@@ -92,6 +97,15 @@ def _without_closing_rows(body: Iterator[Row], clocks: Sequence[Column]) -> Iter
         if len(last) > _MOST_CLOSING_ROWS:
             yield last.popleft()
     kept = max((k + 1 for k, row in enumerate(last) if is_dated(row)), default=len(last))
+    if kept > 1 and len(clocks) > 1:  # a row without a label may still have summed the counter
+        before, final = ([text_of(_cell(last[kept - k], c)) for c in clocks] for k in (2, 1))
+        lost_its_time = all(before) and not any(final[1:])
+        if (
+            lost_its_time
+            and before[0].replace(".", "", 1).isdecimal()
+            and final[0].replace(".", "", 1).isdecimal()
+        ):
+            kept -= float(final[0]) > 2 * float(before[0])
     if closing := [str(number) for number, _ in itertools.islice(last, kept, None)]:
         warn(
             f"The last row(s), {listing(closing)}, have no time or cycle. They are taken for "
@@ -132,7 +146,9 @@ def read_table(
         body = _of_known_tags(body, columns["tag"], names)
     body = _without_closing_rows(body, [columns[k] for k in ("cycle", *TIMES) if k in columns])
     numbers, labels, count = Numbers(options.decimal), dict[str, _Labels](), 0
-    parts, percent = (collections.defaultdict[str, list[np.ndarray]](list) for _ in range(2))
+    parts, percent, faulty = (
+        collections.defaultdict[str, list[np.ndarray]](list) for _ in range(3)
+    )
     all_rows: list[np.ndarray] = []
     codes = [code for code in listed(options.fault_codes) if not is_number(code)]
     width = max(k for k, cell in enumerate(header[1]) if text_of(cell)) + 1
@@ -148,8 +164,14 @@ def read_table(
             cells = [row[column.place] for _, row in chunk]
             if count == len(chunk) and _holds_labels(name, columns, cells[0], options):
                 labels[name] = _Labels()
-            cells = ["" if cell in codes else cell for cell in cells] if codes else cells
-            parts[name].append(labels.get(name, numbers)(cells, rows, name))
+            if codes:
+                cells = [("" if name in labels else "bad") if c in codes else c for c in cells]
+            parts[name].append(values := labels.get(name, numbers)(cells, rows, name))
+            faulty[name].append(is_fault := np.isnan(values))
+            is_fault[is_fault] = [
+                bool(cells[k]) and text_of(cells[k]).lower() in FAULTS
+                for k in np.flatnonzero(is_fault).tolist()
+            ]
             if separator is None:
                 percent[name].append(np.array([type(cell) is Percent for cell in cells]))
     if not count:
@@ -163,4 +185,5 @@ def read_table(
         {name: np.concatenate(parts.pop(name)) for name in list(parts)},
         {name: list(column.codes) for name, column in labels.items()},
         {name: np.concatenate(masks) for name, masks in percent.items()},
+        {name: np.concatenate(masks) for name, masks in faulty.items()},
     )

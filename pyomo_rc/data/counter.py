@@ -55,7 +55,7 @@ def _glitches(counter: Signal, values: np.ndarray, period: float) -> np.ndarray:
 
 
 def count_cycles(counter: Signal, period: float, span: tuple[float, float]) -> Counted:
-    """`period` is the model's, and `span` the first and the last time of all the data."""
+    """`period` is the model's, and `span` the first and the last time of the polled signals."""
     counter = counter.good
     if len(counter.marks) < 2:
         raise DataError("The cycle counter does not span a whole cycle.")
@@ -86,10 +86,16 @@ def count_cycles(counter: Signal, period: float, span: tuple[float, float]) -> C
         allowed = max(counted, 0) + 1
         return int(fitting) if fitting <= allowed and length < (allowed + IN_STEP) * usual else 0
 
-    before = whole_cycles(edges[0] - span[0], values[moves[0] - 1] - values[0])
-    after = whole_cycles(span[1] - edges[-1], values[-1] - values[moves[-1]])
+    last = counter.marks[-1] if is_polled else max(span[1], counter.marks[-1])
+    before = whole_cycles(edges[0] - counter.marks[0], values[moves[0] - 1] - values[0])
+    after = whole_cycles(last - edges[-1], values[-1] - values[moves[-1]])
     earlier, later = usual * np.arange(-before, 0), usual * np.arange(1, after + 1)
     edges = np.concatenate([edges[0] + earlier, edges, edges[-1] + later])
+    if (uncounted := max(edges[0] - span[0], span[1] - edges[-1]) / usual) > 1 + IN_STEP:
+        warn(
+            f"The cycle counter stands still or is missing for {uncounted:.1f} cycles at an end of "
+            "the data, as in a pause. That part is left out."
+        )
     if len(edges) < 2:
         raise DataError("The cycle counter does not span a whole cycle.")
     return Counted(int(values[moves[0]]) - before, edges, resolution)

@@ -1,7 +1,7 @@
 """Cut signals in time into cycles, and check each cycle against the model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,29 +54,32 @@ def cut_cycles(
     `vector` gives the settings that the data does not name.
     """
     every, period = signals.by_name, float(system.durations(vector).sum())
-    scan = min((s.step for s in every.values() if is_polled(s, period)), default=np.inf)
+    polled = {name: signal for name, signal in every.items() if is_polled(signal, period)}
+    scan = min((signal.step for signal in polled.values()), default=np.inf)
     held = {
         name: Held(name, signal, period, scan, name in compressed)
         for name, signal in every.items()
         if name in system.settings.layout
     }
     times = np.unique(np.concatenate([signal.marks for signal in every.values()]))
-    counted = count_cycles(every["cycle"], period, signals.span) if "cycle" in every else None
+    span = replace(signals, by_name=polled or every).span
+    counted = count_cycles(every["cycle"], period, span) if "cycle" in every else None
     if counted is None and scan < np.inf:
         _warn_of_standstill(times, max(_LONG_GAP * period, 3 * scan), signals)
     if start > times[0] + period:
         start -= (start - times[0]) // period * period
     else:
         start += max((times[0] - start) // period - 1, 0) * period
+    timers = _timers(system, held, vector)
     edges, vectors = [start if counted is None else counted.edges[0]], []
     while len(edges) < len(counted.edges) if counted else edges[-1] < times[-1] - IN_STEP * period:
         if len(edges) > MOST_CYCLES:
             raise DataError(f"The data is above the limit of {MOST_CYCLES:,} cycles.")
-        for _ in range(2):  # a duration may be among the settings
+        for _ in range(len(timers) + 2):  # a duration may be among the settings
             length = system.durations(vector).sum()
             length = counted.edges[len(edges)] - edges[-1] if counted else length
             early = counted.resolution if counted else 0.0
-            vector = _settings(system, held, vector, edges[-1], length, early)
+            vector = _settings(system, held, timers, vector, edges[-1], length, early)
         if problems := system.problems(vector):
             signal = every[next(iter(held))]
             row = signal.rows[min(np.searchsorted(signal.marks, edges[-1]), len(signal.rows) - 1)]
@@ -84,6 +87,18 @@ def cut_cycles(
         vectors.append(vector)
         edges.append(edges[-1] + length)
     ends, settings = np.array(edges), np.reshape(vectors, (len(vectors), len(vector)))
+    for name, phases in timers.items():
+        spans = (
+            times_of(system, *cycle, phases)
+            for cycle in zip(settings, ends, np.diff(ends), strict=False)
+        )
+        if count := sum(held[name].moves(*span) == 1 for span in spans):
+            warn(
+                f"In {count} cycle(s), {name} changes during the phase that it times. The change "
+                "is "
+                "taken to act from the next cycle. If it acts at once, move it to the phase's "
+                "start."
+            )
     known = np.ones(len(settings), bool)
     faults = _of_wrong_length(system, counted, settings) if counted else {}
     for name, setting in held.items():
@@ -93,15 +108,29 @@ def cut_cycles(
     return Cuts(ends, settings, faults, known, counted.first_number if counted else None, held)
 
 
+def _timers(system: System, held: Mapping[str, Held], vector: np.ndarray) -> dict[str, list[int]]:
+    """The settings that durations depend on, each with the span of those phases."""
+    timers = {}
+    for name in held:
+        moved = vector + np.isin(range(len(vector)), system.settings.layout.where(name))
+        if len(phases := np.flatnonzero(system.durations(moved) != system.durations(vector))):
+            timers[name] = [int(phases[0]), int(phases[-1]) + 1]
+    return timers
+
+
 def _settings(
     system: System,
     held: Mapping[str, Held],
+    timers: Mapping[str, list[int]],
     vector: np.ndarray,
     begin: float,
     length: float,
     early: float,
 ) -> np.ndarray:
-    """Each recorded setting's mean over the cycle, or over its block."""
+    """Each recorded setting's mean over the cycle, or over its block.
+
+    A step time is the one in force as its phase begins, unless it moves all along, as a flow may.
+    """
     new, settings = vector.copy(), system.settings
     for name, setting in held.items():
         for entry in settings.layout.where(name):
@@ -110,7 +139,12 @@ def _settings(
             if slot.track.phase is not None and name in settings.inputs.sizes:
                 block = (entry - slot.entries[0] + np.arange(2)) / len(slot.entries)
                 span = times_of(system, vector, begin, length, slot.track.phase + block)
-            new[entry] = setting.mean(span[0], span[1], early)
+            elif name in timers:
+                span = times_of(system, vector, begin, length, timers[name])
+            is_latched = name in timers and setting.moves(*span) <= 1
+            new[entry] = (
+                setting.after(span[0]) if is_latched else setting.mean(span[0], span[1], early)
+            )
     return new
 
 

@@ -12,6 +12,8 @@ _WIDEST_GAP = 0.1
 """Of a cycle, or three steps. Across a longer gap a measurement is not known."""
 _LONG_GAP = 0.4
 """Of a cycle. It matters when, within so long a gap, a setting moved."""
+_FROZEN = 2
+"""Cycles for which a moving reading may repeat itself exactly."""
 _RESTORED = 20, 200
 """The least and the most samples per cycle to which a compressed tag is restored."""
 
@@ -30,6 +32,25 @@ def is_polled(signal: Signal, period: float) -> bool:
 
 def _between(signal: Signal, steps: np.ndarray) -> str:
     return listing((f"{signal.rows[k]} and {signal.rows[k + 1]}" for k in np.flatnonzero(steps)), 3)
+
+
+def _has_faults(signal: Signal) -> np.ndarray:
+    """For each step from one good sample to the next."""
+    return np.diff(np.searchsorted(signal.marks[signal.bad], signal.good.marks)) > 0
+
+
+def _warn_if_frozen(name: str, good: Signal, period: float) -> None:
+    """A reading that moves with most samples, and then stands, but not at an end of its range."""
+    first = np.append(0, 1 + np.flatnonzero(np.diff(good.values)))
+    last, values = np.append(first[1:], len(good.values)) - 1, good.values[first]
+    stands = good.marks[last] - good.marks[first] > _FROZEN * period
+    stands &= (values > values.min()) & (values < values.max())
+    if stands.any() and np.median(last - first) == 0 and np.min((last - first)[stands]) > _FROZEN:
+        warn(
+            f"{name} stands still from row {good.rows[first[stands][0]]} to row "
+            f"{good.rows[last[stands][0]]}. If the sensor froze or the plant paused, empty those "
+            "cells."
+        )
 
 
 class Held:
@@ -52,14 +73,25 @@ class Held:
         # Empty or bad cells after its last value show that it was still polled.
         last = signal.marks[-1] + max(3 * self._scan, IN_STEP * period)
         self.span = good.marks[0] - self._scan - self._same, last if self.is_polled else np.inf
-        is_unseen = (np.diff(good.marks) > max(_LONG_GAP * period, 3 * self._scan)) & (
-            np.diff(np.searchsorted(signal.marks, good.marks)) == 1
-        )
+        is_unseen = np.diff(good.marks) > max(_LONG_GAP * period, 3 * self._scan)
+        is_unseen &= ~_has_faults(signal)  # those have been warned of
         if self.is_polled and (moved := is_unseen & (np.diff(good.values) != 0)).any():
             warn(
                 f"{name} moves in a gap between rows {_between(good, moved)}, and is taken to move "
                 "at the gap's end. If it is stored on change, list it in read_data(compressed=)."
             )
+
+    def moves(self, begin: float, end: float) -> int:
+        """How often it moves, well within these times."""
+        first, last = np.searchsorted(
+            self._times, [begin + self._scan + self._same, end - self._scan - self._same]
+        )
+        return int(np.count_nonzero(np.diff(self._values[max(first - 1, 0) : last])))
+
+    def after(self, time: float) -> float:
+        """The value in force, with a move that is seen up to a scan late."""
+        last = int(np.searchsorted(self._times, time + self._scan + self._same)) - 1
+        return float(self._values[max(last, 0)])
 
     def mean(self, begin: float, end: float, early: float) -> float:
         """The exact mean from edge to edge.
@@ -95,6 +127,7 @@ class Interpolated:
         good, self._same = signal.good, SAME * period
         step = min(signal.step, period / _RESTORED[0]) if compressed else signal.step
         self._gap = max(_WIDEST_GAP * period, min(3 * step, FAST * period))
+        _warn_if_frozen(name, good, period)
         bridged = self._bridged(name, signal, compressed)
         self.is_compressed = bool(bridged.any())
         # Restored to even samples, a compressed tag is read as the tag itself would have been.
@@ -112,9 +145,7 @@ class Interpolated:
         """Which long steps are the work of compression, (samples - 1,). The others are gaps."""
         good = signal.good
         steps, is_flat = np.diff(good.marks), np.diff(good.values) == 0
-        long = (steps > self._gap) & (
-            np.diff(np.searchsorted(signal.marks[signal.bad], good.marks)) == 0
-        )
+        long = (steps > self._gap) & ~_has_faults(signal)
         if compressed or not long.any():
             return long
         is_sparse = steps[long].sum() > steps.sum() / 2
@@ -130,9 +161,9 @@ class Interpolated:
         has_empty_cells = np.diff(np.searchsorted(signal.marks, good.marks)) > 1
         if (missing := long & (~has_empty_cells | is_flat | is_sparse)).any():
             warn(
-                f"{name} has no samples between rows {_between(good, missing)}, so those cycles "
-                "have "
-                f"no result. If it is a compressed tag, {advice}"
+                f"{name} has no samples between rows {_between(good, missing)}, so a cycle there "
+                "may "
+                f"have no result. If it is a compressed tag, {advice}"
             )
         return np.zeros_like(long)
 
@@ -148,7 +179,8 @@ class Interpolated:
         return times, np.concatenate([edges[:1], inside, edges[1:]])
 
     def _edge(self, time: float, nearest: int, inwards: int, count: int) -> float:
-        """A sample on the edge itself counts if it goes with this side no worse than the other."""
+        """A sample on the edge itself counts if it goes with this side no worse than the other,
+        or than this side's curvature explains."""
         times, values = self._times, self._values
 
         def extended(k: int, j: int) -> float:
@@ -160,7 +192,10 @@ class Interpolated:
         own, on = extended(nearest, nearest + inwards), nearest - inwards
         if not (0 <= on < len(times) and abs(times[on] - time) <= self._same):
             return own
-        if not 0 <= on - 2 * inwards < len(times):
-            return own if count > 1 else values[on]
-        other = extended(on - inwards, on - 2 * inwards)
-        return values[on] if abs(values[on] - own) <= 4 * abs(values[on] - other) else own
+        inside = values[nearest + inwards * np.arange(min(count, 3))]
+        doubt = np.abs(np.diff(inside, 2)).sum()
+        if 0 <= on - 2 * inwards < len(times):
+            doubt = max(doubt, abs(values[on] - extended(on - inwards, on - 2 * inwards)))
+        elif count < 2:
+            return values[on]
+        return values[on] if abs(values[on] - own) <= 4 * doubt else own

@@ -25,7 +25,7 @@ from pyomo_rc.errors import DataError, listing
 from pyomo_rc.modeling.system import System
 
 _TIMES, _VOLUMES = ("s", "sec", "min", "h"), ("ml", "l", "µl", "ul", "cv")
-_FLOW = re.compile(r"([\d.]+(?:e[-+]?\d+)?)\s*(\D.*)")
+_FLOW = re.compile(r"([\d.]+(?:e[-+]?\d+)?)\s*([^\d.].*)")
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import enum
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pyomo_rc.data.signals import FAST, IN_STEP
 from pyomo_rc.errors import DataError, listing, warn
@@ -47,6 +48,9 @@ def numbering_of(
     """
     in_time, moved = [], [np.zeros(0, bool)]
     for times, counts, rows in parts:
+        order = np.argsort(times, kind="stable")
+        counts = counts.copy()
+        counts[order] = pd.Series(counts[order]).ffill()  # it may be stored on change
         order = np.unique([times, counts], axis=1, return_index=True)[1]
         order = order[~np.isnan(counts[order])]
         in_time.append((times[order], counts[order], rows[order]))

@@ -13,8 +13,9 @@ import pandas as pd
 from pyomo_rc.errors import DataError
 
 _GAPS = {"", "-", "--", "na", "n/a", "nan", "#n/a", "null", "none", "n.a.", "n.d."}
-_GAPS |= {"bad", "bad input", "no data", "i/o timeout", "comm fail", "calc failed", "pt created"}
-"""The second are what historians write in place of a value."""
+FAULTS = {"bad", "bad input", "no data", "i/o timeout", "comm fail", "calc failed", "pt created"}
+"""What historians write in place of a value."""
+_GAPS |= FAULTS
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[-+0-9.,eE\n]*")

@@ -91,7 +91,10 @@ class Reducer:
         steps, near = np.diff(signal.marks), SAME * self._period
         is_uneven = len(steps) == 1 or (len(steps) and np.ptp(steps) > FAST * self._period)
         # A historian adds a value at both ends of an export. A lab does not.
-        if is_uneven and np.allclose(signal.marks[[0, -1]], self._span, rtol=0, atol=near):
+        has_company = bool(self._cuts.settings) or "cycle" in self._signals
+        if (is_uneven or has_company) and np.allclose(
+            signal.marks[[0, -1]], self._span, rtol=0, atol=near
+        ):
             warn(
                 f"Each of the few samples of {name} is taken as the result of the cycle before it. "
                 "If it is a compressed tag, list it in read_data(compressed=)."

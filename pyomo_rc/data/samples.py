@@ -188,12 +188,12 @@ def _by_name(table: Table, names: Names) -> Iterator[tuple[str, str, Any, str, s
 
 
 def _of_bad_quality(table: Table, column: str, options: Reading) -> np.ndarray:
-    flags = f"{column} quality"
+    faulty, flags = table.faulty[column], f"{column} quality"
     flags = flags if flags in table.labels or column == "cycle" else "quality"
     if flags not in table.labels:
-        return np.zeros(len(table.rows), bool)
+        return faulty
     good = None if options.good is None else listed(options.good)
-    return np.asarray(~quality.are_good(table.labels[flags], good)[table.arrays[flags]])
+    return np.asarray(faulty | ~quality.are_good(table.labels[flags], good)[table.arrays[flags]])
 
 
 def _with_units(
