@@ -342,3 +342,10 @@ def test_a_tag_that_is_compressed_to_one_point_a_cycle_is_named():
     with pytest.warns(rc.ResultWarning, match="compressed="):
         rc.read_data(table, tank())
     assert_right(rc.read_data(table, tank(), compressed="level"))
+
+
+def test_a_lost_hour_shows_among_uneven_steps():
+    minutes = np.cumsum([0, 4, 6, 4, 6, 4, 66, 4, 6, 4, 4])
+    times = pd.Timestamp("2026-03-29 01:34") + pd.to_timedelta(minutes, "min")
+    with pytest.raises(rc.DataError, match="clocks may have changed"):
+        rc.read_data(pd.DataFrame({"time": times, "level": 2.0}), tank(), cycle_start=times[0])

@@ -156,7 +156,11 @@ def _is_an_hour_off(seconds: np.ndarray) -> np.ndarray:
     steps = np.diff(seconds)
     usual = np.median(steps) if len(steps) > 2 else np.nan
     at_night = seconds[1:] % DAY < 5 * _HOUR + np.nan_to_num(usual)
-    return np.asarray(at_night & (np.abs(np.abs(steps - usual) - _HOUR) < min(usual, _HOUR) / 2))
+    is_off = np.abs(np.abs(steps - usual) - _HOUR) < min(usual, _HOUR) / 2
+    if usual < _HOUR / 2:  # of uneven steps, any may be the one that holds the lost hour
+        longest = np.max(steps[steps < _HOUR], initial=0)
+        is_off |= (steps > _HOUR) & (steps <= _HOUR + longest)
+    return np.asarray(at_night & is_off)
 
 
 def check_clock_changes(seconds: np.ndarray, rows: np.ndarray) -> None:
