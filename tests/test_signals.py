@@ -349,3 +349,14 @@ def test_a_lost_hour_shows_among_uneven_steps():
     times = pd.Timestamp("2026-03-29 01:34") + pd.to_timedelta(minutes, "min")
     with pytest.raises(rc.DataError, match="clocks may have changed"):
         rc.read_data(pd.DataFrame({"time": times, "level": 2.0}), tank(), cycle_start=times[0])
+
+
+def test_an_empty_column():
+    assert_right(rc.read_data(samples().assign(last=np.nan), tank()))
+    for name, message in (
+        ("feed", "no good value"),
+        ("level", "no measurement"),
+        ("cycle", "cycle"),
+    ):
+        with pytest.raises(rc.DataError, match=message):
+            rc.read_data(samples().assign(**{name: np.nan}), tank())

@@ -29,8 +29,7 @@ class Mixture:
         ):
             raise rc.ModelError(
                 "A layer's isotherms are a dict by gas, such as {'CO2': psa.Toth(...)}. Each is "
-                "one "
-                "of psa's isotherms, or a function of the cell."
+                "one of psa's isotherms, or a function of the cell."
             )
 
     @property

@@ -178,8 +178,7 @@ def _check_step(step: Step, by_name: Mapping[str, Step]) -> None:
     if len(flows) != 1 or flows[0]._is_supply:
         raise rc.ModelError(
             f"Step {step.name} needs a pressure for its open end. Without one it is an "
-            "equalization, "
-            "which has one open end, with no velocity."
+            "equalization, which has one open end, with no velocity."
         )
     if step._source is None and sum(other._source == step.name for other in by_name.values()) != 1:
         raise rc.ModelError(

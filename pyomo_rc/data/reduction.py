@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_rc.data.columns import SIDES
 from pyomo_rc.data.cutting import Cuts, times_of
 from pyomo_rc.data.interpolation import Interpolated
-from pyomo_rc.data.signals import FAST, IN_STEP, SAME, Signals
+from pyomo_rc.data.signals import FAST, IN_STEP, SAME, Signal, Signals
 from pyomo_rc.errors import DataError, warn
 from pyomo_rc.modeling.declarations import Duration, Integral, Mean, Peak, Ratio, Sampled
 from pyomo_rc.modeling.readout import Resolved
@@ -40,6 +40,16 @@ class Reducer:
         signal = self._signals[name]
         is_slow = signal.step >= FAST * self._period and name not in self._compressed
         return is_slow or len(signal.good.marks) < 2
+
+    def _may_be_compressed(self, results: Signal) -> bool:
+        """A historian adds a value at both ends of an export, and a lab does not. A plain list of
+        results spans its own file too, but evenly."""
+        if len(steps := np.diff(results.marks)) == 0:
+            return False
+        is_even = len(steps) > 1 and np.ptp(steps) <= FAST * self._period
+        is_plain_list = is_even and not self._cuts.settings and "cycle" not in self._signals
+        ends = results.marks[[0, -1]]
+        return not is_plain_list and np.allclose(ends, self._span, rtol=0, atol=SAME * self._period)
 
     def _curve(self, name: str) -> Interpolated:
         if name not in self.curves:
@@ -88,13 +98,7 @@ class Reducer:
     def _results(self, name: str, delay: float) -> np.ndarray:
         """Each belongs to the last cycle that had ended by its time, less the delay."""
         signal, count = self._signals[name].good, len(self._cuts.vectors)
-        steps, near = np.diff(signal.marks), SAME * self._period
-        is_uneven = len(steps) == 1 or (len(steps) and np.ptp(steps) > FAST * self._period)
-        # A historian adds a value at both ends of an export. A lab does not.
-        has_company = bool(self._cuts.settings) or "cycle" in self._signals
-        if (is_uneven or has_company) and np.allclose(
-            signal.marks[[0, -1]], self._span, rtol=0, atol=near
-        ):
+        if self._may_be_compressed(signal):
             warn(
                 f"Each of the few samples of {name} is taken as the result of the cycle before it. "
                 "If it is a compressed tag, list it in read_data(compressed=)."
