@@ -46,7 +46,8 @@ def cycles_of_rows(
             f"Row {rows[MOST_CYCLES]} takes the data above the limit of {MOST_CYCLES:,} cycles."
         )
     vectors, measured = np.tile(vector, (len(rows), 1)), np.full((len(rows), len(outputs)), np.nan)
-    values.pop("cycle", None)
+    if "cycle" not in outputs and "cycle" not in settings:
+        values.pop("cycle", None)  # the counter
     for name, column in values.items():
         if outputs.sizes.get(name):
             raise DataError(f"{name} is an array. Give a column per entry, from {name}[0].")
