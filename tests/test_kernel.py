@@ -42,7 +42,9 @@ IN_CASADI = {"MAX": "FMAX", "MIN": "FMIN", "ABS": "FABS", "IF": "IF_ELSE_ZERO"}
 BINARY = [op for op in Op if Op.CONSTANT < op < Op.NEG]
 UNARY = [op for op in Op if op >= Op.NEG]
 AWKWARD = st.sampled_from([0.0, 0.0, 1.0, -1.0, np.nan, np.inf])
-NUMBERS = st.floats(-3, 3).map(lambda x: round(x, 3) + 0.0)
+# Into wide ranges Hypothesis mixes constants from the modules that happen to be imported, so its
+# examples would depend on the order of the tests.
+NUMBERS = st.builds(lambda a, b: (100 * a + b) / 1000, st.integers(-30, 29), st.integers(0, 99))
 TREES = st.recursive(
     st.just("symbol") | st.sampled_from([0.0, 1.0, -1.0, 0.5, 2.0, 3.0, -2.0, 1.7]),
     lambda inner: (
@@ -87,6 +89,15 @@ def test_random_expressions_match_casadi_at_zeros_and_nans_too(tree, numbers):
     np.testing.assert_allclose(ours, values, rtol=1e-12, atol=1e-14)
     defined = np.isfinite(expected) & np.isfinite(values)
     np.testing.assert_allclose(gradients[defined], expected[defined], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [(Op.SQRT, (Op.IF, "symbol", "symbol")), (Op.POW, "symbol", (Op.IF, "symbol", "symbol"))],
+)
+def test_a_branch_that_is_not_taken_has_no_slope_inside_a_root_or_a_power(tree):
+    _, _, gradients, _ = both_ways(tree, np.zeros((1, 3)))
+    assert not gradients.any()
 
 
 @pytest.mark.parametrize("op", UNARY + BINARY, ids=lambda op: op.name)

@@ -55,6 +55,17 @@ static int unary_partial(Tape *tape, Op op, int a, int self) {
     }
 }
 
+/* a * b + c. If a factor is 0 in a branch not taken, so is the product, even with an infinite
+ * other factor, as in the slope of sqrt(if(condition, x)). */
+static int add_product(Tape *tape, int a, int b, int c) {
+    Node first = tape->nodes[a], second = tape->nodes[b];
+    if (first.op != IF && second.op != IF) return tape_mul_add(tape, a, b, c);
+    int product = second.op == IF ? add_product(tape, a, second.b, tape->zero)
+                                  : add_product(tape, first.b, b, tape->zero);
+    int condition = second.op == IF ? second.a : first.a;
+    return tape_binary(tape, ADD, tape_binary(tape, IF, condition, product), c);
+}
+
 static Partials partials(Tape *tape, int self) {
     Node node = tape->nodes[self];
     int a = node.a, b = node.b;
@@ -68,7 +79,8 @@ static Partials partials(Tape *tape, int self) {
         int lower = tape_binary(tape, POW, a, tape_binary(tape, SUB, b, tape->one));
         int by_b = tape_binary(tape, MUL, self, tape_unary(tape, LOG, a));
         /* 0^b is 0 for any positive b, although its logarithm is infinite. */
-        return (Partials){tape_binary(tape, MUL, b, lower), tape_binary(tape, IF, self, by_b)};
+        int by_a = add_product(tape, b, lower, tape->zero);
+        return (Partials){by_a, tape_binary(tape, IF, self, by_b)};
     }
     case MAX:
     case MIN: { /* at a tie, each operand counts half */
@@ -87,7 +99,7 @@ static int chain_rule(Tape *tape, Node node, Partials by, int da, int db) {
     case SUB: return tape_binary(tape, node.op, da, db);
     case NEG: return tape_unary(tape, NEG, da);
     case IF: return tape_binary(tape, IF, node.a, db); /* no NaN leaks from the branch not taken */
-    default: return tape_mul_add(tape, by.by_b, db, tape_binary(tape, MUL, by.by_a, da));
+    default: return add_product(tape, by.by_b, db, add_product(tape, by.by_a, da, tape->zero));
     }
 }
 
