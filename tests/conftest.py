@@ -8,6 +8,9 @@ from hypothesis import settings
 
 from flowsheets import catofin, reverse_flow, smb
 from pyomo_rc.dynamics import linearization
+
+# It copies DENSE_STATES as it is imported, which must not happen while a test has patched that.
+from pyomo_rc.steady.design import designer  # noqa: F401
 from tests import models
 
 matplotlib.use("Agg")
