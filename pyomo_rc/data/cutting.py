@@ -108,12 +108,19 @@ def cut_cycles(
     return Cuts(ends, settings, faults, known, counted.first_number if counted else None, held)
 
 
+def durations_if_raised(system: System, vector: np.ndarray, name: str) -> np.ndarray:
+    """Of the phases, with this setting 1 higher. It shows which of them the setting times."""
+    return system.durations(
+        vector + np.isin(range(len(vector)), system.settings.layout.where(name))
+    )
+
+
 def _timers(system: System, held: Mapping[str, Held], vector: np.ndarray) -> dict[str, list[int]]:
     """The settings that durations depend on, each with the span of those phases."""
     timers = {}
     for name in held:
-        moved = vector + np.isin(range(len(vector)), system.settings.layout.where(name))
-        if len(phases := np.flatnonzero(system.durations(moved) != system.durations(vector))):
+        raised = durations_if_raised(system, vector, name)
+        if len(phases := np.flatnonzero(raised != system.durations(vector))):
             timers[name] = [int(phases[0]), int(phases[-1]) + 1]
     return timers
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.data.cutting import cut_cycles
+from pyomo_rc.data.cutting import cut_cycles, durations_if_raised
 from pyomo_rc.data.cycle_rows import cycles_of_rows
 from pyomo_rc.data.options import MOST_CYCLES, Reading, listed
 from pyomo_rc.data.reduction import Reducer
@@ -183,11 +183,10 @@ def _start_of_samples(
         return first if signals.start is None else signals.start
     if out_of_step:
         raise DataError("A delay that is no whole number of cycles needs cycle_start=.")
-    layout = system.settings.layout
     sets_durations = any(
-        system.durations(vector + np.isin(range(len(layout)), layout.where(name))).sum() != period
+        durations_if_raised(system, vector, name).sum() != period
         for name in every
-        if name in layout
+        if name in system.settings.layout
     )
     is_fast = min(signal.step for signal in every.values()) <= _CLEARLY_FAST * period
     if signals.rows is None and (sets_durations or not is_fast):
