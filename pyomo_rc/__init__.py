@@ -8,7 +8,7 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from pyomo_rc.collector import collector_paused as _collector_paused
+from pyomo_rc.garbage_collection import collector_paused as _collector_paused
 
 with _collector_paused():
     from pyomo.environ import SolverFactory
@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from pyomo_rc.control.controller import Controller
     from pyomo_rc.control.economic import EconomicController
     from pyomo_rc.control.limits import Limit
-    from pyomo_rc.control.optimizer import OnlineOptimizer
+    from pyomo_rc.control.online_optimizer import OnlineOptimizer
     from pyomo_rc.control.plan import Plan
     from pyomo_rc.control.repetitive import RepetitiveController
     from pyomo_rc.data.description import DataDescription, describe_data
-    from pyomo_rc.data.records import read_data
+    from pyomo_rc.data.reader import read_data
     from pyomo_rc.dynamics.results import Run
     from pyomo_rc.errors import (
         ConvergenceError,
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
         ModelError,
         ResultWarning,
     )
-    from pyomo_rc.estimation.experiments import Experiment
-    from pyomo_rc.estimation.fitting import Fit, fit_parameters
     from pyomo_rc.estimation.uncertainty import Estimate
+    from pyomo_rc.fitting.experiments import Experiment
+    from pyomo_rc.fitting.fit import Fit, fit_parameters
     from pyomo_rc.live.loop import run_live
     from pyomo_rc.live.opcua import OpcUaPlant
     from pyomo_rc.loading import load
@@ -42,7 +42,8 @@ if TYPE_CHECKING:
     from pyomo_rc.loops.plants import Plant, SimulatedPlant
     from pyomo_rc.loops.record import ClosedLoopRun
     from pyomo_rc.loops.replay import replay
-    from pyomo_rc.modeling.axial import (
+    from pyomo_rc.modeling.axial.finite_volumes import FiniteVolumes
+    from pyomo_rc.modeling.axial.schemes import (
         AxialGrid,
         AxialProfile,
         AxialScheme,
@@ -63,14 +64,13 @@ if TYPE_CHECKING:
         Sum,
     )
     from pyomo_rc.modeling.process import Process
-    from pyomo_rc.modeling.volumes import FiniteVolumes
     from pyomo_rc.plotting import plot_pareto
     from pyomo_rc.simulation import simulate
     from pyomo_rc.steady.branch import Branch
     from pyomo_rc.steady.continuation import continue_css
     from pyomo_rc.steady.css import CSS
     from pyomo_rc.steady.design import Optimum
-    from pyomo_rc.steady.design.optimize import optimize_css
+    from pyomo_rc.steady.design.optimize_css import optimize_css
     from pyomo_rc.steady.design.pareto import pareto_front
     from pyomo_rc.steady.solving import periodic_model, solve_css
     from pyomo_rc.sweeping import sweep
@@ -141,7 +141,7 @@ _MODULES = {
     "control.economic": "EconomicController",
     "loops.events": "Change",
     "control.limits": "Limit",
-    "control.optimizer": "OnlineOptimizer",
+    "control.online_optimizer": "OnlineOptimizer",
     "control.plan": "Plan",
     "loops.plants": "Plant SimulatedPlant",
     "control.controller": "Controller",
@@ -149,28 +149,28 @@ _MODULES = {
     "control.repetitive": "RepetitiveController",
     "loops.replay": "replay",
     "data.description": "DataDescription describe_data",
-    "data.records": "read_data",
+    "data.reader": "read_data",
     "dynamics.results": "Run",
     "errors": "ConvergenceError DataError Error InfeasibleError ModelError ResultWarning",
-    "estimation.experiments": "Experiment",
-    "estimation.fitting": "Fit fit_parameters",
+    "fitting.experiments": "Experiment",
+    "fitting.fit": "Fit fit_parameters",
     "estimation.uncertainty": "Estimate",
     "live.loop": "run_live",
     "live.opcua": "OpcUaPlant",
     "loading": "load",
-    "modeling.axial": (
+    "modeling.axial.schemes": (
         "AxialGrid AxialProfile AxialScheme CubicSplines OrthogonalCollocation SpectralElements"
     ),
     "modeling.declarations": "Duration Final Input Integral Mean Peak Phase Ratio Sampled Sum",
     "modeling.process": "Process",
-    "modeling.volumes": "FiniteVolumes",
+    "modeling.axial.finite_volumes": "FiniteVolumes",
     "plotting": "plot_pareto",
     "simulation": "simulate",
     "steady.branch": "Branch",
     "steady.continuation": "continue_css",
     "steady.css": "CSS",
     "steady.design": "Optimum",
-    "steady.design.optimize": "optimize_css",
+    "steady.design.optimize_css": "optimize_css",
     "steady.design.pareto": "pareto_front",
     "steady.solving": "periodic_model solve_css",
     "sweeping": "sweep",

@@ -86,5 +86,5 @@ def _check_repeats(css: CSS, process: Process, path: storage.FilePath) -> None:
     """The same names may hide other equations."""
     model = cycle_map(process)
     cycle = css._cycle(model)
-    if np.abs(cycle.following - cycle.state).max() > 1e-5 * model.scale(cycle).max() + 1e-7:
+    if np.abs(cycle.next_state - cycle.state).max() > 1e-5 * model.scale(cycle).max() + 1e-7:
         raise DataError(f"{path} is of another model: its state does not repeat in this one.")

@@ -4,23 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_rc.accuracy.first_grid import on_meshes_of
 from pyomo_rc.accuracy.refinement import Request, Tolerance, refined_until_right
-from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.accuracy.transient import History, Transient
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import Run, describe, durations_of, start_state
 from pyomo_rc.errors import Error, keep_partial, whole_number
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
-from pyomo_rc.reports.jobs import recorded_in
+from pyomo_rc.reports.provenance import recorded_in
 
 MOST_CYCLES = 10_000_000
 
 
-@one_thread
+@interruptible_single_threaded
 @recorded_in("_data")
 def simulate(
     process: Process,

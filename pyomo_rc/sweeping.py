@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import workers as pool
-from pyomo_rc.checkpoints import Checkpoint
 from pyomo_rc.dynamics.results import Run
 from pyomo_rc.errors import ModelError, collected_warnings, keep_partial, whole_number
+from pyomo_rc.finished_rows import Checkpoint
 from pyomo_rc.progress import with_progress
 from pyomo_rc.steady.css import CSS, as_row
 from pyomo_rc.storage import FilePath

@@ -11,7 +11,7 @@ from pyomo_rc.dynamics import linearization
 
 # It copies DENSE_STATES as it is imported, which must not happen while a test has patched that.
 from pyomo_rc.steady.design import designer  # noqa: F401
-from tests import models
+from tests.support import models
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import pyomo_rc as rc
 from flowsheets import catofin, reverse_flow, smb
-from tests import models
+from tests.support import models
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ from pyomo.contrib import appsi
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_rc as rc
-from tests import models
+from tests.support import models
 
 slow = pytest.mark.slow
 

@@ -8,7 +8,7 @@ import pytest
 
 import pyomo_rc as rc
 from flowsheets.__main__ import main
-from tests.models import ROOT
+from tests.support.models import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 slow = pytest.mark.slow

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import pyomo_rc as rc
-from tests import models, stored
+from tests.support import models, stored
 
 FIXTURES = models.DATA / "format_1"
 KINDS = ["controller", "optimizer"]
@@ -101,7 +101,7 @@ def test_controllers_of_format_1_open(kind):
 def test_a_controller_restored_in_a_new_process_makes_the_same_moves(kind, tmp_path):
     own = stored.used_controller(kind)
     own.save(tmp_path / "state")
-    command = [sys.executable, "-m", "tests.stored", kind, tmp_path / "state"]
+    command = [sys.executable, "-m", "tests.support.stored", kind, tmp_path / "state"]
     other = subprocess.run(command, cwd=models.ROOT, capture_output=True, text=True, check=True)
     assert np.array(json.loads(other.stdout)) == pytest.approx(
         np.array(stored.moves(own, stored.AFTER)), abs=1e-7

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_rc.accuracy.scales import empty_ratios, output_scales
+from pyomo_rc.accuracy.error_scales import empty_ratios, output_scales
 from pyomo_rc.accuracy.space import space_of
 from pyomo_rc.dynamics import domain
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.paths import path_limits
+from pyomo_rc.dynamics.path_constraints import path_limits
 from pyomo_rc.errors import listing
 from pyomo_rc.modeling.names import families
 

@@ -96,7 +96,7 @@ class Defects:
     """
 
     def __init__(self, process: Process, cycle: Cycle, local: Linearization) -> None:
-        """`local` must be `sweepable`."""
+        """`linearization` must be `state_linearization`."""
         self._model, self._coarse = cycle_map(process), cycle
         pairs = list(zip(self._model.steppers, cycle.phases, strict=True))
         self._details = [process._system.details(k, cycle.vector) for k in range(len(pairs))]
@@ -118,14 +118,14 @@ class Defects:
         except BreakdownError as error:
             self._failed = error.element
         if self.cycle is None:
-            self.following, self.outputs = 0 * cycle.state, np.full(len(cycle.outputs), np.inf)
+            self.next_state, self.outputs = 0 * cycle.state, np.full(len(cycle.outputs), np.inf)
             return
         self._ends = [ends for _, ends in solved]
         following, carried = local.carry([ends[:, :, None] for ends in self._ends])
         self._direct = self._with_true_peaks(self.cycle) - cycle.outputs
         # The halves have an error too. Stiff problems converge with the stage order only.
         remainder = 1 / (1 - 0.5 ** min(stepper.mesh.points for stepper, _ in pairs))
-        self.following = remainder * following[:, 0]
+        self.next_state = remainder * following[:, 0]
         self.outputs = remainder * (self._direct + carried[:, 0])
         self._steps = self._unseen_steps()
         least = self._steps.sum(axis=1)

@@ -27,7 +27,7 @@ _CURE = (
 )
 
 
-def recovering(
+def refine_on_breakdown(
     process: Process, attempt: Attempt[T], earlier: T | None, in_space: bool = True
 ) -> T:
     """The attempt on this grid, or on a finer one if it breaks down; `in_space` too, if allowed."""

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pyomo_rc.accuracy.bounds import doubts
-from pyomo_rc.accuracy.recovery import Attempt, recovering
+from pyomo_rc.accuracy.recovery import Attempt, refine_on_breakdown
 from pyomo_rc.accuracy.solutions import Solution
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.errors import (
@@ -92,7 +92,7 @@ class Request:
 
 
 @dataclass
-class Verdict(Generic[S]):
+class ErrorReport(Generic[S]):
     """Relative errors, which are NaN if unknown.
 
     Attributes:
@@ -229,7 +229,9 @@ class _Refiner(Generic[S]):
                 if finer is solution.process:
                     self.limit = "The time elements have reached their limit in number or width."
                     return
-                self.solution = recovering(finer, self._attempt, solution, self._may_respace)
+                self.solution = refine_on_breakdown(
+                    finer, self._attempt, solution, self._may_respace
+                )
             except ModelError as error:
                 if isinstance(error, BreakdownError):
                     raise  # the coarse solution was an artefact
@@ -248,7 +250,7 @@ class _Refiner(Generic[S]):
             )
             if finer is solution.process:
                 return
-            self.solution = recovering(finer, self._attempt, solution, self._may_respace)
+            self.solution = refine_on_breakdown(finer, self._attempt, solution, self._may_respace)
 
     def _finer(self) -> Process:
         process = self.solution.process
@@ -279,7 +281,9 @@ class _Refiner(Generic[S]):
             finer = self._finer() if can_refine else solution.process
             if _unknowns(finer) > _unknowns(solution.process):
                 ratio = _unknowns(finer) / _unknowns(solution.process)
-                changes = recovering(finer, lambda own, _: solution.changes_on(own), None, False)
+                changes = refine_on_breakdown(
+                    finer, lambda own, _: solution.changes_on(own), None, False
+                )
                 return changes / (1 - ratio**-space.order)
         except Error as error:
             self.unchecked = f"Space could not be checked on a finer grid: {error}"
@@ -305,7 +309,7 @@ class _Refiner(Generic[S]):
             if not self.unchecked and excess > _SHARE_OF_SPACE:
                 best, idle = (excess, 0) if excess < best / 2 else (best, idle + 1)
                 if idle <= _IDLE_ROUNDS:
-                    self.solution = recovering(self._finer(), self._attempt, self.solution)
+                    self.solution = refine_on_breakdown(self._finer(), self._attempt, self.solution)
                     self.fit_time(max(common, min(worst, _ROUGHLY)))
                     continue
                 self.limit = "Finer grids in space do not help."
@@ -324,9 +328,9 @@ class _Refiner(Generic[S]):
             self.fit_time(np.where(np.isfinite(required), left, usual))
 
 
-def refined_until_right(process: Process, attempt: Attempt[S], request: Request) -> Verdict[S]:
+def refined_until_right(process: Process, attempt: Attempt[S], request: Request) -> ErrorReport[S]:
     request.by_name(process._system.readout.layout)  # so that a misspelt name costs no solve
-    refiner = _Refiner(attempt, recovering(process, attempt, None), request)
+    refiner = _Refiner(attempt, refine_on_breakdown(process, attempt, None), request)
     time = space = np.full(len(refiner.solution.labels), np.nan)
     if request.check:
         space = refiner.fit()
@@ -334,25 +338,25 @@ def refined_until_right(process: Process, attempt: Attempt[S], request: Request)
         time = refiner.solution.time_errors
     pairs = zip(process._system.meshes, refiner.solution.model.system.meshes, strict=True)
     adapted = any(len(old.widths) != len(new.widths) for old, new in pairs)
-    return Verdict(
+    return ErrorReport(
         refiner.solution, request, time, space, refiner.unchecked, refiner.limit, adapted
     )
 
 
-def assessed(solution: S, request: Request) -> Verdict[S]:
+def assessed(solution: S, request: Request) -> ErrorReport[S]:
     """The errors of a solution on the grid that it has."""
     unknown = np.full(len(solution.labels), np.nan)
     if not request.check:
-        return Verdict(solution, request, unknown, unknown)
+        return ErrorReport(solution, request, unknown, unknown)
     refiner = _Refiner(lambda *_: solution, solution, request)
     space = refiner.space_errors()
-    return Verdict(solution, request, solution.time_errors, space, refiner.unchecked)
+    return ErrorReport(solution, request, solution.time_errors, space, refiner.unchecked)
 
 
 def fitted_in_time(process: Process, attempt: Attempt[S]) -> S:
     """With its automatic meshes refined, and nothing said."""
     refiner = _Refiner(
-        attempt, recovering(process, attempt, None, in_space=False), Request(), False
+        attempt, refine_on_breakdown(process, attempt, None, in_space=False), Request(), False
     )
     refiner.fit_time(_AIM)
     return refiner.solution

@@ -9,15 +9,15 @@ import numpy as np
 
 from pyomo_rc.accuracy.bounds import doubts
 from pyomo_rc.accuracy.defects import Defects
+from pyomo_rc.accuracy.error_scales import Scales, empty_ratios, output_scales
 from pyomo_rc.accuracy.overshoots import meshes_within_bounds
-from pyomo_rc.accuracy.scales import Scales, empty_ratios, output_scales
 from pyomo_rc.accuracy.space import space_of
 from pyomo_rc.accuracy.stability import NEAR_ONE, Stability, check_stability
 from pyomo_rc.dynamics import linearization
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.linear import Guide, Resolvent, multipliers, two_grid
-from pyomo_rc.dynamics.linearization import Linearization, sweepable
-from pyomo_rc.dynamics.shooting import gap_of, shoot, size_of
+from pyomo_rc.dynamics.linearization import Linearization, state_linearization
+from pyomo_rc.dynamics.monodromy import PeriodicSolver, Preconditioner, multipliers, two_grid
+from pyomo_rc.dynamics.shooting import periodicity_gap, scaled_norm, shoot
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process
@@ -67,7 +67,7 @@ class Solution(abc.ABC):
         )
 
     def _against(self, own: Cycle, finer: Process, other: Cycle) -> np.ndarray:
-        state = transfer(finer.states, other.following, self.process.states) - own.following
+        state = transfer(finer.states, other.next_state, self.process.states) - own.next_state
         return self._reported(own, state, other.outputs - own.outputs)
 
     def _find_scales(self) -> np.ndarray:
@@ -156,20 +156,20 @@ class Steady(Solution):
             source, state = self.finer_start
         return transfer(source.states, state, process.states)
 
-    def _small(self) -> tuple[Resolvent, Sequence[str]] | None:
+    def _small(self) -> tuple[PeriodicSolver, Sequence[str]] | None:
         """Of the last grid on the way here that was small enough for a matrix."""
         if self.model.size > linearization.DENSE_STATES:
             return self._coarse
-        return Resolvent(self._local), self.process.states
+        return PeriodicSolver(self._local), self.process.states
 
-    def guide_for(self, process: Process) -> Guide | None:
+    def guide_for(self, process: Process) -> Preconditioner | None:
         """For linear solves on a large grid of the same plant."""
         small = self._small() if len(process.states) > linearization.DENSE_STATES else None
         return two_grid(*small, process.states) if small else None
 
     @functools.cached_property
     def _local(self) -> Linearization:
-        return sweepable(self.model, self.cycle)
+        return state_linearization(self.model, self.cycle)
 
     @functools.cached_property
     def _defects(self) -> Defects:
@@ -180,11 +180,13 @@ class Steady(Solution):
         defects = self._defects
         if defects.cycle is None:
             return np.full(len(self.labels), np.inf)
-        state = Resolvent(self._local, guide=self.guide_for(self.process))(defects.following, ROUGH)
-        outputs = defects.outputs + self._local.push(state)[1]
+        state = PeriodicSolver(self._local, guide=self.guide_for(self.process))(
+            defects.next_state, ROUGH
+        )
+        outputs = defects.outputs + self._local.jacobian_product(state)[1]
         self.corrections[0] = self._reported(self.cycle, state, outputs)
         # A very unstable cycle does not quite close, and no grid mends that.
-        gap = size_of(gap_of(self.cycle), self.model.scale(self.cycle))
+        gap = scaled_norm(periodicity_gap(self.cycle), self.model.scale(self.cycle))
         is_open = gap > _OPEN and abs(multipliers(self._local)[0]) > 1
         return np.abs(self.corrections[0]) / self.scales + gap * is_open
 
@@ -211,7 +213,7 @@ class Steady(Solution):
         )
         self.finer_start = finer, other.state
         if self._is_marginal():
-            theirs = multipliers(sweepable(model, other))
+            theirs = multipliers(state_linearization(model, other))
             self._shift = abs(abs(theirs[0]) - abs(self._stability_in_time.on_grid[0]))
         self.corrections[1] = self._against(self.cycle, finer, other)
         return np.abs(self.corrections[1]) / self.scales

@@ -11,10 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
+from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.modeling.axial.finite_volumes import CellGrid
 from pyomo_rc.modeling.names import families, kin
 from pyomo_rc.modeling.system import System
-from pyomo_rc.modeling.volumes import CellGrid
 
 _FLAT = 1e-3
 """A profile that varies by less than this share of its size is taken to vary by that much."""
@@ -118,8 +119,8 @@ def _has_other_positions(system: System) -> bool:
     return False
 
 
+_SPACE = CacheKey[Space]()
+
+
 def space_of(system: System) -> Space:
-    cache = system.phases[0].cache
-    if "space" not in cache:
-        cache["space"] = Space(system)
-    return cache["space"]
+    return system.phases[0].cache.get(_SPACE, lambda: Space(system))

@@ -12,8 +12,8 @@ from scipy import sparse
 from pyomo_rc.accuracy.defects import Defects
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.factors import Factors, SingularError
-from pyomo_rc.dynamics.linear import multipliers
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
+from pyomo_rc.dynamics.monodromy import multipliers
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.kernel.pivots import PointPattern

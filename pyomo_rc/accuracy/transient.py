@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.accuracy.defects import Defects
+from pyomo_rc.accuracy.error_scales import denominators
 from pyomo_rc.accuracy.recovery import Attempt
-from pyomo_rc.accuracy.scales import denominators
 from pyomo_rc.accuracy.solutions import ROUGH, Solution
 from pyomo_rc.accuracy.stability import DAMPED_WRONGLY, parts_for_modes, split_for_modes
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.linear import Resolvent
-from pyomo_rc.dynamics.linearization import Linearization, sweepable
+from pyomo_rc.dynamics.linearization import Linearization, state_linearization
+from pyomo_rc.dynamics.monodromy import PeriodicSolver
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.modeling.mesh import Mesh
@@ -63,7 +63,7 @@ class History:
         for number in numbers:
             vector = self.vectors[min(number, len(self.vectors) - 1)]
             self.last = cycle = self.model(self.state, vector, self.last)
-            self.state = cycle.following
+            self.state = cycle.next_state
             self.outputs.append(cycle.outputs)
             if keep and (number >= self._next or self._has_moved(cycle)):
                 self._keep(number, cycle)
@@ -97,11 +97,11 @@ def _carried(
     local: Linearization, error: np.ndarray, defect: np.ndarray, cycles: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state's error after these cycles, and a row for its effect on the outputs in each."""
-    effects = [local.push(error)[1]]
+    effects = [local.jacobian_product(error)[1]]
     if cycles > _MOST_PUSHES[local.matrix is not None]:
-        return Resolvent(local, 1 / cycles)(defect + error / cycles, ROUGH), np.array(effects)
+        return PeriodicSolver(local, 1 / cycles)(defect + error / cycles, ROUGH), np.array(effects)
     for _ in range(cycles):
-        following, effect = local.push(error)
+        following, effect = local.jacobian_product(error)
         error = following + defect
         effects.append(effect)
         if (size := np.abs(error / local.scale).max()) > 1:  # nothing is left of the solution
@@ -139,12 +139,12 @@ class Transient(Solution):
         error, found, numbers = np.zeros(self.model.size), list[_Checked](), list(self.history.kept)
         for number, until in zip(numbers, [*numbers[1:], numbers[-1]], strict=True):
             cycle = self.history.kept[number]
-            local = sweepable(self.model, cycle)
+            local = state_linearization(self.model, cycle)
             defects = Defects(self.process, cycle, local)
             if self.history.is_steady and not found:
-                error = Resolvent(local)(defects.following, ROUGH)
-            state = local.push(error)[0] + defects.following
-            error, effects = _carried(local, error, defects.following, until - number)
+                error = PeriodicSolver(local)(defects.next_state, ROUGH)
+            state = local.jacobian_product(error)[0] + defects.next_state
+            error, effects = _carried(local, error, defects.next_state, until - number)
             effects += defects.outputs
             worst = np.take_along_axis(effects, np.abs(effects).argmax(axis=0)[None], 0)[0]
             own = self._reported(cycle, state, worst) + (0 if defects.cycle else np.inf)

@@ -9,15 +9,15 @@ from pyomo_rc.control.moves import Planner
 from pyomo_rc.control.objective import EconomicGoal, Economics
 from pyomo_rc.control.options import Options, Origin
 from pyomo_rc.control.oscillation import Oscillation
+from pyomo_rc.control.output_ranges import effects_on_plant, output_scales, reachable
 from pyomo_rc.control.prediction import Predictor, default_horizon
-from pyomo_rc.control.reach import effects_on_plant, output_scales, reachable
 from pyomo_rc.control.sensors import Plausible, Range, SensorHistory
 from pyomo_rc.control.spec import ControlSpec, check_timetable
 from pyomo_rc.control.state import Caution, ControllerState, LoopState, TargetState
 from pyomo_rc.control.tracking import Tracking
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.linear import multipliers
 from pyomo_rc.dynamics.linearization import Linearization
+from pyomo_rc.dynamics.monodromy import multipliers
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.estimation.augmented import AugmentedModel

@@ -55,7 +55,7 @@ def _noise_model(spec: ControlSpec) -> dict[str, Any]:
 
 def _response(spec: ControlSpec) -> np.ndarray:
     """Tells other equations under the same names."""
-    return np.append(spec.first.following, spec.first.outputs)
+    return np.append(spec.first.next_state, spec.first.outputs)
 
 
 def save(

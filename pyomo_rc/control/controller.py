@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import storage
-from pyomo_rc.accuracy.starts import on_meshes_of
+from pyomo_rc.accuracy.first_grid import on_meshes_of
 from pyomo_rc.control import checkpoint, pipeline, sensors
 from pyomo_rc.control.alarms import in_order
 from pyomo_rc.control.assembly import assemble, first_state
 from pyomo_rc.control.core import Core
-from pyomo_rc.control.grids import checked_model
+from pyomo_rc.control.frozen_grid import checked_model
+from pyomo_rc.control.lab_queue import cycle_number, sample_ages
 from pyomo_rc.control.limits import Limit
 from pyomo_rc.control.objective import EconomicGoal
 from pyomo_rc.control.options import Options, Origin
 from pyomo_rc.control.plan import Plan
-from pyomo_rc.control.samples import cycle_number, sample_ages
 from pyomo_rc.control.tracking import TrackingGoal
 from pyomo_rc.control.tuning import Tuning
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.errors import ModelError, listing, unknown_name
 from pyomo_rc.modeling.layout import Value, Values, named
@@ -71,7 +71,7 @@ class Controller(abc.ABC):
 
     _tuning = Tuning()
 
-    @one_thread
+    @interruptible_single_threaded
     def __init__(
         self,
         process: Process,
@@ -175,7 +175,7 @@ class Controller(abc.ABC):
     def parameters(self, values: Values) -> None:
         self._assign(None, values)
 
-    @one_thread
+    @interruptible_single_threaded
     def _assign(self, inputs: Values, parameters: Values) -> None:
         self._core.assign(self._core.spec.system.vector(inputs, parameters, self._core.believed()))
 
@@ -219,7 +219,7 @@ class Controller(abc.ABC):
         return pd.Series(self._core.estimator.plant_state.copy(), names, name="state")
 
     @property
-    @one_thread
+    @interruptible_single_threaded
     def plan(self) -> Plan | None:
         """What the last step intends and expects.
 
@@ -229,7 +229,7 @@ class Controller(abc.ABC):
         state = self._core.state
         return Plan(self._core) if state.plan.outputs.size and self.status != "failed" else None
 
-    @one_thread
+    @interruptible_single_threaded
     def step(
         self,
         measurements: Values,
@@ -267,7 +267,7 @@ class Controller(abc.ABC):
         """Write all that the controller has learnt and decided to a file."""
         checkpoint.save(path, self._core, {"type": type(self).__name__})
 
-    @one_thread
+    @interruptible_single_threaded
     def restore(self, path: storage.FilePath) -> None:
         """Carry on from a saved state. Build this controller with the same options as that one.
 

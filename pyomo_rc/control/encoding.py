@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.control import state
+from pyomo_rc.control.lab_queue import SampleQueue
 from pyomo_rc.control.limits import LimitHistory
 from pyomo_rc.control.options import Origin
 from pyomo_rc.control.oscillation import Oscillation
-from pyomo_rc.control.samples import SampleQueue
 from pyomo_rc.control.sensors import SensorHistory
 from pyomo_rc.control.supervisor import Mode, Progress
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.estimation.arrival import Arrival
+from pyomo_rc.estimation.estimator_state import EstimatorState, Hypothesis, Search
 from pyomo_rc.estimation.points import LinearizationPoint, Relinearizer
 from pyomo_rc.estimation.regression import Observation
-from pyomo_rc.estimation.state import EstimatorState, Hypothesis, Search
 from pyomo_rc.estimation.window import NewestCycle, Stage, WindowFit
 from pyomo_rc.modeling.schedules import Schedule
 
@@ -53,7 +53,7 @@ class Writer:
 
     def __call__(self, item: Any) -> Any:
         if isinstance(item, LinearizationPoint):
-            solved, slopes = self._number(item.cycle), self._number(item.local.cycle)
+            solved, slopes = self._number(item.cycle), self._number(item.linearization.cycle)
             return {"is": "linearization", "solved": solved, "slopes": slopes}
         if (name := type(item).__name__) in _RECORDS:
             fields = (field.name for field in dataclasses.fields(item))
@@ -82,7 +82,7 @@ class Reader:
         assert self._solver is not None
         if slopes not in self._points:
             self._points[slopes] = self._solver.linearized(self._cycles[slopes])
-        return LinearizationPoint(self._cycles[solved], self._points[slopes].local)
+        return LinearizationPoint(self._cycles[solved], self._points[slopes].linearization)
 
     def __call__(self, item: Any) -> Any:
         if isinstance(item, list):

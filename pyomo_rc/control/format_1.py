@@ -62,7 +62,7 @@ def _spec_as_saved(data: dict[str, Any], built: Core) -> ControlSpec:
             spec = assemble(cycle_map(process), built.spec.options, moved)
         except (ModelError, ConvergenceError):
             continue
-        response = np.abs([spec.first.following, spec.model.scale(spec.first)]).sum(axis=1)
+        response = np.abs([spec.first.next_state, spec.model.scale(spec.first)]).sum(axis=1)
         if np.allclose(response, data["identity"]["response"], _SAME_RESPONSE, 0):
             return spec
     raise DataError("they differ in response.")
@@ -91,7 +91,7 @@ def _load_filter(memory: dict[str, Any], core: Core) -> None:
     units = np.ones(augmented.size)
     units[augmented.biases] = augmented.bias_drift
     core.state.estimator.cycles = 1  # the number is not known, but it is not the plant's first
-    estimator.restart(units * mean, units[:, None] * root, estimator.point.local)
+    estimator.restart(units * mean, units[:, None] * root, estimator.point.linearization)
     outputs = memory["filter_outputs"] - estimator.bias
     estimator.fit.newest = dataclasses.replace(estimator.fit.newest, outputs=outputs)
     if held:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.control import assessment, watch
+from pyomo_rc.control import assessment, monitoring
 from pyomo_rc.control.alarms import Alarm, set_alarm
 from pyomo_rc.control.cost import Cost
 from pyomo_rc.control.limits import SoftConstraints
@@ -24,7 +24,7 @@ from pyomo_rc.control.state import ControllerState, PlanState
 from pyomo_rc.control.steady_search import SteadySearch
 from pyomo_rc.control.supervisor import Outlook, Supervisor
 from pyomo_rc.control.tracking import Tracking, aims
-from pyomo_rc.control.trust import CheckedPlan, PlanProblem, TrustRegion
+from pyomo_rc.control.trust_region import CheckedPlan, PlanProblem, TrustRegion
 from pyomo_rc.errors import Error, ModelError
 from pyomo_rc.estimation.estimator import Estimator
 from pyomo_rc.estimation.window import WindowFit
@@ -157,7 +157,7 @@ def observe(
         assessment.note_variance(spec, state.caution, estimator)
         spec.limits.record(state.limits, estimator.outputs, loop.expected)
         state.sensors.end_cycle()
-        watch.watch_cycle(spec, state, estimator, screened.ages)
+        monitoring.watch_cycle(spec, state, estimator, screened.ages)
         loop.expected, loop.innovations = estimator.outputs, np.nan * innovations
         loop.impossible, loop.has_wild_input = 0 * loop.impossible, False
     return estimator, innovations
@@ -179,7 +179,7 @@ def _decide(
     ahead = state.cycle + np.arange(spec.planner.moves)
     foreseen = state.forecast.vectors(loop.settings, ahead) - loop.settings
     linear = spec.predictor.frozen(
-        estimator.point.local, estimator.plant_state, disturbed + foreseen
+        estimator.point.linearization, estimator.plant_state, disturbed + foreseen
     )
     prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
 
@@ -209,7 +209,7 @@ def _decide(
         loop.status = "ok" if loop.status == "failed" else loop.status
     else:
         _review(spec, state, estimator, plan, innovations)
-        watch.watch_moves(state)
+        monitoring.watch_moves(state)
 
 
 def _target(

@@ -59,8 +59,8 @@ class Predictor:
         for k in range(self.horizon):
             row = min(k, len(changes) - 1)
             settings[:, 0] = changes[row, local.entries]
-            states, outputs[k] = local.push(states, settings)
-            states[:, 0] += cycle.following - cycle.state + of_states[:, row]
+            states, outputs[k] = local.jacobian_product(states, settings)
+            states[:, 0] += cycle.next_state - cycle.state + of_states[:, row]
             outputs[k, :, 0] += of_outputs[:, row]
         steps = outputs[:, :, 1:]
         later = [
@@ -72,13 +72,13 @@ class Predictor:
         self, local: Linearization, changes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """(states, rows) and (outputs, rows): the effect of those `changes` (rows, settings) that
-        `local` has no slopes for, such as a parameter's that was measured or forecast."""
+        `linearization` has no slopes for, such as a parameter's that was measured or forecast."""
         others = np.setdiff1d(np.flatnonzero(changes.any(axis=0)), local.entries)
         unmoved = np.zeros((local.size, len(changes)))
         if not len(others):
             return unmoved, np.zeros((len(local.cycle.outputs), len(changes)))
         by_others = Linearization(self.model, local.cycle, others, whole=False)
-        return by_others.push(unmoved, changes[:, others].T)
+        return by_others.jacobian_product(unmoved, changes[:, others].T)
 
     def simulate(
         self, state: np.ndarray, vectors: Sequence[np.ndarray], count: int, near: Cycle
@@ -87,7 +87,7 @@ class Predictor:
         cycles = [near]
         for k in range(count):
             cycles.append(self.model(state, vectors[min(k, len(vectors) - 1)], cycles[-1]))
-            state = cycles[-1].following
+            state = cycles[-1].next_state
         return cycles[1:]
 
     def along(self, cycles: Sequence[Cycle]) -> Prediction:
@@ -101,10 +101,10 @@ class Predictor:
                 whole = k == len(cycles) - 1 and self.horizon > len(cycles)
                 local = Linearization(self.model, cycles[k], self.moved, whole)
             else:
-                states[:, 0] += local.cycle.following - local.cycle.state
+                states[:, 0] += local.cycle.next_state - local.cycle.state
             if k < self.moves:
                 settings[:, 1 + k * count : 1 + (k + 1) * count] = np.diag(self.scale)
-            states, outputs = local.push(states, settings)
+            states, outputs = local.jacobian_product(states, settings)
             free.append(local.cycle.outputs + outputs[:, 0])
             response.append(outputs[:, 1:])
         return Prediction(np.array(free), np.array(response))

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_rc.control.lab_queue import SampleQueue
 from pyomo_rc.control.limits import LimitHistory
 from pyomo_rc.control.oscillation import Oscillation
-from pyomo_rc.control.samples import SampleQueue
 from pyomo_rc.control.sensors import SensorHistory
 from pyomo_rc.control.supervisor import Progress
-from pyomo_rc.estimation.state import EstimatorState
+from pyomo_rc.estimation.estimator_state import EstimatorState
 from pyomo_rc.modeling.schedules import Schedule
 
 

@@ -9,7 +9,7 @@ from pyomo_rc.control.cost import Target
 from pyomo_rc.control.limits import OutputLimits
 from pyomo_rc.control.moves import Planner
 from pyomo_rc.dynamics.cycle import Cycle
-from pyomo_rc.dynamics.linear import multipliers, steady_response
+from pyomo_rc.dynamics.monodromy import multipliers, steady_response
 from pyomo_rc.dynamics.shooting import newton
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.points import Relinearizer
@@ -104,7 +104,7 @@ class SteadySearch:
         try:
             if (cycle := self._steady(inputs)) is None:
                 return None
-            local = self._relinearizer.linearized(cycle).local
+            local = self._relinearizer.linearized(cycle).linearization
             gains = steady_response(local)[1][
                 :, np.searchsorted(local.entries, self._planner.moved)
             ]
@@ -120,7 +120,9 @@ class SteadySearch:
         noise = self._relinearizer.augmented.assumed.noise
         if not self._limits.allow(self._near.outputs + self._bias, noise):
             return False
-        return bool(abs(multipliers(self._relinearizer.linearized(self._near).local)[0]) < 1)
+        return bool(
+            abs(multipliers(self._relinearizer.linearized(self._near).linearization)[0]) < 1
+        )
 
     def descend(self, inputs: np.ndarray, enough: float) -> np.ndarray | None:
         """Inputs that miss by less than `enough`, by Levenberg-Marquardt steps from `inputs`."""

@@ -6,7 +6,7 @@ They are not options: users describe their plant, and these say how the controll
 
 from dataclasses import dataclass
 
-from pyomo_rc.estimation.tuning import EstimatorTuning
+from pyomo_rc.estimation.constants import EstimatorTuning
 
 
 @dataclass(frozen=True, kw_only=True)

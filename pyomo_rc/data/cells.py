@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_rc.data.columns import TIMES, Column, Names
 from pyomo_rc.data.files import Percent, Row
-from pyomo_rc.data.options import MOST_CYCLES, Reading, listed
 from pyomo_rc.data.parsing import FAULTS, Numbers, is_number, text_of
 from pyomo_rc.data.timestamps import is_compact
+from pyomo_rc.data.user_hints import MOST_CYCLES, Reading, listed
 from pyomo_rc.errors import DataError, listing, warn
 
 MOST_VALUES = 20_000_000

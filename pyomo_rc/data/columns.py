@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc.data.files import Row
-from pyomo_rc.data.options import Reading, listed
 from pyomo_rc.data.parsing import Headers, text_of
+from pyomo_rc.data.user_hints import Reading, listed
 from pyomo_rc.dynamics.results import Run, as_data
 from pyomo_rc.errors import DataError, listing, warn
 from pyomo_rc.modeling.system import System

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.data.options import MOST_CYCLES
 from pyomo_rc.data.signals import FAST, IN_STEP, Signal
+from pyomo_rc.data.user_hints import MOST_CYCLES
 from pyomo_rc.errors import DataError, listing, warn
 
 _BRIEF = 0.25

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_rc.data.counter import Counted, count_cycles
 from pyomo_rc.data.interpolation import Held, is_polled
-from pyomo_rc.data.options import MOST_CYCLES
 from pyomo_rc.data.signals import IN_STEP, Signals
+from pyomo_rc.data.user_hints import MOST_CYCLES
 from pyomo_rc.errors import DataError, listing, warn
 from pyomo_rc.modeling.system import System
 

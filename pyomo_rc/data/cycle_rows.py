@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.data.options import MOST_CYCLES
 from pyomo_rc.data.signals import IN_STEP, Signals
+from pyomo_rc.data.user_hints import MOST_CYCLES
 from pyomo_rc.errors import DataError
 from pyomo_rc.modeling.system import System
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import plotting
-from pyomo_rc.data.options import Reading
-from pyomo_rc.data.records import USED, Record, record_of
-from pyomo_rc.data.samples import read_signals
+from pyomo_rc.data.reader import USED, Record, record_of
 from pyomo_rc.data.signals import Signals
+from pyomo_rc.data.sources import read_signals
+from pyomo_rc.data.user_hints import Reading
 from pyomo_rc.errors import DataError, listing
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.modeling.system import System

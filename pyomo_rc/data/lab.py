@@ -14,13 +14,13 @@ import numpy as np
 from scipy import integrate
 
 from pyomo_rc.data.cells import MOST_VALUES
-from pyomo_rc.data.clock import in_model_time
 from pyomo_rc.data.columns import VOLUME, Names
 from pyomo_rc.data.files import Row
-from pyomo_rc.data.options import Reading, listed
 from pyomo_rc.data.parsing import Headers, Numbers, is_number, text_of
 from pyomo_rc.data.signals import Signal
+from pyomo_rc.data.time_column import in_model_time
 from pyomo_rc.data.units import converted
+from pyomo_rc.data.user_hints import Reading, listed
 from pyomo_rc.errors import DataError, listing
 from pyomo_rc.modeling.system import System
 

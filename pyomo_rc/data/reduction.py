@@ -10,7 +10,7 @@ from pyomo_rc.data.interpolation import Interpolated
 from pyomo_rc.data.signals import FAST, IN_STEP, SAME, Signal, Signals
 from pyomo_rc.errors import DataError, warn
 from pyomo_rc.modeling.declarations import Duration, Integral, Mean, Peak, Ratio, Sampled
-from pyomo_rc.modeling.readout import Resolved
+from pyomo_rc.modeling.reading.readout import Resolved
 from pyomo_rc.modeling.system import System
 
 _STEADY_RATIO = 0.02

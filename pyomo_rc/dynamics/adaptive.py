@@ -13,7 +13,7 @@ from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError, ModelError
 from pyomo_rc.kernel.graph import Op
 from pyomo_rc.kernel.phase import Elements
-from pyomo_rc.modeling.equations import Equations
+from pyomo_rc.modeling.compiling.equations import Equations
 
 _OTHER_NAMES = {"MAX": "FMAX", "MIN": "FMIN", "ABS": "FABS", "IF": "IF_ELSE_ZERO"}
 
@@ -45,9 +45,9 @@ class AdaptiveCycle:
 
     def __init__(self, model: CycleMap, tolerance: float) -> None:
         for phase in model.system.phases:
-            if len(phase.ties):
+            if len(phase.index_2_constraints):
                 raise ModelError(
-                    f"Adaptive integration needs index 1, but {phase.equations[phase.ties[0]]} "
+                    f"Adaptive integration needs index 1, but {phase.equations[phase.index_2_constraints[0]]} "
                     "ties states together. Use collocation for this plant."
                 )
         self._model, self._tolerance = model, tolerance
@@ -60,7 +60,7 @@ class AdaptiveCycle:
             guide = self._model(state, vector) if near is None else near
             extended = self._model.system.extended(vector)
             for stepper, earlier in zip(self._model.steppers, guide.phases, strict=True):
-                start = phases[-1].following if phases else state
+                start = phases[-1].next_state if phases else state
                 solve = functools.partial(self._solve, stepper, earlier)
                 if (search := self._model.searches.get(stepper.number)) is not None:
                     phases.append(search.run(start, extended, earlier, solve=solve))

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pyomo_rc.dynamics.factors import Factors, SingularError
 from pyomo_rc.kernel.function import Function
-from pyomo_rc.modeling.matching import blocks
+from pyomo_rc.modeling.compiling.decomposition import blocks
 
 _HOLDS = 1e-9
 """An equation holds if its residual is this share of its terms."""

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import progress
+from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics import domain
 from pyomo_rc.dynamics.levels import LevelSearch
-from pyomo_rc.dynamics.states import Magnitudes
+from pyomo_rc.dynamics.states import NominalValues
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError, EndlessPhaseError
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Op, Term, fold
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.modeling.readout import Algebra, Readout
+from pyomo_rc.modeling.reading.readout import Algebra, Readout
 from pyomo_rc.modeling.system import System
 
 
@@ -49,8 +50,8 @@ class Cycle:
     outputs: np.ndarray
 
     @property
-    def following(self) -> np.ndarray:
-        return self.phases[-1].following
+    def next_state(self) -> np.ndarray:
+        return self.phases[-1].next_state
 
     @property
     def signals(self) -> np.ndarray:
@@ -70,7 +71,7 @@ class CycleMap:
         self.steppers = [Stepper(system, k) for k in range(len(system.phases))]
         self.size = len(system.state_names)
         self.lock = system.lock
-        self.magnitudes = Magnitudes(system.state_names)
+        self.magnitudes = NominalValues(system.state_names)
         endings = system.declared.endings
         self.searches = {own.phase: LevelSearch(self.steppers[own.phase]) for own in endings}
         """By the number of each phase that ends by itself."""
@@ -91,13 +92,13 @@ class CycleMap:
         with self.lock, np.errstate(all="ignore"):
             try:
                 for k, stepper in enumerate(self.steppers):
-                    start = phases[-1].following if phases else state
+                    start = phases[-1].next_state if phases else state
                     nearby = near.phases[k] if near else None
                     phases.append(self.searches.get(k, stepper).run(start, extended, nearby, trial))
                 return self.finish(state, vector, phases)
             except BreakdownError as error:
                 if error.element is not None and not trial:
-                    before = near if near and np.array_equal(near.following, state) else None
+                    before = near if near and np.array_equal(near.next_state, state) else None
                     error.astray = self._first_astray(error, phases, before)
                 raise
 
@@ -141,7 +142,7 @@ class CycleMap:
         return self.magnitudes(self.sizes(cycle))
 
     def sizes(self, cycle: Cycle) -> np.ndarray:
-        sizes = np.maximum(np.abs(cycle.state), np.abs(cycle.following))
+        sizes = np.maximum(np.abs(cycle.state), np.abs(cycle.next_state))
         return np.maximum(sizes, cycle.phases[0].sizes[: self.size])
 
     def outputs_of(self, signals: np.ndarray) -> np.ndarray:
@@ -171,9 +172,10 @@ class CycleMap:
         ]
 
 
+_CYCLE_MAP = CacheKey[CycleMap]()
+
+
 def cycle_map(process: Process) -> CycleMap:
     system = system_of(process)
     with system.lock:
-        if "cycle map" not in system.cache:
-            system.cache["cycle map"] = CycleMap(system)
-        return system.cache["cycle map"]
+        return system.cache.get(_CYCLE_MAP, lambda: CycleMap(system))

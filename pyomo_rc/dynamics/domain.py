@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.kernel.function import incidence
 from pyomo_rc.kernel.library import Status
 from pyomo_rc.kernel.phase import ElementError, Elements
-from pyomo_rc.modeling.equations import Equations
+from pyomo_rc.modeling.compiling.equations import Equations
 from pyomo_rc.modeling.names import families, kin
 from pyomo_rc.modeling.polynomials import interpolation
 
@@ -29,13 +30,18 @@ _FORGOTTEN = 1e-6
 """A variable that has died out still has this share of its initial value as its size."""
 
 
+_KINDS = CacheKey[list[str]]()
+
+
 def _kinds(phase: Equations) -> list[str]:
     """For each unknown, what it has in common with its like in other units and phases."""
-    if "kinds" not in phase.cache:
+
+    def find() -> list[str]:
         groups = families([track.name for track in phase.unknowns])
         kinds = {k: kin(name) for name, (entries, _) in groups.items() for k in entries}
-        phase.cache["kinds"] = [kinds[k] for k in range(len(kinds))]
-    return phase.cache["kinds"]
+        return [kinds[k] for k in range(len(kinds))]
+
+    return phase.cache.get(_KINDS, find)
 
 
 def sizes_over_cycle(steppers: Sequence[Stepper], sizes: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from pyomo_rc.dynamics.consistent import BlockSolver
 from pyomo_rc.errors import ModelError, listing, warn
 from pyomo_rc.kernel.function import Function
-from pyomo_rc.modeling.equations import Equations
-from pyomo_rc.modeling.tracks import Track
+from pyomo_rc.modeling.compiling.equations import Equations
+from pyomo_rc.modeling.reading.tracks import Track
 
 _SAME_VALUE = 1e-4
 """An initial value that was rounded to this share still counts as consistent."""
@@ -104,7 +104,7 @@ class InitialValues:
         phase = self._phase
         conditions = phase.start.conditions
         # An initial condition overrules a value, and the holdups of IDAES have mere defaults.
-        if not len(phase.ties) or phase.start.names or phase.has_blocks:
+        if not len(phase.index_2_constraints) or phase.start.names or phase.has_blocks:
             return
         lost = [
             k
@@ -116,7 +116,7 @@ class InitialValues:
         if lost:
             taken = describe_values([phase.states[k] for k in lost], values[lost])
             warn(
-                f"The initial values of tied states contradict {phase.equations[phase.ties[0]]}, "
+                f"The initial values of tied states contradict {phase.equations[phase.index_2_constraints[0]]}, "
                 f"so the run starts from {taken}. Leave out the initial value of the state that "
                 "should follow."
             )

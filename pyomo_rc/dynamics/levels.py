@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.crossings import Crossing, LevelCurves
 from pyomo_rc.dynamics.returns import Returns
 from pyomo_rc.dynamics.scanning import FARTHEST, Window, windows
@@ -19,7 +20,7 @@ from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper, Stop
 from pyomo_rc.errors import BreakdownError, EndlessPhaseError
 from pyomo_rc.kernel.function import Function, depends_on
 from pyomo_rc.kernel.phase import Elements
-from pyomo_rc.modeling.structure import oscillating_state
+from pyomo_rc.modeling.compiling.structure import oscillating_state
 
 Solve = Callable[[np.ndarray, np.ndarray, PhaseSolution | None, bool], Elements]
 """As `Stepper.solve`."""
@@ -53,6 +54,9 @@ class _Start:
     trial: bool
 
 
+_LEVELS = CacheKey[tuple[Function, bool]]()
+
+
 class LevelSearch:
     """Runs a phase that has an `Ending`. `names` say what each of its levels means."""
 
@@ -66,16 +70,18 @@ class LevelSearch:
             f"the peak of {phase.states[oscillating_state(phase)].name}"
         ]
         self._instant = stepper.on(np.array([0.0, 1.0]))
-        if "levels" not in phase.cache:
+
+        def compile_levels() -> tuple[Function, bool]:
             conditions = phase.levels[: len(self.names)]
             others = phase.slope + phase.w[stepper.states :]
-            phase.cache["levels"] = (
+            return (
                 Function(
                     phase.graph, [phase.w, phase.v, phase.slope], [*conditions, phase.longest]
                 ),
                 not depends_on(phase.graph, conditions, others).any(),
             )
-        self._levels, self._of_states_alone = phase.cache["levels"]
+
+        self._levels, self._of_states_alone = phase.cache.get(_LEVELS, compile_levels)
 
     def run(
         self,

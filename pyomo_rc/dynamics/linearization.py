@@ -77,7 +77,7 @@ class _LinearizedPhase:
         at_start = self._start @ np.concatenate([state, first])
         return self._carry @ np.concatenate([end, last]), [at_start, signals], values
 
-    def push(
+    def jacobian_product(
         self, state: np.ndarray, vector: np.ndarray, defects: np.ndarray | None
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         return self._sweep(state, vector, defects, False)[:2]
@@ -85,7 +85,7 @@ class _LinearizedPhase:
     def along(
         self, state: np.ndarray, vector: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray], Changes]:
-        """Like `push`, with the changes of all variables too."""
+        """Like `jacobian_product`, with the changes of all variables too."""
         following, signals, values = self._sweep(state, vector, None, True)
         stepper, settings = self._stepper, vector[self._stepper.schedule]
         jacobian = stepper.derived.jacobian()
@@ -102,11 +102,11 @@ class _LinearizedPhase:
         return following, signals, Changes(table, settings)
 
 
-def sweepable(model: CycleMap, cycle: Cycle) -> "Linearization":
+def state_linearization(model: CycleMap, cycle: Cycle) -> "Linearization":
     """By the state alone. It keeps its elements' factors, and a matrix too if that is small."""
     local = Linearization(model, cycle, NO_ENTRIES, whole=False)
     if local.size <= DENSE_STATES:
-        local.form()
+        local.form_matrix()
     return local
 
 
@@ -133,17 +133,17 @@ class Linearization:
         self.cache: dict[str, Any] = {}
         """What linear solves have found out about it, on its `scale`."""
         if whole and self.size <= DENSE_STATES:
-            self.form()
+            self.form_matrix()
             self._phases = []
 
-    def form(self) -> None:
+    def form_matrix(self) -> None:
         """Make the whole `matrix`."""
         if self.matrix is None:
             count = self.size + len(self.entries)
             starts = range(0, count, count if self.size <= DENSE_STATES else _COLUMNS)
             parts = (np.eye(count, min(starts.step, count - k), -k) for k in starts)
             self.matrix = np.hstack(
-                [np.vstack(self.push(*np.split(p, [self.size]))) for p in parts]
+                [np.vstack(self.jacobian_product(*np.split(p, [self.size]))) for p in parts]
             )
 
     def rescaled(self, scale: np.ndarray) -> "Linearization":
@@ -160,7 +160,7 @@ class Linearization:
         columns = defects[0].shape[2]
         return self._sweep(np.zeros((self.size, columns)), 0.0, defects)
 
-    def push(
+    def jacobian_product(
         self, state: np.ndarray, settings: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Changes of the next state and of the outputs, for columns of changes."""
@@ -172,7 +172,7 @@ class Linearization:
         if not (state.any() or settings.any()):
             return np.zeros(state.shape), np.zeros((len(self.cycle.outputs), *state.shape[1:]))
         if state.ndim == 1:
-            following, outputs = self.push(state[:, None], settings[:, None])
+            following, outputs = self.jacobian_product(state[:, None], settings[:, None])
             return following[:, 0], outputs[:, 0]
         return self._sweep(state, settings, [None] * len(self._phases))
 
@@ -184,13 +184,13 @@ class Linearization:
     def with_signals(
         self, state: np.ndarray, settings: Any, defects: Sequence[np.ndarray | None] = ()
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Like `push`, with the changes of the signals too. It must not have been made `whole`."""
+        """Like `jacobian_product`, with the changes of the signals too. It must not have been made `whole`."""
         defects = defects or [None] * len(self._phases)
         vector = np.zeros((self._extended, state.shape[1]))
         vector[self.entries] = settings
         signals = []
         for phase, defect in zip(self._phases, defects, strict=True):
-            state, sampled = phase.push(state, vector, defect)
+            state, sampled = phase.jacobian_product(state, vector, defect)
             signals += sampled
         stacked = np.vstack(signals)
         outputs = self._outputs @ (self._readings @ stacked)
@@ -213,6 +213,8 @@ class Linearization:
             signals += sampled
         return phases, self._readings @ np.vstack(signals)
 
-    def forcing(self) -> tuple[np.ndarray, np.ndarray]:
+    def settings_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by the entries alone."""
-        return self.push(np.zeros((self.size, len(self.entries))), np.eye(len(self.entries)))
+        return self.jacobian_product(
+            np.zeros((self.size, len(self.entries))), np.eye(len(self.entries))
+        )

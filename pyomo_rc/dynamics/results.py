@@ -14,8 +14,8 @@ from pyomo_rc.modeling.layout import Layout, named, numbers
 from pyomo_rc.modeling.names import families, select, select_states
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.system import System
-from pyomo_rc.reports.results import result_contents
-from pyomo_rc.reports.writing import warn_if_named_like_a_table_or_page, write_report
+from pyomo_rc.reports.contents import result_contents
+from pyomo_rc.reports.export import warn_if_named_like_a_table_or_page, write_report
 
 
 def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:

@@ -8,9 +8,15 @@ is slow (pseudo-transient continuation; Kelley and Keyes 1998). Newton's method 
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.linear import Resolvent, multipliers
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
-from pyomo_rc.dynamics.shooting import converge_traces, gap_of, newton, size_of, try_cycle
+from pyomo_rc.dynamics.monodromy import PeriodicSolver, multipliers
+from pyomo_rc.dynamics.shooting import (
+    converge_traces,
+    newton,
+    periodicity_gap,
+    scaled_norm,
+    try_cycle,
+)
 from pyomo_rc.errors import ConvergenceError
 
 _MOST_STEPS = 300
@@ -49,9 +55,9 @@ def settle(model: CycleMap, state: np.ndarray, vector: np.ndarray) -> Cycle:
     """Raises a `ConvergenceError` if the plant settles on no steady state."""
     cycle, stride, random = model(state, vector), 1.0, np.random.default_rng(0)
     for _ in range(_MOST_STEPS):
-        local, gap = Linearization(model, cycle, NO_ENTRIES), gap_of(cycle)
+        local, gap = Linearization(model, cycle, NO_ENTRIES), periodicity_gap(cycle)
         growth = float(abs(multipliers(local)[0])) - 1
-        distance = size_of(Resolvent(local)(gap), local.scale)
+        distance = scaled_norm(PeriodicSolver(local)(gap), local.scale)
         if growth < _NEUTRAL and distance < _NEAR:
             found = newton(model, cycle)
             if found is not None and _largest_multiplier(model, found) < 1 + _NEUTRAL:
@@ -62,14 +68,19 @@ def settle(model: CycleMap, state: np.ndarray, vector: np.ndarray) -> Cycle:
         stride = min(stride, _GROWTH_PER_STEP / growth) if growth > 0 else stride
         if stride <= _PLAIN_CYCLES:
             for _ in range(_PLAIN_CYCLES):
-                cycle = model(cycle.following, vector, cycle)
+                cycle = model(cycle.next_state, vector, cycle)
             stride = 2.0 * _PLAIN_CYCLES
             continue
-        step = Resolvent(local, 1 / stride)(gap)
+        step = PeriodicSolver(local, 1 / stride)(gap)
         trial = try_cycle(model, cycle.state + step, cycle)
-        missed = np.inf if trial is None else size_of(gap_of(trial) - step / stride, local.scale)
+        missed = (
+            np.inf
+            if trial is None
+            else scaled_norm(periodicity_gap(trial) - step / stride, local.scale)
+        )
         allowed = max(
-            _NONLINEAR * size_of(step / stride, local.scale), _LINEAR * size_of(gap, local.scale)
+            _NONLINEAR * scaled_norm(step / stride, local.scale),
+            _LINEAR * scaled_norm(gap, local.scale),
         )
         if trial is not None and missed <= allowed:
             cycle, stride = trial, 2 * stride

@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.domain import pole_between
-from pyomo_rc.dynamics.linear import Guide, Resolvent, multipliers
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
+from pyomo_rc.dynamics.monodromy import PeriodicSolver, Preconditioner, multipliers
 from pyomo_rc.errors import BreakdownError, ConvergenceError, listing
 
 _log = logging.getLogger(__name__)
@@ -35,12 +35,12 @@ _VANISHING = 1e-6
 """A trace that a step would cut to this share is on its way to 0, where it has no scale."""
 
 
-def size_of(change: np.ndarray, scale: np.ndarray) -> float:
+def scaled_norm(change: np.ndarray, scale: np.ndarray) -> float:
     return float(np.abs(change / scale).max())
 
 
-def gap_of(cycle: Cycle) -> np.ndarray:
-    return cycle.following - cycle.state
+def periodicity_gap(cycle: Cycle) -> np.ndarray:
+    return cycle.next_state - cycle.state
 
 
 def try_cycle(model: CycleMap, state: np.ndarray, near: Cycle, trial: bool = True) -> Cycle | None:
@@ -56,7 +56,7 @@ def shoot(
     vector: np.ndarray,
     near: Cycle | None = None,
     tolerance: float = TOLERANCE,
-    guide: Guide | None = None,
+    guide: Preconditioner | None = None,
 ) -> Cycle:
     """The steady cycle nearest to `state` if Newton finds one, else the one the plant runs into."""
     first = model(state, vector, near)
@@ -80,7 +80,7 @@ def _follow_oscillation(model: CycleMap, cycle: Cycle) -> Cycle:
     Newton's method and implicit steps are both drawn to the equilibrium there."""
     for count in _OSCILLATIONS:
         for _ in range(count):
-            cycle = model(cycle.following, cycle.vector, cycle)
+            cycle = model(cycle.next_state, cycle.vector, cycle)
         if (found := newton(model, cycle, _NEARBY_STEPS * 2)) is not None:
             return found
     raise ConvergenceError(
@@ -102,14 +102,16 @@ def _growth(model: CycleMap, cycle: Cycle) -> float:
 def _very_unstable(model: CycleMap, cycle: Cycle, growth: float) -> Cycle | None:
     """Full Newton steps for as long as they narrow the gap. None if the cycle is not the cause."""
     for _ in range(_NEARBY_STEPS):
-        step = Resolvent(Linearization(model, cycle, NO_ENTRIES))(gap_of(cycle))
+        step = PeriodicSolver(Linearization(model, cycle, NO_ENTRIES))(periodicity_gap(cycle))
         trial, scale = try_cycle(model, cycle.state + step, cycle), model.scale(cycle)
-        if trial is None or not size_of(gap_of(trial), scale) < size_of(gap_of(cycle), scale):
+        if trial is None or not scaled_norm(periodicity_gap(trial), scale) < scaled_norm(
+            periodicity_gap(cycle), scale
+        ):
             break
         cycle = trial
-    if size_of(gap_of(cycle), model.scale(cycle)) < _MOST_GAP:
+    if scaled_norm(periodicity_gap(cycle), model.scale(cycle)) < _MOST_GAP:
         return cycle
-    if size_of(step, model.scale(cycle)) > TOLERANCE:
+    if scaled_norm(step, model.scale(cycle)) > TOLERANCE:
         return None  # an ignition, say, far from any steady state
     raise ConvergenceError(
         f"The cycle is too unstable to be solved: it magnifies an upset {growth:.1e} times, so "
@@ -119,7 +121,7 @@ def _very_unstable(model: CycleMap, cycle: Cycle, growth: float) -> Cycle | None
 
 
 def shoot_nearby(
-    model: CycleMap, near: Cycle, change: np.ndarray, vector: np.ndarray, solve: Resolvent
+    model: CycleMap, near: Cycle, change: np.ndarray, vector: np.ndarray, solve: PeriodicSolver
 ) -> Cycle | None:
     """The steady cycle at other settings, from a predicted `change` of the state; None if too far.
 
@@ -128,16 +130,16 @@ def shoot_nearby(
     scale = model.scale(near)
     try:
         cycle = model(_within_bounds(model, near, near.state + change, scale), vector, near)
-        states, steps = [cycle.state], [solve(gap_of(cycle), _ROUGH)]
-        while (size := size_of(steps[-1], scale)) > TOLERANCE:
+        states, steps = [cycle.state], [solve(periodicity_gap(cycle), _ROUGH)]
+        while (size := scaled_norm(steps[-1], scale)) > TOLERANCE:
             turns = np.diff(steps, axis=0)
             mixing = np.linalg.lstsq((turns / scale).T, steps[-1] / scale)[0]
             state = states[-1] + steps[-1] - mixing @ (np.diff(states, axis=0) + turns)
             trial = try_cycle(model, _within_bounds(model, cycle, state, scale), cycle)
-            step = steps[-1] if trial is None else solve(gap_of(trial), _ROUGH)
-            if trial is not None and size_of(step, scale) < size:
+            step = steps[-1] if trial is None else solve(periodicity_gap(trial), _ROUGH)
+            if trial is not None and scaled_norm(step, scale) < size:
                 cycle = trial
-            if size_of(step, scale) > _CONTRACTION * size:
+            if scaled_norm(step, scale) > _CONTRACTION * size:
                 if (found := newton(model, cycle, _NEARBY_STEPS)) is None:
                     return None
                 return converge_traces(model, found)
@@ -154,7 +156,7 @@ def _within_bounds(
     if model.linear:
         return state
     lower, upper = model.steppers[0].phase.bounds[:, : model.size]
-    ends = np.array([cycle.state, cycle.following])
+    ends = np.array([cycle.state, cycle.next_state])
     passed = np.abs(ends - np.clip(ends, lower, upper)).max(axis=0)
     slack = np.maximum(2 * passed, _OVERSHOOT * scale * (passed > 0))
     # Stop short of the bound itself, where a root or a logarithm has no slope.
@@ -173,15 +175,19 @@ def converge_traces(model: CycleMap, cycle: Cycle) -> Cycle:
             break
         if local is None or not model.linear:
             local = Linearization(model, cycle, NO_ENTRIES)
-        solve = Resolvent(local.rescaled(scale))
-        step = solve(gap_of(cycle))
+        solve = PeriodicSolver(local.rescaled(scale))
+        step = solve(periodicity_gap(cycle))
         vanishes = np.abs(cycle.state + step) < _VANISHING * np.abs(cycle.state)
         scale = np.where(vanishes, model.scale(cycle), np.maximum(scale, np.abs(step)))
-        if (size := size_of(step, scale)) < _TRACE_TOLERANCE:
+        if (size := scaled_norm(step, scale)) < _TRACE_TOLERANCE:
             break
         for damping in 0.5 ** np.arange(12):
             trial = try_cycle(model, cycle.state + damping * step, cycle)
-            if trial and size_of(solve(gap_of(trial), _ROUGH), scale) < (1 - damping / 4) * size:
+            if (
+                trial
+                and scaled_norm(solve(periodicity_gap(trial), _ROUGH), scale)
+                < (1 - damping / 4) * size
+            ):
                 cycle = trial
                 break
         else:
@@ -194,51 +200,51 @@ def newton(
     cycle: Cycle,
     steps: int = 40,
     tolerance: float = TOLERANCE,
-    guide: Guide | None = None,
+    guide: Preconditioner | None = None,
     near_side: bool = False,
 ) -> Cycle | None:
     """Steps are judged by the next Newton step, since a slow plant's gap hides its error. With
     `near_side`, none leaps a pole."""
     for _ in range(steps):
         local = Linearization(model, cycle, NO_ENTRIES)
-        solve = Resolvent(local, guide=guide)
-        step = solve(gap_of(cycle), tolerance if model.linear else _FORCING)
+        solve = PeriodicSolver(local, guide=guide)
+        step = solve(periodicity_gap(cycle), tolerance if model.linear else _FORCING)
         if local.matrix is not None:  # if it took a matrix, that preconditions the later steps
             guide = solve
         scale = np.maximum(local.scale, np.abs(cycle.state + step))
-        size = size_of(step, scale)
+        size = scaled_norm(step, scale)
         for damping in 0.5 ** np.arange(8):
             if size < tolerance:
-                return cycle if size_of(gap_of(cycle), scale) < tolerance else None
+                return cycle if scaled_norm(periodicity_gap(cycle), scale) < tolerance else None
             state = _within_bounds(model, cycle, cycle.state + damping * step, local.scale)
             trial = try_cycle(model, state, cycle)
             if trial is None or (near_side and _leaps_pole(model, cycle, trial)):
                 continue
             scale = np.maximum(local.scale, model.scale(trial))
-            following = solve(gap_of(trial), _ROUGH)
-            if size_of(following, scale) < (1 - damping / 4) * size_of(step, scale):
+            following = solve(periodicity_gap(trial), _ROUGH)
+            if scaled_norm(following, scale) < (1 - damping / 4) * scaled_norm(step, scale):
                 break
         else:
-            at_rounding = size < 1e-5 and size_of(gap_of(cycle), scale) < 1e-11
+            at_rounding = size < 1e-5 and scaled_norm(periodicity_gap(cycle), scale) < 1e-11
             return cycle if at_rounding else None
-        cycle, last = trial, size_of(step, scale)
+        cycle, last = trial, scaled_norm(step, scale)
         # Near the solution the old Jacobian does as well as a new one, for far less.
-        while (size := size_of(following, model.scale(cycle))) < 0.03 * last:
+        while (size := scaled_norm(following, model.scale(cycle))) < 0.03 * last:
             if size < tolerance:
-                if size_of(gap_of(cycle), model.scale(cycle)) < tolerance:
+                if scaled_norm(periodicity_gap(cycle), model.scale(cycle)) < tolerance:
                     return cycle
                 break  # on the scales of an empty plant, the Jacobian may have looked singular
             trial = try_cycle(model, cycle.state + following, cycle)
             if trial is None or (near_side and _leaps_pole(model, cycle, trial)):
                 break
-            cycle, last, following = trial, size, solve(gap_of(trial), _ROUGH)
+            cycle, last, following = trial, size, solve(periodicity_gap(trial), _ROUGH)
     return None
 
 
 def _cycled(model: CycleMap, cycle: Cycle) -> Cycle | None:
     later: Cycle | None = cycle
     for _ in range(int(_WORTHWHILE)):
-        later = later and try_cycle(model, later.following, later, trial=False)
+        later = later and try_cycle(model, later.next_state, later, trial=False)
     return later
 
 
@@ -248,13 +254,13 @@ def _follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
     for _ in range(150):
         local = Linearization(model, cycle, NO_ENTRIES)
         while True:
-            step = Resolvent(local, 1 / stride)(gap_of(cycle))
+            step = PeriodicSolver(local, 1 / stride)(periodicity_gap(cycle))
             trial = try_cycle(model, cycle.state + step, cycle)
             miss = np.inf
             if trial is not None:
-                unforeseen = gap_of(trial) - step / stride
-                miss = size_of(unforeseen, local.scale) / max(
-                    size_of(gap_of(cycle), local.scale), 1e-300
+                unforeseen = periodicity_gap(trial) - step / stride
+                miss = scaled_norm(unforeseen, local.scale) / max(
+                    scaled_norm(periodicity_gap(cycle), local.scale), 1e-300
                 )
             if trial is not None and miss < 0.5:
                 cycle, stride = trial, stride * (4 if miss < 0.1 else 1.5)
@@ -267,7 +273,7 @@ def _follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
                 )
                 break
             if stride < 0.2:
-                cycle, stride = model(cycle.following, cycle.vector, cycle), 1.0
+                cycle, stride = model(cycle.next_state, cycle.vector, cycle), 1.0
                 break
         if stride > 1e4:
             drifts += 1
@@ -276,9 +282,11 @@ def _follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
                 return found
             if stride > 1e7:
                 break
-        elif size_of(gap_of(cycle), local.scale) < 1e-7 and (found := newton(model, cycle)):
+        elif scaled_norm(periodicity_gap(cycle), local.scale) < 1e-7 and (
+            found := newton(model, cycle)
+        ):
             return found
-    gap = np.abs(gap_of(cycle)) / model.scale(cycle)
+    gap = np.abs(periodicity_gap(cycle)) / model.scale(cycle)
     worst = [model.system.state_names[k] for k in np.argsort(-gap)[:3] if gap[k] > 0.01 * gap.max()]
     if stride > 1e7:
         raise BreakdownError(

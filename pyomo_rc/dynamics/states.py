@@ -14,7 +14,7 @@ _FLOOR = 1e-5
 """Without a floor, rounding noise in an empty column would never look converged."""
 
 
-class Magnitudes:
+class NominalValues:
     """The size against which a change in each variable counts: the largest in its family."""
 
     def __init__(self, names: Sequence[str]) -> None:

@@ -8,23 +8,24 @@ import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from pyomo_rc.dynamics import branches
+from pyomo_rc.cache import CacheKey
+from pyomo_rc.dynamics import root_tracking
 from pyomo_rc.dynamics.consistent import BlockSolver
 from pyomo_rc.dynamics.initial import InitialValues, describe_values
-from pyomo_rc.dynamics.states import Magnitudes
+from pyomo_rc.dynamics.states import NominalValues
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.kernel.function import Function, incidence
 from pyomo_rc.kernel.graph import Op
 from pyomo_rc.kernel.library import Status
 from pyomo_rc.kernel.matching import matching
 from pyomo_rc.kernel.phase import ElementError, Elements, FactorSet, PhaseEquations, PhaseKernel
+from pyomo_rc.modeling.compiling.structure import nonlinear_blocks
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.polynomials import interpolation
-from pyomo_rc.modeling.structure import nonlinear_blocks
 from pyomo_rc.modeling.system import System
 
 _SHORT_STEP = 100.0
@@ -62,7 +63,7 @@ class PhaseSolution:
     Attributes:
         signals: Flattened by sample and signal.
         sizes: (unknowns,), the largest absolute value of each.
-        following: The state that the next phase starts with.
+        next_state: The state that the next phase starts with.
         factors: From the linearization of this solution or of one near it, if there was one.
         stop: None if the duration was given.
     """
@@ -70,7 +71,7 @@ class PhaseSolution:
     elements: Elements
     signals: np.ndarray
     sizes: np.ndarray
-    following: np.ndarray
+    next_state: np.ndarray
     factors: FactorSet | None = None
     stop: Stop | None = None
 
@@ -78,6 +79,15 @@ class PhaseSolution:
     def values(self) -> np.ndarray:
         """(elements, points, unknowns)"""
         return self.elements.values
+
+
+T = TypeVar("T")
+_NOMINAL = CacheKey[NominalValues]()
+_INITIAL = CacheKey[InitialValues]()
+_KERNEL = CacheKey[PhaseKernel]()
+_ENDS = CacheKey[tuple[Function, Function, Function]]()
+_ORIGIN = CacheKey[root_tracking.Point | None]()
+_EULER = CacheKey[BlockSolver]()
 
 
 class Stepper:
@@ -96,15 +106,15 @@ class Stepper:
         self.phase = phase = system.phases[number]
         self._use(system.meshes[number], system.schedules[number])
         self.states, self.width = len(phase.states), len(phase.unknowns)
-        self.magnitudes: Magnitudes = self._shared(
-            "magnitudes", lambda: Magnitudes([track.name for track in phase.unknowns])
+        self.magnitudes: NominalValues = self._shared(
+            _NOMINAL, lambda: NominalValues([track.name for track in phase.unknowns])
         )
-        self.values: InitialValues = self._shared("initial", lambda: InitialValues(phase))
+        self.values: InitialValues = self._shared(_INITIAL, lambda: InitialValues(phase))
         self.initial = self.values.stated
-        self.kernel: PhaseKernel = self._shared(("kernel", self.mesh.points), self._compile)
-        self.at_start, self.carry, self.derived = self._shared("ends", self._compile_ends)
-        self._origin: branches.Point | None = self._shared(
-            ("origin", self.mesh.points), self._find_origin
+        self.kernel: PhaseKernel = self._shared(_KERNEL, self._compile, self.mesh.points)
+        self.at_start, self.carry, self.derived = self._shared(_ENDS, self._compile_ends)
+        self._origin: root_tracking.Point | None = self._shared(
+            _ORIGIN, self._find_origin, self.mesh.points
         )
 
     def _use(self, mesh: Mesh, schedule: np.ndarray) -> None:
@@ -120,12 +130,12 @@ class Stepper:
         other._use(Mesh(edges, self.mesh.points), self.schedule[[0] * (len(edges) - 1)])
         return other
 
-    def _shared(self, key: Any, make: Callable[[], Any]) -> Any:
+    def _shared(self, key: CacheKey[T], make: Callable[[], T], variant: int = 0) -> T:
         """What serves the same equations on any mesh."""
-        if key not in self.phase.cache:
-            with self.system.declared.lock:  # twins have locks of their own, but one graph
-                self.phase.cache[key] = make()
-        return self.phase.cache[key]
+        if self.phase.cache.has(key, variant):
+            return self.phase.cache.get(key, make, variant)
+        with self.system.declared.lock:  # twins have locks of their own, but one graph
+            return self.phase.cache.get(key, make, variant)
 
     def _compile(self) -> PhaseKernel:
         phase, magnitudes = self.phase, self.magnitudes
@@ -145,21 +155,21 @@ class Stepper:
         )
         return PhaseKernel(equations, self.mesh.slopes)
 
-    def _find_origin(self) -> branches.Point | None:
+    def _find_origin(self) -> root_tracking.Point | None:
         """The point at which the algebraic variables begin, and so choose their branch."""
         if not self.kernel.branches:
             return None
         vector, bounds = self.system.extended(self.system.settings.nominal), self.phase.bounds
-        guess = branches.Point(
+        guess = root_tracking.Point(
             self.first_values(vector), vector[self.schedule[0]], self.given[0, 0]
         )
         with np.errstate(all="ignore"):
-            origin = branches.consistent(self.kernel, guess)
+            origin = root_tracking.consistent(self.kernel, guess)
             if origin is None or np.any(origin.values != np.clip(origin.values, *bounds)):
                 values = self._euler_step(0, guess.as_element(self.kernel), guess.values)
                 origin = origin if values is None else replace(guess, values=values)
         if origin is not None:
-            branches.choose_branch(self.kernel, origin, bounds)
+            root_tracking.choose_branch(self.kernel, origin, bounds)
         return origin
 
     def _compile_ends(self) -> tuple[Function, Function, Function]:
@@ -184,7 +194,7 @@ class Stepper:
 
     def constant_element(self, values: np.ndarray, settings: np.ndarray) -> Elements:
         """One element that has these values (unknowns,) throughout."""
-        return branches.Point(values, settings, self.given[0, 0]).as_element(self.kernel)
+        return root_tracking.Point(values, settings, self.given[0, 0]).as_element(self.kernel)
 
     def run(
         self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None, trial: bool = False
@@ -208,7 +218,7 @@ class Stepper:
         elements = self.new_elements(vector[self.schedule])
         sizes = np.zeros(self.width) if near is None else near.sizes.copy()
         nearby, factors = (None, None) if near is None else (near.elements, near.factors)
-        known = self._origin if near is None else branches.point_of(near.elements, 0, 0)
+        known = self._origin if near is None else root_tracking.point_of(near.elements, 0, 0)
         first = checked = 0
         while True:
             try:
@@ -226,13 +236,13 @@ class Stepper:
             nearby = factors = None
 
     def _mend_jump(
-        self, elements: Elements, known: branches.Point | None, sizes: np.ndarray, first: int
+        self, elements: Elements, known: root_tracking.Point | None, sizes: np.ndarray, first: int
     ) -> int | None:
         """Find the next element, from `first` on, that has jumped to another branch. Solve it on
         the right one, and give its number."""
         if known is None or not self.kernel.branch_signs.any():
             return None
-        suspects = branches.possible_jumps(self.kernel, known, elements)
+        suspects = root_tracking.possible_jumps(self.kernel, known, elements)
         for k in suspects[suspects >= first].tolist():
             found = elements.values[k].copy()
             before = np.append(elements.starts[k], found[0, self.states :])
@@ -286,7 +296,7 @@ class Stepper:
             if succeeds(guess := self._euler_step(k, elements, before)):
                 return
             # The branch may end here. If there is another, the result will warn of it.
-            with branches.any_branch(self.kernel):
+            with root_tracking.any_branch(self.kernel):
                 if self._origin is not None and (succeeds(before) or succeeds(guess)):
                     return
         raise failure from None
@@ -296,9 +306,9 @@ class Stepper:
         if (known := self._origin) is None:
             return None
         if k:
-            known = branches.point_of(elements, k - 1, -1)
-        wanted = branches.Point(before, elements.settings[k], elements.given[k, 0])
-        found = branches.continued(self.kernel, known, wanted)
+            known = root_tracking.point_of(elements, k - 1, -1)
+        wanted = root_tracking.Point(before, elements.settings[k], elements.given[k, 0])
+        found = root_tracking.continued(self.kernel, known, wanted)
         return None if found is None else found.values
 
     def signals(self, elements: Elements) -> np.ndarray:
@@ -356,7 +366,7 @@ class Stepper:
             pattern = incidence(graph, residual, phase.w)
             return BlockSolver(function, pattern, matching(pattern), self.values.from_inlets)
 
-        return self._shared("euler", compiled)
+        return self._shared(_EULER, compiled)
 
     def _euler_step(self, k: int, elements: Elements, guess: np.ndarray) -> np.ndarray | None:
         """The values after a short implicit Euler step, found without trusting the guess."""

@@ -149,11 +149,13 @@ class AugmentedModel:
         """The changes of the next augmented state and of the reports, for columns of changes."""
         states, settings = columns[self.states], self.setting_changes(z, columns)
         if local.matrix is not None or not columns.size:
-            following, outputs = local.push(states, settings)
+            following, outputs = local.jacobian_product(states, settings)
         else:  # each column costs a sweep, and most of them are combinations of a few
             sizes = np.abs(settings).max(axis=1, keepdims=True)
             scaled = np.vstack([states / local.scale[:, None], settings / (sizes + (sizes == 0))])
             values, basis = np.linalg.eigh(scaled.T @ scaled)
             basis = basis[:, values >= _LOW_RANK * values[-1]]
-            following, outputs = (p @ basis.T for p in local.push(states @ basis, settings @ basis))
+            following, outputs = (
+                p @ basis.T for p in local.jacobian_product(states @ basis, settings @ basis)
+            )
         return self.advanced(columns, following, outputs), self.reported(columns, outputs)

@@ -17,11 +17,11 @@ from pyomo_rc.errors import ConvergenceError, ModelError
 from pyomo_rc.estimation import innovations
 from pyomo_rc.estimation.arrival import Arrival, leading_directions
 from pyomo_rc.estimation.augmented import AugmentedModel
+from pyomo_rc.estimation.estimator_state import EstimatorState, Search
 from pyomo_rc.estimation.hypotheses import HypothesisSearch
 from pyomo_rc.estimation.innovations import Innovations
 from pyomo_rc.estimation.points import Budget, LinearizationPoint, Relinearizer
 from pyomo_rc.estimation.regression import Observation
-from pyomo_rc.estimation.state import EstimatorState, Search
 from pyomo_rc.estimation.window import Fitter, NewestCycle, WindowFit
 
 _RUNAWAY = 100.0
@@ -83,7 +83,7 @@ class Estimator:
         self._spec, self._state, self._tuning = spec, state, spec.augmented.assumed.tuning
         self.augmented, self.assumed = spec.augmented, spec.augmented.assumed
         self.relinearizer = Relinearizer(
-            spec.augmented, state.frozen.local if state.frozen else None
+            spec.augmented, state.frozen.linearization if state.frozen else None
         )
         self._fitter = Fitter(self.relinearizer)
         self.hypotheses = HypothesisSearch(self.relinearizer, self._fitter, state)
@@ -132,7 +132,7 @@ class Estimator:
 
         With `drifting`, the drifts and upsets of the coming cycles count too.
         """
-        augmented, local, z = self.augmented, self.point.local, self.current
+        augmented, local, z = self.augmented, self.point.linearization, self.current
         fit = self.fit
         root = self._fitter.end_root(fit, self._own()) if fit.stages else fit.arrival.root
         root = root @ leading_directions(augmented, root, local.scale)
@@ -140,7 +140,7 @@ class Estimator:
         squares = []
         for _ in range(cycles):
             settings = augmented.setting_changes(z, columns)
-            following, outputs = local.push(columns[augmented.states], settings)
+            following, outputs = local.jacobian_product(columns[augmented.states], settings)
             squares.append((outputs + augmented.bias(columns)) ** 2)
             columns = augmented.advanced(columns, following, outputs)
         # Each coming cycle brings new changes, with the same response one cycle later.
@@ -234,7 +234,7 @@ class Estimator:
             self._marginalize(int(self._state.is_open))
             steady = shoot(self.augmented.model, kept.cycle.state, wanted, kept.cycle)
             self._state.frozen = self.fit.first_point = self.relinearizer.linearized(steady)
-            self.relinearizer.kept = self.fit.first_point.local
+            self.relinearizer.kept = self.fit.first_point.linearization
 
     def update(
         self, vector: np.ndarray, measured: np.ndarray, finished: bool, ages: np.ndarray | int = 0
@@ -367,7 +367,7 @@ class Estimator:
 
     def _recover(self) -> None:
         """The model cannot run from the estimate. Go back to a cycle that it has run."""
-        augmented, local, z = self.augmented, self.point.local, self.fit.newest.end
+        augmented, local, z = self.augmented, self.point.linearization, self.fit.newest.end
         if np.any(np.abs(local.cycle.state) > _RUNAWAY * self._spec.first.scale.max()):
             local = self._spec.first
         mean = augmented.standing(local.cycle.state, local.cycle.outputs)

@@ -12,9 +12,9 @@ import numpy as np
 
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.arrival import Arrival
+from pyomo_rc.estimation.estimator_state import EstimatorState, Hypothesis
 from pyomo_rc.estimation.points import LINEARIZATION, Relinearizer
 from pyomo_rc.estimation.regression import Observation
-from pyomo_rc.estimation.state import EstimatorState, Hypothesis
 from pyomo_rc.estimation.window import Fitter, WindowFit
 
 _OWN_STARTS = 2

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle
-from pyomo_rc.dynamics.linear import Resolvent
 from pyomo_rc.dynamics.linearization import Linearization
+from pyomo_rc.dynamics.monodromy import PeriodicSolver
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.augmented import AugmentedModel
 
@@ -39,7 +39,7 @@ class LinearizationPoint:
     """A solved cycle, and slopes from that cycle or from one near it."""
 
     cycle: Cycle
-    local: Linearization
+    linearization: Linearization
 
 
 class Relinearizer:
@@ -73,10 +73,10 @@ class Relinearizer:
         """From `cycle` to the one that starts at `state`, and ends with a state and outputs."""
         assumed, (following, outputs) = self.augmented.assumed, ends
         state_unit, parameter_unit, output_unit = assumed.tuning.linear_range
-        states = np.maximum(np.abs(state - cycle.state), np.abs(following - cycle.following))
+        states = np.maximum(np.abs(state - cycle.state), np.abs(following - cycle.next_state))
         parameters = self.augmented.coordinates(vector) - self.augmented.coordinates(cycle.vector)
         return max(
-            (states / point.local.scale).max() / state_unit,
+            (states / point.linearization.scale).max() / state_unit,
             np.abs(parameters).max(initial=0.0) / parameter_unit,
             (np.abs(outputs - cycle.outputs) / assumed.noise)[assumed.measured].max(initial=0.0)
             / output_unit,
@@ -84,10 +84,10 @@ class Relinearizer:
 
     def staleness(self, point: LinearizationPoint) -> float:
         """Above 1, the point's slopes should be renewed."""
-        new, old = point.cycle, point.local.cycle
+        new, old = point.cycle, point.linearization.cycle
         if new is old:
             return 0.0
-        ends = new.following, new.outputs
+        ends = new.next_state, new.outputs
         return (
             self._distance(point, old, new.state, new.vector, *ends)
             / self.augmented.assumed.tuning.stale_distance
@@ -98,8 +98,8 @@ class Relinearizer:
     ) -> tuple[np.ndarray, np.ndarray]:
         cycle = point.cycle
         settings = (vector - cycle.vector)[self.augmented.entries] + excess
-        following, outputs = point.local.push(state - cycle.state, settings)
-        return cycle.following + following, cycle.outputs + outputs
+        following, outputs = point.linearization.jacobian_product(state - cycle.state, settings)
+        return cycle.next_state + following, cycle.outputs + outputs
 
     def _answers(
         self, point: LinearizationPoint, state: np.ndarray, vector: np.ndarray, *ends: np.ndarray
@@ -118,7 +118,7 @@ class Relinearizer:
             point = LinearizationPoint(self.kept.cycle, self.kept)
         ends = self._linear(point, state, vector, excess)
         if self.kept is None and not self._answers(point, state, vector, *ends):
-            point = LinearizationPoint(self.solve(state, vector, point.cycle), point.local)
+            point = LinearizationPoint(self.solve(state, vector, point.cycle), point.linearization)
             ends = self._linear(point, state, vector, excess)
         return point, *ends
 
@@ -130,7 +130,7 @@ class Relinearizer:
         for _ in range(_NEWTON_STEPS):
             cycle = point.cycle
             gap = self._linear(point, cycle.state, vector, excess)[0] - cycle.state
-            state = cycle.state + Resolvent(point.local)(gap)
+            state = cycle.state + PeriodicSolver(point.linearization)(gap)
             ends = self._linear(point, state, vector, excess)
             if self.kept is not None or self._answers(point, state, vector, *ends):
                 return point, state, ends[1]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc.errors import ModelError, whole_number
-from pyomo_rc.estimation.tuning import EstimatorTuning
+from pyomo_rc.estimation.constants import EstimatorTuning
 from pyomo_rc.modeling.declarations import Bounds
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.names import families, select_states

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.dynamics.linear import steady_response
+from pyomo_rc.dynamics.monodromy import steady_response
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.arrival import Arrival, held_at_prior, leading_directions
 from pyomo_rc.estimation.innovations import Innovations
@@ -176,7 +176,9 @@ class Fitter:
         augmented, columns = self._augmented, fit.arrival.root
         if fit.arrival.steady_at is not None:
             settings = augmented.setting_changes(path.ends[0], columns)
-            responses = (part @ settings for part in steady_response(path.first_point.local))
+            responses = (
+                part @ settings for part in steady_response(path.first_point.linearization)
+            )
             columns = columns + augmented.standing(*responses)
         shape = len(fit.stages), len(path.unknowns)
         reports = np.zeros((shape[0], len(augmented.assumed.measured), shape[1]))
@@ -184,7 +186,7 @@ class Fitter:
         for k, (point, z) in enumerate(zip(path.points, path.starts, strict=True)):
             columns = np.hstack([columns, augmented.changes])
             parameters[k, :, : columns.shape[1]] = columns[augmented.parameters]
-            columns, reported = augmented.tangent(point.local, z, columns)
+            columns, reported = augmented.tangent(point.linearization, z, columns)
             reports[k, :, : columns.shape[1]] = reported[augmented.assumed.measured]
         self._relinearizer.budget.spend(_PASS * shape[0])
         return reports, parameters, columns
@@ -328,7 +330,7 @@ class Fitter:
         here = self._residuals(regression, path)
         solution = regression.summary(*here, self._variances(head, regression))
         root, offset = solution.root(columns), -solution.triangle @ solution.step
-        directions = leading_directions(self._augmented, root, path.points[0].local.scale)
+        directions = leading_directions(self._augmented, root, path.points[0].linearization.scale)
         arrival = Arrival(path.ends[1] + columns @ solution.step, root @ directions)
         if np.isnan(observation.measured[self._augmented.assumed.essential]).any():
             prior = arrival.mean[self._augmented.parameters]  # a lost sensor must undo nothing

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_rc.control import sensors
 from pyomo_rc.control.alarms import MEANINGS, Alarm
 from pyomo_rc.control.controller import Controller, read_report
-from pyomo_rc.control.optimizer import Driver, OnlineOptimizer, driver_of
+from pyomo_rc.control.online_optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.errors import DataError, ModelError, whole_number
 from pyomo_rc.live.console import AlarmLog, Console, CycleClock, LoopAlarm, Mode, OpenMove, now
 from pyomo_rc.live.folder import Folder, owning

@@ -12,10 +12,10 @@ import numpy as np
 from pyomo_rc.errors import DataError, ModelError, unknown_name, warn
 from pyomo_rc.live.connection import NO_NUMBER, UNKNOWN, Connection, Credentials, LostError
 from pyomo_rc.live.console import Console, LoopAlarm, Mode, OpenMove
-from pyomo_rc.live.counting import CycleCounter
+from pyomo_rc.live.cycle_detection import CycleCounter
+from pyomo_rc.live.fresh_values import Readings, Results
 from pyomo_rc.live.panel import Panel
-from pyomo_rc.live.results import Readings, Results
-from pyomo_rc.live.writing import RefusedError, Writer
+from pyomo_rc.live.setpoint_writer import RefusedError, Writer
 from pyomo_rc.modeling.layout import Layout, Value, Values, named
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.storage import FilePath

@@ -12,7 +12,7 @@ from pyomo_rc.control.alarms import Alarm
 from pyomo_rc.errors import DataError, ModelError, unknown_name
 from pyomo_rc.live.connection import Connection
 from pyomo_rc.live.console import Console, LoopAlarm, Mode
-from pyomo_rc.live.results import Readings
+from pyomo_rc.live.fresh_values import Readings
 from pyomo_rc.modeling.layout import Layout, named
 
 _log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import pages, plotting, storage
-from pyomo_rc.control.optimizer import Driver
+from pyomo_rc.control.online_optimizer import Driver
 from pyomo_rc.control.plan import Plan
 from pyomo_rc.live.console import Console, now
 from pyomo_rc.live.journal import column_for

@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_rc.accuracy.refinement import warn_of_doubts
 from pyomo_rc.control.controller import Controller
-from pyomo_rc.control.optimizer import Driver, OnlineOptimizer, driver_of
+from pyomo_rc.control.online_optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.control.tracking import as_range
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.results import describe, durations_of
 from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
 from pyomo_rc.estimation.uncertainty import random_upsets
@@ -22,11 +22,11 @@ from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
-from pyomo_rc.reports.jobs import recorded_in
+from pyomo_rc.reports.provenance import recorded_in
 from pyomo_rc.simulation import MOST_CYCLES
 
 
-@one_thread
+@interruptible_single_threaded
 @recorded_in("_data")
 def run_closed_loop(
     plant: Process | Plant,

@@ -4,13 +4,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from pyomo_rc.accuracy.recovery import recovering
+from pyomo_rc.accuracy.first_grid import on_meshes_of
+from pyomo_rc.accuracy.recovery import refine_on_breakdown
 from pyomo_rc.accuracy.refinement import fitted_in_time
-from pyomo_rc.accuracy.starts import on_meshes_of
 from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.adaptive import AdaptiveCycle
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.errors import BreakdownError, ModelError, unknown_name
 from pyomo_rc.modeling.layout import Value, Values
@@ -67,7 +67,7 @@ class Simulation:
         try:
             self.cycle = self._integrate(self.state, vector, self.cycle)
         except BreakdownError:
-            self._use(recovering(self._process, attempt, None, in_space=False).process)
+            self._use(refine_on_breakdown(self._process, attempt, None, in_space=False).process)
             self.cycle = self._integrate(self.state, vector, None)
         return self.cycle
 
@@ -105,15 +105,15 @@ class SimulatedPlant:
         adaptive = tolerance if integrator == "adaptive" else None
         self._simulation = Simulation(process, vector, state, adaptive)
 
-    @one_thread
+    @interruptible_single_threaded
     def advance(self, inputs: Values) -> dict[str, Value]:
         """Run to the end of the current cycle, and return its outputs."""
         simulation = self._simulation
         cycle = simulation.run(inputs)
-        simulation.state, simulation.upset = cycle.following, 0 * simulation.upset
+        simulation.state, simulation.upset = cycle.next_state, 0 * simulation.upset
         return simulation.model.system.readout.layout.unpack(cycle.outputs)
 
-    @one_thread
+    @interruptible_single_threaded
     def read(self, inputs: Values, time: float) -> dict[str, Value]:
         """The outputs of the current cycle that are known at `time`; the rest are NaN."""
         system, cycle = self._simulation.model.system, self._simulation.run(inputs)

@@ -7,14 +7,14 @@ import pandas as pd
 
 from pyomo_rc.control import pipeline
 from pyomo_rc.control.controller import Controller, core_of
-from pyomo_rc.data.records import read_record
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.data.reader import read_record
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.results import table
 from pyomo_rc.errors import DataError, listing
 from pyomo_rc.progress import with_progress
 
 
-@one_thread
+@interruptible_single_threaded
 def replay(controller: Controller, data: Any, *, progress: bool | None = None) -> pd.DataFrame:
     """Feed recorded cycles to a controller's estimator, without deciding any moves.
 

@@ -9,17 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_rc.collector import collector_paused
+from pyomo_rc.cache import CacheKey
 from pyomo_rc.errors import ModelError, listing, unknown_name, warn, whole_number
+from pyomo_rc.garbage_collection import collector_paused
 from pyomo_rc.interrupts import interruptible
-from pyomo_rc.modeling.autonomy import PLAIN_RULES
-from pyomo_rc.modeling.axial import FINENESS
+from pyomo_rc.modeling.axial.schemes import FINENESS
 from pyomo_rc.modeling.declarations import Input, Output, Phase
-from pyomo_rc.modeling.declared import declare
 from pyomo_rc.modeling.layout import named
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.printing import series
-from pyomo_rc.modeling.rebinding import snapshot_of
+from pyomo_rc.modeling.reading.rebinding import snapshot_of
+from pyomo_rc.modeling.reading.snapshot import declare
+from pyomo_rc.modeling.reading.time_dependence import PLAIN_RULES
 from pyomo_rc.modeling.summary import summary
 from pyomo_rc.modeling.system import System
 
@@ -258,6 +259,9 @@ def _takes_factor(refine: Callable[..., Any], process: Process) -> bool:
     return is_one and not process._system.declared.grids
 
 
+_OTHER_MESHES = CacheKey[dict[tuple[bytes, ...], System]]()
+
+
 def remeshed(process: Process, meshes: Sequence[Mesh]) -> Process:
     """The same process on other meshes in time."""
     system = process._system
@@ -265,8 +269,8 @@ def remeshed(process: Process, meshes: Sequence[Mesh]) -> Process:
     if key == own:
         return process
     with system.lock:
-        kept = system.cache.setdefault("other meshes", {})
-        kept[key] = kept.pop(key, None) or system.on(meshes)
+        kept = system.cache.get(_OTHER_MESHES, dict)
+        kept[key] = kept.pop(key) if key in kept else system.on(meshes)
         if len(kept) > _KEPT_GRIDS:
             del kept[next(iter(kept))]
         other = copy.copy(process)

@@ -4,10 +4,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.errors import listing
-from pyomo_rc.modeling.equations import Equations
+from pyomo_rc.modeling.compiling.equations import Equations
+from pyomo_rc.modeling.compiling.structure import oscillating_state
 from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.names import families
-from pyomo_rc.modeling.structure import oscillating_state
 from pyomo_rc.modeling.system import System
 
 _MOST = 12

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_rc.cache import Cache
 from pyomo_rc.errors import ModelError, listing, warn
 from pyomo_rc.kernel.function import Function, depends_on, incidence
 from pyomo_rc.kernel.graph import Graph, Op, Term
-from pyomo_rc.modeling import carry, checks
-from pyomo_rc.modeling.declared import Declared
-from pyomo_rc.modeling.discretization import discretize
-from pyomo_rc.modeling.equations import Equations
-from pyomo_rc.modeling.given import follows_rule, is_fixed
+from pyomo_rc.modeling.compiling.equations import Equations
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.mesh import Mesh
-from pyomo_rc.modeling.readout import Readout
-from pyomo_rc.modeling.settings import units_of
-from pyomo_rc.modeling.signals import find_features, set_to
-from pyomo_rc.modeling.tracks import Tracks
+from pyomo_rc.modeling.periodic.discretization import discretize
+from pyomo_rc.modeling.reading import carry, checks
+from pyomo_rc.modeling.reading.jumps import find_features, set_to
+from pyomo_rc.modeling.reading.known_values import follows_rule, is_fixed
+from pyomo_rc.modeling.reading.readout import Readout
+from pyomo_rc.modeling.reading.settings import units_of
+from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
+from pyomo_rc.modeling.reading.tracks import Tracks
 
 
 def _all_terms(phase: Equations, carried: Sequence[Term]) -> list[Term]:
@@ -38,7 +39,7 @@ class System:
         cache: What later layers compile from this system on its own meshes.
     """
 
-    def __init__(self, declared: Declared) -> None:
+    def __init__(self, declared: ModelSnapshot) -> None:
         self.declared = declared
         self.tracks, self.settings = tracks, settings = declared.tracks, declared.settings
         self.meshes = meshes = declared.meshes
@@ -112,7 +113,7 @@ class System:
         ]
         """For each phase (elements, slots): the entry of the `extended` vector in each slot."""
         self.duration_outputs = self.readout.layout.select(ending.output for ending in endings)
-        self.cache: dict[str, Any] = {}
+        self.cache = Cache()
 
     def on(self, meshes: Sequence[Mesh]) -> "System":
         """The same model on other meshes. Equations that hold at any time are not read again."""

@@ -1,5 +1,5 @@
 """Pyomo's solvers, behind one call shape."""
 
-from pyomo_rc.solvers.solver import Solver
+from pyomo_rc.solvers.interface import Solver
 
 __all__ = ["Solver"]

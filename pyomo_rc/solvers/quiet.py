@@ -22,7 +22,7 @@ from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.opt.solver import SystemCallSolver
 
 from pyomo_rc import progress
-from pyomo_rc.hush import hushed
+from pyomo_rc.pyomo_log import quiet_pyomo_log
 
 _POLL = 0.1
 """Seconds between looks at the clock while an executable runs."""
@@ -98,7 +98,7 @@ def quietly(solver: Any) -> Iterator[None]:
         methods = {"_apply_solver": _run_executable, "available": lambda *_, **__: True}
     vars(solver).update({name: types.MethodType(own, solver) for name, own in methods.items()})
     try:
-        with hushed():
+        with quiet_pyomo_log():
             yield
     finally:
         for name in methods:
@@ -111,7 +111,7 @@ def is_self_contained(solver: Any) -> bool:
 
 
 def is_available(solver: Any, legacy: bool) -> bool:
-    with hushed():
+    with quiet_pyomo_log():
         if isinstance(solver, SystemCallSolver):  # its own test swaps the root log's handlers
             with contextlib.suppress(NotImplementedError):
                 return solver.executable() is not None

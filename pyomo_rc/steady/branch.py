@@ -8,8 +8,8 @@ import pandas as pd
 from pyomo_rc import plotting
 from pyomo_rc.accuracy.refinement import Request, assessed
 from pyomo_rc.accuracy.solutions import Steady
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.numerics import one_thread
 from pyomo_rc.dynamics.results import table
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.process import Process, system_of
@@ -46,7 +46,7 @@ class Branch:
         """The rows of `table` at which the branch turns back."""
         return self.table[self._column("fold")].drop(columns=["stable", "fold"])
 
-    @one_thread
+    @interruptible_single_threaded
     def css(self, point: int) -> CSS:
         """The whole cyclic steady state at a row of `table`."""
         if not -len(self._rows) <= point < len(self._rows):

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from pyomo_rc.accuracy.first_grid import first_steady
 from pyomo_rc.accuracy.refinement import Request, refined_until_right
 from pyomo_rc.accuracy.solutions import Several
 from pyomo_rc.accuracy.stability import resolved_multipliers
-from pyomo_rc.accuracy.starts import first_steady
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.linear import multipliers, solve_bordered
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.monodromy import multipliers, solve_bordered
 from pyomo_rc.dynamics.shooting import TOLERANCE
 from pyomo_rc.errors import ConvergenceError, ModelError, warn, whole_number
 from pyomo_rc.modeling.layout import Values, numbers
@@ -32,7 +32,7 @@ _NEAR_FOLD = 2
 class _Point:
     """`place` and `tangent` hold the state, then the quantity."""
 
-    local: Linearization
+    linearization: Linearization
     place: np.ndarray
     tangent: np.ndarray
     iterations: int
@@ -71,13 +71,15 @@ class _Curve:
 
     def step(self, point: _Point, length: float, pinned: bool = False) -> _Point:
         """Predict along the tangent, and correct across it or else at a `pinned` quantity."""
-        place, local = point.place + length * point.tangent, point.local
+        place, local = point.place + length * point.tangent, point.linearization
         unit, last = self._unit(local), np.inf
         row = np.eye(1, len(unit), local.size)[0] / unit if pinned else point.tangent / unit**2
         for iteration in range(10):
             cycle = self._run(place, local.cycle)
             local = Linearization(self._model, cycle, self._entries)
-            change = solve_bordered(local, row, np.append(cycle.following - cycle.state, 0.0), unit)
+            change = solve_bordered(
+                local, row, np.append(cycle.next_state - cycle.state, 0.0), unit
+            )
             size = float(np.linalg.norm(change / unit))
             # Against the point's own size, which may be tiny beside the rest of the branch.
             own = np.append(local.scale, min(self._span, abs(place[-1]) + 1e-6 * self._span))
@@ -89,7 +91,7 @@ class _Curve:
         raise ConvergenceError("The corrector did not converge.")
 
     def turn(self, a: _Point, b: _Point) -> float:
-        unit = self._unit(b.local)
+        unit = self._unit(b.linearization)
         first, second = (p.tangent / unit / np.linalg.norm(p.tangent / unit) for p in (a, b))
         return float(np.arccos(np.clip(first @ second, -1, 1)))
 
@@ -98,7 +100,7 @@ class _Curve:
         before, after = ((p.place[-1] - self.origin) * first.tangent[-1] for p in (a, b))
         if not before < 0 <= after:
             return False
-        unit = self._unit(b.local)
+        unit = self._unit(b.linearization)
         gaps = [
             np.linalg.norm((p.place - q.place) / unit) for p, q in ((a, first), (first, b), (a, b))
         ]
@@ -142,7 +144,7 @@ def _walk(
         point, length = following, min(longest, length * (1.6 if easy else 1.0))
 
 
-@one_thread
+@interruptible_single_threaded
 def continue_css(
     process: Process,
     *,
@@ -215,7 +217,7 @@ def _trace(
     """The branch's rows, and where and why it stops early."""
 
     def row(point: _Point, fold: bool) -> dict[str, Any]:
-        cycle, found = point.local.cycle, multipliers(point.local)
+        cycle, found = point.linearization.cycle, multipliers(point.linearization)
         found = resolved_multipliers(process, cycle, found) if check else found
         kept = {"state": cycle.state, "vector": cycle.vector, "outputs": cycle.outputs}
         return kept | {"value": point.place[-1], "multiplier": abs(found[0]), "fold": fold}

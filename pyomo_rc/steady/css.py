@@ -7,22 +7,22 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import plotting, storage
-from pyomo_rc.accuracy.refinement import Verdict
+from pyomo_rc.accuracy.refinement import ErrorReport
 from pyomo_rc.accuracy.solutions import Steady
 from pyomo_rc.dynamics import states
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.domain import touches_zero
-from pyomo_rc.dynamics.linear import LEADING, steady_response
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.monodromy import LEADING, steady_response
 from pyomo_rc.dynamics.results import Result, describe
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import ModelError, warn
 from pyomo_rc.modeling.names import families, select
-from pyomo_rc.modeling.periodic import End, Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import End, Periodic
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.process import Process
-from pyomo_rc.modeling.rules import extend_roots
+from pyomo_rc.modeling.reading.rules import extend_roots
 
 _NEUTRAL = 1e-7
 
@@ -38,7 +38,7 @@ def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> 
     return periodic
 
 
-def steady_data(verdict: Verdict[Steady]) -> dict[str, Any]:
+def steady_data(verdict: ErrorReport[Steady]) -> dict[str, Any]:
     solution = verdict.solution
     model, cycle = solution.model, solution.cycle
     stability = solution.stability if verdict.request.check else solution.unchecked_stability()
@@ -172,7 +172,7 @@ class CSS(Result):
             self._model = loaded_periodic(model, self._cycle(model)).model
         return self._model
 
-    @one_thread
+    @interruptible_single_threaded
     def gains(self, names: Sequence[str] | None = None) -> pd.DataFrame:
         """Exact derivatives of the steady outputs (rows) by inputs and parameters (columns).
 
@@ -188,7 +188,7 @@ class CSS(Result):
             gains, self._layout("output").labels, [layout.labels[k] for k in entries]
         )
 
-    @one_thread
+    @interruptible_single_threaded
     def check_grid(self, finer: Process | int = 2) -> pd.DataFrame:
         """Solve again on a finer grid, with the same inputs and parameters.
 

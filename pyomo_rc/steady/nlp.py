@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.errors import ConvergenceError
-from pyomo_rc.modeling.periodic import Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import Periodic
 from pyomo_rc.solvers import Solver
 from pyomo_rc.steady.css import loaded_periodic
 from pyomo_rc.steady.scaling import add_scaling
@@ -35,7 +35,7 @@ def confirm(model: CycleMap, periodic: Periodic, vector: np.ndarray, first: Cycl
     """
     cycle = model(periodic.state(), vector)
     size = max(model.scale(cycle).max(), model.scale(first).max())
-    gap = np.abs(cycle.following - cycle.state).max() / size
+    gap = np.abs(cycle.next_state - cycle.state).max() / size
     if gap > _REPEATS:
         raise ConvergenceError(
             f"The NLP solution does not repeat when it is simulated (relative gap {gap:.1e}). "

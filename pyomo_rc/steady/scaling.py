@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
-from pyomo_rc.modeling.periodic import Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import Periodic
 from pyomo_rc.solvers import Solver
 
 _LEAST_SHARE = 1e-3

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_rc.accuracy.first_grid import first_grid, steady_attempt
 from pyomo_rc.accuracy.refinement import Request, Tolerance, assessed, refined_until_right
 from pyomo_rc.accuracy.solutions import Steady
-from pyomo_rc.accuracy.starts import first_grid, steady_attempt
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.errors import (
     ConvergenceError,
@@ -20,12 +20,12 @@ from pyomo_rc.errors import (
     warn,
 )
 from pyomo_rc.modeling.layout import Values
-from pyomo_rc.modeling.periodic import Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import Periodic
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.progress import TimeLimitError, watching
-from pyomo_rc.reports.jobs import recorded_in
+from pyomo_rc.reports.provenance import recorded_in
 from pyomo_rc.steady.css import CSS, largest_multiplier, loaded_periodic, steady_data
-from pyomo_rc.steady.design.specification import Specification
+from pyomo_rc.steady.design.square_system import Specification
 from pyomo_rc.steady.nlp import METHODS, solve_simultaneous
 from pyomo_rc.steady.scaling import nlp_solver
 
@@ -34,7 +34,7 @@ _STARTED_ON = 0.1
 _NEUTRAL = 1e-7
 
 
-@one_thread
+@interruptible_single_threaded
 @recorded_in("_data")
 def solve_css(
     process: Process,
@@ -138,7 +138,7 @@ def _check_stability(css: CSS, solution: Steady, start: Any, required: bool) -> 
         )
 
 
-@one_thread
+@interruptible_single_threaded
 def periodic_model(
     process: Process,
     *,

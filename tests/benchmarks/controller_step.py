@@ -6,7 +6,7 @@ import pandas as pd
 import pyomo_rc as rc
 from flowsheets import catofin, reverse_flow, smb
 from tests.benchmarks import show, timed
-from tests.smb_loops import TARGET
+from tests.support.smb_loops import TARGET
 
 
 def measure(process, controller, events, cycles=60):

@@ -12,8 +12,8 @@ import pandas as pd
 
 import pyomo_rc as rc
 from examples import smb_design
-from tests import smb_designs
 from tests.benchmarks import show, timed
+from tests.support import smb_designs
 
 SEEDS = range(1000, 1030)
 

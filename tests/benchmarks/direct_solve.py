@@ -5,7 +5,7 @@ import numpy as np
 import pyomo_rc as rc
 from flowsheets import reverse_flow, smb
 from tests.benchmarks import fastest, timed
-from tests.models import reference
+from tests.support.models import reference
 
 
 def against_cycling():

@@ -10,8 +10,8 @@ import pandas as pd
 
 import pyomo_rc as rc
 from flowsheets import catofin, reverse_flow, smb
-from tests import known_errors, models
 from tests.benchmarks import fastest, show
+from tests.support import known_errors, models
 
 SEEDS = range(1000, 1050)
 PLANTS = {

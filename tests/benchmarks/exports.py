@@ -8,7 +8,7 @@ import sys
 
 import pandas as pd
 
-from tests import exports
+from tests.support import exports
 
 
 def trial(seed):

@@ -9,8 +9,8 @@ import time
 
 import pandas as pd
 
-from tests import hard_models
 from tests.benchmarks import show
+from tests.support import hard_models
 
 
 def trial(seed):

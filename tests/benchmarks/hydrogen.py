@@ -14,7 +14,7 @@ import pyomo_rc as rc
 from flowsheets import psa
 from flowsheets.psa.hydrogen_plant import GASES, OPERATION, PARAMETERS
 from tests.benchmarks import show
-from tests.models import reference
+from tests.support.models import reference
 
 REFERENCE = reference("h2_psa")
 FIRST_SEED, POINTS = 5000, 50

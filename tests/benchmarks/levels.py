@@ -8,8 +8,8 @@ import sys
 import pandas as pd
 
 import pyomo_rc as rc
-from tests import level_plants, random_levels
 from tests.benchmarks import fastest, show
+from tests.support import level_plants, random_levels
 
 
 def trial(seed):

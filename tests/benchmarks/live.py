@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 
 import pyomo_rc as rc
-from tests import models
-from tests.soak import Soak
+from tests.support import models
+from tests.support.soak import Soak
 
 OLD = 100_000
 

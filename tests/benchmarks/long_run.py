@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyomo_rc as rc
 from flowsheets import smb
-from tests.smb_loops import TARGET
+from tests.support.smb_loops import TARGET
 
 
 def megabytes():

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from tests import model_forms
+from tests.support import model_forms
 
 if __name__ == "__main__":
     verdicts = {seed: model_forms.judge(seed) for seed in range(1000, 3000)}

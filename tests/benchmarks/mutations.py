@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.models import ROOT
+from tests.support.models import ROOT
 
 # The file, what is replaced by what, and the tests that must notice.
 MUTATIONS = [
@@ -50,13 +50,13 @@ MUTATIONS = [
     ),
     ("accuracy/refinement.py", "WARNS_ABOVE = 7e-4", "WARNS_ABOVE = 7e-2", "accuracy"),
     (
-        "modeling/periodic.py",
+        "modeling/periodic/pyomo_model.py",
         ".first == self._translate(source)",
         ".first == 0.999 * self._translate(source)",
         "cycle design_search",
     ),
     (
-        "modeling/periodic.py",
+        "modeling/periodic/pyomo_model.py",
         "span * row.expr.arg(1) / duration",
         "row.expr.arg(1) / duration",
         "cycle design_search",

@@ -9,8 +9,8 @@ import sys
 
 import pyomo_rc as rc
 from flowsheets import catofin
-from tests import populations
 from tests.benchmarks import show
+from tests.support import populations
 
 catofin_model = functools.cache(catofin.build)
 KINDS = {

@@ -13,7 +13,7 @@ import pandas as pd
 import pyomo_rc as rc
 from flowsheets import smb
 from tests.benchmarks import show, timed
-from tests.smb_loops import TARGET
+from tests.support.smb_loops import TARGET
 
 PLANTS = {
     "linear": {"time_elements": 8},

@@ -3,7 +3,7 @@
 import pyomo_rc as rc
 from flowsheets import smb
 from tests.benchmarks import show
-from tests.smb_loops import BAND, TARGET, loop
+from tests.support.smb_loops import BAND, TARGET, loop
 
 LANGMUIR = {"Q_I": 7.0, "Q_F": 1.0}
 LDF = {"Q_I": 7.0, "Q_II": 1.7, "Q_F": 1.0, "mass_transfer": (0.5, 1.0), "purity": "terminal"}

@@ -16,7 +16,7 @@ import pandas as pd
 import pyomo_rc as rc
 from flowsheets import smb
 from tests.benchmarks import cadet, fastest, show, timed
-from tests.models import reference
+from tests.support.models import reference
 
 ACCURACY, SWITCHES = 1e-4, 64
 TEXTBOOK = ("kim_nominal_danckwerts", "ldf_linear", "langmuir_equilibrium")

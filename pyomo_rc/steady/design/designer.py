@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import progress
+from pyomo_rc.accuracy.first_grid import steady_attempt
 from pyomo_rc.accuracy.solutions import Steady
-from pyomo_rc.accuracy.starts import steady_attempt
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.linear import multipliers
 from pyomo_rc.dynamics.linearization import DENSE_STATES
+from pyomo_rc.dynamics.monodromy import multipliers
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import BreakdownError, ConvergenceError, Error, InfeasibleError
 from pyomo_rc.modeling.process import Process
-from pyomo_rc.steady.design.brief import Brief
 from pyomo_rc.steady.design.path_rows import revised_allowances
+from pyomo_rc.steady.design.problem import DesignProblem
 from pyomo_rc.steady.design.reduced import ReducedProblem
 from pyomo_rc.steady.design.simultaneous import PeriodicProblem
-from pyomo_rc.steady.design.spread import spread
 from pyomo_rc.steady.design.sqp import Ending, Search, Trial
+from pyomo_rc.steady.design.starting_points import spread
 from pyomo_rc.steady.scaling import nlp_solver
 
 _log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ _SCOUTS, _RESCUES = 24, 3
 
 
 @dataclass(frozen=True)
-class Found:
+class DesignPoint:
     """A point of a design. `prices` are as in `ReducedProblem`, and NaN unless it is an optimum."""
 
     process: Process
@@ -57,9 +57,9 @@ class Found:
 class Designer:
     """`best` is the best feasible point that any of its searches has passed."""
 
-    def __init__(self, brief: Brief) -> None:
+    def __init__(self, brief: DesignProblem) -> None:
         self.brief = brief
-        self.best: Found | None = None
+        self.best: DesignPoint | None = None
         self._hessian: np.ndarray | None = None
         """Of the last search, in the units of the settings and the objective."""
         self._least_scale: np.ndarray | float = 0.0
@@ -68,7 +68,9 @@ class Designer:
         """What its searches have found out about bounds; see `PathRows`."""
         self._nlp = nlp_solver(brief.solver) if brief.methods[0] == "simultaneous" else None
 
-    def from_start(self, process: Process, vector: np.ndarray, start: Any, rescue: bool) -> Found:
+    def from_start(
+        self, process: Process, vector: np.ndarray, start: Any, rescue: bool
+    ) -> DesignPoint:
         """With `rescue`, other starts are tried if this one leads to no feasible point."""
         self._least_scale = process._system.settings.scales(vector)[self.brief.free] / _RESCALED
         try:
@@ -84,20 +86,24 @@ class Designer:
                     return self._solve(process, problem, ("shooting",), self.brief.methods)
             raise
 
-    def from_found(self, process: Process, found: Found, vector: np.ndarray, states: Any) -> Found:
+    def from_found(
+        self, process: Process, found: DesignPoint, vector: np.ndarray, states: Any
+    ) -> DesignPoint:
         """Carry on from an optimum on another grid, or of a like brief."""
         model, unclosed = cycle_map(process), found.problem.unclosed
         pairs = zip(states, self.brief.cases(vector), strict=True)
         cycles = [model(*pair) if unclosed else shoot(model, *pair) for pair in pairs]
         return self._solve(process, self._problem(process, cycles, unclosed), warm=True)
 
-    def feasible_start(self, process: Process, vector: np.ndarray, start: Any) -> Found | None:
+    def feasible_start(
+        self, process: Process, vector: np.ndarray, start: Any
+    ) -> DesignPoint | None:
         """The start on this grid, if it meets the constraints there."""
         try:
             problem = self._first_problem(process, vector, start)
         except Error:
             return None
-        found = Found(process, problem, problem.first, np.empty(0))
+        found = DesignPoint(process, problem, problem.first, np.empty(0))
         revised = (
             revised_allowances(process, problem.path, cycle, not problem.unclosed)
             for cycle in found.cycles
@@ -123,7 +129,7 @@ class Designer:
         return problem
 
     def _see(self, process: Process, problem: ReducedProblem, trial: Trial) -> None:
-        found = Found(process, problem, trial, np.full(len(problem.goal.rows), np.nan))
+        found = DesignPoint(process, problem, trial, np.full(len(problem.goal.rows), np.nan))
         if problem.is_feasible(trial) and (self.best is None or found.cost < self.best.cost):
             self.best = found
         best = self.best
@@ -140,7 +146,7 @@ class Designer:
             state = start_state(model, start, vector, guess=True)
             return self._problem(process, [model(state, own) for own in (vector, *others)], True)
         problem = self._problem(process, cycles, False)
-        local = problem.first.solution[0].point.local
+        local = problem.first.solution[0].point.linearization
         if local.matrix is not None and np.abs(multipliers(local) - 1).min() < _NEUTRAL:
             return self._problem(process, cycles, True)
         return problem
@@ -160,7 +166,7 @@ class Designer:
         methods: tuple[str, ...] | None = None,
         finally_by: tuple[str, ...] = (),
         warm: bool = False,
-    ) -> Found:
+    ) -> DesignPoint:
         failures = []
         for method in methods or self.brief.methods:
             try:
@@ -179,18 +185,18 @@ class Designer:
                     raise
         raise failures[0]
 
-    def _shooting(self, process: Process, problem: ReducedProblem, warm: bool) -> Found:
+    def _shooting(self, process: Process, problem: ReducedProblem, warm: bool) -> DesignPoint:
         if problem.unclosed and problem.model.size > DENSE_STATES:
             raise ConvergenceError("Shooting needs a start with an isolated steady state here.")
         if not warm:
             problem = self._with_room_for_dips(process, problem)
         search, ending = self._search(problem, warm)
-        found = Found(process, problem, search.trial, np.empty(0))
+        found = DesignPoint(process, problem, search.trial, np.empty(0))
         if ending in (Ending.STALLED, Ending.TOO_LONG):  # the scales of the start may not fit here
             self._least_scale = 0.0
             problem = self._problem(process, found.cycles, problem.unclosed)
             search, ending = self._search(problem, warm=False)
-            found = Found(process, problem, search.trial, np.empty(0))
+            found = DesignPoint(process, problem, search.trial, np.empty(0))
         for cycle in found.cycles:
             if revised := revised_allowances(process, problem.path, cycle, not problem.unclosed):
                 self._allowances |= revised
@@ -204,14 +210,14 @@ class Designer:
                 onward, closer = self._search(again, warm=True)
                 problem, search = (again, onward) if closer is ending else (problem, search)
             prices = problem.prices(search.trial, search.multipliers)
-            return Found(process, problem, search.trial, prices)
+            return DesignPoint(process, problem, search.trial, prices)
         if ending is Ending.INFEASIBLE:
             raise problem.infeasible(search.trial)
         raise ConvergenceError(f"The search found no optimum, as {ending.value}.")
 
     def _with_room_for_dips(self, process: Process, problem: ReducedProblem) -> ReducedProblem:
         """A search would leave a start that only the grid makes infeasible, maybe for the worse."""
-        cycles = Found(process, problem, problem.first, np.empty(0)).cycles
+        cycles = DesignPoint(process, problem, problem.first, np.empty(0)).cycles
         for cycle in cycles:
             if not problem.path.widened(cycle):
                 continue
@@ -233,12 +239,12 @@ class Designer:
         self._hessian = search.hessian / scales if ending is Ending.OPTIMAL else None
         return search, ending
 
-    def _simultaneous(self, process: Process, problem: ReducedProblem) -> Found:
+    def _simultaneous(self, process: Process, problem: ReducedProblem) -> DesignPoint:
         self._nlp = self._nlp or nlp_solver(self.brief.solver)
         cycle = PeriodicProblem(problem).solve(self._nlp)
         final = self._problem(process, [cycle], problem.unclosed)
         multipliers = Search(final, final.first).multipliers_here()
-        return Found(process, final, final.first, final.prices(final.first, multipliers))
+        return DesignPoint(process, final, final.first, final.prices(final.first, multipliers))
 
 
 def states_for(process: Process, solution: Any) -> list[np.ndarray]:

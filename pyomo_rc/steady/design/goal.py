@@ -12,10 +12,10 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo_rc.errors import Error, ModelError, unknown_name
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Term
+from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.names import families, select
-from pyomo_rc.modeling.symbolic import Translator
+from pyomo_rc.modeling.reading.leaves import variables_in
 from pyomo_rc.modeling.system import System
-from pyomo_rc.modeling.walking import variables_in
 
 Rule = Callable[[Any], Any]
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_rc import progress
-from pyomo_rc.accuracy.recovery import recovering
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.accuracy.recovery import refine_on_breakdown
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import ConvergenceError, InfeasibleError, collected_warnings
 from pyomo_rc.modeling.process import Process, builder_of
-from pyomo_rc.steady.design.brief import Brief
 from pyomo_rc.steady.design.designer import Designer
+from pyomo_rc.steady.design.problem import DesignProblem
 from pyomo_rc.workers import built_once, check_sendable, in_workers
 
 _log = logging.getLogger(__name__)
@@ -36,13 +36,13 @@ class Reached:
     state: dict[str, float]
 
 
-@one_thread
+@interruptible_single_threaded
 def _search(designer: Designer, process: Process, vector: np.ndarray, start: Any) -> Reached | None:
     def attempt(grid: Process, _: None) -> Any:
         return designer.from_start(grid, vector, start, rescue=False)
 
     try:
-        found = recovering(process, attempt, None)
+        found = refine_on_breakdown(process, attempt, None)
     except (ConvergenceError, InfeasibleError) as error:
         _log.info("A start led to no optimum: %s", error)
         return None
@@ -52,7 +52,7 @@ def _search(designer: Designer, process: Process, vector: np.ndarray, start: Any
     return Reached(found.cost, found.problem.part_sizes[0], cycle.vector, state)
 
 
-def _in_worker(build: Any, key: str, brief: Brief, start: Any, vector: np.ndarray) -> Any:
+def _in_worker(build: Any, key: str, brief: DesignProblem, start: Any, vector: np.ndarray) -> Any:
     with collected_warnings():
         return _search(Designer(brief), built_once(key, build), vector, start)
 

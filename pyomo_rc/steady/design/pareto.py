@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import progress as progress_
+from pyomo_rc.accuracy.first_grid import on_meshes_of
 from pyomo_rc.accuracy.refinement import Request, Tolerance
-from pyomo_rc.accuracy.starts import on_meshes_of
-from pyomo_rc.dynamics.numerics import one_thread
+from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.errors import (
     ConvergenceError,
     InfeasibleError,
@@ -23,15 +23,15 @@ from pyomo_rc.errors import (
 from pyomo_rc.modeling.layout import Values, named, numbers
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.steady.css import as_row
-from pyomo_rc.steady.design.brief import DEFAULT_SOLVER, Scenarios, make_brief
-from pyomo_rc.steady.design.designer import Designer, Found
-from pyomo_rc.steady.design.report import checked_optimum
-from pyomo_rc.steady.design.spread import nearest_possible
+from pyomo_rc.steady.design.designer import Designer, DesignPoint
+from pyomo_rc.steady.design.problem import DEFAULT_SOLVER, Scenarios, make_brief
+from pyomo_rc.steady.design.starting_points import nearest_possible
+from pyomo_rc.steady.design.verification import checked_optimum
 
 Levels = Mapping[str, Sequence[float] | np.ndarray] | None
 
 
-@one_thread
+@interruptible_single_threaded
 def pareto_front(
     process: Process,
     *,
@@ -127,7 +127,7 @@ class _Tracer:
     def __init__(self, designer: Designer, process: Process, first: np.ndarray, start: Any) -> None:
         self._designer, self._process, self._start = designer, process, start
         self._first = nearest_possible(process._system, designer.brief, first)
-        self._points: dict[float, Found] = {}
+        self._points: dict[float, DesignPoint] = {}
         self._rescue = True
 
     def next(self, rules: tuple[Any, Any, Any], level: float, request: Request) -> Any:
@@ -139,7 +139,7 @@ class _Tracer:
         self._process = found.process
         return best
 
-    def _find(self, level: float, grid: Process) -> Found:
+    def _find(self, level: float, grid: Process) -> DesignPoint:
         designer = self._designer
         if not self._points:
             rescue, self._rescue = self._rescue, False

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from pyomo_rc.accuracy.refinement import WARNS_ABOVE
+from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.linearization import Changes
-from pyomo_rc.dynamics.paths import path_limits
+from pyomo_rc.dynamics.path_constraints import path_limits
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import Error
@@ -24,13 +25,18 @@ _CHECK_PARTS, _CONFIRMED = (4, 16), 0.25
 In a stiff decay, one finer mesh may dip just as far by chance."""
 
 
+_VARIABLE_NAMES = CacheKey[set[str]]()
+
+
 def limit_name(system: System, name: str) -> str:
     """What `Optimum.active` calls a side of a limit: the constraint, or a variable's bounds."""
     own = name.split(" limit of ", 1)[1]
-    variables = system.cache.get("variable names")
-    if variables is None:
+
+    def variable_names() -> set[str]:
         tracks = [track for phase in system.phases for track in phase.unknowns + phase.derived]
-        variables = system.cache["variable names"] = {t.name for t in (*tracks, *system.outside)}
+        return {track.name for track in (*tracks, *system.outside)}
+
+    variables = system.cache.get(_VARIABLE_NAMES, variable_names)
     return f"the bounds of {own}" if own in variables else own
 
 

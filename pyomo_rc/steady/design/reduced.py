@@ -147,7 +147,7 @@ class ReducedProblem:
                     (cycle.outputs[entry] - cycle.readings[own]) / self.entry_sizes[entry]
                 )
             if self.unclosed:
-                values.append((cycle.following - cycle.state) / self.scale[self._own_states(k)])
+                values.append((cycle.next_state - cycle.state) / self.scale[self._own_states(k)])
         x = [cycles[0].vector[self.free], *(cycle.state for cycle in cycles * self.unclosed)]
         x += [cycle.outputs[list(self._peaks)] for cycle in cycles]
         cost = float(cases[0].parts[0] / self.part_sizes[0])
@@ -188,12 +188,12 @@ class ReducedProblem:
         point, goal, changes = case.point, self.goal, np.diag(self.scale)
         settings = changes[: len(self.free)]
         state = changes[self._own_states(number)] if self.unclosed else point.response @ settings
-        following, outputs = point.local.push(state, settings)
+        following, outputs = point.linearization.jacobian_product(state, settings)
         vector = np.zeros((len(point.cycle.vector), len(changes)))
         vector[self.free] = settings
         entries, path, readings = [outputs, vector], changes[:0], changes[:0]
         if goal.places or self.path.names or self._peaks:
-            phases, readings = point.local.along(state, vector)
+            phases, readings = point.linearization.along(state, vector)
             entries.append(goal.pick([phase.values for phase in phases]).reshape(-1, len(changes)))
             with self.model.lock:
                 path = self.path.slopes(point.cycle, phases)
@@ -265,7 +265,7 @@ def infeasible(missed: dict[str, float], active: list[str]) -> InfeasibleError:
 
 def _state_scale(point: SteadyPoint, settings: np.ndarray) -> np.ndarray:
     """A store may be empty at the start, so what the settings can add to it counts too."""
-    added = np.abs(point.local.forcing()[0] * settings).sum(axis=1)
+    added = np.abs(point.linearization.settings_jacobian()[0] * settings).sum(axis=1)
     sizes = np.maximum(point.model.sizes(point.cycle), added)
     return point.model.magnitudes(sizes) if sizes.any() else np.ones(len(sizes))
 

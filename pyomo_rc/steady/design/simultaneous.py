@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.errors import ConvergenceError, InfeasibleError, warn
-from pyomo_rc.modeling.moving_bounds import SUFFIX
-from pyomo_rc.modeling.walking import variables_in
+from pyomo_rc.modeling.reading.leaves import variables_in
+from pyomo_rc.modeling.reading.moving_bounds import SUFFIX
 from pyomo_rc.solvers import Solver
 from pyomo_rc.steady.css import loaded_periodic
 from pyomo_rc.steady.design.reduced import ACTIVE, ReducedProblem, infeasible

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_rc.dynamics import linearization
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.linear import Resolvent, multipliers
 from pyomo_rc.dynamics.linearization import Linearization
+from pyomo_rc.dynamics.monodromy import PeriodicSolver, multipliers
 from pyomo_rc.dynamics.shooting import shoot, shoot_nearby
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.steady.design.sqp import Search, Trial
@@ -25,28 +25,28 @@ class SteadyPoint:
         self.model, self.cycle, self.entries = model, cycle, entries
 
     @functools.cached_property
-    def local(self) -> Linearization:
+    def linearization(self) -> Linearization:
         local = Linearization(self.model, self.cycle, self.entries, whole=False)
         if local.size <= linearization.DENSE_STATES:
-            local.form()
+            local.form_matrix()
         return local
 
     @functools.cached_property
-    def _resolvent(self) -> Resolvent:
-        return Resolvent(self.local)
+    def _resolvent(self) -> PeriodicSolver:
+        return PeriodicSolver(self.linearization)
 
     @functools.cached_property
     def response(self) -> np.ndarray:
         """Of the steady state."""
-        return self._resolvent(self.local.forcing()[0])
+        return self._resolvent(self.linearization.settings_jacobian()[0])
 
     @property
     def gains(self) -> np.ndarray:
-        return self.local.push(self.response, np.eye(len(self.entries)))[1]
+        return self.linearization.jacobian_product(self.response, np.eye(len(self.entries)))[1]
 
     @property
     def stable(self) -> bool:
-        return bool(abs(multipliers(self.local)[0]) < 1)
+        return bool(abs(multipliers(self.linearization)[0]) < 1)
 
     def moved_to(self, vector: np.ndarray) -> "SteadyPoint | None":
         """On the same branch. None if it does not reach that far."""

@@ -1,0 +1,20 @@
+"""The published and realistic plants of `smb_real.json`."""
+
+import pytest
+
+from flowsheets import smb
+from tests.support.models import reference
+
+PLANTS = reference("smb_real")
+
+
+def build(name, **more):
+    return smb.build(**PLANTS[name]["parameters"] | more)
+
+
+def assert_matches(css, name):
+    for kind, key in (("purity", "purity_pooled"), ("recovery", "recovery")):
+        found = [value for label, value in css.outputs.items() if label.endswith(kind)]
+        assert found == pytest.approx(
+            PLANTS[name]["expected"].get(key, found), abs=PLANTS[name]["tolerance"]
+        )
