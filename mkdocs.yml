@@ -1,15 +1,9 @@
 site_name: pyomo_rc
 site_description: Cyclic steady states and repetitive control for Pyomo.DAE and IDAES models
-hooks: [docs/hooks.py]
-exclude_docs: |
-  hooks.py
-  __pycache__/
-not_in_nav: examples/*
-validation:
-  anchors: warn
-  omitted_files: warn
+# Read by Zensical. docs/build_site.py collects the pages in this folder, and builds the site.
+docs_dir: build/manual
 theme:
-  name: material
+  variant: classic
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [site.css]
@@ -23,6 +17,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             show_root_heading: true
             show_source: false
