@@ -83,5 +83,5 @@ def browser():
     for flag in ("headless=new", "no-sandbox", "disable-dev-shm-usage", "window-size=1200,1000"):
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as own:
-        yield own
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as session:
+        yield session

@@ -1,4 +1,7 @@
-"""Benchmarks, outside the test run. Start one with: python -m tests.benchmarks.NAME"""
+"""Benchmarks, outside the test run. Start one with: python -m tests.benchmarks.NAME
+
+`python -m tests.benchmarks` runs them all.
+"""
 
 import time
 

@@ -37,7 +37,7 @@ def _binding(p):
     if "mass_transfer" in p:
         model, prefix, terms = f"{model}_LDF", f"{prefix}LDF", {"KEQ": affinity, "KKIN": rate}
     terms["QMAX"] = henry / affinity
-    return f"MULTI_COMPONENT_{model}", {f"{prefix}_{key}": own for key, own in terms.items()}
+    return f"MULTI_COMPONENT_{model}", {f"{prefix}_{key}": value for key, value in terms.items()}
 
 
 def _column(p, grid, flow):
@@ -82,10 +82,10 @@ def _pipes(p, shift):
     zones = np.repeat(range(len(flows)), p["layout"])
     ring, pipes = len(flows) + np.roll(range(len(zones)), -shift), []
     for place, zone in enumerate(zones):
-        before, own, gain = ring[place - 1], ring[place], gains[zone] * (zone != zones[place - 1])
-        pipes.append((before, own, flows[zone] - max(gain, 0)))
+        before, unit, gain = ring[place - 1], ring[place], gains[zone] * (zone != zones[place - 1])
+        pipes.append((before, unit, flows[zone] - max(gain, 0)))
         if gain:
-            pipes.append((zone, own, gain) if gain > 0 else (before, zone, -gain))
+            pipes.append((zone, unit, gain) if gain > 0 else (before, zone, -gain))
     return np.ravel([(source, target, -1, -1, flow) for source, target, flow in pipes])
 
 
@@ -120,7 +120,8 @@ def _entries(p, grid, switches, states, periods_read):
     }
     for k, unit in enumerate(units):
         entries |= {
-            f"model/unit_{k:03}/{key}": own for key, own in (unit | {"NCOMP": len(feed)}).items()
+            f"model/unit_{k:03}/{key}": value
+            for key, value in (unit | {"NCOMP": len(feed)}).items()
         }
         entries |= {
             f"return/unit_{k:03}/WRITE_SOLUTION_{key}": int(k >= ports)
@@ -156,8 +157,8 @@ def cycle(p, grid, switches, states=None, periods_read=1):
     drawn = np.cumsum([-1, *p["layout"][:-1]])[_gains(p) < 0]
     simpson, purities = np.r_[1, np.resize([4, 2], grid.intervals - 1), 1], []
     for k in range(periods_read):
-        own = (drawn + switches - periods_read + k) % count
-        masses = simpson @ outlets[own, k * grid.intervals : (k + 1) * grid.intervals + 1]
+        column = (drawn + switches - periods_read + k) % count
+        masses = simpson @ outlets[column, k * grid.intervals : (k + 1) * grid.intervals + 1]
         wanted = np.linspace(0, gases - 1, len(drawn)).round().astype(int)
         purities.append(masses[range(len(drawn)), wanted] / masses.sum(axis=1))
     return seconds, np.array(purities), np.roll(ends, -switches, axis=0)
@@ -178,7 +179,7 @@ def accelerated(p, grid, memory, is_right, most=120):
         spent += seconds
         if period >= 2 * sum(p["layout"]):
             pairs = [*pairs[1 - memory :], (ends.ravel(), (ends - states).ravel())]
-            images, gaps = (np.diff(own, axis=0) for own in zip(*pairs, strict=True))
+            images, gaps = (np.diff(history, axis=0) for history in zip(*pairs, strict=True))
             shares = np.linalg.lstsq(gaps.T, pairs[-1][1], rcond=1e-8)[0]
             ends = np.maximum(ends - (shares @ images).reshape(ends.shape), min(ends.min(), 0))
         states = ends

@@ -36,13 +36,13 @@ def population(limit):
         rows.append([*attempt(seed), *attempt(seed, method="simultaneous", time_limit=limit)[1:]])
         print(seed, *rows[-1], flush=True)
     table = pd.DataFrame(rows, SEEDS, ["size", "seconds", "default", "nlp seconds", "nlp"])
-    own, other = (pd.to_numeric(table[name], errors="coerce") for name in ("default", "nlp"))
+    default, nlp = (pd.to_numeric(table[name], errors="coerce") for name in ("default", "nlp"))
     usual = table.groupby("size")["seconds"].transform("median")
     figures = {
-        "solved by default": own.count(),
-        "solved by the NLP alone": (other.notna() & own.isna()).sum(),
-        "solved by the NLP": other.count(),
-        "largest shortfall": ((other - own) / other.abs()).max(),
+        "solved by default": default.count(),
+        "solved by the NLP alone": (nlp.notna() & default.isna()).sum(),
+        "solved by the NLP": nlp.count(),
+        "largest shortfall": ((nlp - default) / nlp.abs()).max(),
         "speed, geometric mean": np.exp(np.log(table["nlp seconds"] / table["seconds"]).mean()),
         "worst over its size's median": (table["seconds"] / usual).max(),
     }

@@ -61,7 +61,7 @@ def true_curves(cells=CELLS):
     curves, random = {}, np.random.default_rng(0)
     for feed in FEEDS:
         times = np.sort(random.uniform(0, LENGTH, 40))
-        found = solve_ivp(
+        solution = solve_ivp(
             slopes,
             (0, LENGTH),
             np.zeros(2 * cells),
@@ -71,7 +71,7 @@ def true_curves(cells=CELLS):
             rtol=1e-10,
             atol=1e-12,
         )
-        curves[feed] = pd.Series(found.y[cells - 1], times)
+        curves[feed] = pd.Series(solution.y[cells - 1], times)
     return curves
 
 

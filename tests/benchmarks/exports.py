@@ -1,6 +1,6 @@
 """How seeded exports of a known run are read: the verdicts, and the refusals by form.
 
-The arguments are the number of seeds (2000) and the first seed (0).
+The arguments are the number of seeds (2000) and the first seed (12000).
 """
 
 import re
@@ -17,7 +17,7 @@ def trial(seed):
     return {"seed": seed, "verdict": verdict, "message": message, "form": forms}
 
 
-def main(count=2000, first=0):
+def main(count=2000, first=12000):
     trials = pd.DataFrame(map(trial, range(first, first + count)))
     print(trials["verdict"].value_counts().reindex(exports.VERDICTS, fill_value=0).to_string())
     by_form = trials.explode("form", ignore_index=True)

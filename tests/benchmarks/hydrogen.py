@@ -46,11 +46,11 @@ def allowed_error(name, expected):
     return allowed["ppm_CO2"] if name == "ppm_CO2" else by_kind[name.split("_")[0]]
 
 
-def misses(css, case, cells):
+def relative_errors(css, case, cells):
     """Each output's distance from its reference, as a share of its tolerance."""
     expected = REFERENCE["cases"][case]["expected"][str(cells)]
     return pd.Series(
-        {k: abs(css.outputs[k] - own) / allowed_error(k, own) for k, own in expected.items()}
+        {k: abs(css.outputs[k] - value) / allowed_error(k, value) for k, value in expected.items()}
     )
 
 
@@ -61,7 +61,7 @@ def worst_closure(css):
 def operating_point(seed):
     """As keywords of `solve_css`."""
     random = np.random.default_rng(seed)
-    inputs = {name: own * SPREAD ** random.uniform(-1, 1) for name, own in OPERATION.items()}
+    inputs = {name: value * SPREAD ** random.uniform(-1, 1) for name, value in OPERATION.items()}
     inputs |= {"P_H": random.uniform(7, 12), "P_L": random.uniform(1, 1.3)}
     impurities = PARAMETERS["y_feed"][1:] * SPREAD ** random.uniform(-1, 1, len(GASES) - 1)
     return {"inputs": inputs, "parameters": {"y_feed": [1 - impurities.sum(), *impurities]}}
@@ -70,13 +70,13 @@ def operating_point(seed):
 def references():
     """From clean beds. The solve's time includes compiling, and building its coarser grid."""
     for cells in (17, 34):
-        for case, own in REFERENCE["cases"].items():
-            building, plant = cpu_timed(psa.hydrogen, **own["operation"], cells=cells)
+        for case, data in REFERENCE["cases"].items():
+            building, plant = cpu_timed(psa.hydrogen, **data["operation"], cells=cells)
             solving, css = cpu_timed(rc.solve_css, plant, check_grid=False)
-            missed = misses(css, case, cells)
+            errors = relative_errors(css, case, cells)
             print(
                 f"{case}, {cells} cells: {building:.1f} s to build, {solving:.1f} s to solve; "
-                f"{missed.idxmax()} is furthest off, by {missed.max():.2f} of its tolerance; "
+                f"{errors.idxmax()} is furthest off, by {errors.max():.2f} of its tolerance; "
                 f"closure {worst_closure(css):.0e}",
                 flush=True,
             )
@@ -88,8 +88,8 @@ def cycling():
     The plant is built and compiled before both timings. The solve's coarser grid counts against it
     the first time, and is at hand the second.
     """
-    for case, own in REFERENCE["cases"].items():
-        plant = psa.hydrogen(**own["operation"])
+    for case, data in REFERENCE["cases"].items():
+        plant = psa.hydrogen(**data["operation"])
         rc.simulate(plant, cycles=1, check_grid=False)
         first, css = cpu_timed(rc.solve_css, plant, check_grid=False)
         second = cpu_timed(rc.solve_css, plant, check_grid=False)[0]

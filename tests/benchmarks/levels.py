@@ -26,13 +26,15 @@ def trial(seed):
 
 def cost():
     """Of the adsorber's steady state from a clean bed, over that with its true durations fixed."""
-    found = level_plants.build("bed")
-    timed = level_plants.build("bed", load_time=rc.solve_css(found).durations["load"])
+    on_level = level_plants.build("bed")
+    on_timer = level_plants.build("bed", load_time=rc.solve_css(on_level).durations["load"])
     for options in ({}, {"tolerance": 1e-6}, {"check_grid": False}):
-        own, other = (
-            fastest(lambda p=p, o=options: rc.solve_css(p, **o), 10) for p in (found, timed)
+        level_time, timer_time = (
+            fastest(lambda p=p, o=options: rc.solve_css(p, **o), 10) for p in (on_level, on_timer)
         )
-        print(f"{options}: {own * 1e3:.0f} ms, {own / other:.2f} times that on a timer")
+        print(
+            f"{options}: {level_time * 1e3:.0f} ms, {level_time / timer_time:.2f} times that on a timer"
+        )
 
 
 def main(count=100, first=1000):

@@ -55,8 +55,8 @@ def as_real(p, factor=1.0):
 def plain_cycling(plant, grid, expected, states=None):
     """The seconds for just enough switches, the grid, and the states after many; or None."""
     with contextlib.suppress(subprocess.CalledProcessError):  # it may fail at a loose tolerance
-        _, found, settled = cadet.cycle(plant, grid, SWITCHES, states, SWITCHES)
-        wrong = np.flatnonzero(np.abs(found - expected).max(axis=1) > ACCURACY)
+        _, purities, settled = cadet.cycle(plant, grid, SWITCHES, states, SWITCHES)
+        wrong = np.flatnonzero(np.abs(purities - expected).max(axis=1) > ACCURACY)
         if (needed := wrong.max(initial=-1) + 2) < SWITCHES:
             return cadet.cycle(plant, grid, int(needed), states)[0], grid, settled
     return None
@@ -68,7 +68,11 @@ def textbook(case):
     by_grid = (
         next(
             filter(
-                None, (plain_cycling(plant, cadet.Grid(*size, own), expected) for own in tolerances)
+                None,
+                (
+                    plain_cycling(plant, cadet.Grid(*size, tolerance), expected)
+                    for tolerance in tolerances
+                ),
             ),
             None,
         )

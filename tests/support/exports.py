@@ -231,9 +231,9 @@ def _difference(table, case):
     for name, right in case.clean.items():
         if name not in table:
             return f"{name} is missing."
-        found = table[name].to_numpy(float)
-        if len(off := np.flatnonzero(~(abs(found - right.to_numpy()) <= case.tolerance[name]))):
-            return f"{name} is {found[off[0]]:g} in row {off[0]}, not {right.iloc[off[0]]:g}."
+        values = table[name].to_numpy(float)
+        if len(off := np.flatnonzero(~(abs(values - right.to_numpy()) <= case.tolerance[name]))):
+            return f"{name} is {values[off[0]]:g} in row {off[0]}, not {right.iloc[off[0]]:g}."
     return ""
 
 

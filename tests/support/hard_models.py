@@ -48,7 +48,7 @@ class Case:
     cycles: int = 0  # 0 asks for the steady state
 
 
-def spread(random, low, high):
+def log_uniform(random, low, high):
     """Uniform in the logarithm."""
     return math.exp(random.uniform(math.log(low), math.log(high)))
 
@@ -60,9 +60,9 @@ def root(function, total):
 
 def equilibrium(random):
     """A flushed tank with a tight binder. The state is the total of free and bound solute."""
-    k, sites = spread(random, 1e2, 1e8), spread(random, 0.1, 10)
-    levels = [sites * spread(random, 0.5, 5), sites * float(random.choice([0, 0.01]))]
-    decay, rational = spread(random, 0.2, 2), random.random() < 0.5
+    k, sites = log_uniform(random, 1e2, 1e8), log_uniform(random, 0.1, 10)
+    levels = [sites * log_uniform(random, 0.5, 5), sites * float(random.choice([0, 0.01]))]
+    decay, rational = log_uniform(random, 0.2, 2), random.random() < 0.5
 
     def residuals(v, f):
         binding = v.q - sites * k * v.c / (1 + k * v.c)
@@ -78,7 +78,7 @@ def equilibrium(random):
         f"K = {k:.1e}, {'rational' if rational else 'mass action'}",
         {"total": sites * float(random.choice([0, 0.5, 2]))},
         levels,
-        spread(random, 1, 8),
+        log_uniform(random, 1, 8),
         lambda v, u, f: [u - v.c - decay * v.q],
         lambda v, f: {"free": v.c, "bound": v.q},
         residuals,
@@ -88,7 +88,7 @@ def equilibrium(random):
 
 def ph(random):
     """An acid stream, titrated through neutrality and back by a strong base. In mol/L."""
-    acid, ka, kw = spread(random, 1e-4, 0.3), spread(random, 1e-8, 1e1), 1e-14
+    acid, ka, kw = log_uniform(random, 1e-4, 0.3), log_uniform(random, 1e-8, 1e1), 1e-14
     rational = random.random() < 0.5
 
     def charge(h, v):
@@ -101,7 +101,7 @@ def ph(random):
         f"Ka = {ka:.1e}, {acid:.1e} mol/L, {'rational' if rational else 'polynomial'}",
         {"acid": acid * float(random.choice([0, 1])), "base": 0.0},
         [acid * random.uniform(1.4, 3), acid * random.uniform(0, 0.6)],
-        spread(random, 1.5, 6),
+        log_uniform(random, 1.5, 6),
         lambda v, u, f: [acid - v.acid, u - v.base],
         lambda v, f: {"pH": -f.log(v.h) / math.log(10), "base": v.base},
         lambda v, f: [(charge if rational else polynomial)(v.h, v)],
@@ -112,8 +112,8 @@ def ph(random):
 def fractional(random):
     """One to three clean tanks in series, with a reaction, an adsorbent or an open drain."""
     form = str(random.choice(["order", "Torricelli", "Freundlich", "Sips", "Toth"]))
-    n, k = 0.5 if form == "Torricelli" else random.uniform(0.2, 1.7), spread(random, 0.2, 5)
-    tanks, capacity = range(random.integers(1, 4)), spread(random, 0.3, 3)
+    n, k = 0.5 if form == "Torricelli" else random.uniform(0.2, 1.7), log_uniform(random, 0.2, 5)
+    tanks, capacity = range(random.integers(1, 4)), log_uniform(random, 0.3, 3)
     adsorbs = form not in ("order", "Torricelli")
 
     def loading(c, power):
@@ -142,8 +142,8 @@ def fractional(random):
     return Case(
         f"{form}, exponent {n:.2f}, {len(tanks)} tanks",
         {f"x{i}": 0.0 for i in tanks},
-        [spread(random, 0.3, 3) * (k if form == "Torricelli" else 1), 0.0],
-        spread(random, 2, 10) * len(tanks) / (k if form == "Torricelli" else 1),
+        [log_uniform(random, 0.3, 3) * (k if form == "Torricelli" else 1), 0.0],
+        log_uniform(random, 2, 10) * len(tanks) / (k if form == "Torricelli" else 1),
         rates,
         lambda v, f: {"first": v.x0, "last": getattr(v, f"x{tanks[-1]}")},
         lambda v, f: [
@@ -155,8 +155,8 @@ def fractional(random):
 
 def substrate(random):
     """A substrate is fed in turns, and used at nearly zero order until it runs out."""
-    feed = spread(random, 0.1, 100)
-    half, most = feed * spread(random, 1e-7, 1e-2), feed * random.uniform(0.3, 0.9)
+    feed = log_uniform(random, 0.1, 100)
+    half, most = feed * log_uniform(random, 1e-7, 1e-2), feed * random.uniform(0.3, 0.9)
 
     def rates(v, u, f):
         uptake = most * v.s / (half + f.positive(v.s))
@@ -166,7 +166,7 @@ def substrate(random):
         f"half-saturation {half / feed:.1e} of the feed",
         {"s": feed * float(random.choice([0, 1])), "product": 0.0},
         [feed, feed * float(random.choice([0, 0.1]))],
-        spread(random, 1.5, 8),
+        log_uniform(random, 1.5, 8),
         rates,
         lambda v, f: {"substrate": v.s, "product": v.product},
     )
@@ -178,7 +178,11 @@ def pump_down(random):
     low, speed = full * 10**-decades, decades * math.log(10)
     ultimate, leak = low * float(random.choice([0, 1])), low * float(random.choice([0, 0.3, 3]))
     form, n = str(random.choice(["log", "ratio", "power"])), random.uniform(0.2, 0.8)
-    fill, lag, vapor = spread(random, 3, 30), spread(random, 1, 10), random.uniform(0.8, 1)
+    fill, lag, vapor = (
+        log_uniform(random, 3, 30),
+        log_uniform(random, 1, 10),
+        random.uniform(0.8, 1),
+    )
 
     def reading(v, f):
         if form == "log":
@@ -208,9 +212,9 @@ def modifier(random):
     """A protein binds in two to four tanks at low salt, and a step in salt elutes it."""
     tanks, steric = range(random.integers(2, 5)), random.random() < 0.6
     charge, shield = random.uniform(2, 8), random.uniform(5, 40)
-    low, high = spread(random, 0.03, 0.15), spread(random, 0.4, 1)
-    k, step = spread(random, 0.05, 1) * high**charge, spread(random, 1.5, 4) * len(tanks)
-    feed = spread(random, 0.01, 1) / (charge + shield) / step
+    low, high = log_uniform(random, 0.03, 0.15), log_uniform(random, 0.4, 1)
+    k, step = log_uniform(random, 0.05, 1) * high**charge, log_uniform(random, 1.5, 4) * len(tanks)
+    feed = log_uniform(random, 0.01, 1) / (charge + shield) / step
 
     def binding(c, total, salt, f):
         free = 1 - (charge + shield) * (total - c)  # the share of the sites
@@ -243,17 +247,28 @@ def modifier(random):
 
 def washout(random):
     """A culture grows from a small seed, in a chemostat or in repeated batches."""
-    feed, gain, batch = spread(random, 1, 50), random.uniform(0.1, 0.6), random.random() < 0.5
-    half, kept, step = feed * spread(random, 1e-3, 0.5), spread(random, 0.02, 0.4), 1.0
-    loss = -math.log(kept) / 2 if batch else spread(random, 1, 4)
-    most, seed = loss * spread(random, 1.5, 5) * (1 + half / feed), spread(random, 1e-8, 1e-2)
+    feed, gain, batch = log_uniform(random, 1, 50), random.uniform(0.1, 0.6), random.random() < 0.5
+    half, retained, step = (
+        feed * log_uniform(random, 1e-3, 0.5),
+        log_uniform(random, 0.02, 0.4),
+        1.0,
+    )
+    loss = -math.log(retained) / 2 if batch else log_uniform(random, 1, 4)
+    most, seed = (
+        loss * log_uniform(random, 1.5, 5) * (1 + half / feed),
+        log_uniform(random, 1e-8, 1e-2),
+    )
 
     def rates(v, u, f):
         growth = most * v.s / (half + f.positive(v.s)) * v.cells
         return [growth - u * v.cells, u * (feed - v.s) - growth / gain]
 
     def refill(v):
-        return {"cells": kept * v.cells, "s": kept * v.s + (1 - kept) * feed} if batch else {}
+        return (
+            {"cells": retained * v.cells, "s": retained * v.s + (1 - retained) * feed}
+            if batch
+            else {}
+        )
 
     return Case(
         f"{'batches' if batch else 'chemostat'} from {seed:.1e}",
@@ -348,10 +363,10 @@ def true_cycle(case, state, method, rtol):
     x, steps = np.append(state, np.zeros(len(names))), case.levels[-1 if case.phased else 0 :]
     for u in case.levels:
         options = {"args": (u, u in steps), "rtol": rtol, "atol": case.atol}
-        found = solve_ivp(slopes, (0, case.step), x, method, **options)
-        if not found.success:
-            raise RuntimeError(f"The reference failed: {found.message}")
-        x = found.y[:, -1]
+        solution = solve_ivp(slopes, (0, case.step), x, method, **options)
+        if not solution.success:
+            raise RuntimeError(f"The reference failed: {solution.message}")
+        x = solution.y[:, -1]
     v, outputs = variables(x), {}
     for name, mean in zip(names, x[size:] / (case.step * len(steps)), strict=True):
         end = case.signals(v, FLOATS)[name]  # no signal changes sign: its mean is its mean size

@@ -66,8 +66,8 @@ def piecewise_truth(matrix, edges, levels):
         )
         k = int(last(marks).argmax())
         around = marks[max(k - 1, 0)], marks[min(k + 1, len(marks) - 1)]
-        found = minimize_scalar(lambda t: -last(t), bounds=around, options={"xatol": 1e-12})
-        top, x = max(top, -found.fun, last(marks[k])), rest + expm(matrix * width) @ (x - rest)
+        peak = minimize_scalar(lambda t: -last(t), bounds=around, options={"xatol": 1e-12})
+        top, x = max(top, -peak.fun, last(marks[k])), rest + expm(matrix * width) @ (x - rest)
     return {"end": x[-1], "square": square, "top": top}
 
 
@@ -93,15 +93,15 @@ def pulsed(random):
 
 def oscillating(random):
     """A lightly damped spring that swings up to 20 times in a cycle, under a sine or a step."""
-    own, damping = 2 * math.pi * 10 ** random.uniform(-0.3, 1.3), 10 ** random.uniform(-2, -0.3)
-    matrix = [[-2 * damping * own, -own], [own, 0]]
+    omega, damping = 2 * math.pi * 10 ** random.uniform(-0.3, 1.3), 10 ** random.uniform(-2, -0.3)
+    matrix = [[-2 * damping * omega, -omega], [omega, 0]]
     if random.random() < 0.5:
         truth = piecewise_truth(matrix, [0, 0.5, 1], [1, 2])
         return functools.partial(linear_process, matrix, feed=[1, 2]), truth
     forced = 2 * math.pi * int(random.integers(1, 8))
-    response = own / (own**2 - forced**2 + 2j * damping * own * forced)
-    truth = {"end": 1 / own + response.imag, "square": own**-2 + abs(response) ** 2 / 2}
-    truth["top"] = 1 / own + abs(response)
+    response = omega / (omega**2 - forced**2 + 2j * damping * omega * forced)
+    truth = {"end": 1 / omega + response.imag, "square": omega**-2 + abs(response) ** 2 / 2}
+    truth["top"] = 1 / omega + abs(response)
     return functools.partial(linear_process, matrix, lambda t: 1 + math.sin(forced * t)), truth
 
 

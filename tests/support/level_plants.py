@@ -28,7 +28,7 @@ def add_phase(m, name, start, rates):
 
     @b.Constraint(b.t, list(start))
     def balance(b, t, state):
-        x = {own: b.component(own)[t] for own in start}
+        x = {state: b.component(state)[t] for state in start}
         return b.component(f"d_{state}")[t] == rates(**x)[list(start).index(state)]
 
     return b
@@ -55,8 +55,8 @@ def thermostat(p, start, inputs=(), **options):
     def room(u):
         def rates(T, W=None):
             to_wall = 0 if W is None else m.G * (T - W)
-            own = (m.Q * u - m.U * (T - m.T_amb) - to_wall) / m.C
-            return [own] if W is None else [own, to_wall / m.C_w]
+            heating = (m.Q * u - m.U * (T - m.T_amb) - to_wall) / m.C
+            return [heating] if W is None else [heating, to_wall / m.C_w]
 
         return rates
 

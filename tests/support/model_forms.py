@@ -139,7 +139,9 @@ def draw(seed):
     """The choices, a function that builds the process, its solve's arguments, and the truth."""
     random = np.random.default_rng(seed)
     lists = HOLDERS, CONDITIONS, SECOND_CONDITIONS, FEEDS, RATES, EXTRAS
-    holder, first, second, feed, rate, extra = choices = [str(random.choice(own)) for own in lists]
+    holder, first, second, feed, rate, extra = choices = [
+        str(random.choice(options)) for options in lists
+    ]
     (signal, jumps), levels = _signal(random), random.uniform(0, 2, 2).tolist()
     k, x0, y0 = random.uniform(0.5, 3), *random.uniform(0.1, 2, 2).tolist()
     m = pyo.ConcreteModel()
@@ -251,11 +253,11 @@ def judge(seed):
             warnings.simplefilter("error", rc.ResultWarning)
             process = build()
             run = rc.simulate(process, cycles=1, parameters=values).outputs.iloc[0]
-            found = run, rc.solve_css(process, parameters=values).outputs
+            results = run, rc.solve_css(process, parameters=values).outputs
     except rc.ModelError as error:
         named = str(error).split(" is ")[0].split()[-1] == "s"
         return "refused" if named else f"{choices}: {error}"
-    for own, true in zip(found, truth, strict=True):
-        if any(abs(own[name] / value - 1) > 2e-4 for name, value in true.items()):
-            return f"{choices}: {dict(own)}, not {true}"
+    for result, true in zip(results, truth, strict=True):
+        if any(abs(result[name] / value - 1) > 2e-4 for name, value in true.items()):
+            return f"{choices}: {dict(result)}, not {true}"
     return "agrees"

@@ -50,8 +50,8 @@ def kernel_for(formula, sizes, points):
     symbols = [graph.symbols(size) for size in sizes]
     parts = formula(*([Symbolic(graph, node) for node in group] for group in symbols))
     residual, signals = ([entry.term for entry in part] for part in parts)
-    bounds, own = np.outer([-1, 1], np.full(sizes[1], np.inf)), np.arange(sizes[1])
-    equations = PhaseEquations(graph, *symbols, residual, signals, [], bounds, own, own)
+    bounds, families = np.outer([-1, 1], np.full(sizes[1], np.inf)), np.arange(sizes[1])
+    equations = PhaseEquations(graph, *symbols, residual, signals, [], bounds, families, families)
     return PhaseKernel(equations, differentiation(points))
 
 
@@ -73,14 +73,14 @@ def collocate(formula, sizes, points, initial, settings, given, rates):
     w, slopes = ca.SX.sym("w", unknowns, points * len(rates)), differentiation(points)
     residual, signals, before = [], [], start
     for k, rate in enumerate(rates):
-        own = w[:, k * points : (k + 1) * points]
-        slope = (own[:states, :] - ca.repmat(before, 1, points)) @ slopes.T * rate
+        element = w[:, k * points : (k + 1) * points]
+        slope = (element[:states, :] - ca.repmat(before, 1, points)) @ slopes.T * rate
         for j in range(points):
-            arguments = slope[:, j], own[:, j], v[:, k], ca.SX(ca.DM(given[k, j]))
+            arguments = slope[:, j], element[:, j], v[:, k], ca.SX(ca.DM(given[k, j]))
             rows, sampled = formula(*map(ca.vertsplit, arguments))
             residual += rows
             signals += sampled
-        before = own[:states, -1]
+        before = element[:states, -1]
     x, p = ca.vec(w), ca.vertcat(start, ca.vec(v))
     parts = ca.vertcat(*residual), ca.vertcat(*signals)
     function = ca.Function(

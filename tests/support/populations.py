@@ -203,10 +203,10 @@ def generic_trial(seed, cycles=120):
     )
     made = run.outputs[["y"]].to_numpy(float)
     best = min(2.0, 1 + gain * (most - 1))
-    found = verdict(
+    figures = verdict(
         run, np.maximum(made - 2, 1 - made), 1.0, np.abs(made[-20:] - best).mean(), 0.01
     )
-    return {"kind": kind, **found}
+    return {"kind": kind, **figures}
 
 
 def draw_lab(seed):

@@ -67,7 +67,7 @@ class Plant:
         if any(level(0, state) >= 0 for level in levels):
             return 0.0
         run = self._integrate(1.5, state, self.longest or 60, [self._turn, *levels])
-        times = [t for own in run.t_events[1:] for t in own] + [run.t[-1]]
+        times = [t for crossings in run.t_events[1:] for t in crossings] + [run.t[-1]]
         for before, turn in zip([0, *run.t_events[0]], run.t_events[0], strict=False):
             if levels[0](0, run.sol(before)) < 0 <= levels[0](0, run.sol(turn)):
                 times.append(brentq(lambda t: levels[0](t, run.sol(t)), before, turn, xtol=1e-13))
@@ -106,6 +106,6 @@ def judge(seed, tolerance=TOLERANCE):
         warnings.simplefilter("always")
         run = rc.simulate(plant.process(), cycles=CYCLES, tolerance=tolerance)
     right = plant.reference()
-    found = np.column_stack([run.durations["a"], run.outputs["mean"]])
-    error = (np.abs(found - right) / np.maximum(right.max(axis=0), 0.01)).max()
-    return error, [str(own.message) for own in caught], right
+    computed = np.column_stack([run.durations["a"], run.outputs["mean"]])
+    error = (np.abs(computed - right) / np.maximum(right.max(axis=0), 0.01)).max()
+    return error, [str(warning.message) for warning in caught], right

@@ -14,7 +14,7 @@ def build(name, **more):
 
 def assert_matches(css, name):
     for kind, key in (("purity", "purity_pooled"), ("recovery", "recovery")):
-        found = [value for label, value in css.outputs.items() if label.endswith(kind)]
-        assert found == pytest.approx(
-            PLANTS[name]["expected"].get(key, found), abs=PLANTS[name]["tolerance"]
+        values = [value for label, value in css.outputs.items() if label.endswith(kind)]
+        assert values == pytest.approx(
+            PLANTS[name]["expected"].get(key, values), abs=PLANTS[name]["tolerance"]
         )
