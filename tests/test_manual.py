@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs, and does what it says."""
 
+import ast
 import re
 import runpy
 
@@ -15,15 +16,17 @@ slow = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
+def run_in_a_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def example(name):
+def run_example(name):
+    """Run a script of `examples/`, and return its global variables by name."""
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
 def code_of(page):
+    """Join a page's python blocks into one script, since later blocks build on earlier ones."""
     return "\n".join(
         re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     )
@@ -40,9 +43,39 @@ def test_code_in_the_manual_runs(page, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def test_relative_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_tests_and_benchmarks_that_a_page_names_exist(page):
+    text = page.read_text(encoding="utf-8")
+    paths = re.findall(r"\btests/[\w/]+\.\w+", text)
+    benchmarks = re.findall(r"tests\.benchmarks\.([a-z_]+)", text)
+    paths += [f"tests/benchmarks/{name}.py" for name in benchmarks]
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def string_literals(package):
+    """List the strings in a package's source, including the fixed parts of f-strings."""
+    return [
+        node.value
+        for path in (ROOT / package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    first_cells = re.findall(r"^\| (`[^|]+)\|", page, re.MULTILINE)
+    quotes = re.findall(r"`(.+?)`", " ".join(first_cells))
+    # The page writes "..." for the parts of a message that vary.
+    phrases = [phrase.strip() for quote in quotes for phrase in quote.split("...")]
+    source_text = "\n".join(string_literals("pyomo_rc"))
+    assert phrases
+    assert [phrase for phrase in phrases if phrase not in source_text] == []
 
 
 @slow
@@ -55,7 +88,7 @@ def test_the_main_job(tmp_path, capsys):
 
 
 def test_tank():
-    names = example("tank")
+    names = run_example("tank")
     assert names["best"].outputs["end"] == pytest.approx(0.8, abs=1e-6)
     assert names["run"].outputs["mean"][39] == pytest.approx(0.7, abs=1e-5)
     assert names["run"].estimates["k"][39] == pytest.approx(1.5, abs=0.02)
@@ -63,47 +96,47 @@ def test_tank():
 
 
 def test_three_zone_smb():
-    outputs = example("three_zone_smb")["css"].outputs
+    outputs = run_example("three_zone_smb")["css"].outputs
     assert outputs["extract"] + outputs["raffinate"] == pytest.approx([0.4, 0.4], rel=1e-6)
     assert len((ROOT / "examples/three_zone_smb.py").read_text().splitlines()) < 60
 
 
 @slow
 def test_temperature_swing():
-    names = example("temperature_swing")
-    o = names["css"].outputs
-    assert 2 * 20 * (1 - o["slip"]) == pytest.approx(
-        20 * o["desorbed"] + 15 * o["purged"], rel=1e-7
-    )
+    names = run_example("temperature_swing")
+    outputs = names["css"].outputs
+    adsorbed = 2 * 20 * (1 - outputs["slip"])
+    released = 20 * outputs["desorbed"] + 15 * outputs["purged"]
+    assert adsorbed == pytest.approx(released, rel=1e-7)
     assert names["best"].outputs["slip"] == pytest.approx(0.03, abs=1e-6)
     assert names["run"].settling_time(1e-4, after=5) is not None
 
 
 @slow
 def test_fit_smb():
-    table = example("fit_smb")["fit"].intervals
+    table = run_example("fit_smb")["fit"].intervals
     assert np.all((table["lower"] < [3.2, 0.95]) & (table["upper"] > [3.2, 0.95]))
 
 
 @slow
 def test_idaes_flowsheet():
-    names = example("idaes_flowsheet")
+    names = run_example("idaes_flowsheet")
     assert abs(names["run"].errors["ester"].iloc[-1]) < 1e-3
 
 
 @slow
 def test_smb_design():
     with pytest.warns(rc.ResultWarning, match="grid"):
-        names = example("smb_design")
-    found = {name: best.objective for name, best in names["designs"].items()}
-    assert min(found["PowerFeed"], found["ModiCon"]) > found["most feed"]
-    assert found["least desorbent"] < 0.509
+        names = run_example("smb_design")
+    objectives = {name: best.objective for name, best in names["designs"].items()}
+    assert min(objectives["PowerFeed"], objectives["ModiCon"]) > objectives["most feed"]
+    assert objectives["least desorbent"] < 0.509
     assert names["front"]["throughput"].is_monotonic_decreasing
 
 
 @slow
 def test_smb_optimizer():
-    names = example("smb_optimizer")
+    names = run_example("smb_optimizer")
     outputs, inputs = names["run"].outputs, names["run"].inputs.iloc[-1]
     assert outputs[["extract_purity", "raffinate_purity"]].to_numpy().min() > 0.95
     assert inputs["Q_F"] > names["flows"]["Q_F"] and inputs["Q_D"] < names["flows"]["Q_D"]
@@ -124,7 +157,7 @@ def test_the_notebook(tmp_path, monkeypatch):
 
 @slow
 def test_twin_column_capture():
-    names = example("twin_column_capture")
+    names = run_example("twin_column_capture")
     css, outputs = names["css"], names["run"].outputs
     fed = 1.5 * 2 * css.durations[["loading", "elute", "rinse"]].sum()
     assert css.outputs["product"] + css.outputs["lost"] == pytest.approx(fed, rel=1e-6)
@@ -135,10 +168,10 @@ def test_twin_column_capture():
 
 @slow
 def test_column_to_smb():
-    names = example("column_to_smb")
+    names = run_example("column_to_smb")
     table, truth = names["fit"].intervals, np.concatenate(list(names["TRUE"].values()))
     assert np.all(np.abs(table["value"] - truth) < 3 * table["standard_error"])
-    true = rc.solve_css(
+    true_plant = rc.solve_css(
         names["plant"], inputs=names["best"].inputs, parameters=names["TRUE"], start=names["best"]
     )
-    assert true.outputs[["extract_purity", "raffinate_purity"]].min() > 0.948
+    assert true_plant.outputs[["extract_purity", "raffinate_purity"]].min() > 0.948
