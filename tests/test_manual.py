@@ -1,6 +1,5 @@
 """The code in the README, the docs and the examples runs, and does what it says."""
 
-import ast
 import re
 import runpy
 
@@ -57,14 +56,11 @@ def test_the_tests_and_benchmarks_that_a_page_names_exist(page):
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
-def string_literals(package):
-    """List the strings in a package's source, including the fixed parts of f-strings."""
-    return [
-        node.value
-        for path in (ROOT / package).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Constant) and isinstance(node.value, str)
-    ]
+def source_of(package):
+    """Return a package's source text, with strings that are wrapped over lines joined up."""
+    files = (ROOT / package).rglob("*.py")
+    text = "\n".join(path.read_text(encoding="utf-8") for path in files)
+    return re.sub(r'"\n *f?"', "", text)
 
 
 def test_troubleshooting_quotes_messages_that_exist():
@@ -73,7 +69,7 @@ def test_troubleshooting_quotes_messages_that_exist():
     quotes = re.findall(r"`(.+?)`", " ".join(first_cells))
     # The page writes "..." for the parts of a message that vary.
     phrases = [phrase.strip() for quote in quotes for phrase in quote.split("...")]
-    source_text = "\n".join(string_literals("pyomo_rc"))
+    source_text = source_of("pyomo_rc")
     assert phrases
     assert [phrase for phrase in phrases if phrase not in source_text] == []
 
