@@ -24,7 +24,7 @@ FLAGS += ["-ffp-contract=fast", "-fno-math-errno"]
 
 @dataclass(frozen=True)
 class Target:
-    """A platform: its wheel tag, Zig's name for it, and the ending of its libraries."""
+    """A platform to build for: its wheel tag, Zig's name for it, and its libraries' suffix."""
 
     tag: str
     triple: str
@@ -32,7 +32,7 @@ class Target:
 
     @property
     def processors(self) -> list[str]:
-        """One library is built for each. x86-64-v3 has AVX2, and is 1.5 to 3 times faster."""
+        """The types of processor that get a library. x86-64-v3 (AVX2) is 1.5 to 3 times faster."""
         return ["baseline", "x86_64_v3"] if self.triple.startswith("x86_64") else ["baseline"]
 
 
@@ -46,7 +46,7 @@ TARGETS = {
 
 
 def this_target() -> Target | None:
-    """That of the running Python; None if it is none of `TARGETS`."""
+    """Return the platform of the running Python, or None if it is none of `TARGETS`."""
     system = {"win32": "windows", "darwin": "macos"}.get(sys.platform, sys.platform)
     machine = platform.machine().lower()
     machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
@@ -58,7 +58,7 @@ def this_target() -> Target | None:
 
 
 def fingerprint() -> str:
-    """Of the sources. It is part of a library's name, so that a stale one is never loaded."""
+    """Hash the C sources. The hash is part of a library's name, so a stale one is never loaded."""
     digest = hashlib.sha256()
     for path in sorted(SOURCES.glob("*.[ch]"), key=lambda path: path.name):
         digest.update(path.read_text(encoding="utf-8").encode())  # whatever the line endings
@@ -73,7 +73,7 @@ def compile_libraries(folder: Path, target: Target | None) -> list[Path]:
     """Replace the libraries in `folder`. Without a target, Zig builds for the machine it is on."""
     suffix = target.suffix if target else ".dll" if sys.platform == "win32" else ".so"
     folder.mkdir(parents=True, exist_ok=True)
-    made = []
+    libraries = []
     with tempfile.TemporaryDirectory() as work:
         # The home folder, where Zig keeps its cache, may not be writable.
         caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), work)
@@ -83,12 +83,12 @@ def compile_libraries(folder: Path, target: Target | None) -> list[Path]:
             command += ["-target", target.triple] if target else []
             command += [*map(str, sorted(SOURCES.glob("*.c"))), "-lm", "-o", str(library)]
             subprocess.run(command, check=True, env=caches | dict(os.environ))
-            made.append(library)
+            libraries.append(library)
         for old in folder.glob("libkernel-*"):
             old.unlink()
-        for library in made:
+        for library in libraries:
             (folder / library.name).write_bytes(library.read_bytes())
-    return [folder / library.name for library in made]
+    return [folder / library.name for library in libraries]
 
 
 if __name__ == "__main__":

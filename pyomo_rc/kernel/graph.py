@@ -1,6 +1,6 @@
 """Expressions as a graph, in which equal operations on equal operands are one node.
 
-A *term* is a float, which is a plain number, or an int, which is the place of a node. Nodes are
+A *term* is a float, which is a plain number, or an int, which is the index of a node. Nodes are
 only appended, each after its operands. `function.py` compiles terms for the kernel.
 """
 
@@ -8,11 +8,14 @@ import enum
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 Term = int | float
+T = TypeVar("T")
+_Affine = Term | tuple[Term, Term] | None
+"""An expression in one symbol: a term without it, (slope, intercept), or None if nonlinear."""
 
 Op = enum.IntEnum(
     "Op",
@@ -25,7 +28,7 @@ Op = enum.IntEnum(
 # Plain ints compare and hash faster, and building a model is mostly that.
 INPUT, CONSTANT, ADD, SUB, MUL, DIV, POW, MAX, MIN, EQ, LT, LE, IF, NEG = range(Op.NEG + 1)
 
-_ON_NUMBERS: dict[int, Callable[..., Any]] = {
+_ON_NUMBERS: dict[int, Callable[..., float]] = {
     DIV: np.divide,
     POW: np.power,
     MAX: np.fmax,
@@ -37,14 +40,14 @@ _ON_NUMBERS: dict[int, Callable[..., Any]] = {
     NEG: np.negative,
     **{op: getattr(np, op.name.lower()) for op in Op if op > NEG},
 }
-_MULTIPLIED_OUT = 100
+_MAX_EXPANDED_POWER = 100
 """Whole powers up to this one become products, which are faster and have a slope at 0."""
-_CHAINED = 8
+_MAX_CHAIN_LENGTH = 8
 """Longer sums are added in pairs: a chain's gradients would take memory as its length squared."""
 
 
 def on_numbers(op: int, a: float, b: float) -> float:
-    """As the kernel computes it: with NaNs and infinities in place of exceptions."""
+    """Compute an operation on numbers as the C code does, with NaN or infinity for an error."""
     if op <= MUL:
         return a + b if op == ADD else a - b if op == SUB else a * b
     if op == DIV and b:
@@ -53,9 +56,9 @@ def on_numbers(op: int, a: float, b: float) -> float:
         return float(_ON_NUMBERS[op](a) if op >= NEG else _ON_NUMBERS[op](a, b))
 
 
-def fold(apply: Callable[[int, Any, Any], Any], op: int, terms: Sequence[Any]) -> Any:
+def fold(apply: Callable[[int, T, T], T], op: int, terms: Sequence[T]) -> T:
     """Combine one or more terms by an associative operation."""
-    if len(terms) > _CHAINED:
+    if len(terms) > _MAX_CHAIN_LENGTH:
         half = len(terms) // 2
         return apply(op, fold(apply, op, terms[:half]), fold(apply, op, terms[half:]))
     result = terms[0]
@@ -65,9 +68,15 @@ def fold(apply: Callable[[int, Any, Any], Any], op: int, terms: Sequence[Any]) -
 
 
 class Graph:
+    """A directed acyclic graph of expressions, with common subexpressions shared.
+
+    A node is a triple (op, a, b), where a and b are the nodes of the operands. A constant has the
+    index of its number in a.
+    """
+
     def __init__(self) -> None:
         self._nodes: list[tuple[int, int, int]] = []
-        self._places: dict[tuple[int, int, int], int] = {}
+        self._index_of: dict[tuple[int, int, int], int] = {}
         self._constants: dict[float, int] = {}
         self._numbers: list[float] = []
         self._arrays = np.empty((0, 3), np.int32), np.empty(0)
@@ -76,15 +85,16 @@ class Graph:
         return len(self._nodes)
 
     def symbol(self) -> int:
-        place = len(self._nodes)
-        self._nodes.append((INPUT, place, place))
-        return place
+        """Add a new independent variable, and return its node."""
+        index = len(self._nodes)
+        self._nodes.append((INPUT, index, index))
+        return index
 
     def symbols(self, count: int) -> list[int]:
         return [self.symbol() for _ in range(count)]
 
     def node(self, term: Term) -> int:
-        """The term's node. A number gets one."""
+        """Return the term's node. A number becomes a constant node."""
         if type(term) is int:
             return term
         if term not in self._constants:
@@ -93,29 +103,35 @@ class Graph:
             self._numbers.append(term)
         return self._constants[term]
 
-    def apply(self, op: int, a: Any, b: Any = None) -> Term:
-        """op(a, b) or op(a). What cancels is left out, so x * 0 does not depend on x."""
+    def apply(self, op: int, a: Term, b: Term | None = None) -> Term:
+        """Return the term op(a, b), or op(a) for an operation of one operand.
+
+        Constants are folded, and what cancels is left out, so x * 0 does not depend on x.
+        """
         if b is None:
             b = a
-        if type(a) is float:
-            if type(b) is float:
+        if isinstance(a, float):
+            if isinstance(b, float):
                 return on_numbers(op, a, b)
-            if (a in (0, 1) or op == IF) and (simpler := self._number_first(op, a, b)) is not None:
+            may_simplify = a in (0, 1) or op == IF
+            if may_simplify and (simpler := self._simplify_number_first(op, a, b)) is not None:
                 return simpler
             a = self._constants.get(a) or self.node(a)
-        elif type(b) is float:
-            if (b in (0, 1) or op == POW) and (simpler := self._number_last(op, a, b)) is not None:
+        elif isinstance(b, float):
+            may_simplify = b in (0, 1) or op == POW
+            if may_simplify and (simpler := self._simplify_number_last(op, a, b)) is not None:
                 return simpler
             b = self._constants.get(b) or self.node(b)
-        elif op <= DIV and (simpler := self._cancelled(op, a, b)) is not None:
+        elif op <= DIV and (simpler := self._simplify_cancellation(op, a, b)) is not None:
             return simpler
         key = op, a, b
-        place = self._places.setdefault(key, len(self._nodes))
-        if place == len(self._nodes):
+        index = self._index_of.setdefault(key, len(self._nodes))
+        if index == len(self._nodes):
             self._nodes.append(key)
-        return place
+        return index
 
-    def _number_first(self, op: int, number: float, node: int) -> Term | None:
+    def _simplify_number_first(self, op: int, number: float, node: int) -> Term | None:
+        """Simplify IF(number, x), 1 x, 0 + x, 0 - x, 0 x and 0 / x. Anything else gives None."""
         if op == IF:
             return node if number else 0.0
         if op == (MUL if number else ADD):
@@ -124,71 +140,81 @@ class Graph:
             return self.apply(NEG, node)
         return 0.0 if not number and op in (MUL, DIV) else None
 
-    def _number_last(self, op: int, node: int, number: float) -> Term | None:
+    def _simplify_number_last(self, op: int, node: int, number: float) -> Term | None:
+        """Simplify powers, x 1, x / 1, x + 0, x - 0, x 0 and IF(x, 0). Anything else gives None."""
         if op == POW:
-            return self._power(node, number)
+            if number == 0.5:
+                return self.apply(Op.SQRT, node)
+            is_expanded = number.is_integer() and abs(number) <= _MAX_EXPANDED_POWER
+            return self._expand_power(node, number) if is_expanded else None
         if op in ((MUL, DIV) if number else (ADD, SUB)):
             return node
         return 0.0 if not number and op in (MUL, IF) else None
 
-    def _power(self, base: int, exponent: float) -> Term | None:
-        if exponent == 0.5:
-            return self.apply(Op.SQRT, base)
-        if not exponent.is_integer() or abs(exponent) > _MULTIPLIED_OUT:
-            return None
+    def _expand_power(self, base: int, exponent: float) -> Term:
+        """Write a whole power as products, by repeated squaring."""
         if exponent < 0:
-            return self.apply(DIV, 1.0, self._power(base, -exponent))
+            return self.apply(DIV, 1.0, self._expand_power(base, -exponent))
         if exponent < 2:
             return base if exponent else 1.0
-        root = self._power(base, exponent // 2)
-        square = self.apply(MUL, root, root)
+        half = self._expand_power(base, exponent // 2)
+        square = self.apply(MUL, half, half)
         return self.apply(MUL, square, base) if exponent % 2 else square
 
-    def _cancelled(self, op: int, a: int, b: int) -> Term | None:
-        """x - x, x / x, (x + y) - y, (x - y) + y, (x y) / y and (x / y) y, in either order."""
+    def _simplify_cancellation(self, op: int, a: int, b: int) -> Term | None:
+        """Simplify x - x, x / x, (x + y) - y, (x - y) + y, (x y) / y and (x / y) y.
+
+        Sums and products may have their operands in either order. Anything else gives None.
+        """
         if a == b and op in (SUB, DIV):
             return 0.0 if op == SUB else 1.0
+        inverse = op ^ 1  # ADD <-> SUB and MUL <-> DIV
         inner, x, y = self._nodes[a]
-        if inner == op ^ 1 and (y == b or (x == b and inner in (ADD, MUL))):  # op ^ 1 undoes op
+        if inner == inverse and (y == b or (x == b and inner in (ADD, MUL))):
             return self.term(x if y == b else y)
         inner, x, y = self._nodes[b]
-        return self.term(x) if y == a and inner == op + 1 and op in (ADD, MUL) else None
+        return self.term(x) if y == a and inner == inverse and op in (ADD, MUL) else None
 
     def operation(self, node: int) -> tuple[int, int, int]:
-        """The node's operation, and the nodes of its operands."""
+        """Return the node's operation, and the nodes of its two operands."""
         return self._nodes[node]
 
     def term(self, node: int) -> Term:
-        """The node, or its number if it is a constant."""
-        op, place, _ = self._nodes[node]
-        return self._numbers[place] if op == CONSTANT else node
+        """Return the node's number if it is a constant, and otherwise the node."""
+        op, index, _ = self._nodes[node]
+        return self._numbers[index] if op == CONSTANT else node
 
     def total(self, terms: Sequence[Term]) -> Term:
+        """Return the sum of the terms, which is 0 if there are none."""
         return fold(self.apply, ADD, terms) if terms else 0.0
 
     def replay(
-        self, terms: Sequence[Term], symbols: Mapping[int, Any], apply: Callable[..., Any]
-    ) -> list[Any]:
-        """Compute terms anew, from other values of the symbols and with another `apply`.
+        self, terms: Sequence[Term], symbols: Mapping[int, T], apply: Callable[..., T]
+    ) -> list[T | Term]:
+        """Evaluate terms in another algebra, such as another graph or CasADi.
 
-        A symbol that has no other value stays itself. `apply` always gets two operands.
+        Args:
+            symbols: The values of the symbols. One that is not listed stays itself.
+            apply: Computes `apply(op, a, b)`. A single operand is passed twice.
         """
         return self.rewritten(terms, lambda _, op, a, b: apply(op, a, b), symbols)
 
     def rewritten(
         self,
         terms: Sequence[Term],
-        apply: Callable[[int, int, Any, Any], Any],
-        symbols: Mapping[int, Any] | None = None,
-    ) -> list[Any]:
-        """As `replay`, but `apply` first gets the node that it replaces."""
-        needed, waiting = set[int](), [term for term in terms if type(term) is int]
-        while waiting:
-            if (node := waiting.pop()) not in needed:
+        apply: Callable[..., T],
+        symbols: Mapping[int, T] | None = None,
+    ) -> list[T | Term]:
+        """Do the same as `replay`, but call `apply(node, op, a, b)` with the node it replaces."""
+        needed: set[int] = set()
+        stack = [term for term in terms if type(term) is int]
+        while stack:
+            if (node := stack.pop()) not in needed:
                 needed.add(node)
                 if self._nodes[node][0] > CONSTANT:
-                    waiting += self._nodes[node][1:]
-        values, symbols = dict[int, Any](), symbols or {}
+                    stack += self._nodes[node][1:]
+        symbols = symbols or {}
+        values: dict[int, T | Term] = {}
         for node in sorted(needed):
             op, a, b = self._nodes[node]
             if op > CONSTANT:
@@ -198,8 +224,9 @@ class Graph:
         return [values[term] if type(term) is int else term for term in terms]
 
     def substitution(self, symbols: Mapping[int, Term]) -> Callable[[Iterable[Term]], list[Term]]:
-        """A function that gives terms with these symbols replaced. It visits each node once."""
-        replaced, visited = dict(symbols), min(symbols, default=None)
+        """Return a function that replaces these symbols in terms. It visits each node only once."""
+        replaced = dict(symbols)
+        visited = min(symbols, default=None)  # no earlier node can depend on the symbols
 
         def substitute(terms: Iterable[Term]) -> list[Term]:
             nonlocal visited
@@ -215,31 +242,36 @@ class Graph:
         return substitute
 
     def solved_for(self, term: Term, symbol: int, known: Mapping[int, Term]) -> Term | None:
-        """The symbol's value at which the term is 0, if the term is linear in it.
+        """Solve term = 0 for a symbol, or return None if the term is not linear in it.
 
         The `known` symbols are replaced by their values.
         """
-        (line,) = self.replay([term], {**known, symbol: (1.0, 0.0)}, self._on_lines)
-        if not isinstance(line, tuple):
+        values: dict[int, _Affine] = {**known, symbol: (1.0, 0.0)}
+        (affine,) = self.replay([term], values, self._apply_affine)
+        if not isinstance(affine, tuple):
             return None
-        slope, intercept = line
+        slope, intercept = affine
         return self.apply(DIV, self.apply(NEG, intercept), slope)
 
-    def _on_lines(self, op: int, a: Any, b: Any) -> Any:
-        """An operand is a term, a line (slope, intercept), or None for what is not linear."""
+    def _apply_affine(self, op: int, a: _Affine, b: _Affine) -> _Affine:
+        """Apply an operation to operands that may be affine functions of one symbol."""
+        if a is None or b is None:
+            return None
         apply = functools.partial(self.apply, op)
-        lines = isinstance(a, tuple), isinstance(b, tuple)
-        if a is None or b is None or not any(lines):
-            return None if a is None or b is None else apply(a, b)
+        if not isinstance(a, tuple) and not isinstance(b, tuple):
+            return apply(a, b)
         if op in (ADD, SUB, NEG):
-            a, b = (x if is_line else (0.0, x) for x, is_line in zip((a, b), lines, strict=True))
-            return apply(a[0], b[0]), apply(a[1], b[1])
-        if op in (MUL, DIV) and not lines[1]:
+            slope_a, intercept_a = a if isinstance(a, tuple) else (0.0, a)
+            slope_b, intercept_b = b if isinstance(b, tuple) else (0.0, b)
+            return apply(slope_a, slope_b), apply(intercept_a, intercept_b)
+        if op in (MUL, DIV) and isinstance(a, tuple) and not isinstance(b, tuple):
             return apply(a[0], b), apply(a[1], b)
-        return (apply(a, b[0]), apply(a, b[1])) if op == MUL and not lines[0] else None
+        if op == MUL and isinstance(b, tuple) and not isinstance(a, tuple):
+            return apply(a, b[0]), apply(a, b[1])
+        return None
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes (count, 3) and the constants' numbers, as the kernel reads them."""
+        """Return the nodes, with shape (count, 3), and the constants' numbers, for the C code."""
         nodes, numbers = self._arrays
         if new := self._nodes[len(nodes) :]:
             flat = np.fromiter(itertools.chain.from_iterable(new), np.int32, 3 * len(new))

@@ -5,20 +5,25 @@ import enum
 import functools
 import os
 import sys
+from collections.abc import Callable
 from ctypes import c_double, c_int, c_int32, c_void_p
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_rc.kernel import build
 
 OVERRIDE = "PYOMO_RC_KERNEL"
 """An environment variable with the path of another build, such as one with sanitizers."""
+LANES = 4
+"""As in common.h: the doubles in one SIMD vector."""
+MAX_POINTS = 9
+"""As in common.h: the most collocation points in an element."""
 
 
 class Status(enum.IntEnum):
-    """As in common.h."""
+    """The outcome of a call, as `Status` in common.h describes it."""
 
     OK = 0
     UNDEFINED = 1
@@ -29,7 +34,8 @@ class Status(enum.IntEnum):
     INTERRUPTED = 6
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    """List ctypes fields of one type, from their names separated by spaces."""
     return [(name, kind) for name in names.split()]
 
 
@@ -41,7 +47,7 @@ class ModelStruct(ctypes.Structure):
 
     _fields_ = [
         *_fields(c_int32, "points states unknowns settings given families kinds"),
-        *_fields(c_int32, "is_linear is_timed steep_roots branches branched"),
+        *_fields(c_int32, "is_linear is_time_varying steep_roots branches branch_unknown_count"),
         *_fields(c_void_p, "residual jacobian divisors row_starts inputs family kind"),
         *_fields(c_void_p, "differentiation lower upper roots tangent_residual tangent_jacobian"),
         *_fields(
@@ -74,8 +80,8 @@ class SweepStruct(ctypes.Structure):
 
 
 # Signatures as "result:arguments", with i for an int, p for a pointer, and nothing for void.
-# These keep the interpreter's lock, so threads can share their objects:
-_BRIEF = {
+# These short calls hold the global interpreter lock (GIL), so threads can share their objects:
+_WITH_GIL = {
     "rc_supports_avx2": "i:",
     "rc_tape_new": "p:ippippipp",
     "rc_tape_free": ":p",
@@ -89,8 +95,8 @@ _BRIEF = {
     "rc_factor_set_new": "p:i",
     "rc_factor_set_free": ":p",
 }
-# These release it, so separate processes solve in parallel threads:
-_LONG = {
+# These long calls release it, so threads can solve different models in parallel:
+_WITHOUT_GIL = {
     "rc_phase_run": "i:ppiippppp",
     "rc_phase_correct": "i:ppiipppp",
     "rc_phase_retry": "i:ppippp",
@@ -102,11 +108,15 @@ _TYPES = {"i": c_int, "p": c_void_p, "": None}
 
 
 def _folders() -> list[Path]:
-    """In a clone, Python finds the source folder first, but pip put the library in its own copy."""
+    """List the folders that may hold the library.
+
+    In a clone, Python finds the source folder first, but pip put the library in the installed copy.
+    """
     return [build.FOLDER, *(Path(entry, "pyomo_rc", "kernel") for entry in sys.path)]
 
 
 def _find(processor: str) -> Path | None:
+    """Find the library that was built from the current sources for this type of processor."""
     pattern = f"{build.library_stem(processor)}.*"
     return next((path for folder in _folders() for path in folder.glob(pattern)), None)
 
@@ -118,23 +128,24 @@ def _unusable(problem: str) -> ImportError:
     )
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> ctypes.CDLL:
+    """Load a library, and give each of its functions its signature."""
     try:
-        brief, long = ctypes.PyDLL(str(path)), ctypes.CDLL(str(path))
+        with_gil, without_gil = ctypes.PyDLL(str(path)), ctypes.CDLL(str(path))
     except OSError as error:
         raise _unusable(f"cannot be loaded ({error})") from None
-    for source, signatures in ((brief, _BRIEF), (long, _LONG)):
+    for source, signatures in ((with_gil, _WITH_GIL), (without_gil, _WITHOUT_GIL)):
         for name, signature in signatures.items():
             result, arguments = signature.split(":")
             function = getattr(source, name)
             function.restype, function.argtypes = _TYPES[result], [_TYPES[a] for a in arguments]
-            setattr(brief, name, function)
-    return brief
+            setattr(with_gil, name, function)
+    return with_gil
 
 
 @functools.cache
-def library() -> Any:
-    """The fastest library that this processor can run, and that was built from these sources."""
+def library() -> ctypes.CDLL:
+    """Load the fastest library that this processor can run and that matches the sources."""
     if path := os.environ.get(OVERRIDE):
         return _open(Path(path))
     if (baseline := _find("baseline")) is None:
@@ -145,12 +156,12 @@ def library() -> Any:
     return opened if faster is None else _open(faster)
 
 
-class Owned:
-    """Something that the kernel has allocated. It is freed with this object."""
+class Allocation:
+    """Memory that the C code has allocated. It is freed when this object is collected."""
 
     address: int | None = None
 
-    def __init__(self, address: int | None, free: Any) -> None:
+    def __init__(self, address: int | None, free: Callable[[int], None]) -> None:
         if not address:
             raise MemoryError("The kernel of pyomo_rc ran out of memory.")
         self._free, self.address = free, address
@@ -161,7 +172,10 @@ class Owned:
 
 
 def address(array: np.ndarray, shape: tuple[int, ...], dtype: type = np.float64) -> int:
-    """Where C finds the array, which must be just what it expects. The caller keeps it alive."""
+    """Return an array's address for the C code, after checking its shape, type and layout.
+
+    The caller keeps the array alive for as long as the address is in use.
+    """
     flags = array.flags
     if array.shape != shape or array.dtype != dtype or not (flags.c_contiguous and flags.aligned):
         raise ValueError(
@@ -171,8 +185,8 @@ def address(array: np.ndarray, shape: tuple[int, ...], dtype: type = np.float64)
     return array.ctypes.data
 
 
-def indices(values: Any, limit: int) -> np.ndarray:
-    """As the kernel's integers, which it uses to index arrays of length `limit`."""
+def indices(values: ArrayLike, limit: int) -> np.ndarray:
+    """Convert to 32-bit integers, after checking that they can index an array of length `limit`."""
     array = np.array(values, np.int32)
     if array.ndim != 1 or (len(array) and not 0 <= array.min() <= array.max() < limit):
         raise ValueError(f"The kernel needs a list of indices from 0 to {limit - 1}.")

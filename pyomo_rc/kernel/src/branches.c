@@ -6,7 +6,8 @@
  */
 #include "phase.h"
 
-/* Of one lane of a block [size, size] whose entries lie `stride` apart: 1, -1, or 0 if singular. */
+/* The sign of the determinant of a block [size, size] whose entries lie `stride` apart, by
+ * Gaussian elimination with partial pivoting: 1, -1, or 0 if it is singular. */
 static double determinant_sign(const double *block, int size, int stride) {
     double a[LARGEST_BLOCK][LARGEST_BLOCK], sign = 1;
     for (int i = 0; i < size * size; i++) a[i / size][i % size] = block[i * stride];
@@ -49,24 +50,26 @@ bool keeps_branches(const Phase *phase) {
     return false;
 }
 
-/* Fill phase->trial with the iterate, but halve what has another sign than in the guess.
- * Gives whether anything has. */
+/* Fill phase->trial with the iterate, but halve each branch unknown whose sign differs from the
+ * guess. Returns whether there is one. */
 static bool halve_reversed(Phase *phase, const Lanes *guess) {
     const int lanes = phase->groups * LANES;
     double *trial = (double *)phase->trial;
     bool any = false;
     memcpy(trial, phase->values, phase->length * sizeof(Lanes));
-    for (int b = 0; b < phase->model.branched; b++)
+    for (int b = 0; b < phase->model.branch_unknown_count; b++)
         for (int j = 0, at = phase->model.branch_unknowns[b] * lanes; j < lanes; j++, at++)
             if (trial[at] * ((const double *)guess)[at] < 0) trial[at] /= 2, any = true;
     return any;
 }
 
-/* The next branch but one has the right sign again, so look at points on the way to it too. */
+/* Whether the iterate is on the chosen branch. Two branches further on, the determinant has the
+ * right sign again, so points between the guess and the iterate are tested too. */
 bool is_on_branch(Phase *phase, const Element *element, const Lanes *guess) {
     if (!keeps_branches(phase)) return true;
     if (!has_right_signs(phase, element, phase->values)) return false;
-    if (halve_reversed(phase, guess) && !has_right_signs(phase, element, phase->trial)) return false;
+    if (halve_reversed(phase, guess) && !has_right_signs(phase, element, phase->trial))
+        return false;
     for (int at = 0; at < phase->length; at++)
         phase->trial[at] = (phase->values[at] + guess[at]) / 2;
     return has_right_signs(phase, element, phase->trial);

@@ -1,4 +1,4 @@
-/* Memory, and the question of which library a processor can run. */
+/* Aligned memory, a search for NaNs, and the test of whether the processor can run AVX2 code. */
 #include "common.h"
 
 #ifdef _WIN32

@@ -38,7 +38,7 @@ INLINE bool is_fatal(Status status) { return status >= OUT_OF_MEMORY; }
 /* Four doubles that +, -, * and / treat at once. The lanes hold the collocation points of one
  * variable. More than four points take several groups of lanes, and spare lanes repeat the last
  * point, so that they are never the only ones to hold a NaN or a maximum. */
-enum { LANES = 4, MOST_POINTS = 9, MOST_GROUPS = 3 };
+enum { LANES = 4, MAX_POINTS = 9, MAX_GROUPS = 3 };
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 INLINE int groups_for(int points) { return (points + LANES - 1) / LANES; }

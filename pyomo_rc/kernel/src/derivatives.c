@@ -103,7 +103,7 @@ static int chain_rule(Tape *tape, Node node, Partials by, int da, int db) {
     }
 }
 
-static bool make_room(Gradients *all, size_t more) {
+static bool grow(Gradients *all, size_t more) {
     if (all->count + more <= all->capacity) return true;
     size_t capacity = 2 * (all->count + more);
     Term *terms = realloc(all->terms, capacity * sizeof *terms);
@@ -118,7 +118,7 @@ static bool merge(Tape *tape, Gradients *all, int self, bool pattern_only) {
     size_t p = all->starts[node.a], p_end = all->starts[node.a + 1];
     size_t q = all->starts[node.b], q_end = node.op >= NEG ? q : all->starts[node.b + 1];
     if (p == p_end && q == q_end) return true;
-    if (!make_room(all, (p_end - p) + (q_end - q))) return false;
+    if (!grow(all, (p_end - p) + (q_end - q))) return false;
     Partials by = pattern_only ? (Partials){0, 0} : partials(tape, self);
     while (p < p_end || q < q_end) {
         int32_t in_a = p < p_end ? all->terms[p].input : INT32_MAX;
@@ -132,7 +132,7 @@ static bool merge(Tape *tape, Gradients *all, int self, bool pattern_only) {
 }
 
 static bool propagate(Tape *tape, Gradients *all, const uint8_t *wanted, bool pattern_only) {
-    if (!make_room(all, tape->primal)) return false;
+    if (!grow(all, tape->primal)) return false;
     for (int i = 0; i < tape->primal; i++) {
         if (i < tape->inputs && wanted[i]) all->terms[all->count++] = (Term){i, tape->one};
         if (tape->nodes[i].op > CONSTANT && !merge(tape, all, i, pattern_only)) return false;
@@ -159,7 +159,7 @@ static bool list_entries(Tape *tape, const Gradients *all, int rows, const int32
 }
 
 /* Differentiate outputs [rows] by the inputs that are wanted [inputs].
- * Gives the number of entries, which rc_tape_entries then copies, or -1 if memory runs out. */
+ * Returns the number of entries, which rc_tape_entries then copies, or -1 if memory runs out. */
 EXPORT int rc_tape_differentiate(Tape *tape, int rows, const int32_t *outputs,
                                  const uint8_t *wanted, int pattern_only) {
     Gradients all = {.starts = allocate(tape->primal + 1, sizeof(size_t))};

@@ -1,25 +1,30 @@
-/* Solving one element: on the right side of any pole and on the right branch, with traces converged
- * like the bulk, and by a homotopy where the guess is too poor for Newton's method. */
+/* The solve of one element, with safeguards around Newton's method (newton.c).
+ *
+ * A solution must lie on the physical side of every pole and on the chosen branch of the algebraic
+ * equations, and its trace components must be as accurate as the bulk. Where the guess is too poor
+ * for Newton's method, a homotopy in the element's width leads to the solution.
+ */
 #include "phase.h"
 
-/* An equation holds if its residual is this share of its own terms. */
-static const double SATISFIED = 1e-9;
+/* An equation holds if its residual is below this fraction of the size of its terms. */
+static const double RESIDUAL_TOLERANCE = 1e-9;
 
-/* The homotopy's first stride, as a share of the element, and the strides at which it gives up.
+/* The homotopy's first increment of the width, as a fraction of the element, and the increments
+ * at which it gives up.
  * A guess that is far from consistent may need a very short first element. */
-static const double FIRST_STRIDE = 0.25, LEAST_STRIDE = 2e-3, LEAST_FIRST_STRIDE = 1e-6;
-/* Two branches may nearly touch, as at the end point of a titration. Only strides as short as the
- * gap between them get round that corner. */
-static const double LEAST_STRIDE_AT_CORNER = 1e-11;
-enum { MOST_STRIDES = 2000 };
+static const double FIRST_INCREMENT = 0.25, MIN_INCREMENT = 2e-3, MIN_FIRST_INCREMENT = 1e-6;
+/* Two branches may nearly touch, as at the end point of a titration. Only increments as small as
+ * the gap between them get round that corner. */
+static const double MIN_INCREMENT_AT_CORNER = 1e-11;
+enum { MAX_HOMOTOPY_STEPS = 2000 };
 
 static void copy(const Phase *phase, Lanes *to, const Lanes *from) {
     memcpy(to, from, phase->length * sizeof(Lanes));
 }
 
-/* Move the values onto the side of any pole that the element is meant to be on. One that has no
- * bounds, or breaks them, goes back to what it was before the element, within its bounds.
- * Gives whether none broke its bounds. */
+/* Fill `reference` with a point on the physical side of every pole. It equals `values`, except that
+ * an unknown which has no bounds or violates them takes its value from before the element, clipped
+ * to its bounds. Returns whether all of `values` were within their bounds. */
 static bool find_reference(const Phase *phase, const Lanes *values, Lanes *reference) {
     const Model *model = &phase->model;
     const int g = phase->groups;
@@ -29,39 +34,41 @@ static bool find_reference(const Phase *phase, const Lanes *values, Lanes *refer
         const double before = -larger(-upper, -larger(lower, phase->before[i]));
         for (int at = i * g * LANES; at < (i + 1) * g * LANES; at++) {
             const double value = ((const double *)values)[at];
-            const bool breaks = value < lower || value > upper;
-            is_within &= !breaks;
-            ((double *)reference)[at] = breaks || (isinf(lower) && isinf(upper)) ? before : value;
+            const bool violates = value < lower || value > upper;
+            is_within &= !violates;
+            ((double *)reference)[at] = violates || (isinf(lower) && isinf(upper)) ? before : value;
         }
     }
     return is_within;
 }
 
-/* Whether a divisor has another sign than at that reference. A Langmuir isotherm has a second
+/* Whether a divisor has another sign than at the reference point. A Langmuir isotherm has a second
  * branch beyond its pole, and Newton's method may land on it. */
 bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values) {
     Program *divisors = phase->model.divisors;
     const int count = divisors->outputs * phase->groups;
     if (!count) return false;
-    Lanes *here = phase->divisors, *there = here + count, opposed = broadcast(0);
+    Lanes *at_values = phase->divisors, *at_reference = at_values + count, opposed = broadcast(0);
     find_reference(phase, values, phase->reference);
-    evaluate(phase, divisors, values, element, here);
-    evaluate(phase, divisors, phase->reference, element, there);
-    for (int at = 0; at < count; at++) opposed = lanes_max(-here[at] * there[at], opposed);
+    evaluate(phase, divisors, values, element, at_values);
+    evaluate(phase, divisors, phase->reference, element, at_reference);
+    for (int at = 0; at < count; at++)
+        opposed = lanes_max(-at_values[at] * at_reference[at], opposed);
     return largest_lane(opposed) > 0;
 }
 
 /* The iterate is a root beyond a pole. Solve again from the first guess, with steps that
  * cross none. If that fails and the root breaks no bound, it stands: the numerator may vanish with
- * its divisor, as in a logarithmic mean. Not so while branches are kept, which a pole may part. */
+ * its divisor, as in a logarithmic mean. It does not stand while branches are enforced, since a
+ * pole may separate two of them. */
 static Status solve_on_near_side(Phase *phase, const Element *element, const Factors **factors,
-                                 const double *sizes) {
+                                 const double *peaks) {
     bool is_within_bounds = find_reference(phase, phase->values, phase->reference);
     find_reference(phase, phase->first_guess, phase->reference);
     copy(phase, phase->saved, phase->values);
     copy(phase, phase->values, phase->reference);
     *factors = NULL;
-    Status status = newton_with_roots(phase, element, factors, sizes, NULL, true);
+    Status status = newton_with_roots(phase, element, factors, peaks, NULL, true);
     if (status == OK || is_fatal(status) || !is_within_bounds || keeps_branches(phase))
         return status;
     copy(phase, phase->values, phase->saved);
@@ -71,68 +78,70 @@ static Status solve_on_near_side(Phase *phase, const Element *element, const Fac
 static bool equations_hold(Phase *phase, const Element *element, const Lanes *values,
                            const double *scale) {
     evaluate_residual(phase, element, values, phase->residual);
-    sum_terms(phase, scale);
-    return worst_equation(phase, phase->residual, SATISFIED) < 0;
+    sum_term_sizes(phase, scale);
+    return worst_equation(phase, phase->residual, RESIDUAL_TOLERANCE) < 0;
 }
 
-/* Unknowns far below the rest have passed Newton's test unseen. Go on, each on its own scale. */
+/* Traces lie below the floor of the nominal values, so the convergence test has ignored them.
+ * Continue Newton's method with nominal values that resolve them. */
 static Status converge_traces(Phase *phase, const Element *element, const Factors **factors,
-                              const double *sizes) {
-    double *bulk_scale = phase->scale, *own_scale = phase->trace_scale;
-    if (!trace_sizes(phase, sizes, bulk_scale, own_scale)) return OK;
+                              const double *peaks) {
+    double *bulk_scale = phase->scale, *trace_scale = phase->trace_scale;
+    if (!trace_nominal_values(phase, peaks, bulk_scale, trace_scale)) return OK;
     evaluate_jacobian(phase, element);
 
-    /* What the equations do not need is rounding error, in a variable that is exactly 0. */
+    /* If the equations also hold with all traces set to 0, those were only rounding error. */
     for (int at = 0; at < phase->length; at++)
         phase->trial[at] = bulk_scale[at / phase->groups] ? phase->values[at] : broadcast(0);
     if (equations_hold(phase, element, phase->trial, bulk_scale)) {
         copy(phase, phase->values, phase->trial);
         return OK;
     }
-    if (equations_hold(phase, element, phase->values, own_scale)) return OK;
+    if (equations_hold(phase, element, phase->values, trace_scale)) return OK;
 
     copy(phase, phase->saved, phase->values);
     *factors = NULL;
-    Status status = newton_with_roots(phase, element, factors, sizes, own_scale, true);
+    Status status = newton_with_roots(phase, element, factors, peaks, trace_scale, true);
     if (status != OK) copy(phase, phase->values, phase->saved); /* the bulk is still right */
     return is_fatal(status) ? status : OK;
 }
 
-/* From phase->values, and into it. sizes [unknowns] are the largest values so far. */
+/* Solve one element. phase->values holds the guess on entry and the solution on return.
+ * peaks [unknowns] are the largest absolute values so far. */
 Status solve_element(Phase *phase, const Element *element, const Factors **factors,
-                     const double *sizes) {
+                     const double *peaks) {
     copy(phase, phase->first_guess, phase->values);
-    Status status = newton_with_roots(phase, element, factors, sizes, NULL, false);
+    Status status = newton_with_roots(phase, element, factors, peaks, NULL, false);
     if (status != OK || phase->model.is_linear) return status;
     if (is_beyond_pole(phase, element, phase->values) &&
-        (status = solve_on_near_side(phase, element, factors, sizes)) != OK)
+        (status = solve_on_near_side(phase, element, factors, peaks)) != OK)
         return status;
     if (!is_on_branch(phase, element, phase->first_guess)) return NO_SOLUTION;
-    return converge_traces(phase, element, factors, sizes);
+    return converge_traces(phase, element, factors, peaks);
 }
 
-/* Grow the element from a short one, each solution being the guess for the next.
- * After a failure phase->values holds the last solution, or the guess if there was none. */
+/* Homotopy in the width: grow the element from a short one, each solution being the guess for
+ * the next. After a failure phase->values holds the last solution, or else the guess. */
 Status solve_by_homotopy(Phase *phase, const Element *element, const Factors **factors,
-                         const double *sizes) {
-    double reached = 0, stride = FIRST_STRIDE;
-    copy(phase, phase->continued, phase->values);
-    for (int strides = 0; reached < 1; strides++) {
-        double share = reached + stride < 1 ? reached + stride : 1;
+                         const double *peaks) {
+    double reached = 0, increment = FIRST_INCREMENT;
+    copy(phase, phase->last_solved, phase->values);
+    for (int steps = 0; reached < 1; steps++) {
+        double fraction = reached + increment < 1 ? reached + increment : 1;
         Element shorter = *element;
-        shorter.rate /= share;
+        shorter.rate /= fraction;
         *factors = NULL;
-        Status status = solve_element(phase, &shorter, factors, sizes);
+        Status status = solve_element(phase, &shorter, factors, peaks);
         if (status == OK) {
-            copy(phase, phase->continued, phase->values);
-            reached = share, stride *= 2;
+            copy(phase, phase->last_solved, phase->values);
+            reached = fraction, increment *= 2;
             continue;
         }
-        copy(phase, phase->values, phase->continued);
-        stride /= 4;
-        double least = keeps_branches(phase) ? LEAST_STRIDE_AT_CORNER : LEAST_STRIDE;
-        if (is_fatal(status) || strides > MOST_STRIDES ||
-            stride < (reached ? least : LEAST_FIRST_STRIDE)) {
+        copy(phase, phase->values, phase->last_solved);
+        increment /= 4;
+        double smallest = keeps_branches(phase) ? MIN_INCREMENT_AT_CORNER : MIN_INCREMENT;
+        if (is_fatal(status) || steps > MAX_HOMOTOPY_STEPS ||
+            increment < (reached ? smallest : MIN_FIRST_INCREMENT)) {
             phase->failure.reached = reached;
             return status;
         }

@@ -1,20 +1,20 @@
-/* Which pivots a matrix is factored with.
+/* The choice among pivot orders, and the accuracy test of the resulting LU factors.
  *
  * Static pivots are fast, but were chosen for another matrix, and nothing bounds their growth. So
- * factors that no Newton iteration will correct are tested on a probe: its backward error must be
- * near rounding (Oettli and Prager 1964). If it is not, or if a pivot is 0, the other orders that
- * are kept are tried, then a new order of blocks, and at last one of single entries.
+ * factors that no Newton iteration will correct must solve a test system, the probe, with a
+ * backward error near rounding (Oettli and Prager 1964). If they fail, or a pivot is 0, the other
+ * cached orders are tried, then a new order of blocks, and at last an order of single entries.
  */
 #include "phase.h"
 
-/* Stable factors give about 1e-15. This leaves room for some growth, and still keeps the error of
+/* Stable factors give about 1e-15. This allows for some growth, and still keeps the error of
  * a linear element below the tolerance of a nonlinear one. */
 static const double BACKWARD_ERROR = 1e-12;
 
-/* The typical sizes at the iterate; all 1 if the plant is empty. */
+/* The nominal values at the iterate; all 1 if the plant is empty. */
 static void find_probe_scale(Phase *phase) {
     double *scale = phase->probe_scale, largest = 0;
-    typical_sizes(phase, NULL, NULL, scale);
+    nominal_values(phase, NULL, NULL, scale);
     for (int i = 0; i < phase->model.unknowns; i++) largest = larger(scale[i], largest);
     for (int i = 0; i < phase->model.unknowns; i++)
         scale[i] = largest > 1e-100 ? scale[i] / largest : 1;
@@ -29,7 +29,7 @@ static void multiply(const Matrix *matrix, const Lanes *x, Lanes *result) {
             for (int e = matrix->row_starts[i]; e < matrix->row_starts[i + 1]; e++) {
                 const Lanes *unknown = x + unknown_of(matrix, e) * g;
                 Lanes factor = unknown[h];
-                if (is_by_slope(matrix, e)) {
+                if (is_slope_entry(matrix, e)) {
                     factor = broadcast(0);
                     for (int k = 0; k < matrix->points; k++)
                         factor += matrix->differentiation[k][h] * ((const double *)unknown)[k];
@@ -41,7 +41,7 @@ static void multiply(const Matrix *matrix, const Lanes *x, Lanes *result) {
         }
 }
 
-/* Whether these are good factors of phase->matrix. */
+/* Whether the factors solve phase->matrix x = b, for a random x, with a small backward error. */
 bool are_accurate(Phase *phase, const Factors *factors) {
     const int n = phase->model.unknowns, points = phase->model.points, g = phase->groups;
     double *scale = phase->probe_scale;
@@ -64,7 +64,7 @@ bool are_accurate(Phase *phase, const Factors *factors) {
         phase->probe[at] -= phase->probe_solution[at];
     }
     multiply(&phase->matrix, phase->probe, phase->probe_right);
-    sum_terms(phase, scale);
+    sum_term_sizes(phase, scale);
     return worst_equation(phase, phase->probe_right, BACKWARD_ERROR) < 0;
 }
 
@@ -74,8 +74,8 @@ static Status try_pivots(Phase *phase, Pivots *pivots, Factors *factors, bool ch
     return status == OK && checked && !are_accurate(phase, factors) ? SINGULAR : status;
 }
 
-/* Ask Python for pivots that suit phase->matrix. If they do, they replace those in `kept`. */
-static Status try_new_pivots(Phase *phase, int block, Pivots **kept, Factors *factors,
+/* Ask Python for pivots that suit phase->matrix. If they do, they replace those in `cached`. */
+static Status try_new_pivots(Phase *phase, int block, Pivots **cached, Factors *factors,
                              bool checked) {
     int32_t chosen = INTERRUPTED;
     find_probe_scale(phase);
@@ -85,22 +85,22 @@ static Status try_new_pivots(Phase *phase, int block, Pivots **kept, Factors *fa
     Pivots *pivots = pivots_new(&phase->matrix, block, phase->new_rows, phase->new_columns);
     if (!pivots) return OUT_OF_MEMORY;
     Status status = try_pivots(phase, pivots, factors, checked);
-    pivots_drop(status == OK ? *kept : pivots);
-    if (status == OK) *kept = pivots;
+    pivots_drop(status == OK ? *cached : pivots);
+    if (status == OK) *cached = pivots;
     return status;
 }
 
-static void move_to_front(Pivots **kept, int k) {
-    Pivots *chosen = kept[k];
-    memmove(kept + 1, kept, k * sizeof *kept);
-    kept[0] = chosen;
+static void move_to_front(Pivots **cached, int k) {
+    Pivots *chosen = cached[k];
+    memmove(cached + 1, cached, k * sizeof *cached);
+    cached[0] = chosen;
 }
 
 /* Whether a row is all zeros, which no pivots mend. Also names the weakest equation. */
 static bool has_empty_row(Phase *phase) {
     double least = INFINITY;
     for (int i = 0; i < phase->model.unknowns; i++) phase->probe_scale[i] = 1;
-    sum_terms(phase, phase->probe_scale);
+    sum_term_sizes(phase, phase->probe_scale);
     for (int at = 0; at < phase->length; at++) {
         double size = -largest_lane(-phase->terms[at]);
         if (size < least) least = size, phase->failure.equation = at / phase->groups;
@@ -108,7 +108,7 @@ static bool has_empty_row(Phase *phase) {
     return least == 0;
 }
 
-/* Factor phase->matrix. Unless `checked`, the pivots that served last pass without a probe. */
+/* Factor phase->matrix. Unless `checked`, the most recent pivots pass without a probe. */
 Status factor_matrix(Phase *phase, Factors *factors, bool checked) {
     const Matrix *matrix = &phase->matrix;
     int count = matrix->row_starts[matrix->unknowns] * matrix->groups;
@@ -122,7 +122,7 @@ Status factor_matrix(Phase *phase, Factors *factors, bool checked) {
     Status status = try_pivots(phase, phase->blocks[0], factors, checked);
     if (status != SINGULAR || has_empty_row(phase)) return status;
 
-    for (int k = 1; k < KEPT_PIVOTS; k++) {
+    for (int k = 1; k < CACHED_ORDERS; k++) {
         status = try_pivots(phase, phase->blocks[k], factors, true);
         if (status == OK) move_to_front(phase->blocks, k);
         if (status != SINGULAR) return status;
@@ -130,8 +130,9 @@ Status factor_matrix(Phase *phase, Factors *factors, bool checked) {
     status = try_pivots(phase, phase->scalars, factors, true);
     if (status != SINGULAR) return status;
 
-    status = try_new_pivots(phase, matrix->points, &phase->blocks[KEPT_PIVOTS - 1], factors, true);
-    if (status == OK) move_to_front(phase->blocks, KEPT_PIVOTS - 1);
+    Pivots **oldest = &phase->blocks[CACHED_ORDERS - 1];
+    status = try_new_pivots(phase, matrix->points, oldest, factors, true);
+    if (status == OK) move_to_front(phase->blocks, CACHED_ORDERS - 1);
     if (status != SINGULAR) return status;
     /* These come from partial pivoting on this very matrix, so there are no better ones. */
     return try_new_pivots(phase, 1, &phase->scalars, factors, false);

@@ -1,4 +1,4 @@
-/* Running a program on four points at once, one in each lane. */
+/* The interpreter, which runs a program on four points at once, one in each SIMD lane. */
 #include "tape.h"
 
 static double sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x; }

@@ -5,7 +5,7 @@
  */
 #include "lu.h"
 
-enum { LARGEST_BLOCK = MOST_POINTS * MOST_GROUPS };
+enum { MAX_BLOCK_LENGTH = MAX_POINTS * MAX_GROUPS };
 
 /* Entry (j, k) of a block. */
 INLINE double entry_of(const Lanes *block, int b, int j, int k) {
@@ -15,7 +15,7 @@ INLINE double entry_of(const Lanes *block, int b, int j, int k) {
 /* result = left right, or result -= left right. */
 INLINE void multiply(int b, const Lanes *left, const Lanes *right, Lanes *result, bool subtract) {
     const int g = groups_for(b);
-    Lanes sums[LARGEST_BLOCK];
+    Lanes sums[MAX_BLOCK_LENGTH];
     for (int k = 0; k < b; k++)
         for (int h = 0; h < g; h++) {
             Lanes sum = subtract ? result[k * g + h] : broadcast(0);
@@ -30,7 +30,7 @@ INLINE void multiply(int b, const Lanes *left, const Lanes *right, Lanes *result
 
 /* By Gauss-Jordan elimination with partial pivoting. */
 static bool invert(int b, const Lanes *block, Lanes *inverse) {
-    double rows[MOST_POINTS][2 * MOST_POINTS];
+    double rows[MAX_POINTS][2 * MAX_POINTS];
     for (int j = 0; j < b; j++)
         for (int k = 0; k < b; k++) rows[j][k] = entry_of(block, b, j, k), rows[j][b + k] = j == k;
     for (int k = 0; k < b; k++) {
@@ -44,8 +44,8 @@ static bool invert(int b, const Lanes *block, Lanes *inverse) {
             rows[best][c] = rows[k][c], rows[k][c] = scaled;
         }
         for (int j = 0; j < b; j++) {
-            double share = rows[j][k];
-            for (int c = k; j != k && c < 2 * b; c++) rows[j][c] -= share * rows[k][c];
+            double multiplier = rows[j][k];
+            for (int c = k; j != k && c < 2 * b; c++) rows[j][c] -= multiplier * rows[k][c];
         }
     }
     const int lanes = LANES * groups_for(b);
@@ -80,7 +80,7 @@ INLINE void scatter_blocks(int b, const Matrix *matrix, const Pivots *pivots, in
     const int g = groups_for(b);
     for (int e = matrix->row_starts[equation]; e < matrix->row_starts[equation + 1]; e++) {
         Lanes *block = work + (size_t)pivots->column_positions[unknown_of(matrix, e)] * b * g;
-        bool by_slope = is_by_slope(matrix, e);
+        bool by_slope = is_slope_entry(matrix, e);
         for (int h = 0; h < g; h++) {
             Lanes value = matrix->entries[(size_t)e * g + h] * (by_slope ? matrix->rate : 1);
             for (int k = 0; k < b; k++)
@@ -96,8 +96,8 @@ static void scatter_scalars(const Matrix *matrix, const Pivots *pivots, int row,
     for (int e = matrix->row_starts[equation]; e < matrix->row_starts[equation + 1]; e++) {
         const int32_t *positions = pivots->column_positions + unknown_of(matrix, e) * points;
         double value = ((const double *)(matrix->entries + (size_t)e * matrix->groups))[j];
-        if (!is_by_slope(matrix, e)) work[positions[j]] += value;
-        for (int k = 0; is_by_slope(matrix, e) && k < points; k++)
+        if (!is_slope_entry(matrix, e)) work[positions[j]] += value;
+        for (int k = 0; is_slope_entry(matrix, e) && k < points; k++)
             work[positions[k]] +=
                 value * matrix->rate * ((const double *)matrix->differentiation[k])[j];
     }
@@ -112,7 +112,7 @@ INLINE Status factor(int b, const Matrix *matrix, const Pivots *pivots, Lanes *l
     const int32_t *upper_starts = pivots->upper_starts, *upper_columns = pivots->upper_columns;
     const size_t length = b * groups_for(b);
     Lanes *upper = lower + pivots->lower_starts[pivots->size] * length;
-    Lanes block[LARGEST_BLOCK], inverse[LARGEST_BLOCK];
+    Lanes block[MAX_BLOCK_LENGTH], inverse[MAX_BLOCK_LENGTH];
     for (int i = 0; i < pivots->size; i++) {
         if (b == matrix->points) scatter_blocks(b, matrix, pivots, pivots->rows[i], work);
         else scatter_scalars(matrix, pivots, pivots->rows[i], work);
@@ -125,7 +125,7 @@ INLINE Status factor(int b, const Matrix *matrix, const Pivots *pivots, Lanes *l
             for (int q = upper_starts[k], end = upper_starts[k + 1]; q < end; q++)
                 multiply(b, block, upper + q * length, work + upper_columns[q] * length, true);
         }
-        Lanes pivot[LARGEST_BLOCK], *stored = lower + diagonal * length;
+        Lanes pivot[MAX_BLOCK_LENGTH], *stored = lower + diagonal * length;
         take(length, work + i * length, pivot);
         if (!(b == 3 ? invert_three(pivot, stored) : invert(b, pivot, stored))) {
             memset(work, 0, pivots->size * length * sizeof(Lanes));

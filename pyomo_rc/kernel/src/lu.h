@@ -20,16 +20,16 @@ typedef struct {
     const int32_t *inputs;     /* [entries] a slope, or states + an unknown */
     Lanes *entries;            /* [entries, groups] the values of M and K */
     double rate;               /* 1 / the element's width */
-    Lanes differentiation[MOST_POINTS][MOST_GROUPS]; /* the columns of D */
-    Lanes identity[MOST_POINTS][MOST_GROUPS];
+    Lanes differentiation[MAX_POINTS][MAX_GROUPS]; /* the columns of D */
+    Lanes identity[MAX_POINTS][MAX_GROUPS];
 } Matrix;
 
-INLINE bool is_by_slope(const Matrix *matrix, int entry) {
+INLINE bool is_slope_entry(const Matrix *matrix, int entry) {
     return matrix->inputs[entry] < matrix->states;
 }
 
 INLINE int unknown_of(const Matrix *matrix, int entry) {
-    return matrix->inputs[entry] - (is_by_slope(matrix, entry) ? 0 : matrix->states);
+    return matrix->inputs[entry] - (is_slope_entry(matrix, entry) ? 0 : matrix->states);
 }
 
 /* An order of elimination, and the pattern of L and U that follows from it. With blocks of size 1,

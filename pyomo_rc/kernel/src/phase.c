@@ -10,17 +10,17 @@ static size_t lay_out(Phase *phase, char *memory) {
      used += (((count) * sizeof *phase->array + 63) / 64) * 64)
     TAKE(values, n * g), TAKE(residual, n * g), TAKE(step, n * g), TAKE(weights, n * g);
     TAKE(trial, n * g), TAKE(trial_residual, n * g), TAKE(trial_step, n * g);
-    TAKE(saved, n * g), TAKE(continued, n * g), TAKE(reference, n * g), TAKE(terms, n * g);
+    TAKE(saved, n * g), TAKE(last_solved, n * g), TAKE(reference, n * g), TAKE(terms, n * g);
     TAKE(probe, n * g), TAKE(probe_right, n * g), TAKE(probe_solution, n * g);
     TAKE(matrix.entries, model->row_starts[n] * g);
     TAKE(divisors, 2 * g * model->divisors->outputs);
     TAKE(first_guess, n * g), TAKE(before_tangents, n * g), TAKE(before, n);
-    TAKE(roots, 2 * g * model->steep_roots), TAKE(root_sizes, model->steep_roots);
-    TAKE(tangent_points, g * model->steep_roots), TAKE(earlier_bases, g * model->steep_roots);
+    TAKE(roots, 2 * g * model->steep_roots), TAKE(base_scales, model->steep_roots);
+    TAKE(tangent_points, g * model->steep_roots), TAKE(previous_bases, g * model->steep_roots);
     TAKE(branch_entries, g * model->branch_entries->outputs);
     TAKE(factor_work, n * points * g), TAKE(solve_work, n * points);
     TAKE(scale, n), TAKE(trace_scale, n), TAKE(probe_scale, n);
-    TAKE(family_sizes, model->families), TAKE(kind_sizes, model->kinds);
+    TAKE(family_peaks, model->families), TAKE(kind_peaks, model->kinds);
     TAKE(new_rows, n * points), TAKE(new_columns, n * points);
 #undef TAKE
     return used;
@@ -28,7 +28,7 @@ static size_t lay_out(Phase *phase, char *memory) {
 
 EXPORT void rc_phase_free(Phase *phase) {
     if (!phase) return;
-    for (int k = 0; k < KEPT_PIVOTS; k++) pivots_drop(phase->blocks[k]);
+    for (int k = 0; k < CACHED_ORDERS; k++) pivots_drop(phase->blocks[k]);
     pivots_drop(phase->scalars);
     factors_clear(&phase->factors);
     release(phase->memory);
@@ -74,7 +74,7 @@ Element element_at(const Phase *phase, const Elements *elements, int k) {
 /* Whether two elements are linear, and have one Newton matrix. */
 bool have_same_matrix(const Phase *phase, const Element *a, const Element *b) {
     const Model *model = &phase->model;
-    size_t given = model->is_timed ? (size_t)model->points * model->given : 0;
+    size_t given = model->is_time_varying ? (size_t)model->points * model->given : 0;
     return model->is_linear && a->rate == b->rate &&
            !memcmp(a->settings, b->settings, model->settings * sizeof(double)) &&
            !memcmp(a->given, b->given, given * sizeof(double));
@@ -112,7 +112,7 @@ INLINE void set_passive_input(Program *program, Lanes *slot, Lanes value) {
 INLINE void run_group(int points, const Phase *phase, Program *program, const Lanes *values,
                       const Element *element, int group) {
     const int g = groups_for(points), states = phase->model.states, n = phase->model.unknowns;
-    Lanes *slots = program->slots, weights[MOST_POINTS];
+    Lanes *slots = program->slots, weights[MAX_POINTS];
     for (int k = 0; k < points; k++)
         weights[k] = phase->matrix.differentiation[k][group] * element->rate;
     for (int i = 0; i < states; i++) {

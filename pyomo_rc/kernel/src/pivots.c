@@ -7,7 +7,7 @@ typedef struct {
     int count, capacity;
 } List;
 
-static bool make_room(List *list, int more) {
+static bool grow(List *list, int more) {
     if (list->count > INT32_MAX / 2 - more) return false;
     if (list->count + more <= list->capacity) return true;
     int capacity = 2 * (list->count + more);
@@ -23,22 +23,22 @@ static void mark_entries(const Matrix *matrix, const Pivots *pivots, int row, ui
     int equation = row / parts;
     for (int e = matrix->row_starts[equation]; e < matrix->row_starts[equation + 1]; e++)
         for (int k = 0; k < parts; k++)
-            if (is_by_slope(matrix, e) || k == row % parts)
+            if (is_slope_entry(matrix, e) || k == row % parts)
                 marked[pivots->column_positions[unknown_of(matrix, e) * parts + k]] = true;
 }
 
 /* The first marked position from `from` on, which is unmarked; `size` if there is none. */
 static int take_marked(uint8_t *marked, int from, int size) {
-    uint8_t *found = memchr(marked + from, true, size - from);
-    if (!found) return size;
-    *found = false;
-    return (int)(found - marked);
+    uint8_t *mark = memchr(marked + from, true, size - from);
+    if (!mark) return size;
+    *mark = false;
+    return (int)(mark - marked);
 }
 
 static bool find_fill(const Matrix *matrix, Pivots *pivots, uint8_t *marked) {
     List lower = {0}, upper = {0};
     int size = pivots->size, i = 0;
-    for (; i < size && make_room(&lower, size) && make_room(&upper, size); i++) {
+    for (; i < size && grow(&lower, size) && grow(&upper, size); i++) {
         mark_entries(matrix, pivots, pivots->rows[i], marked);
         marked[i] = true;
         int k = -1;

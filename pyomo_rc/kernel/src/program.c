@@ -36,7 +36,7 @@ static void count_uses(const Tape *tape, NodePlan *plan, int count, const int32_
     }
 }
 
-/* List the operations that are used, in the order in which they will run. Gives their number. */
+/* List the operations that are used, in the order in which they will run. Returns their number. */
 static int sort_operations(const Tape *tape, NodePlan *plan, Ranked *order) {
     int count = 0;
     for (int i = 0; i < tape->count; i++) {
@@ -56,7 +56,7 @@ static int sort_operations(const Tape *tape, NodePlan *plan, Ranked *order) {
 }
 
 /* Write the instructions and their runs. An active node's slot is taken over after its last use,
- * which keeps the working values in the cache. Gives the number of slots. */
+ * which keeps the working values in the cache. Returns the number of slots. */
 static int write_instructions(const Tape *tape, NodePlan *plan, const Ranked *order, int count,
                               int32_t *free_slots, Program *program) {
     int slots = 0, free_count = 0;

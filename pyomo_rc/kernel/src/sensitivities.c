@@ -1,4 +1,4 @@
-/* Exact derivatives of a solved phase, by differentiating its collocation equations.
+/* Forward sensitivities of a solved phase, exact, by differentiating its collocation equations.
  *
  * With the Newton matrix A at the solution, the changes dw of an element's values solve
  *
@@ -113,7 +113,7 @@ INLINE void form_right_side(int width, int points, const Task *task) {
     const Pivots *pivots = task->factors->pivots;
     const double *derivatives = sweep->derivatives + task->k * points * sweep->entries;
     size_t length = width == 1 ? LANES * groups_for(pivots->block) : width * pivots->block;
-    double start_weights[MOST_POINTS] = {0};
+    double start_weights[MAX_POINTS] = {0};
     memset(task->work, 0, pivots->size * length * sizeof(double));
     for (int j = 0; j < points; j++)
         for (int k = 0; k < points; k++)
@@ -201,8 +201,8 @@ EXPORT Status rc_phase_sweep(const Phase *phase, const FactorSet *set, const Swe
         for (int column = 0; column < sweep->columns; column += width) {
             /* No store to the arrays can change copies on the stack, so they stay in registers. */
             const Model model = phase->model;
-            const Sweep own = *sweep;
-            const Task task = {&model, &own, &set->factors[set->source[k]], k, column, work};
+            const Sweep sweep_copy = *sweep;
+            const Task task = {&model, &sweep_copy, &set->factors[set->source[k]], k, column, work};
             bool is_last = k == end - 1;
             if (width == 1 && points == 3) sweep_element(1, 3, &task, is_last);
             else if (width == 1) sweep_element(1, points, &task, is_last);

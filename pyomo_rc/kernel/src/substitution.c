@@ -16,7 +16,7 @@ INLINE void add_product(int b, const Lanes *block, const Lanes *x, Lanes *sums) 
 INLINE void reduce(int b, const Lanes *blocks, const int32_t *positions, int first, int end,
                    int stride, const Lanes *column, Lanes *x) {
     const int g = groups_for(b);
-    Lanes sums[MOST_POINTS * MOST_GROUPS];
+    Lanes sums[MAX_POINTS * MAX_GROUPS];
     for (int i = 0; i < b * g; i++) sums[i] = broadcast(0);
     for (int p = first; p != end; p += stride)
         add_product(b, blocks + (size_t)p * b * g, column + positions[p] * g, sums);
@@ -35,7 +35,7 @@ INLINE void column_with(int b, const Factors *factors, Lanes *column) {
     for (int i = 0; i < pivots->size; i++) {
         int diagonal = pivots->lower_starts[i + 1] - 1;
         const Lanes *inverse = lower + (size_t)diagonal * b * g;
-        Lanes rest[MOST_GROUPS];
+        Lanes rest[MAX_GROUPS];
         for (int h = 0; h < g; h++) rest[h] = column[i * g + h];
         reduce(b, lower, pivots->lower_columns, pivots->lower_starts[i], diagonal, 1, column, rest);
         for (int h = 0; h < g; h++) {
@@ -66,7 +66,7 @@ INLINE void panel_with(int b, const Factors *factors, Panel *panel) {
     const size_t length = b * groups_for(b);
     const Lanes *lower = factors->blocks;
     const Lanes *upper = lower + pivots->lower_starts[pivots->size] * length;
-    Panel x[MOST_POINTS];
+    Panel x[MAX_POINTS];
     for (int i = 0; i < pivots->size; i++) {
         int diagonal = pivots->lower_starts[i + 1] - 1;
         for (int j = 0; j < b; j++) x[j] = panel[i * b + j];
