@@ -1,116 +1,154 @@
-"""Solve a square system from a poor guess, one irreducible block at a time.
+"""Solve a square nonlinear system from a poor guess, one irreducible block at a time.
 
-Newton's method on a whole flowsheet fails from default values: a logarithm meets 0/0, or a holdup
-is far from its property. Small blocks in their order pass the inlets' values downstream.
+This finds consistent initial values, and new guesses for an element that failed. Newton's method on
+a whole flowsheet fails from default values: a logarithm meets 0/0, or a holdup is far from its
+property. In block triangular order, small blocks instead pass the inlets' values downstream.
 """
 
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.dynamics.factors import Factors, SingularError
+from pyomo_rc.dynamics.line_search import backtrack
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.compiling.decomposition import blocks
 
-_HOLDS = 1e-9
-"""An equation holds if its residual is this share of its terms."""
-_STEPS, _HALVINGS = 40, 25
-_SCATTERS = (0.0, 1e-3, 0.01, 0.01, 0.05, 0.05, 0.3, 0.3, 1.0)
-"""A block that fails is tried again from a guess that is scattered by these shares."""
-_TO_BOUND = 0.99
+_TOLERANCE = 1e-9
+"""A block is solved if each residual is below this fraction of the size of its equation's terms."""
+_ITERATION_TOLERANCE = 1e-3 * _TOLERANCE
+"""Newton's method goes on to this tighter one, for as long as it makes progress."""
+_FINAL_TOLERANCE = 100 * _TOLERANCE
+"""At the end, only equations beyond this looser one are reported as unsatisfied."""
+_ZERO_FLOOR = 1e-7
+"""This fraction of a nominal value is added to |value|, so that a value of 0 has a scale too."""
+_MAX_ITERATIONS, _MAX_HALVINGS = 40, 25
+_RESTART_NOISE = (0.0, 1e-3, 0.01, 0.01, 0.05, 0.05, 0.3, 0.3, 1.0)
+"""A block is tried from its guess with random relative perturbations of these sizes, in turn."""
+_FRACTION_TO_BOUNDARY = 0.99
+"""An entry of a step that would cross a bound goes this fraction of the way to it."""
 
 
-def _without(
-    pattern: sparse.csr_array, rows: np.ndarray, own: np.ndarray, trusted: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The smaller blocks that a block falls into when its trusted unknowns are held.
+class _Block(NamedTuple):
+    """The indices of some equations, and of as many unknowns that they are solved for."""
 
-    Equations that have one unknown left come first: they define a property by the state.
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def _torn(pattern: sparse.csr_array, block: _Block, trusted: np.ndarray) -> list[_Block]:
+    """Tear a block at its `trusted` unknowns, and list the equations that then decouple.
+
+    Those with the fewest variables come first: they typically define a property by the state.
     """
-    if len(rows) < 2 or not trusted[own].any():
+    rows, columns = block
+    if len(rows) < 2 or not trusted[columns].any():
         return []
-    part, found = pattern[rows][:, own].toarray() > 0, []
-    part[:, trusted[own]] = False
-    while len(single := np.flatnonzero(part.sum(axis=1) == 1)):
-        row = single[np.argmin(np.diff(pattern.indptr)[rows[single]])]
-        column = part[row].argmax()
-        found.append((rows[[row]], own[[column]]))
-        part[:, column] = False
-    return found
+    unsolved = pattern[rows][:, columns].toarray() > 0
+    unsolved[:, trusted[columns]] = False
+    sequence = []
+    while len(candidates := np.flatnonzero(unsolved.sum(axis=1) == 1)):
+        row = candidates[np.argmin(np.diff(pattern.indptr)[rows[candidates]])]
+        column = unsolved[row].argmax()
+        sequence.append(_Block(rows[[row]], columns[[column]]))
+        unsolved[:, column] = False
+    return sequence
 
 
 class BlockSolver:
-    """`residual` takes the unknowns and the given numbers. Row k is solved for `partners[k]`."""
+    """Solves residual(unknowns, given) = 0 by damped Newton's method on each block in turn.
+
+    Args:
+        residual: A function of two vectors: the unknowns and some given numbers.
+        pattern: Shape (equations, unknowns). The incidence matrix.
+        matched: Shape (equations,). The unknown that each equation is solved for.
+        trusted: Shape (unknowns,). Which guesses are good. A first pass over each block holds them
+            fixed, and so improves the guesses of the others.
+    """
 
     def __init__(
         self,
         residual: Function,
         pattern: sparse.csr_array,
-        partners: np.ndarray,
+        matched: np.ndarray,
         trusted: np.ndarray,
     ) -> None:
-        """The guesses of the `trusted` unknowns are held in a first pass, which mends the
-        others."""
-        self._residual, self._jacobian = residual, residual.jacobian(first=1)
-        whole = [(rows, partners[rows]) for rows in blocks(pattern, partners)]
-        self._passes = [[*_without(pattern, *block, trusted), block] for block in whole]
+        self._residual = residual
+        self._jacobian = residual.jacobian(first=1)
+        self._blocks: list[_Block] = []
+        for rows in blocks(pattern, matched):
+            block = _Block(rows, matched[rows])
+            self._blocks += [*_torn(pattern, block, trusted), block]
 
     def __call__(
-        self, guess: np.ndarray, given: np.ndarray, bounds: np.ndarray, sizes: np.ndarray
+        self, guess: np.ndarray, given: np.ndarray, bounds: np.ndarray, nominal: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and which rows they leave unsatisfied. `sizes` stand in for values of 0."""
-        values, random = guess.copy(), np.random.default_rng(0)
+        """Return the values, and a mask of the equations that they leave unsatisfied.
+
+        `guess` and the `nominal` values have the shape (unknowns,), and `bounds` (2, unknowns).
+        A block that cannot be solved keeps its guess.
+        """
+        values = guess.copy()
+        random = np.random.default_rng(0)
         with np.errstate(all="ignore"):
-            for rows, own in itertools.chain(*self._passes):
-                first = values[own]
-                for scatter in _SCATTERS:
-                    noise = scatter * random.uniform(-1, 1, len(own))
-                    values[own] = first + noise * np.where(first == 0, sizes[own], np.abs(first))
-                    values[own] = np.clip(values[own], *bounds[:, own]) if scatter else first
-                    if self._newton(rows, own, values, given, bounds[:, own], sizes):
+            for block in self._blocks:
+                columns = block.columns
+                start, block_bounds = values[columns], bounds[:, columns]
+                scale = np.where(start == 0, nominal[columns], np.abs(start))
+                for amplitude in _RESTART_NOISE:
+                    noise = amplitude * random.uniform(-1, 1, len(columns))
+                    perturbed = np.clip(start + noise * scale, *block_bounds)
+                    values[columns] = perturbed if amplitude else start
+                    if self._newton(block, values, given, block_bounds, nominal):
                         break
                 else:
-                    values[own] = first
-            return values, ~self._holds(values, given, sizes, 100 * _HOLDS)[0]
+                    values[columns] = start
+            return values, ~self._evaluate(values, given, nominal, _FINAL_TOLERANCE)[0]
 
-    def _holds(
-        self, values: np.ndarray, given: np.ndarray, sizes: np.ndarray, share: float = _HOLDS
+    def _evaluate(
+        self, values: np.ndarray, given: np.ndarray, nominal: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-        residual, matrix = self._residual(values, given), self._jacobian(values, given)
-        terms = np.nan_to_num(abs(matrix) @ (np.abs(values) + 1e-7 * sizes), posinf=0.0)
-        return np.abs(residual) <= share * terms, residual, matrix
+        """Return which equations meet |r| <= tolerance |J| |x|, the residual r, and J."""
+        residual = self._residual(values, given)
+        jacobian = self._jacobian(values, given)
+        terms = np.nan_to_num(abs(jacobian) @ (np.abs(values) + _ZERO_FLOOR * nominal), posinf=0.0)
+        return np.abs(residual) <= tolerance * terms, residual, jacobian
 
     def _newton(
         self,
-        rows: np.ndarray,
-        own: np.ndarray,
+        block: _Block,
         values: np.ndarray,
         given: np.ndarray,
         bounds: np.ndarray,
-        sizes: np.ndarray,
+        nominal: np.ndarray,
     ) -> bool:
-        for iteration in range(_STEPS):
-            holds, residual, matrix = self._holds(values, given, sizes, 1e-3 * _HOLDS)
+        """Solve one block in place, within its `bounds` if possible. Tell if that succeeded."""
+        rows, columns = block
+
+        def attempt(damping: float) -> bool | None:
+            values[columns] = current + damping * bounded_step
+            correction = factors.solve(self._residual(values, given)[rows])
+            return True if np.linalg.norm(correction / scale) <= step_norm else None
+
+        for iteration in range(_MAX_ITERATIONS):
+            holds, residual, jacobian = self._evaluate(values, given, nominal, _ITERATION_TOLERANCE)
             if holds[rows].all():
                 return True
             try:
-                factors = Factors(sparse.csc_array(matrix[rows][:, own]))
+                factors = Factors(sparse.csc_array(jacobian[rows][:, columns]))
             except SingularError:
                 return False
-            here, step = values[own], -factors.solve(residual[rows])
-            # The bounds steer the first steps. A root outside them is still better than none.
-            room = np.clip(here + step, *bounds) - here
-            steered = (iteration < _STEPS // 2) & (room != (here + step) - here)
-            bent = np.where(steered, _TO_BOUND * room, step)
-            scale = np.abs(here) + np.abs(step) + 1e-7 * sizes[own]
-            size = np.linalg.norm(step / scale)
-            for share in 0.5 ** np.arange(_HALVINGS):
-                values[own] = here + share * bent
-                following = factors.solve(self._residual(values, given)[rows])
-                if np.linalg.norm(following / scale) <= size:
-                    break
-            else:
-                values[own] = here
+            current = values[columns]
+            step = -factors.solve(residual[rows])
+            # The bounds steer only the first steps. A root outside them is better than none.
+            clipped_step = np.clip(current + step, *bounds) - current
+            crosses_bound = clipped_step != (current + step) - current
+            is_shortened = (iteration < _MAX_ITERATIONS // 2) & crosses_bound
+            bounded_step = np.where(is_shortened, _FRACTION_TO_BOUNDARY * clipped_step, step)
+            scale = np.abs(current) + np.abs(step) + _ZERO_FLOOR * nominal[columns]
+            step_norm = np.linalg.norm(step / scale)
+            if not backtrack(attempt, _MAX_HALVINGS):
+                values[columns] = current
                 break
-        return bool(self._holds(values, given, sizes)[0][rows].all())
+        return bool(self._evaluate(values, given, nominal, _TOLERANCE)[0][rows].all())

@@ -1,17 +1,24 @@
-"""The cycle map: next state and outputs from a state and the settings."""
+"""The cycle map x_next, y = F(x, settings), which solves the phases of one cycle in turn.
+
+The state x is that of the first phase at its start. The outputs y are computed in three stages:
+*signals* are model expressions at every sample in time, *readings* are linear combinations of those
+(means, final values), and the *outputs* are functions of the readings (ratios, maxima).
+"""
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_rc import progress
 from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics import domain
 from pyomo_rc.dynamics.levels import LevelSearch
-from pyomo_rc.dynamics.states import NominalValues
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
+from pyomo_rc.dynamics.nominal import NominalValues
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.result_schema import PhaseProfiles
+from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import BreakdownError, EndlessPhaseError
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Op, Term, fold
@@ -21,11 +28,11 @@ from pyomo_rc.modeling.system import System
 
 
 def _output_function(readout: Readout) -> Function:
-    """The outputs from the readings. A ratio is 0 where its denominator is."""
+    """Compile the outputs as a function of the readings. A ratio is 0 where its denominator is."""
     graph = Graph()
 
-    def divide(above: Term, below: Term) -> Term:
-        return graph.apply(Op.IF, below, graph.apply(Op.DIV, above, below))
+    def divide(numerator: Term, denominator: Term) -> Term:
+        return graph.apply(Op.IF, denominator, graph.apply(Op.DIV, numerator, denominator))
 
     algebra = Algebra(
         divide=divide,
@@ -41,7 +48,15 @@ def _output_function(readout: Readout) -> Function:
 
 @dataclass(frozen=True)
 class Cycle:
-    """One solved cycle."""
+    """One solved cycle.
+
+    Attributes:
+        state: Shape (states,). The state at its start.
+        vector: Shape (settings,). Its settings: the inputs, and then the parameters.
+        phases: The solution of each phase.
+        readings: Shape (readings,).
+        outputs: Shape (outputs,).
+    """
 
     state: np.ndarray
     vector: np.ndarray
@@ -51,20 +66,33 @@ class Cycle:
 
     @property
     def next_state(self) -> np.ndarray:
+        """The state that the next cycle starts with."""
         return self.phases[-1].next_state
 
     @property
     def signals(self) -> np.ndarray:
+        """The signals of all phases at all their samples, in one vector."""
         return np.concatenate([solution.signals for solution in self.phases])
 
     def forget_factors(self) -> None:
-        """Free most of the memory, when many cycles are kept."""
+        """Drop the cached LU factors, which take most of the memory when many cycles are stored."""
         for solution in self.phases:
-            solution.factors = None
+            solution.factor_cache.factors = None
 
 
 class CycleMap:
-    """Holds no state of any run, so a plant and a controller can share one."""
+    """The map from a state and the settings to a solved `Cycle`, on the meshes of a system.
+
+    It holds no state of any run, so a plant and a controller can share one.
+
+    Attributes:
+        size: The number of states.
+        magnitudes: Gives the states' nominal values from their peak values.
+        searches: The solver of each phase that ends on a level, by the phase's number.
+        is_autonomous: Whether the cycle is a free-running oscillation of unknown period.
+        linear: Whether all durations are given, and all equations are linear in their unknowns.
+        output_jacobian: The derivatives of the outputs by the readings, as a function of those.
+    """
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -73,53 +101,82 @@ class CycleMap:
         self.lock = system.lock
         self.magnitudes = NominalValues(system.state_names)
         endings = system.declared.endings
-        self.searches = {own.phase: LevelSearch(self.steppers[own.phase]) for own in endings}
-        """By the number of each phase that ends by itself."""
-        self.is_autonomous = any(own.is_autonomous for own in endings)
+        self.searches = {
+            ending.phase: LevelSearch(self.steppers[ending.phase]) for ending in endings
+        }
+        self.is_autonomous = any(ending.is_autonomous for ending in endings)
         self.linear = not endings and all(stepper.kernel.linear for stepper in self.steppers)
         self._outputs = _output_function(system.readout)
         self.output_jacobian = self._outputs.jacobian()
-        """By the readings."""
 
     def __call__(
-        self, state: np.ndarray, vector: np.ndarray, near: Cycle | None = None, trial: bool = False
+        self,
+        state: np.ndarray,
+        settings: np.ndarray,
+        warm_start: Cycle | None = None,
+        is_trial: bool = False,
     ) -> Cycle:
-        """`near` is a similar cycle, which only speeds the solve. A `trial` is cheaper to give up
-        than to rescue, so its failing elements get no second guess."""
+        """Solve one cycle.
+
+        Args:
+            state: Shape (states,).
+            settings: Shape (settings,).
+            warm_start: A similar cycle of this map, which supplies guesses and LU factors.
+            is_trial: Whether this is a trial point, as of a line search. That is cheaper to give up
+                than to rescue, so a failing element gets no costly retries and no diagnosis.
+
+        Raises:
+            BreakdownError: If a phase has no solution or no end, or an output is undefined.
+        """
         progress.heartbeat()
         phases: list[PhaseSolution] = []
-        extended = self.system.extended(vector)
+        extended = self.system.extended(settings)
         with self.lock, np.errstate(all="ignore"):
             try:
                 for k, stepper in enumerate(self.steppers):
                     start = phases[-1].next_state if phases else state
-                    nearby = near.phases[k] if near else None
-                    phases.append(self.searches.get(k, stepper).run(start, extended, nearby, trial))
-                return self.finish(state, vector, phases)
+                    nearby = warm_start.phases[k] if warm_start else None
+                    solver = self.searches.get(k, stepper)
+                    phases.append(solver.run(start, extended, nearby, is_trial))
+                return self.finish(state, settings, phases)
             except BreakdownError as error:
-                if error.element is not None and not trial:
-                    before = near if near and np.array_equal(near.next_state, state) else None
-                    error.astray = self._first_astray(error, phases, before)
+                if error.element is not None and not is_trial:
+                    previous = warm_start
+                    if previous is not None and not np.array_equal(previous.next_state, state):
+                        previous = None
+                    error.astray = self._likely_cause(error, phases, previous)
                 raise
 
-    def _first_astray(
-        self, error: BreakdownError, phases: list[PhaseSolution], before: Cycle | None
+    def _likely_cause(
+        self, error: BreakdownError, phases: list[PhaseSolution], previous: Cycle | None
     ) -> tuple[int, int] | None:
-        """Among the `phases` that were solved, and those of the cycle `before` that led to them."""
+        """Find the phase and the element in which a breakdown probably has its cause.
+
+        The search covers up to one period before the failure: the end of the `previous` cycle, the
+        `phases` of this one that were solved, and the solved part of the failing phase.
+        """
         assert error.element is not None
         failed = error.element[0]
-        earlier = [] if before is None else list(zip(self.steppers, before.phases, strict=True))
-        pairs = [*earlier[failed:], *zip(self.steppers[:failed], phases, strict=False)]
-        solved = [(stepper, solution.elements) for stepper, solution in pairs]
-        own = [] if error.solved is None else [(self.steppers[failed], error.solved)]
-        return domain.first_astray(solved + own)
+        history = []
+        if previous is not None:
+            history += list(zip(self.steppers, previous.phases, strict=True))[failed:]
+        history += zip(self.steppers[:failed], phases, strict=False)
+        solved = [(stepper, solution.elements) for stepper, solution in history]
+        if error.solved is not None:
+            solved.append((self.steppers[failed], error.solved))
+        return domain.first_excursion(solved)
 
-    def finish(self, state: np.ndarray, vector: np.ndarray, phases: list[PhaseSolution]) -> Cycle:
-        if all(solution.stop and solution.stop.is_skipped for solution in phases):
-            held = (search.names[phases[k].stop.level] for k, search in self.searches.items())  # type: ignore[union-attr]
+    def finish(self, state: np.ndarray, settings: np.ndarray, phases: list[PhaseSolution]) -> Cycle:
+        """Check the solutions of all phases, compute the outputs, and assemble the cycle."""
+        if all(solution.is_skipped for solution in phases):
+            conditions = [
+                search.names[stop.level]
+                for k, search in self.searches.items()
+                if (stop := phases[k].stop) is not None
+            ]
             raise EndlessPhaseError(
-                f"Every phase is skipped, so no time passes: {' and '.join(held)} hold from the "
-                "start. Check the levels and their directions."
+                f"Every phase is skipped, so no time passes: {' and '.join(conditions)} hold from "
+                "the start. Check the levels and their directions."
             )
         domain.check_roots(self.steppers, phases)
         readout = self.system.readout
@@ -131,32 +188,41 @@ class CycleMap:
                 f"The output signal {track.name} is undefined during the cycle. Check its "
                 "divisions and logarithms; write a quotient as a Ratio."
             )
-        return Cycle(state, vector, phases, readings, self._outputs(readings))
+        return Cycle(state, settings, phases, readings, self._outputs(readings))
 
-    def first_state(self, vector: np.ndarray, strict: bool = False) -> np.ndarray:
-        """By the model's initial conditions. Unless `strict`, it is a guess and may break them."""
-        return self.steppers[0].first_values(self.system.extended(vector), strict)[: self.size]
+    def first_state(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
+        """Return the state by the initial conditions. Unless `strict`, it may violate them."""
+        return self.steppers[0].first_values(self.system.extended(settings), strict)[: self.size]
+
+    @property
+    def state_bounds(self) -> np.ndarray:
+        """The lower and the upper bounds of the states, with shape (2, states)."""
+        return self.steppers[0].phase.bounds[:, : self.size]
 
     def scale(self, cycle: Cycle) -> np.ndarray:
-        """The typical size of each state."""
+        """Return the nominal value of each state in this cycle."""
         return self.magnitudes(self.sizes(cycle))
 
     def sizes(self, cycle: Cycle) -> np.ndarray:
-        sizes = np.maximum(np.abs(cycle.state), np.abs(cycle.next_state))
-        return np.maximum(sizes, cycle.phases[0].sizes[: self.size])
+        """Return each state's peak value over the first phase and the two ends of the cycle."""
+        at_ends = np.maximum(np.abs(cycle.state), np.abs(cycle.next_state))
+        return np.maximum(at_ends, cycle.phases[0].sizes[: self.size])
 
     def outputs_of(self, signals: np.ndarray) -> np.ndarray:
+        """Compute the outputs from a vector that is laid out like `Cycle.signals`."""
         return self._outputs(self.system.readout.matrix @ signals)
 
-    def output_slopes(self, cycle: Cycle) -> Any:
-        """The derivatives of the outputs by all signals, as a sparse matrix."""
+    def output_slopes(self, cycle: Cycle) -> sparse.csr_array:
+        """Return the derivatives of the outputs by `Cycle.signals`."""
         return self.output_jacobian(cycle.readings) @ self.system.readout.matrix
 
     def tables(self, cycle: Cycle) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [s.table(p) for s, p in zip(self.steppers, cycle.phases, strict=True)]
+        """Return `Stepper.table` for each phase."""
+        pairs = zip(self.steppers, cycle.phases, strict=True)
+        return [stepper.table(solution) for stepper, solution in pairs]
 
-    def profiles(self, cycle: Cycle) -> list[dict[str, Any]]:
-        """Every variable over the cycle, as plain data for a result."""
+    def profiles(self, cycle: Cycle) -> list[PhaseProfiles]:
+        """Return every variable over the cycle, as a result stores it."""
         system = self.system
         return [
             {
@@ -176,6 +242,7 @@ _CYCLE_MAP = CacheKey[CycleMap]()
 
 
 def cycle_map(process: Process) -> CycleMap:
+    """Return the cycle map of a process. It is compiled on first use."""
     system = system_of(process)
     with system.lock:
         return system.cache.get(_CYCLE_MAP, lambda: CycleMap(system))

@@ -1,147 +1,162 @@
-"""The state that a model starts from: its initial conditions, and else its initial values."""
+"""The values that a phase starts from when no solution is at hand.
+
+They come from the model's initial conditions, which are solved as equations. Whatever those leave
+open comes from the initial values of the Pyomo variables.
+"""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.consistent import BlockSolver
+from pyomo_rc.dynamics.nominal import declared_nominal_values
 from pyomo_rc.errors import ModelError, listing, warn
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.compiling.equations import Equations
 from pyomo_rc.modeling.reading.tracks import Track
 
-_SAME_VALUE = 1e-4
-"""An initial value that was rounded to this share still counts as consistent."""
+_ROUNDED_VALUE = 1e-4
+"""An initial value that is right to this relative tolerance still counts as consistent."""
 
 
-def _limits(data: Any) -> tuple[float, float]:
-    return -np.inf if data.lb is None else data.lb, np.inf if data.ub is None else data.ub
+def _bounds_of(variable: Any) -> tuple[float, float]:
+    lower = -np.inf if variable.lb is None else variable.lb
+    upper = np.inf if variable.ub is None else variable.ub
+    return lower, upper
 
 
-def _guess(points: list[Any], empty: bool) -> float:
-    """Without a value a state starts `empty`, and another variable well inside its bounds."""
-    known = [data.value for data in points if data.value is not None]
-    if known:
-        return float(known[0])
-    lower, upper = _limits(points[-1])
-    if empty or lower < 1 < upper:
-        return float(np.clip(0.0 if empty else 1.0, lower, upper))
+def _initial_value(time_points: Sequence[Any], prefer_zero: bool) -> float:
+    """Return the first value that a Pyomo variable has at these time points, or else a default.
+
+    The default is as near 0 as the bounds allow if `prefer_zero`, which suits a state. Otherwise it
+    lies well inside the bounds, and is 1 if possible.
+    """
+    values = [variable.value for variable in time_points if variable.value is not None]
+    if values:
+        return float(values[0])
+    lower, upper = _bounds_of(time_points[-1])
+    if prefer_zero or lower < 1 < upper:
+        return float(np.clip(0.0 if prefer_zero else 1.0, lower, upper))
     if np.isfinite(upper - lower):
         return (lower + upper) / 2
     return 2 * lower if lower >= 1 else upper - max(abs(upper), 1) / 2
 
 
-def nominal_size(data: Any) -> float:
-    """By the variable's scaling factor, as Pyomo and IDAES keep it; NaN without one."""
-    block = data.parent_block()
-    while block is not None:
-        factors = block.component("scaling_factor")
-        if isinstance(factors, pyo.Suffix):
-            factor = factors.get(data, factors.get(data.parent_component()))
-            if factor:
-                return 1 / abs(float(pyo.value(factor)))
-        block = block.parent_block()
-    return np.nan
+class _SolvedConditions(NamedTuple):
+    """The values that the initial conditions give for some settings, and those that they fail."""
+
+    settings_key: bytes
+    values: np.ndarray
+    violated: list[str]
 
 
 class InitialValues:
-    """Of a phase's unknowns.
+    """The initial values of a phase's unknowns.
 
     Attributes:
-        stated: The values that the model holds.
-        from_inlets: Which of them were defaults, and are taken from an inlet instead.
+        stated: Shape (unknowns,). The values that the model holds, or defaults.
+        from_inlets: Shape (unknowns,). Which algebraic variables had mere defaults, and take the
+            value of an inlet instead.
     """
 
     def __init__(self, phase: Equations) -> None:
-        self._phase, count = phase, len(phase.states)
-        self.stated = np.array(
-            [_guess([t.first, t.last], k < count) for k, t in enumerate(phase.unknowns)]
-        )
-        self._inlets = phase.start.conditions.guesses
-        for k, track in enumerate(phase.algebraics, count):
-            self.stated[k] = self._inlets.get(id(track.first), self.stated[k])
-        self.from_inlets = np.array(
-            [k >= count and id(t.first) in self._inlets for k, t in enumerate(phase.unknowns)]
-        )
-        self._last: tuple[bytes, np.ndarray, list[str]] | None = None
+        self._phase = phase
+        self._inlet_values = phase.start.conditions.guesses
+        states = len(phase.states)
+        self.stated = np.empty(len(phase.unknowns))
+        self.from_inlets = np.zeros(len(phase.unknowns), bool)
+        for k, track in enumerate(phase.unknowns):
+            if k >= states and id(track.first) in self._inlet_values:
+                self.stated[k] = self._inlet_values[id(track.first)]
+                self.from_inlets[k] = True
+            else:
+                self.stated[k] = _initial_value([track.first, track.last], prefer_zero=k < states)
+        self._latest: _SolvedConditions | None = None
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        """By their scaling factors; NaN where the model has none."""
-        return np.array([nominal_size(track.last) for track in self._phase.unknowns])
+        """The unknowns' nominal values by their scaling factors; NaN where the model has none."""
+        return declared_nominal_values(track.last for track in self._phase.unknowns)
 
     @functools.cached_property
     def _solver(self) -> BlockSolver:
         start = self._phase.start
-        own = start.conditions
-        trusted = np.array([id(data) in self._inlets for data in own.unknowns], bool)
+        conditions = start.conditions
+        trusted = np.array([id(data) in self._inlet_values for data in conditions.unknowns], bool)
         residual = Function(self._phase.graph, [start.unknowns, self._phase.v], start.residual)
-        return BlockSolver(residual, own.pattern, own.partners, trusted)
+        return BlockSolver(residual, conditions.pattern, conditions.partners, trusted)
 
-    def consistent(self, v: np.ndarray, strict: bool) -> np.ndarray:
-        """With the initial conditions solved for these settings. If not `strict`, they may fail."""
+    def consistent(self, settings: np.ndarray, strict: bool) -> np.ndarray:
+        """Return the values, of shape (unknowns,), with the initial conditions solved.
+
+        Args:
+            settings: Shape (slots,). The settings of the first element.
+            strict: Whether to raise a `ModelError` if a condition cannot be met, and to warn if a
+                stated value is overridden. Otherwise the result is only a guess.
+        """
         conditions = self._phase.start.conditions
         if not len(conditions.needed):
             return self.stated
-        if self._last is None or self._last[0] != v.tobytes():
-            self._last = v.tobytes(), *self._solve(v)
-        _, values, broken = self._last
-        if broken and strict:
-            given = [f"{data.name} = {data.value:g}" for data in conditions.fixed]
+        if self._latest is None or self._latest.settings_key != settings.tobytes():
+            self._latest = self._solve(settings)
+        _, values, violated = self._latest
+        if violated and strict:
+            fixed = [f"{data.name} = {data.value:g}" for data in conditions.fixed]
             raise ModelError(
-                f"The initial conditions cannot all hold: {listing(broken)} is not met"
-                f"{f' with {listing(given)}' if given else ''}. Remove a condition, give the "
+                f"The initial conditions cannot all hold: {listing(violated)} is not met"
+                f"{f' with {listing(fixed)}' if fixed else ''}. Remove a condition, give the "
                 "variables better initial values, or pass start=."
             )
         if strict:
-            self._warn_of_lost_values(values)
+            self._warn_of_overridden_values(values)
         return values
 
-    def _warn_of_lost_values(self, values: np.ndarray) -> None:
-        """Tied states may have initial values that contradict each other. Then one gives way."""
+    def _warn_of_overridden_values(self, values: np.ndarray) -> None:
+        """Warn if an index-2 constraint has replaced the initial value that a state was given."""
         phase = self._phase
-        conditions = phase.start.conditions
-        # An initial condition overrules a value, and the holdups of IDAES have mere defaults.
+        # An initial condition overrules a value anyway, and IDAES's holdups have mere defaults.
         if not len(phase.index_2_constraints) or phase.start.names or phase.has_blocks:
             return
-        lost = [
+        overridden = [
             k
             for k, state in enumerate(phase.states)
-            if state in conditions.solved
+            if state in phase.start.conditions.solved
             and state.first.value is not None
-            and not np.isclose(values[k], self.stated[k], rtol=_SAME_VALUE, atol=0.0)
+            and not np.isclose(values[k], self.stated[k], rtol=_ROUNDED_VALUE, atol=0.0)
         ]
-        if lost:
-            taken = describe_values([phase.states[k] for k in lost], values[lost])
+        if overridden:
+            constraint = phase.equations[phase.index_2_constraints[0]]
+            used = describe_values([phase.states[k] for k in overridden], values[overridden])
             warn(
-                f"The initial values of tied states contradict {phase.equations[phase.index_2_constraints[0]]}, "
-                f"so the run starts from {taken}. Leave out the initial value of the state that "
-                "should follow."
+                f"The initial values of tied states contradict {constraint}, so the run starts "
+                f"from {used}. Leave out the initial value of the state that should follow."
             )
 
-    def _solve(self, v: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        phase, conditions = self._phase, self._phase.start.conditions
-        places = {id(track.first): k for k, track in enumerate(phase.unknowns)}
+    def _solve(self, settings: np.ndarray) -> _SolvedConditions:
+        """Solve the initial conditions. They may have further unknowns, such as derivatives."""
+        conditions = self._phase.start.conditions
         unknowns = conditions.unknowns
-        guess = np.array(
-            [
-                self.stated[places[id(d)]]
-                if id(d) in places
-                else self._inlets.get(id(d), _guess([d], True))
-                for d in unknowns
-            ]
-        )
-        bounds = np.reshape([_limits(data) for data in unknowns], (-1, 2)).T
-        sizes = np.nan_to_num([nominal_size(data) for data in unknowns], nan=1.0)
-        found, unmet = self._solver(guess, v, bounds, sizes)
+        index_of = {id(track.first): k for k, track in enumerate(self._phase.unknowns)}
+
+        def guess_of(data: Any) -> float:
+            if id(data) in index_of:
+                return self.stated[index_of[id(data)]]
+            return self._inlet_values.get(id(data), _initial_value([data], prefer_zero=True))
+
+        guess = np.array([guess_of(data) for data in unknowns])
+        bounds = np.reshape([_bounds_of(data) for data in unknowns], (-1, 2)).T
+        nominal = np.nan_to_num(declared_nominal_values(unknowns), nan=1.0)
+        solution, is_violated = self._solver(guess, settings, bounds, nominal)
         values = self.stated.copy()
-        for data, value in zip(unknowns, found, strict=True):
-            if id(data) in places:
-                values[places[id(data)]] = value
-        return values, [conditions.rows[k].name for k in conditions.needed if unmet[k]]
+        for data, value in zip(unknowns, solution, strict=True):
+            if id(data) in index_of:
+                values[index_of[id(data)]] = value
+        violated = [conditions.rows[k].name for k in conditions.needed if is_violated[k]]
+        return _SolvedConditions(settings.tobytes(), values, violated)
 
 
 def describe_values(tracks: list[Track], values: np.ndarray) -> str:
+    """List the first few variables with their values, for a message."""
     return listing((f"{t.name} = {value:.4g}" for t, value in zip(tracks, values, strict=True)), 6)

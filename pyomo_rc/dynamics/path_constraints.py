@@ -1,109 +1,115 @@
-"""A phase's inequalities on its states, along a solved solution."""
+"""Evaluate and differentiate a phase's path constraints along a solution.
+
+These are the model's inequalities that involve its unknowns. Each is written as a *margin*, which
+is at least 0 where it holds. A design enforces them, and other jobs warn of a violation.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.linearization import Changes
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.compiling.equations import Equations
 
 
 class PathLimits:
-    """`names` lists those at the first point, and then those at the others."""
+    """The compiled path constraints of one phase, for any mesh.
+
+    Results have these *rows*: one for each constraint at the start of the phase, and then, for each
+    of the other constraints, one for each collocation point.
+
+    Attributes:
+        names: Those of the constraints at the start, followed by those of the others.
+    """
 
     def __init__(self, phase: Equations) -> None:
         limits = phase.limits
         self.names = [*limits.first_path, *limits.of_states]
-        arguments = [phase.slope, phase.w, phase.v, phase.given]
-        self._count = len(limits.first_path)
+        self._start_count = len(limits.first_path)
         if self.names:
-            self._first = Function(phase.graph, arguments, list(limits.first_path.values()))
-            self._later = Function(phase.graph, arguments, limits.path)
+            arguments = [phase.slope, phase.w, phase.v, phase.given]
+            self._at_start = Function(phase.graph, arguments, list(limits.first_path.values()))
+            self._at_points = Function(phase.graph, arguments, limits.path)
 
     def owners(self, stepper: Stepper) -> np.ndarray:
-        """For each row of `everywhere`, the place of its name."""
-        later = np.arange(self._count, len(self.names)).repeat(len(stepper.mesh.samples) - 1)
-        return np.append(np.arange(self._count), later)
+        """Return for each row the index of its constraint in `names`."""
+        points = len(stepper.mesh.samples) - 1
+        at_points = np.arange(self._start_count, len(self.names)).repeat(points)
+        return np.append(np.arange(self._start_count), at_points)
 
-    def _points(
+    def _functions_and_arguments(
         self, stepper: Stepper, solution: PhaseSolution
     ) -> list[tuple[Function, np.ndarray]]:
-        """Each function with its arguments, a row per sample: the first, and then the others."""
-        elements, count = solution.elements, stepper.mesh.points
+        """Pair both functions with their arguments, a row of (slope, w, v, given) per sample."""
+        elements = solution.elements
+        shape = len(elements), stepper.mesh.points
         parts = (
             stepper.slopes(elements),
             elements.values,
             elements.settings[:, None],
             elements.given,
         )
-        later = np.hstack(
-            [
-                np.broadcast_to(part, (len(elements), count, part.shape[2])).reshape(
-                    len(elements) * count, part.shape[2]
-                )
-                for part in parts
-            ]
-        )
-        first = later[:1].copy()
-        first[0, : 2 * stepper.states] = np.append(np.zeros(stepper.states), elements.starts[0])
-        return [(self._first, first), (self._later, later)]
+        columns = [np.broadcast_to(part, (*shape, part.shape[2])) for part in parts]
+        at_points = np.concatenate(columns, axis=2).reshape(shape[0] * shape[1], -1)
+        at_start = at_points[:1].copy()
+        at_start[0, : 2 * stepper.states] = np.append(np.zeros(stepper.states), elements.starts[0])
+        return [(self._at_start, at_start), (self._at_points, at_points)]
 
     def _jacobian(self, stepper: Stepper, solution: PhaseSolution) -> sparse.csr_array:
-        """Of the margins at all points, by (slope, w, v) at all samples."""
+        """Differentiate all rows by (slope, w, v) at each sample in turn."""
         width = stepper.states + stepper.width + len(stepper.phase.v)
+        counts = self._start_count, len(self.names) - self._start_count
+        pairs = self._functions_and_arguments(stepper, solution)
         blocks = []
-        for (function, points), count in zip(
-            self._points(stepper, solution),
-            (self._count, len(self.names) - self._count),
-            strict=True,
-        ):
-            jacobian, sample = function.jacobian(first=3), np.arange(len(points))[:, None]
-            places = jacobian.rows * len(points) + sample, sample * width + jacobian.columns
-            blocks.append(
-                sparse.csr_array(
-                    (jacobian.nonzeros(points).ravel(), tuple(own.ravel() for own in places)),
-                    shape=(count * len(points), width * len(points)),
-                )
-            )
+        for (function, arguments), count in zip(pairs, counts, strict=True):
+            jacobian, samples = function.jacobian(first=3), len(arguments)
+            sample = np.arange(samples)[:, None]
+            rows = jacobian.rows * samples + sample
+            columns = sample * width + jacobian.columns
+            entries = jacobian.nonzeros(arguments).ravel(), (rows.ravel(), columns.ravel())
+            blocks.append(sparse.csr_array(entries, shape=(count * samples, width * samples)))
         return sparse.block_diag(blocks, format="csr")
 
     def everywhere(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
-        """The margins at all points."""
+        """Return the margins at all points, with shape (rows,)."""
         if not self.names:
             return np.empty(0)
-        return np.concatenate([f(at).T.ravel() for f, at in self._points(stepper, solution)])
+        pairs = self._functions_and_arguments(stepper, solution)
+        return np.concatenate([function(arguments).T.ravel() for function, arguments in pairs])
 
     def terms(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
-        """The sizes of the terms in those margins."""
+        """Return the size of each margin's terms, |Jacobian| @ peak values, with shape (rows,)."""
         if not self.names:
             return np.empty(0)
-        settings = np.zeros(len(stepper.phase.v))
-        sizes = np.concatenate([solution.sizes[: stepper.states], solution.sizes, settings])
-        jacobian = abs(self._jacobian(stepper, solution))
-        return jacobian @ np.tile(sizes, len(stepper.mesh.samples))
+        of_slopes = solution.sizes[: stepper.states]
+        peaks = np.concatenate([of_slopes, solution.sizes, np.zeros(len(stepper.phase.v))])
+        return abs(self._jacobian(stepper, solution)) @ np.tile(peaks, len(stepper.mesh.samples))
 
     def moved(self, stepper: Stepper, solution: PhaseSolution, changes: Changes) -> np.ndarray:
-        """The changes of those margins."""
-        mesh, w = stepper.mesh, changes.values[:, : stepper.width]
+        """Return the first-order changes of the margins, with shape (rows, columns)."""
+        mesh = stepper.mesh
+        unknowns = changes.values[:, : stepper.width]
+        columns = unknowns.shape[2]
         if not self.names:
-            return np.empty((0, w.shape[2]))
-        states = w[:, : stepper.states]
-        steps = (
-            states[1:].reshape(-1, mesh.points, *states.shape[1:])
-            - states[: -1 : mesh.points, None]
-        )
-        slopes = np.einsum("ij,ejsc,e->eisc", mesh.slopes, steps, stepper.rates)
+            return np.empty((0, columns))
+        states = unknowns[:, : stepper.states]
+        by_element = states[1:].reshape(-1, mesh.points, *states.shape[1:])
+        since_start = by_element - states[: -1 : mesh.points, None]
+        slopes = np.einsum("ij,ejsc,e->eisc", mesh.slopes, since_start, stepper.rates)
         slopes = np.vstack([0 * states[:1], slopes.reshape(states[1:].shape)])
-        v = np.vstack([changes.settings[:1], changes.settings.repeat(mesh.points, axis=0)])
-        return self._jacobian(stepper, solution) @ np.hstack([slopes, w, v]).reshape(-1, w.shape[2])
+        settings = np.vstack([changes.settings[:1], changes.settings.repeat(mesh.points, axis=0)])
+        arguments = np.hstack([slopes, unknowns, settings]).reshape(-1, columns)
+        return self._jacobian(stepper, solution) @ arguments
 
     def margins(self, stepper: Stepper, solution: PhaseSolution) -> tuple[np.ndarray, np.ndarray]:
-        """The least margin of each, and the size of its terms there."""
-        margins, owners = self.everywhere(stepper, solution), self.owners(stepper)
-        order = np.lexsort((margins, owners))
-        worst = order[np.unique(owners[order], return_index=True)[1]]
+        """Return each constraint's least margin, and the size of its terms there, each (names,)."""
+        margins = self.everywhere(stepper, solution)
+        constraints = self.owners(stepper)
+        order = np.lexsort((margins, constraints))
+        worst = order[np.unique(constraints[order], return_index=True)[1]]
         return margins[worst], self.terms(stepper, solution)[worst]
 
 
@@ -111,4 +117,5 @@ _PATH_LIMITS = CacheKey[PathLimits]()
 
 
 def path_limits(stepper: Stepper) -> PathLimits:
+    """Return the path constraints of the stepper's phase. They are compiled on first use."""
     return stepper.phase.cache.get(_PATH_LIMITS, lambda: PathLimits(stepper.phase))

@@ -1,14 +1,20 @@
-"""Results: plain data that cannot be changed, read out through pandas."""
+"""The base class of all results, and `Run`, the result of a simulation.
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+A result holds only plain data (`result_schema`), so it can be saved and pickled, and outlives its
+model. Its properties return copies, as pandas objects. The functions at the end of this module are
+the library's access to that data.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from pyomo_rc import plotting, storage
-from pyomo_rc.dynamics import states
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.dynamics.result_schema import QuantityKind, ResultData
+from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import ModelError, unknown_name
 from pyomo_rc.modeling.layout import Layout, named, numbers
 from pyomo_rc.modeling.names import families, select, select_states
@@ -17,9 +23,18 @@ from pyomo_rc.modeling.system import System
 from pyomo_rc.reports.contents import result_contents
 from pyomo_rc.reports.export import warn_if_named_like_a_table_or_page, write_report
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PLOTTED_KINDS: tuple[QuantityKind, ...] = "output", "input", "parameter"
+
 
 def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
-    """A row per cycle and a column per name; the cells of an array-valued name are arrays."""
+    """Turn an array (cycles, entries) into a table with a row per cycle and a column per name.
+
+    The cells of an array-valued name are arrays.
+    """
     columns = {
         name: rows[:, layout.where(name)[0]] if size is None else list(rows[:, layout.where(name)])
         for name, size in layout.sizes.items()
@@ -27,15 +42,15 @@ def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(rows), name="cycle"))
 
 
-def unchecked(outputs: int) -> dict[str, Any]:
-    """The data of a result whose grid is the process's own, and was not checked."""
+def unchecked(outputs: int) -> ResultData:
+    """Return the data on the grid for a result with so many outputs, whose grid was not checked."""
     return {"error_estimates": np.full(outputs, np.nan), "fineness": 1.0, "adapted": False}
 
 
-def describe(model: CycleMap, cycle: Cycle | None, state: np.ndarray) -> dict[str, Any]:
-    """The part of the stored data that all results share."""
+def describe(model: CycleMap, last_cycle: Cycle | None, state: np.ndarray) -> ResultData:
+    """Return the data that all results share. `state` is that of the next cycle's start."""
     system = model.system
-    return {
+    data: ResultData = {
         "input_sizes": dict(system.settings.inputs.sizes),
         "parameter_sizes": dict(system.settings.parameters.sizes),
         "output_sizes": dict(system.readout.layout.sizes),
@@ -43,25 +58,32 @@ def describe(model: CycleMap, cycle: Cycle | None, state: np.ndarray) -> dict[st
         "axis_units": dict(system.axis_units),
         "state_names": system.state_names,
         "state": state,
-        "profiles": [] if cycle is None else model.profiles(cycle),
-        **unchecked(len(system.readout.layout)),
+        "profiles": [] if last_cycle is None else model.profiles(last_cycle),
     }
+    return data | unchecked(len(system.readout.layout))
 
 
-def durations_of(system: System, vectors: np.ndarray, outputs: np.ndarray) -> dict[str, Any]:
-    """The stored data behind `Run.durations`, from rows of settings and of outputs."""
-    return {"phase_names": system.declared.names, "durations": system.durations(vectors, outputs)}
+def durations_of(system: System, settings: np.ndarray, outputs: np.ndarray) -> ResultData:
+    """Return the data behind `Run.durations`, from settings and outputs with a row per cycle."""
+    return {"phase_names": system.declared.names, "durations": system.durations(settings, outputs)}
 
 
 class Result:
+    """What steady states and runs have in common. Users get results from jobs, or from `load`."""
+
     __slots__ = ("_data",)
     _kind: ClassVar[str]
+    """The name of the class in a saved file."""
 
-    def __init__(self, data: dict[str, Any]) -> None:
-        self._data = data
+    def __init__(self, data: Mapping[str, object]) -> None:
+        # The data may come from a file, so its type cannot be checked statically.
+        self._data = cast(ResultData, data)
 
-    def _layout(self, kind: str) -> Layout:
-        return Layout(kind, self._data[f"{kind}_sizes"])
+    def _layout(self, kind: QuantityKind) -> Layout:
+        data = self._data
+        if kind == "input":
+            return Layout(kind, data["input_sizes"])
+        return Layout(kind, data["output_sizes" if kind == "output" else "parameter_sizes"])
 
     @property
     def units(self) -> dict[str, str]:
@@ -80,7 +102,7 @@ class Result:
 
     @property
     def error_estimates(self) -> pd.Series:
-        """How far the grids put each output off, in its units; NaN if that was not checked.
+        """The estimated discretization error of each output, in its units; NaN if not checked.
 
         For a run it is the largest over the cycles.
         """
@@ -88,31 +110,61 @@ class Result:
         return series(errors, "error_estimates")
 
     def profile(self, variable: str) -> pd.DataFrame:
-        """A variable over the (last) cycle: a row per time since the start of the cycle.
+        """Tabulate a variable over the cycle, or over the last cycle of a run.
 
-        Name it without its time index. If its last index is a position, leave that out too
-        ("T", or "column[1].c[0]") to get a column per position.
+        Args:
+            variable: Its name without the time index. If its last index is a position, leave that
+                out too ("T", or "column[1].c[0]") to get a column per position.
+
+        Returns:
+            A table with a row for the start of the variable's phase and for each collocation
+            point. Its index is the time since the start of the cycle.
+
+        Raises:
+            ModelError: If the model has no such variable.
         """
-        known: list[str] = []
+        available: list[str] = []
         for phase in self._data["profiles"]:
             names = phase["variables"]
-            groups = families(names)
+            profiles = families(names)
             if entries := select(names, variable):
-                positions = groups.get(variable, ([], []))[1]
-                columns = pd.Index(positions or [names[k] for k in entries])
+                positions = profiles.get(variable, ([], []))[1]
+                labels = [names[k] for k in entries]
+                columns = pd.Index(positions or labels)
                 columns.name = "position" if positions else None
                 times = pd.Index(phase["times"], name="time")
                 return pd.DataFrame(phase["values"][:, entries], times, columns)
-            known += groups
-        raise unknown_name(variable, "variable", known)
+            available += profiles
+        raise unknown_name(variable, "variable", available)
 
-    def plot_profile(self, variable: str, *, ax: Any = None) -> Any:
-        """Draw `profile(variable)`, as a space-time map if it has positions. Returns the figure."""
+    def plot_profile(self, variable: str, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw `profile(variable)`: as a space-time map if it has positions, and else as curves.
+
+        Args:
+            variable: Its name, as for `profile`.
+            ax: The Matplotlib axes to draw in. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            ModelError: If the model has no such variable.
+        """
         return plotting.profiles({variable: self.profile(variable)}, self._data["axis_units"], ax)
 
     def save(self, path: storage.FilePath) -> None:
-        """Write the result to a versioned JSON file, which `load` reads."""
-        storage.write(path, self._kind, self._data)
+        """Write the result to a versioned JSON file, which `load` reads.
+
+        Args:
+            path: The file to write. An existing one is replaced.
+
+        Raises:
+            DataError: If the file cannot be written. An existing file is then left as it was.
+
+        Warns:
+            ResultWarning: If the name ends like that of a table or a web page, which this is not.
+        """
+        storage.write(path, self._kind, dict(self._data))
         warn_if_named_like_a_table_or_page(path)
 
     def report(self, path: storage.FilePath) -> None:
@@ -130,7 +182,20 @@ class Result:
 
 
 class Run(Result):
-    """Consecutive cycles, numbered from 0."""
+    """Consecutive cycles of a plant, numbered from 0, as `simulate` and `load` return them.
+
+    `outputs`, `inputs`, `parameters` and `durations` are tables with a row per cycle. `profile`
+    shows the last cycle in detail. Pass a run as `start=` to go on from where it ended.
+
+    Example:
+        >>> import pyomo_rc as rc
+        >>> from flowsheets import smb
+        >>> run = rc.simulate(smb.build(), cycles=3, check_grid=False)
+        >>> run.outputs.index.tolist()
+        [0, 1, 2]
+        >>> run.durations.shape  # three cycles of one phase
+        (3, 1)
+    """
 
     __slots__ = ()
     _kind = "run"
@@ -162,17 +227,35 @@ class Run(Result):
         last = [[np.ptp(phase["times"]) for phase in self._data["profiles"]]]
         return pd.DataFrame(last, index[-1:], self.phases).reindex(index)
 
-    def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
-        """Draw outputs, inputs or parameters over the cycles, a panel each. Returns the figure."""
+    def plot(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        axes: "Axes | Sequence[Axes] | np.ndarray | None" = None,
+    ) -> "Figure":
+        """Draw outputs, inputs or parameters over the cycles, in one panel each.
+
+        Args:
+            names: What to draw. By default these are all scalar outputs, or for a closed loop the
+                controlled and limited outputs and the inputs that were moved.
+            axes: Matplotlib axes to draw in, one for each name. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            ModelError: If a name is unknown, there is nothing to draw, or there are too few axes.
+        """
         return plotting.panels([self._panel(name) for name in names or self._usual()], axes)
 
     def _usual(self) -> list[str]:
+        """List the names that are plotted by default."""
         return [name for name, size in self._data["output_sizes"].items() if size is None]
 
     def _panel(self, name: str) -> plotting.Panel:
-        for kind in ("output", "input", "parameter"):
-            if name in self._layout(kind):
-                values = self._data[f"{kind}s"][:, self._layout(kind).where(name)]
+        for kind in _PLOTTED_KINDS:
+            if name in (layout := self._layout(kind)):
+                values = values_of(self, kind)[:, layout.where(name)]
                 label = plotting.label(name, self._data["units"])
                 return plotting.Panel(label, values, held=kind != "output")
         raise unknown_name(name, "name", self._data["units"])
@@ -182,29 +265,65 @@ class Run(Result):
         return f"<{type(self).__name__} of {len(outputs)} cycles>\n{outputs.tail(3)}"
 
 
+def data_of(result: Result) -> ResultData:
+    """Return the data behind a result. It is not a copy."""
+    return result._data  # noqa: SLF001
+
+
+def kind_of(result: Result | type[Result]) -> str:
+    """Return the name under which a result, or a class of results, is saved."""
+    return result._kind  # noqa: SLF001
+
+
+def layout_of(result: Result, kind: QuantityKind) -> Layout:
+    """Return the layout of a result's inputs, parameters or outputs."""
+    return result._layout(kind)  # noqa: SLF001
+
+
+def values_of(result: Result, kind: QuantityKind) -> np.ndarray:
+    """Return the stored array of a result's inputs, parameters or outputs. It is not a copy."""
+    data = data_of(result)
+    return data["inputs" if kind == "input" else "outputs" if kind == "output" else "parameters"]
+
+
 def as_data(run: Run) -> pd.DataFrame:
-    """What a plant's record would hold: its inputs, what was measured, and the parameters that were
-    scheduled or measured. The others are what a fit must find out."""
-    known = [name for name in run._data.get("known", ()) if name in run._data["parameter_sizes"]]
+    """Tabulate a run as a real plant would have recorded it, for a fit or a replay.
+
+    The table has the inputs, the measured outputs, and the parameters that were scheduled or
+    measured. It leaves out the other parameters, which a fit must estimate.
+    """
+    data = data_of(run)
+    known = [name for name in data.get("known", ()) if name in data["parameter_sizes"]]
     return run.inputs.join([run.parameters[known], getattr(run, "measured", run.outputs)])
 
 
-def start_state(model: CycleMap, start: Any, vector: np.ndarray, guess: bool = False) -> np.ndarray:
-    """The state for `start=`: None, a result, or values by variable name.
+def start_state(
+    model: CycleMap, start: object, settings: np.ndarray, guess: bool = False
+) -> np.ndarray:
+    """Convert a user's `start=` into a state vector of shape (states,).
 
-    A mere `guess` need not meet the model's initial conditions.
+    Args:
+        start: None for the model's initial conditions, a result for its final state, or values by
+            variable name, which override the initial conditions.
+        settings: Those of the first cycle, on which the initial conditions may depend.
+        guess: Whether the state is only a first guess, and so need not meet those conditions.
+
+    Raises:
+        ModelError: If `start` does not fit the model, or the initial conditions cannot be met.
     """
     names = model.system.state_names
     if isinstance(start, Result):
-        return states.transfer(start._data["state_names"], start._data["state"], names, cells=False)
+        data = data_of(start)
+        return transfer(data["state_names"], data["state"], names, cells=False)
     if start is not None and not hasattr(start, "items"):
         raise ModelError(f"start must be a CSS, a run or a dict of states, not {start!r}.")
-    state = model.first_state(vector, strict=not (guess or named(start, "start")))
-    exact = {name: [k] for k, name in enumerate(names)}
-    for name, value in named(start, "start"):
-        entries = exact.get(name) or select_states(names, name)
-        given = numbers(value, f"start[{name!r}]")
-        if len(given) not in (1, len(entries)) or not np.isfinite(given).all():
+    overrides = named(start, "start")
+    state = model.first_state(settings, strict=not (guess or overrides))
+    by_full_name = {name: [k] for k, name in enumerate(names)}
+    for name, value in overrides:
+        entries = by_full_name.get(name) or select_states(names, name)
+        values = numbers(value, f"start[{name!r}]")
+        if len(values) not in (1, len(entries)) or not np.isfinite(values).all():
             raise ModelError(f"start[{name!r}] takes 1 or {len(entries)} finite values.")
-        state[entries] = given
+        state[entries] = values
     return state

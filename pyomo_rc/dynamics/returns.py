@@ -1,8 +1,11 @@
 """The returns of a free-running oscillation to its Poincaré section, and which one ends the cycle.
 
 An orbit may cross its section several times in a period. The first return that closes the orbit
-ends it, so a multiple of the period is never taken. While none does, the one that comes nearest to
-the start and to the guessed period stands in.
+ends the cycle, so a multiple of the period is never taken. Away from the orbit no return closes it.
+The cycle then ends at the return that is nearest to the start and to the guessed period.
+
+Distances are relative to the *swing*: the largest peak-to-peak range of any state so far. Both are
+measured in the states' nominal values.
 """
 
 from dataclasses import dataclass
@@ -15,84 +18,94 @@ from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import EndlessPhaseError
 from pyomo_rc.modeling.polynomials import interpolation
 
-_CLOSED = 0.01
-"""A return within this share of the swing closes the orbit. A coarse mesh errs by less."""
+_CLOSING_DISTANCE = 0.01
+"""A return this near the start closes the orbit. Even a coarse mesh has a smaller error."""
 _LOOK_AHEAD = 2.0
 """Returns are sought up to this multiple of the guessed period."""
 _WEIGHT_OF_GUESS = 0.3
-"""A return e times as early or late as the guess counts as this share of the swing further off."""
-_AT_REST = 1e-6
-"""A swing below this share of the states is an equilibrium."""
-_NOTHING = 1e-30
-"""So is any swing of states this small, which have no size to be compared with."""
+"""Returns that close no orbit are ranked by distance + this weight * |log(time / guess)|."""
+_MIN_SWING = 1e-6
+"""A smaller swing is an equilibrium."""
+_MIN_NOMINAL = 1e-30
+"""Keeps states that are all but 0 from looking like an oscillation on a scale of their size."""
 
 
 @dataclass(frozen=True)
 class Return:
-    """`distance` from the start is a share of the swing until that `time`."""
+    """A crossing of the section, with its `time` and its `distance` from the starting state."""
 
     crossing: Crossing
     time: float
     distance: float
 
 
-class Returns:
-    """Collects them from consecutive windows, in `found`."""
+class ReturnTracker:
+    """Collects the `returns` of one trajectory from its consecutive windows.
+
+    Args:
+        initial: Shape (unknowns,). The values at the start.
+        first_levels: Shape (1,). The level at the start. It is 0 on the section.
+    """
 
     def __init__(self, stepper: Stepper, initial: np.ndarray, first_levels: np.ndarray) -> None:
-        self._stepper, self._start = stepper, initial[: stepper.states]
+        self._stepper = stepper
+        self._start = initial[: stepper.states]
         self._lowest = self._highest = self._start
         # A start just short of the section crosses it at once. That is no return.
         self._has_left = bool(first_levels[0] >= 0)
-        self.found: list[Return] = []
+        self.returns: list[Return] = []
 
-    def _sizes(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        sizes = np.zeros(self._stepper.width)
-        sizes[: len(lowest)] = np.maximum(highest, -lowest)
-        return np.maximum(self._stepper.magnitudes(sizes)[: len(lowest)], _NOTHING)
+    def _nominal_values(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        nominal = self._stepper.magnitudes.of_leading(np.maximum(highest, -lowest))
+        return np.maximum(nominal, _MIN_NOMINAL)
 
-    def _range(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _range_with(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states' range so far, widened by `states` (elements, points, states)."""
         lowest = np.minimum(self._lowest, states.min(axis=(0, 1)))
-        return lowest, np.maximum(self._highest, states.max(axis=(0, 1)))
+        highest = np.maximum(self._highest, states.max(axis=(0, 1)))
+        return lowest, highest
 
-    def add(self, window: Window, level_sizes: np.ndarray | float = 0.0) -> None:
-        mesh, states = window.stepper.mesh, window.elements.values[..., : len(self._start)]
-        for crossing in window.curves.crossings(level_sizes):
+    def add(self, window: Window, level_peaks: np.ndarray | float = 0.0) -> None:
+        """Record the returns in the next window. `level_peaks` are those before it."""
+        mesh = window.stepper.mesh
+        states = window.elements.values[..., : len(self._start)]
+        for crossing in window.curves.crossings(level_peaks):
             if self._has_left:
                 k = crossing.element
-                share = (crossing.place - mesh.edges[k]) / mesh.widths[k]
-                weights = interpolation(np.append(0.0, mesh.nodes), share)
+                in_element = (crossing.fraction - mesh.edges[k]) / mesh.widths[k]
+                weights = interpolation(np.append(0.0, mesh.nodes), in_element)
                 state = weights @ np.vstack([window.elements.starts[k], states[k]])
-                lowest, highest = self._range(states[: k + 1])
-                sizes = self._sizes(lowest, highest)
-                distance = np.abs((state - self._start) / sizes).max()
-                distance /= ((highest - lowest) / sizes).max() + 1e-300
-                self.found.append(Return(crossing, crossing.place * window.duration, distance))
+                lowest, highest = self._range_with(states[: k + 1])
+                nominal = self._nominal_values(lowest, highest)
+                swing = ((highest - lowest) / nominal).max() + 1e-300
+                distance = np.abs((state - self._start) / nominal).max() / swing
+                self.returns.append(Return(crossing, crossing.fraction * window.duration, distance))
             self._has_left = True
-        self._lowest, self._highest = self._range(states)
+        self._lowest, self._highest = self._range_with(states)
 
     def check_motion(self) -> None:
-        """An equilibrium repeats itself after any time, and must not pass for an orbit."""
-        swing = (self._highest - self._lowest) / self._sizes(self._lowest, self._highest)
-        if swing.max() < _AT_REST:
+        """Raise an `EndlessPhaseError` at an equilibrium, which would pass for any orbit."""
+        ranges = (self._highest - self._lowest) / self._nominal_values(self._lowest, self._highest)
+        if ranges.max() < _MIN_SWING:
             raise EndlessPhaseError(
                 f"Phase {self._stepper.phase.name} does not oscillate from this start: it rests at "
                 "an equilibrium. Check the settings, or pass a start= near the orbit."
             )
 
-    def first_closed(self) -> Return | None:
-        return next((own for own in self.found if own.distance < _CLOSED), None)
+    def first_closing(self) -> Return | None:
+        """Return the first return that closes the orbit, if there is one."""
+        return next((item for item in self.returns if item.distance < _CLOSING_DISTANCE), None)
 
-    def period(self, guess: float, time: float) -> float | None:
-        """The time of the return that ends the cycle; None if it is too early to say at `time`."""
-        if not self.found:
+    def period(self, guess: float, elapsed: float) -> float | None:
+        """Return the time of the return that ends the cycle, or None if it is too early to say."""
+        if not self.returns:
             return None
         self.check_motion()
-        if (closed := self.first_closed()) is not None:
-            return closed.time
-        if time < _LOOK_AHEAD * guess:
+        if (closing := self.first_closing()) is not None:
+            return closing.time
+        if elapsed < _LOOK_AHEAD * guess:
             return None
         return min(
-            self.found,
-            key=lambda own: own.distance + _WEIGHT_OF_GUESS * abs(np.log(own.time / guess)),
+            self.returns,
+            key=lambda item: item.distance + _WEIGHT_OF_GUESS * abs(np.log(item.time / guess)),
         ).time

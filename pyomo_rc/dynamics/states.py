@@ -1,104 +1,81 @@
-"""State vectors: the scale of each entry, and moving them between grids."""
+"""Transfer a state vector from one axial grid to another, by linear interpolation.
+
+States are matched by name. The last index of a name such as "T[0.25]" is its position on the grid.
+This gives starting points on a refined grid, and the grid transfers of a two-grid preconditioner.
+"""
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.errors import ModelError, listing
-from pyomo_rc.modeling.names import families, kin
+from pyomo_rc.modeling.names import families
 
-_FLOOR = 1e-5
-"""Without a floor, rounding noise in an empty column would never look converged."""
-
-
-class NominalValues:
-    """The size against which a change in each variable counts: the largest in its family."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        found = families(names)
-        groups = [entries for entries, _ in found.values()]
-        counts = [len(entries) for entries in groups]
-        self._order = np.concatenate(groups)
-        self._starts = np.cumsum([0, *counts[:-1]])
-        self.family = np.repeat(np.arange(len(groups)), counts)[np.argsort(self._order)]
-        self.kind = np.unique([kin(name) for name in found], return_inverse=True)[1]
-
-    def _largest(self, sizes: np.ndarray) -> np.ndarray:
-        return np.maximum.reduceat(sizes[self._order], self._starts)
-
-    def __call__(self, sizes: np.ndarray) -> np.ndarray:
-        largest = self._largest(sizes)
-        return np.maximum(largest, _FLOOR * min(largest.max(), 1.0) + 1e-200)[self.family]
-
-    def of_kin(self, sizes: np.ndarray) -> np.ndarray:
-        """The largest among each variable's like in all units, with no floor."""
-        largest = np.zeros(self.kind.max() + 1)
-        np.maximum.at(largest, self.kind, self._largest(sizes))
-        return largest[self.kind][self.family]
-
-    def of_traces(self, sizes: np.ndarray) -> np.ndarray | None:
-        """Magnitudes that let a trace count as much as the bulk; None if there is no trace."""
-        largest = self._largest(sizes)
-        floor = _FLOOR * min(largest.max(), 1.0)
-        if largest.min() >= floor:
-            return None
-        kin = self.of_kin(sizes)
-        traces = (kin > 0) & (kin < floor)
-        own = np.maximum(largest[self.family], _FLOOR * kin)
-        return np.where(traces, own, self(sizes)) if traces.any() else None
+_Profiles = dict[str, tuple[list[int], list[float]]]
+"""The entries and the positions of each profile, by name. A lone state has no positions."""
 
 
-def _with_cells(found: dict[str, Any]) -> dict[str, Any]:
-    """Take a last index that is a whole number as that of equal cells along a bed."""
+def _with_cell_centres(profiles: _Profiles) -> _Profiles:
+    """Join lone states whose last index is an integer into profiles of equal cells on [0, 1]."""
     cells: dict[str, list[int]] = {}
     others = {}
-    for name, (entries, positions) in found.items():
+    for name, (entries, positions) in profiles.items():
         if not positions and (match := re.fullmatch(r"(.*[\[,])\d+\]", name)):
             cells.setdefault(match[1], []).extend(entries)
         else:
             others[name] = entries, positions
     return others | {
-        name: (own, ((np.arange(len(own)) + 0.5) / len(own)).tolist())
-        for name, own in cells.items()
+        name: (entries, ((np.arange(len(entries)) + 0.5) / len(entries)).tolist())
+        for name, entries in cells.items()
     }
 
 
 def transfer(
-    names: Sequence[str], values: np.ndarray, wanted: Sequence[str], cells: bool = True
+    source_names: Sequence[str], values: np.ndarray, target_names: Sequence[str], cells: bool = True
 ) -> np.ndarray:
-    """The same state under `wanted` names, interpolated along each profile.
-
-    Whole numbers may count `cells` only if both are known to be the same plant.
-    """
-    if list(names) == list(wanted):
+    """Interpolate a state onto another grid. The arguments are as for `transfer_matrix`."""
+    if list(source_names) == list(target_names):
         return values.copy()
-    return transfer_matrix(names, wanted, cells) @ values
+    return transfer_matrix(source_names, target_names, cells) @ values
 
 
-def transfer_matrix(names: Sequence[str], wanted: Sequence[str], cells: bool = True) -> Any:
-    """The sparse matrix of `transfer`."""
-    old, new = families(names), families(wanted)
-    if cells and old.keys() != new.keys():
-        old, new = _with_cells(old), _with_cells(new)
-    if old.keys() != new.keys():
+def transfer_matrix(
+    source_names: Sequence[str], target_names: Sequence[str], cells: bool = True
+) -> sparse.csr_array:
+    """Build the interpolation matrix, of shape (target states, source states).
+
+    Args:
+        source_names, target_names: The names of the states on the two grids.
+        cells: Whether an integer last index may number the cells of a bed. Pass True only if both
+            lists are known to belong to the same plant, since it could also number species.
+
+    Raises:
+        ModelError: If the two lists do not have the same variables.
+    """
+    source, target = families(source_names), families(target_names)
+    if cells and source.keys() != target.keys():
+        source, target = _with_cell_centres(source), _with_cell_centres(target)
+    if source.keys() != target.keys():
         raise ModelError(
             "The start belongs to another model. States found in only one of the two: "
-            f"{listing(sorted(old.keys() ^ new.keys()))}."
+            f"{listing(sorted(source.keys() ^ target.keys()))}."
         )
     rows, columns, weights = [], [], []
-    for family, (entries, positions) in new.items():
-        sources, known = old[family]
-        places = (
-            np.interp(positions, known, range(len(known))) if known else np.arange(len(sources))
-        )
-        below = np.floor(places).astype(int)
-        for neighbour, weight in ((below, 1 - (places - below)), (below + 1, places - below)):
+    for name, (entries, positions) in target.items():
+        source_entries, source_positions = source[name]
+        if source_positions:
+            fractional_index = np.interp(positions, source_positions, range(len(source_positions)))
+        else:
+            fractional_index = np.arange(len(source_entries), dtype=float)
+        below = np.floor(fractional_index).astype(int)
+        weight_above = fractional_index - below
+        for neighbour, weight in ((below, 1 - weight_above), (below + 1, weight_above)):
             used = weight > 0
             rows.append(np.array(entries)[used])
-            columns.append(np.array(sources)[neighbour[used]])
+            columns.append(np.array(source_entries)[neighbour[used]])
             weights.append(weight[used])
     pattern = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.concatenate(weights), pattern), (len(wanted), len(names)))
+    shape = len(target_names), len(source_names)
+    return sparse.csr_array((np.concatenate(weights), pattern), shape)

@@ -1,415 +1,282 @@
-"""Solve one phase on one mesh.
+"""Solve one phase on one mesh, and read signals and tables off the solution.
 
-The kernel steps through the elements. This module feeds it, finds a better guess where an element
-defeats it, and says in the model's own names what went wrong.
+The kernel steps through the Radau elements. A `Stepper` prepares its arrays, calls on
+`element_retries` where an element fails, and reports a final failure in the model's names.
+
+In this package, `settings` for a phase are the *extended* settings of `System.extended`: the inputs
+and parameters, followed by the durations of the phases that end on a level.
 """
 
 import copy
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_rc.cache import CacheKey
-from pyomo_rc.dynamics import root_tracking
-from pyomo_rc.dynamics.consistent import BlockSolver
-from pyomo_rc.dynamics.initial import InitialValues, describe_values
-from pyomo_rc.dynamics.states import NominalValues
+from pyomo_rc.dynamics.compiled_phase import CompiledPhase
+from pyomo_rc.dynamics.element_retries import ElementRetries, fix_branch
+from pyomo_rc.dynamics.initial import describe_values
+from pyomo_rc.dynamics.phase_solution import FactorCache, PhaseSolution, Stop
+from pyomo_rc.dynamics.root_tracking import Point, point_of
 from pyomo_rc.errors import BreakdownError
-from pyomo_rc.kernel.function import Function, incidence
-from pyomo_rc.kernel.graph import Op
+from pyomo_rc.kernel.elements import ElementError, Elements, FactorSet
 from pyomo_rc.kernel.library import Status
-from pyomo_rc.kernel.matching import matching
-from pyomo_rc.kernel.phase import ElementError, Elements, FactorSet, PhaseEquations, PhaseKernel
-from pyomo_rc.modeling.compiling.structure import nonlinear_blocks
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.polynomials import interpolation
 from pyomo_rc.modeling.system import System
 
-_SHORT_STEP = 100.0
-"""A first guess is sought at the end of a step that is this many times shorter than the element."""
-_SAME_ROOT = 1e-6
-"""Two solutions of an element are one if they differ by less than this share of each unknown."""
-_FOLD = " If an algebraic variable must jump to another root there, give it a fast lag."
 _CAUSES = {
     Status.UNDEFINED: "is undefined (a logarithm or root of a negative number, 0/0 or an overflow)",
     Status.NO_DERIVATIVE: "has no finite derivative",
     Status.SINGULAR: "is singular",
     Status.NO_SOLUTION: "has no solution",
 }
-
-
-@dataclass(frozen=True)
-class Stop:
-    """Why a phase that ends by itself has ended.
-
-    Attributes:
-        level: The number of the one that ended it.
-        is_skipped: Whether that held from the start, so that the duration is 0.
-        first_levels: The values of its conditions at the start.
-    """
-
-    level: int
-    is_skipped: bool
-    first_levels: np.ndarray
-
-
-@dataclass
-class PhaseSolution:
-    """The solution over one phase.
-
-    Attributes:
-        signals: Flattened by sample and signal.
-        sizes: (unknowns,), the largest absolute value of each.
-        next_state: The state that the next phase starts with.
-        factors: From the linearization of this solution or of one near it, if there was one.
-        stop: None if the duration was given.
-    """
-
-    elements: Elements
-    signals: np.ndarray
-    sizes: np.ndarray
-    next_state: np.ndarray
-    factors: FactorSet | None = None
-    stop: Stop | None = None
-
-    @property
-    def values(self) -> np.ndarray:
-        """(elements, points, unknowns)"""
-        return self.elements.values
-
-
-T = TypeVar("T")
-_NOMINAL = CacheKey[NominalValues]()
-_INITIAL = CacheKey[InitialValues]()
-_KERNEL = CacheKey[PhaseKernel]()
-_ENDS = CacheKey[tuple[Function, Function, Function]]()
-_ORIGIN = CacheKey[root_tracking.Point | None]()
-_EULER = CacheKey[BlockSolver]()
+_FOLD_ADVICE = " If an algebraic variable must jump to another root there, give it a fast lag."
+_BRANCH_ORIGIN = CacheKey[Point | None]()
 
 
 class Stepper:
-    """A phase on its mesh.
+    """The integrator of phase `number` of a system, on that phase's mesh.
 
     Attributes:
-        at_start: The signals at the start, from the state and the settings.
-        carry: The next phase's state, from the unknowns and the settings at the end.
-        derived: The eliminated variables and then the duration, from the settings.
-
-    A `vector` of settings is always the system's `extended` one.
+        phase: The equations.
+        states, width: The numbers of states, and of all unknowns. The states come first.
+        magnitudes: Gives the unknowns' nominal values from their peak values.
+        initial: Shape (unknowns,). The initial values that the model states.
+        schedule: Shape (elements, slots). The entry of the settings that fills each slot.
+        rates: Shape (elements,). The inverse of each element's width, as a fraction of the phase.
+        given: Shape (elements, points, given). The known numbers that vary in time.
     """
 
     def __init__(self, system: System, number: int) -> None:
-        self.system, self.number = system, number
-        self.phase = phase = system.phases[number]
-        self._use(system.meshes[number], system.schedules[number])
-        self.states, self.width = len(phase.states), len(phase.unknowns)
-        self.magnitudes: NominalValues = self._shared(
-            _NOMINAL, lambda: NominalValues([track.name for track in phase.unknowns])
-        )
-        self.values: InitialValues = self._shared(_INITIAL, lambda: InitialValues(phase))
+        self.system = system
+        self.number = number
+        self.phase = system.phases[number]
+        self.states = len(self.phase.states)
+        self.width = len(self.phase.unknowns)
+        self.mesh = system.meshes[number]
+        self.schedule = system.schedules[number]
+        self.rates, self.given = self._rates_and_given(self.mesh)
+        self.compiled = CompiledPhase(system, number)
+        self.kernel = self.compiled.kernel
+        self.magnitudes = self.compiled.nominal_values
+        self.values = self.compiled.initial_values
         self.initial = self.values.stated
-        self.kernel: PhaseKernel = self._shared(_KERNEL, self._compile, self.mesh.points)
-        self.at_start, self.carry, self.derived = self._shared(_ENDS, self._compile_ends)
-        self._origin: root_tracking.Point | None = self._shared(
-            _ORIGIN, self._find_origin, self.mesh.points
-        )
+        origin = self.compiled.cached(_BRANCH_ORIGIN, self._fix_branch, self.mesh.points)
+        self._retries = ElementRetries(self.compiled, origin)
 
-    def _use(self, mesh: Mesh, schedule: np.ndarray) -> None:
-        self.mesh, self.schedule = mesh, schedule
-        # Equal widths must give equal rates, so that elements can share their factors.
-        self.rates = np.array([float(f"{1 / width:.12g}") for width in mesh.widths])
-        shape = len(self.rates), mesh.points, len(self.phase.given)
-        self.given = self.phase.given_on(mesh).reshape(shape)
+    def _rates_and_given(self, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+        # Rounded, so that equal widths give equal rates and their elements can share LU factors.
+        rates = np.array([float(f"{1 / width:.12g}") for width in mesh.widths])
+        shape = len(rates), mesh.points, len(self.phase.given)
+        return rates, self.phase.given_on(mesh).reshape(shape)
 
-    def on(self, edges: np.ndarray) -> "Stepper":
-        """On other elements, which may cover only a part of the phase. No input may have blocks."""
-        other = copy.copy(self)
-        other._use(Mesh(edges, self.mesh.points), self.schedule[[0] * (len(edges) - 1)])
-        return other
-
-    def _shared(self, key: CacheKey[T], make: Callable[[], T], variant: int = 0) -> T:
-        """What serves the same equations on any mesh."""
-        if self.phase.cache.has(key, variant):
-            return self.phase.cache.get(key, make, variant)
-        with self.system.declared.lock:  # twins have locks of their own, but one graph
-            return self.phase.cache.get(key, make, variant)
-
-    def _compile(self) -> PhaseKernel:
-        phase, magnitudes = self.phase, self.magnitudes
-        symbols = phase.slope, phase.w, phase.v, phase.given
-        terms = phase.residual, phase.sampled + phase.levels, phase.divisors
-        equations = PhaseEquations(
-            phase.graph,
-            *symbols,
-            *terms,
-            phase.bounds,
-            magnitudes.family,
-            magnitudes.kind,
-            [(root.base, root.exponent) for root in phase.roots.members],
-            phase.roots.tangent_points,
-            phase.roots.tangent_residual,
-            nonlinear_blocks(phase),
-        )
-        return PhaseKernel(equations, self.mesh.slopes)
-
-    def _find_origin(self) -> root_tracking.Point | None:
-        """The point at which the algebraic variables begin, and so choose their branch."""
+    def _fix_branch(self) -> Point | None:
+        """Choose the branch of the algebraic variables, at the nominal settings."""
         if not self.kernel.branches:
             return None
-        vector, bounds = self.system.extended(self.system.settings.nominal), self.phase.bounds
-        guess = root_tracking.Point(
-            self.first_values(vector), vector[self.schedule[0]], self.given[0, 0]
-        )
-        with np.errstate(all="ignore"):
-            origin = root_tracking.consistent(self.kernel, guess)
-            if origin is None or np.any(origin.values != np.clip(origin.values, *bounds)):
-                values = self._euler_step(0, guess.as_element(self.kernel), guess.values)
-                origin = origin if values is None else replace(guess, values=values)
-        if origin is not None:
-            root_tracking.choose_branch(self.kernel, origin, bounds)
-        return origin
+        settings = self.system.extended(self.system.settings.nominal)
+        guess = Point(self.first_values(settings), settings[self.schedule[0]], self.given[0, 0])
+        return fix_branch(self.compiled, guess)
 
-    def _compile_ends(self) -> tuple[Function, Function, Function]:
-        phase = self.phase
-        return (
-            Function(phase.graph, [phase.w[: self.states], phase.v], phase.at_start),
-            Function(phase.graph, [phase.w, phase.v], self.system.carried[self.number]),
-            Function(phase.graph, [phase.v], [*phase.derived_values, phase.stretch]),
-        )
+    def with_edges(self, edges: np.ndarray) -> "Stepper":
+        """Return a stepper on other elements, which may cover only a part of the phase.
 
-    def first_values(self, vector: np.ndarray, strict: bool = False) -> np.ndarray:
-        """Of all unknowns, by the model's initial conditions and initial values."""
+        All get the settings of the first element, so no input of the phase may have blocks.
+        """
+        other = copy.copy(self)
+        other.mesh = Mesh(edges, self.mesh.points)
+        other.schedule = self.schedule[[0] * (len(edges) - 1)]
+        other.rates, other.given = self._rates_and_given(other.mesh)
+        return other
+
+    def first_values(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
+        """Return all unknowns at the start, by `InitialValues.consistent`."""
         with self.system.lock:
-            return self.values.consistent(vector[self.schedule[0]], strict).copy()
+            return self.values.consistent(settings[self.schedule[0]], strict).copy()
 
-    def new_elements(self, settings: np.ndarray) -> Elements:
-        """With these settings (elements, slots), and room for a solution."""
+    def new_elements(self, element_settings: np.ndarray) -> Elements:
+        """Allocate unsolved elements with these settings, of shape (elements, slots)."""
         count = len(self.rates)
-        values = np.empty((count, self.mesh.points, self.width))
-        settings = np.ascontiguousarray(settings, float)
-        return Elements(values, np.empty((count, self.states)), settings, self.given, self.rates)
+        return Elements(
+            values=np.empty((count, self.mesh.points, self.width)),
+            starts=np.empty((count, self.states)),
+            settings=np.ascontiguousarray(element_settings, float),
+            given=self.given,
+            rates=self.rates,
+        )
 
-    def constant_element(self, values: np.ndarray, settings: np.ndarray) -> Elements:
-        """One element that has these values (unknowns,) throughout."""
-        return root_tracking.Point(values, settings, self.given[0, 0]).as_element(self.kernel)
+    def constant_element(self, values: np.ndarray, element_settings: np.ndarray) -> Elements:
+        """Return one element that has these values, of shape (unknowns,), throughout."""
+        return Point(values, element_settings, self.given[0, 0]).as_element(self.kernel)
 
     def run(
-        self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None, trial: bool = False
+        self,
+        state: np.ndarray,
+        settings: np.ndarray,
+        warm_start: PhaseSolution | None,
+        is_trial: bool = False,
     ) -> PhaseSolution:
-        """`near` is a similar solution, which only speeds the solve. A `trial` gets no costly
-        second guess where the kernel fails."""
-        elements = self.solve(self.begin(state, vector, near), vector, near, trial)
-        return self.finish(elements, None if near is None else near.factors)
+        """Solve the phase from a state. This is `initial_guess`, `solve` and `finish` in turn.
 
-    def begin(
-        self, state: np.ndarray, vector: np.ndarray, near: PhaseSolution | None
+        Args:
+            state: Shape (states,).
+            warm_start: A similar solution on this mesh, which supplies guesses and LU factors.
+            is_trial: Whether the caller would rather give up than pay for costly retries.
+
+        Raises:
+            BreakdownError: If an element has no solution.
+        """
+        initial = self.initial_guess(state, settings, warm_start)
+        elements = self.solve(initial, settings, warm_start, is_trial)
+        factors = None if warm_start is None else warm_start.factor_cache.factors
+        return self.finish(elements, factors)
+
+    def initial_guess(
+        self, state: np.ndarray, settings: np.ndarray, warm_start: PhaseSolution | None
     ) -> np.ndarray:
-        """(unknowns,): the state, and a guess of the other unknowns just after the start."""
-        guess = self.first_values(vector) if near is None else near.values[0, 0]
+        """Append to the state a guess of the algebraic variables just after the start."""
+        guess = self.first_values(settings) if warm_start is None else warm_start.values[0, 0]
         return np.concatenate([state, guess[self.states :]])
 
     def solve(
-        self, initial: np.ndarray, vector: np.ndarray, near: PhaseSolution | None, trial: bool
+        self,
+        initial: np.ndarray,
+        settings: np.ndarray,
+        warm_start: PhaseSolution | None,
+        is_trial: bool,
     ) -> Elements:
-        """As `run`, from what `begin` gives, and without reading anything off the elements."""
-        elements = self.new_elements(vector[self.schedule])
-        sizes = np.zeros(self.width) if near is None else near.sizes.copy()
-        nearby, factors = (None, None) if near is None else (near.elements, near.factors)
-        known = self._origin if near is None else root_tracking.point_of(near.elements, 0, 0)
-        first = checked = 0
+        """Solve all elements, from `initial` of shape (unknowns,). The rest is as for `run`."""
+        elements = self.new_elements(settings[self.schedule])
+        peaks = np.zeros(self.width)
+        nearby = factors = None
+        on_branch = self._retries.origin
+        if warm_start is not None:
+            peaks = warm_start.sizes.copy()
+            nearby, factors = warm_start.elements, warm_start.factor_cache.factors
+            on_branch = point_of(nearby, 0, 0)
+        first_unsolved = first_unchecked = 0
         while True:
             try:
-                self.kernel.run(elements, initial, sizes, nearby, factors, first)
+                self.kernel.run(elements, initial, peaks, nearby, factors, first_unsolved)
             except ElementError as error:
                 k = error.element
-                self._retry(
-                    error, elements, elements.values[k - 1, -1] if k else initial, sizes, trial
-                )
-                first = k + 1
+                before = elements.values[k - 1, -1] if k else initial
+                self._retry_or_raise(error, elements, before, peaks, is_trial)
+                first_unsolved = k + 1
                 continue
-            if (mended := self._mend_jump(elements, known, sizes, checked)) is None:
+            repaired = self._retries.repair_jump(elements, on_branch, peaks, first_unchecked)
+            if repaired is None:
                 return elements
-            first = checked = mended + 1
+            first_unsolved = first_unchecked = repaired + 1
             nearby = factors = None
 
-    def _mend_jump(
-        self, elements: Elements, known: root_tracking.Point | None, sizes: np.ndarray, first: int
-    ) -> int | None:
-        """Find the next element, from `first` on, that has jumped to another branch. Solve it on
-        the right one, and give its number."""
-        if known is None or not self.kernel.branch_signs.any():
-            return None
-        suspects = root_tracking.possible_jumps(self.kernel, known, elements)
-        for k in suspects[suspects >= first].tolist():
-            found = elements.values[k].copy()
-            before = np.append(elements.starts[k], found[0, self.states :])
-            guess = self._along_branch(k, elements, before)
-            if self._succeeds(elements, k, guess, sizes):
-                changes = np.abs(elements.values[k] - found) / self.magnitudes(sizes)
-                if changes.max() > _SAME_ROOT:
-                    return k
-            elements.values[k] = found
-        return None
-
-    def _succeeds(
-        self, elements: Elements, k: int, guess: np.ndarray | None, sizes: np.ndarray
-    ) -> bool:
-        """Try element k from a guess of the values just after its start."""
-        if guess is None:
-            return False
-        try:
-            self.kernel.retry(elements, k, guess, np.maximum(sizes, np.abs(guess)))
-        except ElementError:
-            return False
-        return True
-
-    def correct(self, elements: Elements, follows: np.ndarray, sizes: np.ndarray) -> None:
-        """Solve elements that hold a guess. Those that `follows` marks start where the one before
-        ends, and the others keep their start."""
-        guesses, first = elements.values[:, -1, self.states :].copy(), 0
+    def correct(self, elements: Elements, is_chained: np.ndarray, peaks: np.ndarray) -> None:
+        """Solve elements that already hold a guess, in place, as `PhaseKernel.correct` does."""
+        algebraic_guesses = elements.values[:, -1, self.states :].copy()
+        first_unsolved = 0
         while True:
             try:
-                return self.kernel.correct(elements, follows, sizes, first)
+                return self.kernel.correct(elements, is_chained, peaks, first_unsolved)
             except ElementError as error:
                 k = error.element
-                self._retry(error, elements, np.append(elements.starts[k], guesses[k]), sizes)
-                first = k + 1
+                before = np.append(elements.starts[k], algebraic_guesses[k])
+                self._retry_or_raise(error, elements, before, peaks, is_trial=False)
+                first_unsolved = k + 1
 
-    def _retry(
+    def _retry_or_raise(
         self,
         error: ElementError,
         elements: Elements,
         before: np.ndarray,
-        sizes: np.ndarray,
-        trial: bool = False,
+        peaks: np.ndarray,
+        is_trial: bool,
     ) -> None:
-        """The kernel's guesses all follow from the values `before` the element. Try others."""
-        k, failure = error.element, self.breakdown(error, elements)
+        failure = self.breakdown(error, elements)  # first, since a retry overwrites the values
+        if not self._retries.retry(elements, error.element, before, peaks, is_trial):
+            raise failure from None
 
-        succeeds = functools.partial(self._succeeds, elements, k, sizes=sizes)
-        if succeeds(self._along_branch(k, elements, before)):
-            return
-        if not (trial or self.kernel.linear):
-            if succeeds(guess := self._euler_step(k, elements, before)):
-                return
-            # The branch may end here. If there is another, the result will warn of it.
-            with root_tracking.any_branch(self.kernel):
-                if self._origin is not None and (succeeds(before) or succeeds(guess)):
-                    return
-        raise failure from None
-
-    def _along_branch(self, k: int, elements: Elements, before: np.ndarray) -> np.ndarray | None:
-        """The values just after the start of element k, by continuation from a known point."""
-        if (known := self._origin) is None:
-            return None
-        if k:
-            known = root_tracking.point_of(elements, k - 1, -1)
-        wanted = root_tracking.Point(before, elements.settings[k], elements.given[k, 0])
-        found = root_tracking.continued(self.kernel, known, wanted)
-        return None if found is None else found.values
-
-    def signals(self, elements: Elements) -> np.ndarray:
-        """(elements, points, signals). The kernel samples the levels as further signals."""
-        return self.kernel.sample_signals(elements)[..., : len(self.phase.signals)]
-
-    def levels(self, elements: Elements) -> np.ndarray:
-        """(elements, points, levels)"""
-        return self.kernel.sample_signals(elements)[..., len(self.phase.signals) :]
+    def breakdown(self, error: ElementError, elements: Elements) -> BreakdownError:
+        """Translate the kernel's failure into an error that names the time and the equation."""
+        phase, pattern, k = self.phase, self.kernel.pattern, error.element
+        time = self.mesh.edges[k] + error.solved_fraction * self.mesh.widths[k]
+        time *= self.compiled.derived(elements.settings[k])[-1]
+        time += self.system.tracks.times[self.number].first()
+        used = np.unique(pattern.columns[pattern.rows == error.equation])
+        values = describe_values([phase.unknowns[j] for j in used], elements.values[k, -1, used])
+        advice = _FOLD_ADVICE if self.kernel.branches else ""
+        failure = BreakdownError(
+            f"In phase {phase.name} near t = {time:.4g}, equation "
+            f"{phase.equations[error.equation]} {_CAUSES[error.status]}, from {values}. "
+            "The solution may blow up or leave the equation's domain there. Check the inputs, the "
+            f"start and the variables' initial values.{advice}"
+        )
+        failure.element = self.number, k
+        failure.reached = elements.values[k, -1].copy()
+        failure.solved = elements.first(k)
+        return failure
 
     def finish(
         self, elements: Elements, factors: FactorSet | None = None, stop: Stop | None = None
     ) -> PhaseSolution:
-        """Read the signals and the carry off solved elements."""
-        first = self.at_start(elements.starts[0], elements.settings[0])
-        signals = np.append(first, self.signals(elements))
+        """Complete solved elements to a solution, with the signals and the next phase's state."""
+        start_signals = self.compiled.start_signals(elements.starts[0], elements.settings[0])
+        signals = np.append(start_signals, self.signals(elements))
         end = elements.values[-1, -1]
         if stop is not None and stop.is_skipped:
             end = np.append(elements.starts[0], end[self.states :])
-        following = self.carry(end, elements.settings[-1])
-        if not np.isfinite(following).all():
+        next_state = self.compiled.carry(end, elements.settings[-1])
+        if not np.isfinite(next_state).all():
             raise BreakdownError(f"The carry of phase {self.phase.name} is undefined at its end.")
-        sizes = np.abs(elements.values).reshape(-1, self.width).max(axis=0)
-        return PhaseSolution(elements, signals, sizes, following, factors, stop)
+        peaks = elements.peak_values()
+        return PhaseSolution(elements, signals, peaks, next_state, FactorCache(factors), stop)
 
-    def resampled(self, coarser: "Stepper", solution: PhaseSolution) -> PhaseSolution:
-        """The polynomials of a solution on a coarser mesh, read at this one's points."""
-        mesh, old, states = self.mesh, coarser.mesh, self.states
-        parents = mesh.parents(old)
-        places = mesh.edges[:-1, None] + mesh.widths[:, None] * np.append(0.0, mesh.nodes)
-        shares = (places - old.edges[parents, None]) / old.widths[parents, None]
-        blocks, starts = solution.values[parents], solution.elements.starts[parents, None]
-        with_starts = np.concatenate([starts, blocks[:, :, :states]], axis=1)
-        own = interpolation(np.append(0.0, old.nodes), shares) @ with_starts
-        elements = self.new_elements(solution.elements.settings[parents])
-        elements.starts[:], elements.values[:, :, :states] = own[:, 0], own[:, 1:]
-        elements.values[:, :, states:] = (
-            interpolation(old.nodes, shares[:, 1:]) @ blocks[:, :, states:]
-        )
-        return replace(solution, elements=elements, signals=np.empty(0), factors=None)
+    def signals(self, elements: Elements) -> np.ndarray:
+        """Evaluate the signals behind the outputs, with shape (elements, points, signals)."""
+        return self.kernel.sample_signals(elements)[..., : len(self.phase.signals)]
 
-    @functools.cached_property
-    def _euler_solver(self) -> BlockSolver:
-        """For the unknowns, given the start, 1 / step, the settings and the given numbers."""
-
-        def compiled() -> BlockSolver:
-            phase, graph = self.phase, self.phase.graph
-            starts, rate = graph.symbols(self.states), graph.symbol()
-            slopes = {
-                slope: graph.apply(Op.MUL, graph.apply(Op.SUB, state, start), rate)
-                for slope, state, start in zip(phase.slope, phase.w, starts, strict=False)
-            }
-            residual = graph.substitution(slopes)(phase.residual)
-            function = Function(graph, [phase.w, [*starts, rate, *phase.v, *phase.given]], residual)
-            pattern = incidence(graph, residual, phase.w)
-            return BlockSolver(function, pattern, matching(pattern), self.values.from_inlets)
-
-        return self._shared(_EULER, compiled)
-
-    def _euler_step(self, k: int, elements: Elements, guess: np.ndarray) -> np.ndarray | None:
-        """The values after a short implicit Euler step, found without trusting the guess."""
-        rate = _SHORT_STEP * elements.rates[k]
-        given = np.concatenate(
-            [elements.starts[k], [rate], elements.settings[k], elements.given[k, 0]]
-        )
-        sizes = np.nan_to_num(self.values.sizes, nan=1.0)
-        values, unmet = self._euler_solver(guess, given, self.phase.bounds, sizes)
-        return None if unmet.any() else values
-
-    def breakdown(self, error: ElementError, elements: Elements) -> BreakdownError:
-        """The kernel's failure, in the model's own names."""
-        phase, k, row = self.phase, error.element, error.equation
-        time = self.mesh.edges[k] + error.reached * self.mesh.widths[k]
-        time *= self.derived(elements.settings[k])[-1]
-        time += self.system.tracks.times[self.number].first()
-        used = np.unique(self.kernel.pattern.columns[self.kernel.pattern.rows == row])
-        at = describe_values([phase.unknowns[j] for j in used], elements.values[k, -1, used])
-        failure = BreakdownError(
-            f"In phase {phase.name} near t = {time:.4g}, equation {phase.equations[row]} "
-            f"{_CAUSES[error.status]}, from {at}. "
-            "The solution may blow up or leave the equation's domain there. Check the inputs, the "
-            "start and the variables' initial values." + _FOLD * bool(self.kernel.branches)
-        )
-        failure.element, failure.reached = (self.number, k), elements.values[k, -1].copy()
-        failure.solved = elements.first(k)
-        return failure
+    def levels(self, elements: Elements) -> np.ndarray:
+        """Evaluate the levels that may end the phase, with shape (elements, points, levels)."""
+        return self.kernel.sample_signals(elements)[..., len(self.phase.signals) :]
 
     def slopes(self, elements: Elements) -> np.ndarray:
-        """(elements, points, states): the derivatives by the fraction of the phase."""
+        """Return dx / d(fraction of the phase), with shape (elements, points, states)."""
         changes = elements.values[:, :, : self.states] - elements.starts[:, None]
         return self.mesh.slopes @ changes * elements.rates[:, None, None]
 
-    def table(self, solution: PhaseSolution) -> tuple[np.ndarray, np.ndarray]:
-        """All variables, and the states' time derivatives, at the samples.
+    def resampled(self, coarse: "Stepper", solution: PhaseSolution) -> PhaseSolution:
+        """Evaluate the polynomials of a solution on a coarser mesh at this mesh's points.
 
-        Only the states are known at the start; the rest repeat their first collocation point.
+        The result solves no equations and has no signals. A state's polynomial passes through the
+        element's start and its points, and an algebraic variable's through the points alone.
+        """
+        mesh, coarse_mesh, states = self.mesh, coarse.mesh, self.states
+        parents = mesh.parents(coarse_mesh)
+        times = mesh.edges[:-1, None] + mesh.widths[:, None] * np.append(0.0, mesh.nodes)
+        in_parent = (times - coarse_mesh.edges[parents, None]) / coarse_mesh.widths[parents, None]
+        parent_values = solution.values[parents]
+        parent_starts = solution.elements.starts[parents, None]
+        parent_states = np.concatenate([parent_starts, parent_values[:, :, :states]], axis=1)
+        new_states = interpolation(np.append(0.0, coarse_mesh.nodes), in_parent) @ parent_states
+        elements = self.new_elements(solution.elements.settings[parents])
+        elements.starts[:] = new_states[:, 0]
+        elements.values[:, :, :states] = new_states[:, 1:]
+        elements.values[:, :, states:] = (
+            interpolation(coarse_mesh.nodes, in_parent[:, 1:]) @ parent_values[:, :, states:]
+        )
+        return replace(solution, elements=elements, signals=np.empty(0), factor_cache=FactorCache())
+
+    def table(self, solution: PhaseSolution) -> tuple[np.ndarray, np.ndarray]:
+        """Tabulate all variables, and the states' time derivatives, at the samples.
+
+        The shapes are (samples, unknowns + eliminated variables) and (samples, states). At the
+        start only the states are known, so the other entries repeat the first collocation point.
         """
         elements = solution.elements
-        derived = self.derived(elements.settings).repeat(self.mesh.points, axis=0)
-        rows = np.hstack([elements.values.reshape(-1, self.width), derived[:, :-1]])
-        rates = self.slopes(elements).reshape(-1, self.states) / derived[:, -1:]
+        derived = self.compiled.derived(elements.settings).repeat(self.mesh.points, axis=0)
+        eliminated, duration = derived[:, :-1], derived[:, -1:]
+        rows = np.hstack([elements.values.reshape(-1, self.width), eliminated])
+        derivatives = self.slopes(elements).reshape(-1, self.states) / duration
         table = np.vstack([rows[:1], rows])
         table[0, : self.states] = elements.starts[0]
-        return table, np.vstack([rates[:1], rates])
+        return table, np.vstack([derivatives[:1], derivatives])

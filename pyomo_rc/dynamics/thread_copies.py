@@ -1,7 +1,7 @@
-"""Cycle maps that threads can run at the same time.
+"""Copies of a cycle map that threads can run at the same time.
 
-Threads that share a map take turns, as its kernels have one set of buffers. A twin has the same
-equations, and kernels and a lock of its own.
+Threads that share a map take turns, because its kernels have one set of buffers. A copy has the
+same equations, but separate kernels and a separate lock.
 """
 
 import copy
@@ -12,7 +12,7 @@ from pyomo_rc.cache import Cache, CacheKey
 from pyomo_rc.dynamics.cycle import CycleMap
 from pyomo_rc.modeling.compiling.equations import Equations
 
-_COPY = CacheKey[Equations]()
+_EQUATIONS_COPY = CacheKey[Equations]()
 _LOCK: "CacheKey[threading.RLock]" = CacheKey()
 
 
@@ -22,14 +22,17 @@ def _with_empty_cache(phase: Equations) -> Equations:
     return other
 
 
-def twin(model: CycleMap, number: int) -> CycleMap:
-    """Twin 0 is the map itself. The others are compiled once, for all meshes."""
-    if not number:
+def twin(model: CycleMap, thread: int) -> CycleMap:
+    """Return the copy of a map for the thread with this number. Thread 0 gets the map itself.
+
+    Each thread's kernels are compiled once, and then serve on all meshes.
+    """
+    if not thread:
         return model
     system = copy.copy(model.system)
     with model.lock:  # compiling adds to the graph, which stays shared
         system.phases = [
-            phase.cache.get(_COPY, partial(_with_empty_cache, phase), number)
+            phase.cache.get(_EQUATIONS_COPY, partial(_with_empty_cache, phase), thread)
             for phase in system.phases
         ]
         system.lock = system.phases[0].cache.get(_LOCK, threading.RLock)

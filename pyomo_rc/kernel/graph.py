@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 Term = int | float
+S = TypeVar("S")
 T = TypeVar("T")
 _Affine = Term | tuple[Term, Term] | None
 """An expression in one symbol: a term without it, (slope, intercept), or None if nonlinear."""
@@ -189,8 +190,8 @@ class Graph:
         return fold(self.apply, ADD, terms) if terms else 0.0
 
     def replay(
-        self, terms: Sequence[Term], symbols: Mapping[int, T], apply: Callable[..., T]
-    ) -> list[T | Term]:
+        self, terms: Sequence[Term], symbols: Mapping[int, S], apply: Callable[..., T]
+    ) -> list[S | T | Term]:
         """Evaluate terms in another algebra, such as another graph or CasADi.
 
         Args:
@@ -203,8 +204,8 @@ class Graph:
         self,
         terms: Sequence[Term],
         apply: Callable[..., T],
-        symbols: Mapping[int, T] | None = None,
-    ) -> list[T | Term]:
+        symbols: Mapping[int, S] | None = None,
+    ) -> list[S | T | Term]:
         """Do the same as `replay`, but call `apply(node, op, a, b)` with the node it replaces."""
         needed: set[int] = set()
         stack = [term for term in terms if type(term) is int]
@@ -214,7 +215,7 @@ class Graph:
                 if self._nodes[node][0] > CONSTANT:
                     stack += self._nodes[node][1:]
         symbols = symbols or {}
-        values: dict[int, T | Term] = {}
+        values: dict[int, S | T | Term] = {}
         for node in sorted(needed):
             op, a, b = self._nodes[node]
             if op > CONSTANT:

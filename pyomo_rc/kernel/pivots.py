@@ -112,7 +112,7 @@ def order_scalars(
 def _array_at(address: int, count: int, dtype: type = np.float64) -> np.ndarray:
     """View memory of the C code as a writable array."""
     buffer = ctypes.c_char * (count * np.dtype(dtype).itemsize)
-    return np.frombuffer(buffer.from_address(address), dtype)
+    return np.frombuffer(memoryview(buffer.from_address(address)), dtype)
 
 
 class PivotCallback:
