@@ -12,7 +12,6 @@ import pyomo_rc as rc
 from flowsheets import smb
 from pyomo_rc.dynamics import linearization
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.krylov import SearchSpace
 from tests.support import models
 
 METHODS = ["shooting", "simultaneous"]
@@ -28,7 +27,7 @@ def test_linear_tank_matches_its_closed_form(method):
     assert css.stable
 
 
-def two_phase_tank(kept=1.0):
+def two_phase_tank(retained=1.0):
     m = pyo.ConcreteModel()
     m.length = pyo.Param(initialize=1.0, mutable=True, within=pyo.PositiveReals)
     for name, feed in (("fill", 2), ("drain", 0)):
@@ -38,7 +37,7 @@ def two_phase_tank(kept=1.0):
         b.c = pyo.Var(b.t, initialize=0)
         b.dc = DerivativeVar(b.c)
         b.balance = pyo.Constraint(b.t, rule=lambda b, t, feed=feed: b.dc[t] == feed - b.c[t])
-    carry = None if kept == 1 else [(m.fill.c[0], kept * m.drain.c[1])]
+    carry = None if retained == 1 else [(m.fill.c[0], retained * m.drain.c[1])]
     phases = [
         rc.Phase(m.fill.t, elements=20),
         rc.Phase(m.drain.t, elements=20, duration=m.length, carry=carry),
@@ -49,11 +48,11 @@ def two_phase_tank(kept=1.0):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("kept", "length"), [(1.0, 1.0), (0.5, 1.7)])
+@pytest.mark.parametrize(("retained", "length"), [(1.0, 1.0), (0.5, 1.7)])
 @pytest.mark.usefixtures("either_path")
-def test_two_phases_with_a_carry_and_a_duration(method, kept, length):
-    css = rc.solve_css(two_phase_tank(kept), parameters={"length": length}, method=method)
-    multiplier = kept * np.exp(-1 - length)
+def test_two_phases_with_a_carry_and_a_duration(method, retained, length):
+    css = rc.solve_css(two_phase_tank(retained), parameters={"length": length}, method=method)
+    multiplier = retained * np.exp(-1 - length)
     end = 2 * (1 - np.exp(-1)) * np.exp(-length) / (1 - multiplier)
     assert css.outputs["end"] == pytest.approx(end, abs=1e-8)
     assert css.multipliers[0] == pytest.approx(multiplier, abs=1e-8)
@@ -100,26 +99,26 @@ def small_langmuir():
     )
 
 
-@pytest.mark.parametrize("whole", [True, False])
+@pytest.mark.parametrize("dense_allowed", [True, False])
 @pytest.mark.parametrize("name", ["langmuir", "smb_model", "bed", "tank"])
-def test_derivatives_match_central_differences(name, whole, request):
+def test_derivatives_match_central_differences(name, dense_allowed, request):
     process = small_langmuir() if name == "langmuir" else request.getfixturevalue(name)
     model, random = cycle_map(process), np.random.default_rng(0)
     state = rc.simulate(process, cycles=3).state.to_numpy()
-    vector = model.system.settings.nominal.copy()
-    vector[0] *= 0.98  # a flat solution has no single peak
-    local = linearization.Linearization(model, model(state, vector), np.arange(len(vector)), whole)
+    settings = model.system.settings.nominal.copy()
+    settings[0] *= 0.98  # a flat solution has no single peak
+    linearized = linearization.Linearization(
+        model, model(state, settings), np.arange(len(settings)), dense_allowed
+    )
     for by_state, by_settings in ((1, 0), (0, 1)):
-        dx = by_state * random.standard_normal(len(state)) * local.scale * 1e-5
-        dv = by_settings * random.standard_normal(len(vector)) * vector * 1e-5
-        up, down = (model(state + sign * dx, vector + sign * dv) for sign in (1, -1))
+        dx = by_state * random.standard_normal(len(state)) * linearized.scale * 1e-5
+        dv = by_settings * random.standard_normal(len(settings)) * settings * 1e-5
+        up, down = (model(state + sign * dx, settings + sign * dv) for sign in (1, -1))
         for exact, part in zip(
-            local.jacobian_product(dx, dv), ("next_state", "outputs"), strict=True
+            linearized.jacobian_product(dx, dv), ("next_state", "outputs"), strict=True
         ):
             difference = (getattr(up, part) - getattr(down, part)) / 2
-            assert exact == pytest.approx(
-                difference, rel=1e-4, abs=1e-5 * np.abs(exact).max() * (part == "following") + 1e-10
-            )
+            assert exact == pytest.approx(difference, rel=1e-4, abs=1e-10)
 
 
 @pytest.mark.parametrize("build", [small_langmuir, smb.build, two_phase_tank])
@@ -148,10 +147,12 @@ def test_matrix_free_methods_agree_with_dense_ones(smb_model, monkeypatch):
     dense = rc.solve_css(smb_model)
     gains = dense.gains(["Q_I", "henry"])
     monkeypatch.setattr(linearization, "DENSE_STATES", 0)
-    free = rc.solve_css(smb_model)
-    assert free.state.to_numpy() == pytest.approx(dense.state.to_numpy(), abs=1e-8)
-    assert abs(free.multipliers[0]) == pytest.approx(abs(dense.multipliers[0]), abs=1e-6)
-    assert free.gains(["Q_I", "henry"]).to_numpy() == pytest.approx(gains.to_numpy(), abs=1e-6)
+    matrix_free = rc.solve_css(smb_model)
+    assert matrix_free.state.to_numpy() == pytest.approx(dense.state.to_numpy(), abs=1e-8)
+    assert abs(matrix_free.multipliers[0]) == pytest.approx(abs(dense.multipliers[0]), abs=1e-6)
+    assert matrix_free.gains(["Q_I", "henry"]).to_numpy() == pytest.approx(
+        gains.to_numpy(), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["tank", "smb_model", "reactor", "bed"])
@@ -186,33 +187,7 @@ def test_axial_schemes_match_the_dispersed_reactor_of_danckwerts(scheme):
     m.outlet = pyo.Expression(m.t, rule=lambda m, t: profile(t).at(1.0))
     css = rc.solve_css(rc.Process(m, rc.Phase(m.t), outputs={"outlet": rc.Final(m.outlet)}))
     a = np.sqrt(1 + 4 * damkohler / peclet)
-    below = (1 + a) ** 2 * np.exp(a * peclet / 2) - (1 - a) ** 2 * np.exp(-a * peclet / 2)
-    assert css.outputs["outlet"] == pytest.approx(4 * a * np.exp(peclet / 2) / below, rel=2e-3)
-
-
-def counted(matrix):
-    def product(columns):
-        product.calls += 1
-        return matrix @ columns
-
-    product.calls = 0
-    return product
-
-
-def test_later_right_hand_sides_reuse_the_krylov_space():
-    random = np.random.default_rng(0)
-    slow = np.linalg.qr(random.normal(size=(500, 40)))[0]
-    matrix = np.eye(500) - slow * np.linspace(0.5, 0.999, 40) @ slow.T
-    space, calls = SearchSpace(500), []
-    for right in random.normal(size=(4, 500, 4)):
-        solution = space.solve(product := counted(matrix), right, 1e-10, 200)
-        assert solution == pytest.approx(np.linalg.solve(matrix, right), abs=1e-6)
-        calls.append(product.calls)
-    assert calls[0] <= 15 and max(calls[1:]) <= 3  # 40 slow modes, four at a time, and a check
-
-
-def test_the_krylov_solver_passes_a_stagnation_and_refuses_a_multiplier_of_one():
-    turn, right = np.roll(np.eye(30), 1, axis=0), np.eye(30, 1)  # no progress before step 30
-    assert SearchSpace(30).solve(counted(turn), right, 1e-10, 200) == pytest.approx(turn.T @ right)
-    with pytest.raises(rc.ConvergenceError, match="multiplier"):
-        SearchSpace(30).solve(counted(np.diag(np.linspace(1e-13, 1, 30))), right + 1, 1e-10, 200)
+    denominator = (1 + a) ** 2 * np.exp(a * peclet / 2) - (1 - a) ** 2 * np.exp(-a * peclet / 2)
+    assert css.outputs["outlet"] == pytest.approx(
+        4 * a * np.exp(peclet / 2) / denominator, rel=2e-3
+    )

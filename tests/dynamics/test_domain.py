@@ -16,14 +16,14 @@ from flowsheets import smb
 from tests.support import hard_models, models
 
 
-def plain(m, **outputs):
+def single_phase(m, **outputs):
     return rc.Process(m, rc.Phase(m.t), outputs=outputs or {"end": rc.Final(m.c)})
 
 
 @pytest.mark.parametrize("seed", [*range(21), 2250, 2537])
 def test_a_sample_of_hard_models_agrees_with_scipy(seed):
-    verdict, detail = hard_models.judge(seed)
-    assert verdict == "right", detail
+    outcome, detail = hard_models.judge(seed)
+    assert outcome == "right", detail
 
 
 @pytest.mark.parametrize("order", [0.2, 0.5, 0.8])
@@ -55,10 +55,10 @@ def test_a_tank_that_runs_dry_satisfies_the_periodic_model_too():
     assert max(abs(pyo.value(row.body - row.upper)) for row in rows) < 1e-6
 
 
-def test_a_root_of_what_really_goes_negative_is_no_result():
+def test_a_root_of_a_negative_state_raises_or_warns():
     def falling(span):
         m = models.one_state(lambda m, t: -1 + 1e-6 * pyo.sqrt(m.c[t]), (0, span), 1.0)
-        return rc.simulate(plain(m), cycles=1)
+        return rc.simulate(single_phase(m), cycles=1)
 
     with pytest.raises(rc.ModelError, match=r"near t = 1.*equation balance is undefined"):
         falling(2)
@@ -77,25 +77,27 @@ def test_tight_binding_stays_on_its_root_without_bounds(affinity):
     )
     b = 0.5 + 1 / affinity
     exact = 1 / affinity / (b + math.sqrt(b**2 + 2 / affinity))
-    run = rc.simulate(plain(m, free=rc.Final(m.free)), cycles=1)
+    run = rc.simulate(single_phase(m, free=rc.Final(m.free)), cycles=1)
     assert run.outputs["free"][0] == pytest.approx(exact, rel=1e-6)
 
 
 @pytest.mark.parametrize("folds", [True, False])
-def test_a_singular_point_on_a_branch_never_passes_in_silence(folds):
+def test_a_singular_point_on_a_branch_raises_or_warns(folds):
     """z^3 - 3 z = c has a fold at c = 2. The other equation is singular there, with z = 1."""
     m = models.one_state(lambda m, t: 9, start=0.0)
     m.z = pyo.Var(m.t, initialize=-2)
     laws = lambda z, c: z**3 - 3 * z == c, lambda z, c: (c - 2) * (z**3 + z - 2) == 0
     m.roots = pyo.Constraint(m.t, rule=lambda m, t: laws[not folds](m.z[t], m.c[t]))
-    said = pytest.raises(rc.ConvergenceError) if folds else pytest.warns(rc.ResultWarning)
-    with said as caught:
-        assert rc.simulate(plain(m, z=rc.Final(m.z)), cycles=1).outputs["z"][0] == pytest.approx(1)
+    expectation = pytest.raises(rc.ConvergenceError) if folds else pytest.warns(rc.ResultWarning)
+    with expectation as caught:
+        assert rc.simulate(single_phase(m, z=rc.Final(m.z)), cycles=1).outputs["z"][
+            0
+        ] == pytest.approx(1)
     assert "fast lag" in str(caught.value if folds else caught[0].message)
 
 
 @pytest.mark.parametrize("lower", [0, None])
-def test_a_breakdown_is_mended_in_the_earlier_phase_that_caused_it(lower):
+def test_a_breakdown_refines_the_earlier_phase_that_caused_it(lower):
     """One long element takes the pressure below 0, and the next phase needs its logarithm."""
     m = pyo.ConcreteModel()
     laws = {"pump": lambda p: 30 * (1e-3 - p), "hold": lambda p: 1e-9 * pyo.log(p)}
@@ -132,7 +134,7 @@ def ion_exchange(can_refine):
 
 
 @pytest.mark.slow
-def test_a_front_that_the_axial_grid_cannot_hold_is_refined_or_its_cure_named():
+def test_an_unresolved_front_is_refined_or_the_error_names_the_remedy():
     with pytest.raises(rc.ConvergenceError, match="Use FiniteVolumes.*refine="):
         rc.solve_css(ion_exchange(False))
     with warnings.catch_warnings():
@@ -141,7 +143,7 @@ def test_a_front_that_the_axial_grid_cannot_hold_is_refined_or_its_cure_named():
 
 
 def logistic(rate, seed):
-    return plain(models.one_state(lambda m, t: rate * m.c[t] * (1 - m.c[t]), start=seed))
+    return single_phase(models.one_state(lambda m, t: rate * m.c[t] * (1 - m.c[t]), start=seed))
 
 
 @pytest.mark.parametrize("rate", [1e-4, 0.05, 3])
@@ -160,7 +162,7 @@ def test_an_unstable_state_warns_unless_it_was_asked_for():
 
 def forced(growth):
     rule = lambda m, t: growth * m.c[t] + pyo.cos(2 * math.pi * t)  # noqa: E731
-    return plain(models.one_state(rule, (0, 1), 0.0))
+    return single_phase(models.one_state(rule, (0, 1), 0.0))
 
 
 def test_a_plant_that_never_settles_says_so():
@@ -170,8 +172,8 @@ def test_a_plant_that_never_settles_says_so():
 
 @pytest.mark.parametrize("growth", [20, 25])
 def test_a_very_unstable_cycle_is_found(growth):
-    found = rc.solve_css(forced(growth), stable=False).outputs["end"]
-    assert found == pytest.approx(-growth / (growth**2 + 4 * math.pi**2), rel=3e-4)
+    end = rc.solve_css(forced(growth), stable=False).outputs["end"]
+    assert end == pytest.approx(-growth / (growth**2 + 4 * math.pi**2), rel=3e-4)
 
 
 def test_a_cycle_that_magnifies_rounding_beyond_use_says_so():
@@ -179,14 +181,14 @@ def test_a_cycle_that_magnifies_rounding_beyond_use_says_so():
         rc.solve_css(forced(40), stable=False)
 
 
-def test_a_steady_state_has_a_time_limit_and_a_bar(tank, capsys):
+def test_a_steady_state_has_a_time_limit_and_a_progress_bar(tank, capsys):
     with pytest.raises(rc.ConvergenceError, match="time limit"):
         rc.solve_css(tank, time_limit=1e-9)
     rc.solve_css(tank, progress=True)
     assert "Steady state" in capsys.readouterr().err
 
 
-def test_a_dip_of_the_mesh_is_no_infeasibility():
+def test_an_undershoot_of_a_coarse_mesh_does_not_make_a_design_infeasible():
     """The substrate runs out in each cycle, and its integral is 1 / (k feed)."""
     m = models.one_state(lambda m, t: -m.feed[t] * 30 * m.c[t], (0, 1), 1.0)
     m.c.setlb(0)
@@ -263,11 +265,11 @@ def test_terms_that_cancel_do_not_hide_an_error():
     """The output is a small difference of two large pressures."""
     m = models.one_state(lambda m, t: 30 * (1e6 - m.c[t]), (0, 1), 1e6 + 1)
     m.drop = pyo.Expression(m.t, rule=lambda m, t: (m.c[t] - 1e6) ** 2 + 1e-3 * (m.c[t] - 1e6))
-    run = rc.simulate(plain(m, drop=rc.Mean(m.drop)), cycles=1)
+    run = rc.simulate(single_phase(m, drop=rc.Mean(m.drop)), cycles=1)
     assert run.outputs["drop"][0] == pytest.approx(1 / 60 + 1e-3 / 30, rel=1e-4)
 
 
-def test_an_impurity_gets_a_tolerance_of_its_own():
+def test_an_impurity_can_have_a_separate_tolerance():
     m = models.one_state(lambda m, t: -24 * m.c[t], (0, 1), 1.0)
     process = rc.Process(
         m, rc.Phase(m.t, elements=4), outputs={"left": rc.Final(m.c), "mean": rc.Mean(m.c)}
@@ -278,14 +280,14 @@ def test_an_impurity_gets_a_tolerance_of_its_own():
         rc.simulate(process, cycles=1, tolerance={"lift": 1e-3})
 
 
-@pytest.mark.parametrize("follows", ["c", "feed"])
+@pytest.mark.parametrize("driver", ["c", "feed"])
 @pytest.mark.parametrize("shape", [lambda z: z**3 - z, lambda z: pyo.sin(z - 1)])
-def test_a_root_that_moves_far_is_not_taken_for_the_next_but_one(follows, shape):
-    """Parallel branches, which never fold: y stays 1 above what it follows."""
+def test_a_root_that_moves_far_does_not_jump_two_branches(driver, shape):
+    """Parallel branches, which never fold: y stays 1 above its driver."""
     m = models.one_state(models.linear, (0, 4), 1.0)
     m.feed.setub(20)
     m.y = pyo.Var(m.t, initialize=2)
-    m.root = pyo.Constraint(m.t, rule=lambda m, t: shape(m.y[t] - m.component(follows)[t]) == 0)
+    m.root = pyo.Constraint(m.t, rule=lambda m, t: shape(m.y[t] - m.component(driver)[t]) == 0)
     process = models.process_of(m, y=rc.Mean(m.y))
     for feed in ([4, 4], [1, 7], [1, 15]):
         css = rc.solve_css(process, inputs={"feed": feed}, check_grid=False)
@@ -295,7 +297,7 @@ def test_a_root_that_moves_far_is_not_taken_for_the_next_but_one(follows, shape)
 
 
 @pytest.mark.parametrize("first", [1.6, 1.8, 2.0, 2.4])
-def test_a_swinging_plant_settles_in_the_well_that_it_really_reaches(first):
+def test_a_damped_oscillator_settles_in_the_basin_that_its_transient_reaches(first):
     def duffing(x, v):
         return v, x - x**3 - 0.1 * v
 
@@ -305,5 +307,5 @@ def test_a_swinging_plant_settles_in_the_well_that_it_really_reaches(first):
     m.dc = DerivativeVar(m.c, wrt=m.t)
     m.law = pyo.Constraint(m.t, [0, 1], rule=lambda m, t, i: m.dc[t, i] == duffing(*m.c[t, :])[i])
     end = solve_ivp(lambda _, y: duffing(*y), (0, 300), [first, 0], rtol=1e-9, atol=1e-11).y[0, -1]
-    css = rc.solve_css(plain(m, x=rc.Mean(m.c[:, 0])), stable=True)
+    css = rc.solve_css(single_phase(m, x=rc.Mean(m.c[:, 0])), stable=True)
     assert css.outputs["x"] == pytest.approx(end, abs=1e-4)

@@ -34,19 +34,21 @@ def largest_residual(model):
 )
 @pytest.mark.parametrize("name", CYCLIC)
 def test_reference_cycles(name, method):
-    right = CASES[name]["expected"]
+    expected = CASES[name]["expected"]
     css = rc.solve_css(build(name), tolerance=1e-7, method=method)
-    durations = right.get("durations", {"orbit": right["period"]})
+    durations = expected.get("durations", {"orbit": expected["period"]})
     assert dict(css.durations) == pytest.approx(durations, rel=1e-6)
-    assert css.state.to_numpy() == pytest.approx(list(right["start"].values()), rel=1e-6, abs=1e-7)
-    assert [css.outputs["mean"]] == pytest.approx(list(right["mean"].values()), rel=1e-6)
+    assert css.state.to_numpy() == pytest.approx(
+        list(expected["start"].values()), rel=1e-6, abs=1e-7
+    )
+    assert [css.outputs["mean"]] == pytest.approx(list(expected["mean"].values()), rel=1e-6)
 
-    multipliers = [complex(*np.atleast_1d(own)) for own in right["multipliers"]]
+    multipliers = [complex(*np.atleast_1d(value)) for value in expected["multipliers"]]
     assert css.multipliers[: len(multipliers)] == pytest.approx(multipliers, rel=1e-4)
     assert len(css.multipliers) == min(len(css.state) - 1, 6)
     assert css.stable == (name != "lorenz")
 
-    ((key, slopes),) = ((key, own) for key, own in right.items() if key.startswith("d_"))
+    ((key, slopes),) = ((key, value) for key, value in expected.items() if key.startswith("d_"))
     gains = css.gains([key.split("/d_")[1]]).iloc[:, 0]
     for phase, slope in (slopes if isinstance(slopes, dict) else {"orbit": slopes}).items():
         if phase != "purge":
@@ -62,22 +64,22 @@ def test_a_solver_finds_the_durations_in_the_periodic_model(name):
     model.component(key).set_value(value)
     model.nothing = pyo.Objective(expr=0)
     pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(model))
-    period = sum(own.value for own in model.cycle.durations.values())
+    period = sum(duration.value for duration in model.cycle.durations.values())
     assert period == pytest.approx(CASES[name]["expected"]["period"], rel=1e-4)
 
 
 @pytest.mark.parametrize("name", sorted(CASES.keys() - set(CYCLIC)))
 def test_a_level_that_is_never_reached_is_named(name):
-    right, process = CASES[name]["expected"], build(name)
-    message = f"Phase {right['stuck_in']} never reaches its level, .*(T_hi|conversion|c_break)"
+    expected, process = CASES[name]["expected"], build(name)
+    message = f"Phase {expected['stuck_in']} never reaches its level, .*(T_hi|conversion|c_break)"
     for job in (rc.solve_css, rc.periodic_model):
         with pytest.raises(rc.ConvergenceError, match=message):
             job(process)
     with pytest.raises(rc.ConvergenceError, match=message) as caught:
         rc.simulate(process, cycles=10)
     done = caught.value.partial.durations
-    assert len(done) == right["complete_cycles"]
-    for (_, row), durations in zip(done.iterrows(), right["durations"], strict=True):
+    assert len(done) == expected["complete_cycles"]
+    for (_, row), durations in zip(done.iterrows(), expected["durations"], strict=True):
         assert dict(row) == pytest.approx(durations, rel=1e-4)
 
 
@@ -116,8 +118,8 @@ def test_a_level_that_is_steep_in_the_states_is_not_missed(guess):
     run = rc.simulate(
         rc.Process(m, rc.Phase(b.t, until=until, duration=guess, longest=600)), cycles=1
     )
-    right = 10 * math.log(80 / (40 + 2 * math.sqrt(math.log(2))))
-    assert run.durations.iloc[0, 0] == pytest.approx(right, rel=1e-4)
+    expected = 10 * math.log(80 / (40 + 2 * math.sqrt(math.log(2))))
+    assert run.durations.iloc[0, 0] == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_level_in_other_units_is_converted():
@@ -186,7 +188,7 @@ def test_a_cycle_in_which_no_time_passes_is_refused():
         rc.solve_css(build("thermostat"), parameters={"T_hi": 18, "T_lo": 22})
 
 
-def test_a_param_stands_for_the_duration_found():
+def test_a_param_stands_for_the_duration_that_the_level_gives():
     """A ramp in real time fills to a level. The next phase, which lasts as long, decays."""
     m = with_parameters({"length": 7.0, "level": 2.0})
     m.fill = fill = models.one_state(None, (0, 1), 0.0)
@@ -255,20 +257,20 @@ def test_continuation_follows_a_duration():
 
 def test_a_fit_to_recorded_durations():
     levels = [20.5, 21.0, 21.5, 22.0]
-    data = pd.DataFrame({"T_hi": levels, "on_duration": [on_time(5.2, own) for own in levels]})
+    data = pd.DataFrame({"T_hi": levels, "on_duration": [on_time(5.2, level) for level in levels]})
     fit = rc.fit_parameters(build("thermostat", inputs=["T_hi"]), data, estimate=["Q"], noise=1e-3)
     assert fit.parameters["Q"] == pytest.approx(5.2, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["thermostat_wall", "batch", "van_der_pol"])
 def test_the_adaptive_plant_finds_the_same_events(name):
-    process, right = build(name), CASES[name]["expected"]
-    start = dict(zip(process.states, right["start"].values(), strict=True))
+    process, expected = build(name), CASES[name]["expected"]
+    start = dict(zip(process.states, expected["start"].values(), strict=True))
     outputs = rc.SimulatedPlant(
         process, start=start, integrator="adaptive", tolerance=1e-10
     ).advance({})
     period = sum(value for key, value in outputs.items() if key.endswith("_duration"))
-    assert period == pytest.approx(right["period"], rel=1e-7)
+    assert period == pytest.approx(expected["period"], rel=1e-7)
 
 
 def test_a_controller_moves_a_level():
@@ -305,7 +307,7 @@ def test_files_of_earlier_releases_know_their_last_durations():
 
 @pytest.mark.parametrize("guess", [0.5, 3, 13.3, 20, 100])
 @pytest.mark.parametrize("start", [(2, 0), (0.01, 0), (-3, 4)])
-def test_neither_a_multiple_of_the_period_nor_the_equilibrium_passes(guess, start):
+def test_the_orbit_is_neither_a_multiple_of_the_period_nor_the_equilibrium(guess, start):
     css = rc.solve_css(build("van_der_pol", guess=guess, start=start))
     assert css.durations["orbit"] == pytest.approx(6.6632868593, rel=2e-4)
 
@@ -316,7 +318,7 @@ def test_an_equilibrium_is_no_orbit(mu, start):
         rc.solve_css(build("van_der_pol", start=start), parameters={"mu": mu})
 
 
-def test_a_state_outside_the_loop_does_not_mark_the_start():
+def test_a_state_that_does_not_oscillate_does_not_define_the_section():
     """The Hopf normal form has the period 2 pi and the multiplier exp(-4 pi)."""
 
     def rates(still, x, y):
@@ -337,7 +339,9 @@ def test_a_steady_state_to_a_specification():
     process = build("thermostat")
     wanted = {"on_duration": on_time(5.0, 22.0), "off_duration": off_time(22.0)}
     css = rc.solve_css(
-        process, free=["Q", "T_hi"], subject_to=lambda v: [v[k] == own for k, own in wanted.items()]
+        process,
+        free=["Q", "T_hi"],
+        subject_to=lambda v: [v[k] == target for k, target in wanted.items()],
     )
     assert type(css) is rc.CSS
     assert list(css.parameters[["Q", "T_hi"]]) == pytest.approx([5, 22], rel=1e-6)

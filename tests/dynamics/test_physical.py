@@ -42,7 +42,7 @@ def test_a_solution_outside_its_bounds_is_found_and_warns():
 
 @pytest.mark.parametrize("size", [1e-9, 1e-15, 1e-25])
 @pytest.mark.parametrize("speed", [0.01, 3])
-def test_a_trace_is_as_right_as_the_bulk(size, speed):
+def test_a_trace_is_as_accurate_as_the_bulk(size, speed):
     m = models.one_state(models.linear, start=1)
     m.y = pyo.Var(m.t, initialize=0)
     m.dy = DerivativeVar(m.y)
@@ -62,7 +62,7 @@ def test_an_element_that_fails_is_split():
     assert rc.SimulatedPlant(process).advance({})["end"] == pytest.approx(2e-5)
 
 
-def many(law, carry, count=301):
+def many_states(law, carry, count=301):
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.c = pyo.Var(m.t, range(count), initialize=lambda m, t, i: float(i == 0))
@@ -73,14 +73,18 @@ def many(law, carry, count=301):
 
 @pytest.mark.slow
 def test_a_ring_and_a_reset_bed_above_300_states():
-    ring = many(lambda c, t, i: int(i == 0) - 0.01 * c[t, i], lambda c, i: c[1, (i - 1) % 301])
+    ring = many_states(
+        lambda c, t, i: int(i == 0) - 0.01 * c[t, i], lambda c, i: c[1, (i - 1) % 301]
+    )
     assert np.abs(rc.solve_css(ring).multipliers) == pytest.approx([math.exp(-0.01)] * 6)
-    assert not rc.solve_css(many(lambda c, t, i: 1 - c[t, i], lambda c, i: 0.0)).multipliers.any()
+    assert not rc.solve_css(
+        many_states(lambda c, t, i: 1 - c[t, i], lambda c, i: 0.0)
+    ).multipliers.any()
 
 
 def test_what_is_conserved_keeps_its_starting_value():
     rates = [3.0, 1.0]
-    exchange = many(
+    exchange = many_states(
         lambda c, t, i: rates[1 - i] * c[t, 1 - i] - rates[i] * c[t, i], lambda c, i: c[1, i], 2
     )
     with pytest.warns(rc.ResultWarning, match="not isolated"):

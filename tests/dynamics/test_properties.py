@@ -19,7 +19,7 @@ from pyomo_rc.modeling.compiling.symbolic import Translator
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 3))
 def test_periodic_linear_systems_match_the_matrix_exponential(seed, size, count):
     random = np.random.default_rng(seed)
-    m, phases, whole = pyo.ConcreteModel(), [], np.eye(size + 1)
+    m, phases, transition = pyo.ConcreteModel(), [], np.eye(size + 1)
     m.phase = pyo.Block(range(count))
     for b in m.phase.values():
         a, force = random.normal(size=(size, size)), random.normal(size=size)
@@ -36,10 +36,12 @@ def test_periodic_linear_systems_match_the_matrix_exponential(seed, size, count)
             ),
         )
         phases.append(rc.Phase(b.t, elements=12, points=4, duration=duration))
-        whole = expm(duration * np.block([[a, force[:, None]], [np.zeros(size + 1)]])) @ whole
-    css, monodromy = rc.solve_css(rc.Process(m, phases)), whole[:size, :size]
+        transition = (
+            expm(duration * np.block([[a, force[:, None]], [np.zeros(size + 1)]])) @ transition
+        )
+    css, monodromy = rc.solve_css(rc.Process(m, phases)), transition[:size, :size]
     assert css.state.to_numpy() == pytest.approx(
-        np.linalg.solve(np.eye(size) - monodromy, whole[:size, size]), abs=1e-7
+        np.linalg.solve(np.eye(size) - monodromy, transition[:size, size]), abs=1e-7
     )
     assert np.abs(css.multipliers) == pytest.approx(
         np.sort(np.abs(np.linalg.eigvals(monodromy)))[::-1], abs=1e-7
@@ -80,12 +82,12 @@ def test_compiled_expressions_match_pyomo(tree, values):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(3), initialize=dict(enumerate(values)))
 
-    def grow(node):
+    def build(node):
         return (
-            [*m.x.values(), 0.7][node] if isinstance(node, int) else node[0](*map(grow, node[1:]))
+            [*m.x.values(), 0.7][node] if isinstance(node, int) else node[0](*map(build, node[1:]))
         )
 
-    expression, graph = grow(tree) + m.x[0], Graph()
+    expression, graph = build(tree) + m.x[0], Graph()
     x = graph.symbols(3)
     term = Translator(graph, lambda data: x[data.index()], lambda _: False)(expression)
     function = Function(graph, [x], [term])

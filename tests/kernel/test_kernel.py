@@ -18,9 +18,9 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_rc as rc
 from pyomo_rc.kernel import build, library, pivots
+from pyomo_rc.kernel.elements import ElementError, Elements
 from pyomo_rc.kernel.function import Function, incidence
 from pyomo_rc.kernel.graph import Graph, Op
-from pyomo_rc.kernel.phase import ElementError, Elements
 from pyomo_rc.kernel.sensitivities import Sensitivities
 from tests.support import models
 from tests.support.oracle import collocate, kernel_for, solved
@@ -54,7 +54,7 @@ TREES = st.recursive(
 )
 
 
-def both_ways(tree, points):
+def by_kernel_and_casadi(tree, points):
     """Values and gradients at some points, by the kernel and by CasADi's forward mode."""
     graph, x = Graph(), ca.SX.sym("x", points.shape[1])
     symbols = graph.symbols(points.shape[1])
@@ -85,7 +85,7 @@ def both_ways(tree, points):
 @settings(max_examples=400)
 @given(TREES, st.lists(NUMBERS | AWKWARD, min_size=30, max_size=30))
 def test_random_expressions_match_casadi_at_zeros_and_nans_too(tree, numbers):
-    ours, values, gradients, expected = both_ways(tree, np.reshape(numbers, (5, 6)))
+    ours, values, gradients, expected = by_kernel_and_casadi(tree, np.reshape(numbers, (5, 6)))
     np.testing.assert_allclose(ours, values, rtol=1e-12, atol=1e-14)
     defined = np.isfinite(expected) & np.isfinite(values)
     np.testing.assert_allclose(gradients[defined], expected[defined], rtol=1e-9, atol=1e-12)
@@ -96,7 +96,7 @@ def test_random_expressions_match_casadi_at_zeros_and_nans_too(tree, numbers):
     [(Op.SQRT, (Op.IF, "symbol", "symbol")), (Op.POW, "symbol", (Op.IF, "symbol", "symbol"))],
 )
 def test_a_branch_that_is_not_taken_has_no_slope_inside_a_root_or_a_power(tree):
-    _, _, gradients, _ = both_ways(tree, np.zeros((1, 3)))
+    _, _, gradients, _ = by_kernel_and_casadi(tree, np.zeros((1, 3)))
     assert not gradients.any()
 
 
@@ -104,7 +104,9 @@ def test_a_branch_that_is_not_taken_has_no_slope_inside_a_root_or_a_power(tree):
 def test_each_operation_matches_casadi(op, either_build):
     numbers = [0.0, 0.3, -0.7, 1.0, -1.0, 2.5, np.nan]
     points = np.array([(a, b) for a in numbers for b in numbers])
-    ours, values, gradients, expected = both_ways((op, *["symbol"] * (1 + (op < Op.NEG))), points)
+    ours, values, gradients, expected = by_kernel_and_casadi(
+        (op, *["symbol"] * (1 + (op < Op.NEG))), points
+    )
     np.testing.assert_allclose(ours, values, rtol=1e-14)
     expected[(op == Op.POW) & (values[:, 0] == 0), 1] = 0  # CasADi has 0 log(0) there
     rows = ~np.isnan(np.hstack([points, values])).any(axis=1)  # infinite slopes must match too
@@ -163,12 +165,12 @@ def check_against_oracle(formula, sizes, points, arguments, tolerance=1e-10):
     close = {"rtol": tolerance, "atol": tolerance}
     np.testing.assert_allclose(elements.values.ravel(), values, **close)
     np.testing.assert_allclose(kernel.sample_signals(elements).ravel(), signals, **close)
-    local = Sensitivities(kernel, elements)
+    sensitivities = Sensitivities(kernel, elements)
     for columns in (1, 2, 3, 8, 19):
         changes = np.random.default_rng(0).normal(size=(slopes.shape[1], columns))
         changes[sizes[0] :, : columns // 2] = 0  # some panels move no setting
-        moved = changes[sizes[0] :].reshape(len(elements), sizes[2], columns)
-        sweep = local.sweep(changes[: sizes[0]], moved, with_values=True)
+        of_settings = changes[sizes[0] :].reshape(len(elements), sizes[2], columns)
+        sweep = sensitivities.sweep(changes[: sizes[0]], of_settings, with_values=True)
         np.testing.assert_allclose(sweep.values.reshape(-1, columns), slopes @ changes, **close)
         np.testing.assert_allclose(sweep.signals, signal_slopes @ changes, **close)
         assert np.array_equal(sweep.end, sweep.values[-1])
@@ -182,7 +184,7 @@ def test_steps_and_sweeps_match_dense_collocation(formula, points, either_build)
     assert kernel.linear == (formula is chain)
 
 
-def test_a_defect_is_carried_like_a_change_of_the_next_start():
+def test_a_defect_propagates_like_a_change_of_the_next_start():
     initial, values, given, rates = problem(3)
     kernel = kernel_for(reactor, SIZES, 3)
     elements, defects = solved(kernel, initial, values, given, rates), np.zeros((5, 3, 2))
@@ -250,7 +252,7 @@ def test_a_failure_names_its_cause_and_its_equation(equation, status):
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    "corrupt",
     [
         lambda e: {"settings": np.asfortranarray(e.settings)},
         lambda e: {"values": e.values[:-1]},
@@ -259,11 +261,11 @@ def test_a_failure_names_its_cause_and_its_equation(equation, status):
         lambda e: {"given": e.given[::-1]},
     ],
 )
-def test_arrays_are_checked_before_the_kernel_sees_them(spoil):
+def test_arrays_are_checked_before_the_kernel_sees_them(corrupt):
     kernel = kernel_for(reactor, SIZES, 3)
     elements = solved(kernel, *problem(3))
     with pytest.raises(ValueError, match="needs a contiguous float64 array of shape"):
-        kernel.run(dataclasses.replace(elements, **spoil(elements)), np.ones(3), np.zeros(3))
+        kernel.run(dataclasses.replace(elements, **corrupt(elements)), np.ones(3), np.zeros(3))
 
 
 def test_symbols_and_nodes_are_checked_too():
@@ -349,10 +351,10 @@ def test_memory_is_freed():
         for _ in range(rounds):
             kernel = kernel_for(ring, (300, 300, 1, 0), 5)
             arguments = np.ones(300), np.ones((10, 1)), np.empty((10, 5, 0)), np.ones(10)
-            local = Sensitivities(kernel, solved(kernel, *arguments))
-            local.sweep(np.eye(300, 9), np.ones((10, 1, 9)))
-            local.itself = local  # only the collector frees such a cycle
-            del local, kernel
+            sensitivities = Sensitivities(kernel, solved(kernel, *arguments))
+            sensitivities.sweep(np.eye(300, 9), np.ones((10, 1, 9)))
+            sensitivities.itself = sensitivities  # only the collector frees such a cycle
+            del sensitivities, kernel
             gc.collect(0)
         gc.collect()
         return int(Path("/proc/self/statm").read_text().split()[1]) * 4096
