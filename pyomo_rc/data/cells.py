@@ -1,129 +1,149 @@
-"""Parse the rows below a table's header into an array for each column."""
+"""Parse the rows below a table's header into one array for each column.
+
+The rows are parsed in chunks, so that a large file is never held as Python objects.
+"""
 
 import collections
 import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pyomo_rc.data.columns import TIMES, Column, Names
+from pyomo_rc.data.columns import AXIS_COLUMNS, TIME_COLUMNS, Column, NameResolver
 from pyomo_rc.data.files import Percent, Row
-from pyomo_rc.data.parsing import FAULTS, Numbers, is_number, text_of
-from pyomo_rc.data.timestamps import is_compact
-from pyomo_rc.data.user_hints import MOST_CYCLES, Reading, listed
+from pyomo_rc.data.parsing import FAULT_TEXTS, NumberParser, is_number, text_of
+from pyomo_rc.data.timestamps import is_compact_date
+from pyomo_rc.data.user_hints import MOST_CYCLES, UserHints, as_list
 from pyomo_rc.errors import DataError, listing, warn
 
 MOST_VALUES = 20_000_000
-_CELLS_AT_A_TIME = 50_000
-_MOST_CLOSING_ROWS = 8
-_SUMMARY = re.compile(r"(?i)\b(rows?|records?|totals?|count|sum|zeilen|summe)\b")
+"""A larger table is refused before it fills the memory."""
+_CELLS_PER_CHUNK = 50_000
+_MOST_FOOTER_ROWS = 8
+"""So many rows at the end of a table may be totals or counts."""
+_FOOTER_WORDS = re.compile(r"(?i)\b(rows?|records?|totals?|count|sum|zeilen|summe)\b")
 
 
 @dataclass(frozen=True)
-class Table:
-    """Each array is (rows,).
+class ParsedTable:
+    """A table's body. The dicts are keyed by column, and each array has the shape (rows,).
 
     Attributes:
-        arrays: By column. One that has `labels` holds their numbers.
-        labels: The distinct cells of each column of text, such as tags, flags or timestamps.
-        percent: By column, the cells that a workbook shows as percentages.
-        faulty: By column of numbers, the cells that hold a text for a fault.
+        rows: Each row's number in the source.
+        columns: What the header says of each column.
+        arrays: The numbers in a column, or for a column of text the indices into its `categories`.
+        categories: The distinct cells of each column of text, such as tags, flags or timestamps.
+        is_percent: The cells that a workbook shows as percentages. Empty for a text file.
+        is_fault: The cells that hold a text for a fault in place of a number.
     """
 
     rows: np.ndarray
     columns: dict[str, Column]
     arrays: dict[str, np.ndarray]
-    labels: dict[str, list[Any]]
-    percent: dict[str, np.ndarray]
-    faulty: dict[str, np.ndarray]
+    categories: dict[str, list[object]]
+    is_percent: dict[str, np.ndarray]
+    is_fault: dict[str, np.ndarray]
 
     @property
     def is_long(self) -> bool:
-        return "tag" in self.labels
+        """Whether each row holds one tag's value, and not one of each signal."""
+        return "tag" in self.categories
 
 
-class _Labels:
-    """A column that repeats a few cells, as numbers of the distinct ones."""
+def parse_table(
+    header: Row,
+    body: Iterator[Row],
+    columns: dict[str, Column],
+    separator: str | None,
+    resolver: NameResolver,
+    hints: UserHints,
+) -> ParsedTable:
+    """Parse the `columns` of the `body`. The `separator` is None unless it is a text file's."""
+    is_long = {"tag", "value"} <= columns.keys()
+    if is_long:
+        body = _rows_of_known_tags(body, columns["tag"], resolver)
+    body = _without_footer(body, [columns[name] for name in AXIS_COLUMNS if name in columns])
+    width = max(k for k, cell in enumerate(header[1]) if text_of(cell)) + 1
+    rows_are_cycles = not columns.keys() & {*TIME_COLUMNS, "tag"}
+    fault_texts = [code for code in as_list(hints.fault_codes) if not is_number(code)]
 
-    def __init__(self) -> None:
-        self.codes: dict[Any, int] = {}
-
-    def __call__(self, cells: Sequence[Any], *_: Any) -> np.ndarray:
-        codes = self.codes
-        return np.array(
-            [codes.setdefault(c if c == c else "", len(codes)) for c in cells], np.int32
-        )
-
-
-def _cell(row: Row, column: Column) -> Any:
-    return row[1][column.place] if column.place < len(row[1]) else None
-
-
-def _of_known_tags(body: Iterator[Row], tags: Column, names: Names) -> Iterator[Row]:
-    """The other rows may hold anything, so they are dropped before they are parsed."""
-    known: dict[Any, Any] = {}  # the first spelling of each tag, or None
-    spellings: dict[tuple[str, str], Any] = {}
-    for row in body:
-        if (tag := _cell(row, tags)) not in known:
-            name, _ = names.find(tag, f"Row {row[0]}")
-            known[tag] = None
-            if name is not None and names.is_model(name):
-                known[tag] = spellings.setdefault((name, text_of(tag).casefold()), tag)
-        if known[tag] is not None:
-            row[1][tags.place] = known[tag]
-            yield row
-        elif tags.place >= len(row[1]):  # a row that is cut short is refused later
-            yield row
-
-
-def _without_closing_rows(body: Iterator[Row], clocks: Sequence[Column]) -> Iterator[Row]:
-    """A row of totals or counts comes last, and has no time or number of a cycle.
-
-    `clocks` are the columns of those, with any counter first.
-    """
-
-    def is_dated(row: Row) -> bool:
-        texts = [text_of(_cell(row, column)) for column in clocks]
-        return any(texts) and all(
-            re.search(r"\d", text) and not _SUMMARY.search(text) for text in texts if text
-        )
-
-    last = collections.deque[Row]()
-    for row in body:
-        last.append(row)
-        if len(last) > _MOST_CLOSING_ROWS:
-            yield last.popleft()
-    kept = max((k + 1 for k, row in enumerate(last) if is_dated(row)), default=len(last))
-    if kept > 1 and len(clocks) > 1:  # a row without a label may still have summed the counter
-        before, final = ([text_of(_cell(last[kept - k], c)) for c in clocks] for k in (2, 1))
-        lost_its_time = all(before) and not any(final[1:])
-        if (
-            lost_its_time
-            and before[0].replace(".", "", 1).isdecimal()
-            and final[0].replace(".", "", 1).isdecimal()
-        ):
-            kept -= float(final[0]) > 2 * float(before[0])
-    if closing := [str(number) for number, _ in itertools.islice(last, kept, None)]:
-        warn(
-            f"The last row(s), {listing(closing)}, have no time or cycle. They are taken for "
-            "totals "
-            "or counts, and left out."
-        )
-    yield from itertools.islice(last, kept)
+    parser = NumberParser(hints.decimal)
+    codes: dict[str, dict[object, int]] = {}  # for each column of text, by distinct cell
+    row_chunks: list[np.ndarray] = []
+    value_chunks = collections.defaultdict[str, list[np.ndarray]](list)
+    percent_chunks = collections.defaultdict[str, list[np.ndarray]](list)
+    fault_chunks = collections.defaultdict[str, list[np.ndarray]](list)
+    row_count = 0
+    while chunk := list(itertools.islice(body, _CELLS_PER_CHUNK // width + 1)):
+        rows = [number for number, _ in chunk]
+        is_first_chunk = not row_count
+        row_count += len(chunk)
+        if row_count * len(columns) > MOST_VALUES or (rows_are_cycles and row_count > MOST_CYCLES):
+            limit = f"{MOST_CYCLES:,} cycles" if rows_are_cycles else f"{MOST_VALUES:,} values"
+            raise DataError(f"Row {rows[-1]} takes the data above the limit of {limit}.")
+        _pad_rows(chunk, width, separator)
+        row_chunks.append(np.array(rows, np.int32))
+        for name, column in columns.items():
+            cells = [row[column.index] for _, row in chunk]
+            if is_first_chunk and _is_text_column(name, columns, cells[0], hints):
+                codes[name] = {}
+            if fault_texts:
+                replacement = "" if name in codes else "bad"
+                cells = [replacement if cell in fault_texts else cell for cell in cells]
+            if name in codes:
+                values = _encode(cells, codes[name])
+            else:
+                values = parser.parse(cells, rows, name)
+            value_chunks[name].append(values)
+            fault_chunks[name].append(_find_fault_texts(cells, values))
+            if separator is None:
+                percent_chunks[name].append(np.array([type(cell) is Percent for cell in cells]))
+    if not row_count:
+        resolver.warn_of_unknown()
+        what = "no tag that the process knows" if is_long else "no data"
+        raise DataError(f"There is {what} below the header in row {header[0]}.")
+    parser.check_decimal_mark(separator)
+    return ParsedTable(
+        rows=np.concatenate(row_chunks),
+        columns=columns,
+        # Each column's chunks are released as soon as they are joined.
+        arrays={name: np.concatenate(value_chunks.pop(name)) for name in list(value_chunks)},
+        categories={name: list(distinct) for name, distinct in codes.items()},
+        is_percent={name: np.concatenate(masks) for name, masks in percent_chunks.items()},
+        is_fault={name: np.concatenate(masks) for name, masks in fault_chunks.items()},
+    )
 
 
-def _holds_labels(name: str, columns: dict[str, Column], first: Any, options: Reading) -> bool:
-    if name in TIMES:
-        compact = is_compact(first) and not columns[name].unit
-        return compact or bool(options.time_format) or not is_number(first)
-    is_flag = name.endswith("quality") and not name.startswith("'")
-    return is_flag or (name in ("tag", "unit") and "value" in columns)
+def _encode(cells: Sequence[object], codes: dict[object, int]) -> np.ndarray:
+    """Replace each cell by its number in `codes`, to which new cells are added."""
+    # NaN is unequal to itself, and would get a new number each time.
+    numbers = [codes.setdefault(cell if cell == cell else "", len(codes)) for cell in cells]
+    return np.array(numbers, np.int32)
 
 
-def _fill_out(chunk: list[Row], width: int, separator: str | None) -> None:
+def _find_fault_texts(cells: Sequence[object], values: np.ndarray) -> np.ndarray:
+    """Mark the gaps that hold a text such as "I/O Timeout", and are not merely empty."""
+    is_fault = np.isnan(values)
+    gaps = np.flatnonzero(is_fault).tolist()
+    is_fault[gaps] = [bool(cells[k]) and text_of(cells[k]).lower() in FAULT_TEXTS for k in gaps]
+    return is_fault
+
+
+def _is_text_column(
+    name: str, columns: dict[str, Column], first_cell: object, hints: UserHints
+) -> bool:
+    """Whether a column holds timestamps, flags, tags or units, and not numbers."""
+    if name in TIME_COLUMNS:
+        is_date = is_compact_date(first_cell) and not columns[name].unit
+        return is_date or bool(hints.time_format) or not is_number(first_cell)
+    holds_flags = name.endswith("quality") and not name.startswith("'")
+    return holds_flags or (name in ("tag", "unit") and "value" in columns)
+
+
+def _pad_rows(chunk: list[Row], width: int, separator: str | None) -> None:
+    """Extend short rows to the header's width. In a text file, all must have that width."""
     for number, cells in chunk:
         if separator and (len(cells) < width or any(map(text_of, cells[width:]))):
             raise DataError(
@@ -133,57 +153,74 @@ def _fill_out(chunk: list[Row], width: int, separator: str | None) -> None:
         cells += [None] * (width - len(cells))
 
 
-def read_table(
-    header: Row,
-    body: Iterator[Row],
-    columns: dict[str, Column],
-    separator: str | None,
-    names: Names,
-    options: Reading,
-) -> Table:
-    """`separator` is that of a text file, whose rows must all be as long as the header."""
-    if is_long := {"tag", "value"} <= columns.keys():
-        body = _of_known_tags(body, columns["tag"], names)
-    body = _without_closing_rows(body, [columns[k] for k in ("cycle", *TIMES) if k in columns])
-    numbers, labels, count = Numbers(options.decimal), dict[str, _Labels](), 0
-    parts, percent, faulty = (
-        collections.defaultdict[str, list[np.ndarray]](list) for _ in range(3)
-    )
-    all_rows: list[np.ndarray] = []
-    codes = [code for code in listed(options.fault_codes) if not is_number(code)]
-    width = max(k for k, cell in enumerate(header[1]) if text_of(cell)) + 1
-    by_cycle = not columns.keys() & {*TIMES, "tag"}
-    while chunk := list(itertools.islice(body, _CELLS_AT_A_TIME // width + 1)):
-        rows, count = [number for number, _ in chunk], count + len(chunk)
-        if count * len(columns) > MOST_VALUES or (by_cycle and count > MOST_CYCLES):
-            most = f"{MOST_CYCLES:,} cycles" if by_cycle else f"{MOST_VALUES:,} values"
-            raise DataError(f"Row {rows[-1]} takes the data above the limit of {most}.")
-        _fill_out(chunk, width, separator)
-        all_rows.append(np.array(rows, np.int32))
-        for name, column in columns.items():
-            cells = [row[column.place] for _, row in chunk]
-            if count == len(chunk) and _holds_labels(name, columns, cells[0], options):
-                labels[name] = _Labels()
-            if codes:
-                cells = [("" if name in labels else "bad") if c in codes else c for c in cells]
-            parts[name].append(values := labels.get(name, numbers)(cells, rows, name))
-            faulty[name].append(is_fault := np.isnan(values))
-            is_fault[is_fault] = [
-                bool(cells[k]) and text_of(cells[k]).lower() in FAULTS
-                for k in np.flatnonzero(is_fault).tolist()
-            ]
-            if separator is None:
-                percent[name].append(np.array([type(cell) is Percent for cell in cells]))
-    if not count:
-        names.warn_of_unknown()
-        what = "no tag that the process knows" if is_long else "no data"
-        raise DataError(f"There is {what} below the header in row {header[0]}.")
-    numbers.check(separator)
-    return Table(
-        np.concatenate(all_rows),
-        columns,
-        {name: np.concatenate(parts.pop(name)) for name in list(parts)},
-        {name: list(column.codes) for name, column in labels.items()},
-        {name: np.concatenate(masks) for name, masks in percent.items()},
-        {name: np.concatenate(masks) for name, masks in faulty.items()},
-    )
+def _cell(row: Row, column: Column) -> object:
+    cells = row[1]
+    return cells[column.index] if column.index < len(cells) else None
+
+
+def _rows_of_known_tags(
+    body: Iterator[Row], tag_column: Column, resolver: NameResolver
+) -> Iterator[Row]:
+    """Drop the rows of other tags before they are parsed, since they may hold anything.
+
+    Spellings of a tag that differ only in case are replaced by the first of them.
+    """
+    standard_spelling: dict[object, object] = {}  # None for a tag that is dropped
+    first_spellings: dict[tuple[str, str], object] = {}
+    for row in body:
+        number, cells = row
+        tag = _cell(row, tag_column)
+        if tag not in standard_spelling:
+            name, _ = resolver.resolve(tag, f"Row {number}")
+            standard_spelling[tag] = None
+            if name is not None and resolver.is_signal(name):
+                key = name, text_of(tag).casefold()
+                standard_spelling[tag] = first_spellings.setdefault(key, tag)
+        if standard_spelling[tag] is not None:
+            cells[tag_column.index] = standard_spelling[tag]
+            yield row
+        elif tag_column.index >= len(cells):  # a row that is cut short is refused later
+            yield row
+
+
+def _without_footer(body: Iterator[Row], axis_columns: Sequence[Column]) -> Iterator[Row]:
+    """Drop the last rows if they have no time or cycle number, as totals and counts do.
+
+    `axis_columns` are the columns of those, with any cycle number first.
+    """
+
+    def axis_texts(row: Row) -> list[str]:
+        return [text_of(_cell(row, column)) for column in axis_columns]
+
+    def is_data(row: Row) -> bool:
+        texts = [text for text in axis_texts(row) if text]
+        return bool(texts) and all(
+            re.search(r"\d", text) and not _FOOTER_WORDS.search(text) for text in texts
+        )
+
+    tail = collections.deque[Row]()
+    for row in body:
+        tail.append(row)
+        if len(tail) > _MOST_FOOTER_ROWS:
+            yield tail.popleft()
+    data_rows = max((k + 1 for k, row in enumerate(tail) if is_data(row)), default=len(tail))
+    if data_rows > 1 and len(axis_columns) > 1:
+        previous, last = axis_texts(tail[data_rows - 2]), axis_texts(tail[data_rows - 1])
+        if _sums_the_counter(previous, last):
+            data_rows -= 1
+    if footer := [str(number) for number, _ in itertools.islice(tail, data_rows, None)]:
+        warn(
+            f"The last row(s), {listing(footer)}, have no time or cycle. They are taken for "
+            "totals or counts, and left out."
+        )
+    yield from itertools.islice(tail, data_rows)
+
+
+def _sums_the_counter(previous: list[str], last: list[str]) -> bool:
+    """Whether the last row is an unlabelled total: it has no time, and over twice the count.
+
+    Each list holds a row's cycle number and then its times.
+    """
+    has_lost_its_time = all(previous) and not any(last[1:])
+    are_numbers = all(texts[0].replace(".", "", 1).isdecimal() for texts in (previous, last))
+    return has_lost_its_time and are_numbers and float(last[0]) > 2 * float(previous[0])

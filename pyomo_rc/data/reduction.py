@@ -1,181 +1,238 @@
-"""Reduce a measured signal to one value per cycle, by its output's own definition."""
+"""Reduce each measured signal to one value per cycle, as its output is defined in the model.
+
+A `Mean` is integrated by the trapezoid rule, a `Peak` is the largest sample, and a `Final` or a
+`Sampled` is interpolated. A signal with about one sample per cycle, such as a lab's results, is
+only assigned to its cycles. Those come from `segmentation`.
+"""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyomo_rc.data.columns import SIDES
-from pyomo_rc.data.cutting import Cuts, times_of
-from pyomo_rc.data.interpolation import Interpolated
-from pyomo_rc.data.signals import FAST, IN_STEP, SAME, Signal, Signals
+from pyomo_rc.data.columns import DENOMINATOR, NUMERATOR
+from pyomo_rc.data.interpolation import InterpolatedMeasurement
+from pyomo_rc.data.segmentation import Segmentation, phase_times
+from pyomo_rc.data.signals import FAST_SAMPLING, SYNC_TOLERANCE, TIME_RESOLUTION, Signal, SignalSet
 from pyomo_rc.errors import DataError, warn
 from pyomo_rc.modeling.declarations import Duration, Integral, Mean, Peak, Ratio, Sampled
 from pyomo_rc.modeling.reading.readout import Resolved
 from pyomo_rc.modeling.system import System
 
 _STEADY_RATIO = 0.02
-"""A ratio that varies less than this share within its cycles is the same however it is weighted."""
+"""A ratio that varies less than this fraction within a cycle is the same however it is weighted."""
+
+_CycleValue = float | np.ndarray
+"""An output in one cycle: a number, or an array for a `Sampled`. It is NaN for a gap."""
 
 
-def _mean(times: np.ndarray, values: np.ndarray) -> float:
-    return float(np.trapezoid(values, times) / (times[-1] - times[0]))
+class OutputReducer:
+    """Computes outputs from the signals, for each cycle of a segmentation.
 
-
-class Reducer:
-    """
     Attributes:
-        curves: The signals that have been interpolated so far, by name.
+        interpolated: The signals that have been interpolated so far, by name.
     """
 
     def __init__(
-        self, signals: Signals, system: System, cuts: Cuts, compressed: Sequence[str]
+        self, signals: SignalSet, system: System, cycles: Segmentation, compressed: Sequence[str]
     ) -> None:
-        self._signals, self._system, self._cuts = signals.by_name, system, cuts
-        self._period, self._compressed = float(np.median(np.diff(cuts.edges))), compressed
+        self._signals = signals.by_name
         self._span = signals.span
-        self.curves: dict[str, Interpolated] = {}
-
-    def _is_result(self, name: str) -> bool:
-        """Whether each sample stands for a cycle, as a lab's does."""
-        signal = self._signals[name]
-        is_slow = signal.step >= FAST * self._period and name not in self._compressed
-        return is_slow or len(signal.good.marks) < 2
-
-    def _may_be_compressed(self, results: Signal) -> bool:
-        """A historian adds a value at both ends of an export, and a lab does not. A plain list of
-        results spans its own file too, but evenly."""
-        if len(steps := np.diff(results.marks)) == 0:
-            return False
-        is_even = len(steps) > 1 and np.ptp(steps) <= FAST * self._period
-        is_plain_list = is_even and not self._cuts.settings and "cycle" not in self._signals
-        ends = results.marks[[0, -1]]
-        return not is_plain_list and np.allclose(ends, self._span, rtol=0, atol=SAME * self._period)
-
-    def _curve(self, name: str) -> Interpolated:
-        if name not in self.curves:
-            if not len((signal := self._signals[name]).good.marks):
-                raise DataError(f"{name} has no good value at all.")
-            self.curves[name] = Interpolated(name, signal, self._period, name in self._compressed)
-        return self.curves[name]
-
-    def _each_cycle(self, phase: int | None, reduce: Callable[..., object], *names: str) -> list:
-        """`reduce(times, values)` in each cycle, with the values of all `names`; NaN for a gap."""
-        found, places = [], [0, len(self._system.phases)] if phase is None else [phase, phase + 1]
-        for vector, begin, length in zip(
-            self._cuts.vectors, self._cuts.edges, np.diff(self._cuts.edges), strict=False
-        ):
-            span = times_of(self._system, vector, begin, length, list(map(float, places)))
-            curves = [curve for name in names if (curve := self._curve(name).over(*span))]
-            whole = len(curves) == len(names)
-            found.append(
-                reduce(curves[0][0], *(np.interp(curves[0][0], *c) for c in curves))
-                if whole
-                else np.nan
-            )
-        return found
+        self._system = system
+        self._cycles = cycles
+        self._compressed = compressed
+        self._period = float(np.median(np.diff(cycles.boundaries)))
+        self.interpolated: dict[str, InterpolatedMeasurement] = {}
 
     def output(self, name: str, delay: float) -> np.ndarray:
-        """A row per cycle, and a column for each entry that `name` stands for."""
-        layout, whole = self._system.readout.layout, name.split("[")[0]
-        output, count = self._system.declared.outputs[whole], len(layout.where(name))
-        sides = [name + side for side in SIDES]
-        if sides[0] in self._signals and sides[1] in self._signals:
+        """Return an output or one entry of it, shape (cycles, entries), moved back by its delay."""
+        output = self._system.declared.outputs[name.split("[")[0]]
+        size = len(self._system.readout.layout.where(name))
+        numerator, denominator = name + NUMERATOR, name + DENOMINATOR
+        if numerator in self._signals and denominator in self._signals:
             above, below = (
-                self._reduced(s, part, 1) for s, part in zip(sides, output.parts, strict=True)
+                self._reduce(signal, part, 1)
+                for signal, part in zip((numerator, denominator), output.parts, strict=True)
             )
             return above / np.where(below == 0, np.nan, below)
         if name not in self._signals:
-            raise DataError(f"{name} needs both {sides[0]} and {sides[1]}, or its own column.")
-        if self._is_result(name):
-            if count > 1:
+            raise DataError(f"{name} needs both {numerator} and {denominator}, or its own column.")
+        if self._has_one_sample_per_cycle(name):
+            if size > 1:
                 raise DataError(f"{name} is an array. Give a column per entry, from {name}[0].")
-            return self._results(name, delay)[:, None]
-        found = self._reduced(name, output, count)
+            return self._assign_to_cycles(name, delay)[:, None]
+        values = self._reduce(name, output, size)
         if delay % 1:
             raise DataError(f"{name} is sampled within cycles, so its delay must be whole cycles.")
-        return np.vstack([found, np.full((int(delay), count), np.nan)])[int(delay) :]
+        return np.vstack([values, np.full((int(delay), size), np.nan)])[int(delay) :]
 
-    def _results(self, name: str, delay: float) -> np.ndarray:
-        """Each belongs to the last cycle that had ended by its time, less the delay."""
-        signal, count = self._signals[name].good, len(self._cuts.vectors)
-        if self._may_be_compressed(signal):
+    def _has_one_sample_per_cycle(self, name: str) -> bool:
+        """Whether each sample is the result of a whole cycle, as a lab's is."""
+        signal = self._signals[name]
+        is_slow = signal.sample_interval >= FAST_SAMPLING * self._period
+        return (is_slow and name not in self._compressed) or len(signal.good.times) < 2
+
+    def _assign_to_cycles(self, name: str, delay: float) -> np.ndarray:
+        """Give each result to the last cycle that had ended by its time, less the delay."""
+        results = self._signals[name].good
+        count = len(self._cycles.settings)
+        if self._may_be_compressed(results):
             warn(
                 f"Each of the few samples of {name} is taken as the result of the cycle before it. "
                 "If it is a compressed tag, list it in read_data(compressed=)."
             )
-        beyond = self._cuts.edges[-1] + (delay + 2) * self._period
-        places = np.interp(
-            signal.marks, [*self._cuts.edges, beyond], [*range(count + 1), count + delay + 2]
+        # Late results come after the last boundary, so the count of cycles is continued past it.
+        boundaries = self._cycles.boundaries
+        horizon = boundaries[-1] + (delay + 2) * self._period
+        elapsed_cycles = np.interp(
+            results.times, [*boundaries, horizon], [*range(count + 1), count + delay + 2]
         )
-        cycles, found = np.floor(places - delay + IN_STEP).astype(int) - 1, np.full(count, np.nan)
-        inside = (cycles >= 0) & (cycles < count)
-        found[cycles[inside]] = signal.values[inside]
-        return found
+        cycles = np.floor(elapsed_cycles - delay + SYNC_TOLERANCE).astype(int) - 1
+        is_inside = (cycles >= 0) & (cycles < count)
+        values = np.full(count, np.nan)
+        values[cycles[is_inside]] = results.values[is_inside]
+        return values
 
-    def _reduced(self, name: str, output: Resolved, count: int) -> np.ndarray:
-        declared, phases = output.declared, {track.phase for track in output.all_tracks()}
+    def _may_be_compressed(self, results: Signal) -> bool:
+        """Whether a few samples look more like a compressed tag than like a lab's results.
+
+        A historian adds a value at both ends of an export, and a lab does not. A plain list of
+        results spans its whole file too, but evenly.
+        """
+        intervals = np.diff(results.times)
+        if not len(intervals):
+            return False
+        is_even = len(intervals) > 1 and np.ptp(intervals) <= FAST_SAMPLING * self._period
+        if is_even and not self._cycles.held and "cycle" not in self._signals:
+            return False
+        resolution = TIME_RESOLUTION * self._period
+        return np.allclose(results.times[[0, -1]], self._span, rtol=0, atol=resolution)
+
+    def _reduce(self, name: str, output: Resolved, size: int) -> np.ndarray:
+        """Apply an output's definition to the signal `name`. The result is (cycles, size)."""
+        declared = output.declared
+        phases = {track.phase for track in output.all_tracks()}
         phase = phases.pop() if len(phases) == 1 else None
         if _is_total(output):
             raise DataError(
                 f"{name} adds up over a cycle, and its samples could be rates or running totals. "
                 "Give one value for each cycle."
             )
-        if count > 1 and not (isinstance(declared, Sampled) and len(output.tracks) == 1):
+        if size > 1 and not (isinstance(declared, Sampled) and len(output.tracks) == 1):
             raise DataError(f"{name} is an array. Give a column per entry, from {name}[0].")
-        if isinstance(declared, Ratio) and all(_is_mean(part) for part in output.parts):
-            rows = self._pooled(name, phase)
+        if isinstance(declared, Ratio) and all(_is_time_average(part) for part in output.parts):
+            by_cycle = self._ratio_of_means(name, phase)
         elif isinstance(declared, Peak):
-            rows = self._each_cycle(phase, lambda _, y: y.max(), name)
-        elif _is_mean(output):
-            rows = self._each_cycle(phase, _mean, name)
+            by_cycle = self._for_each_cycle(phase, lambda _, values: values.max(), name)
+        elif _is_time_average(output):
+            by_cycle = self._for_each_cycle(phase, _time_average, name)
         else:
-            places = _places(output, name, count)
-            rows = self._each_cycle(
-                phase, lambda t, y: np.interp(t[0] + places * np.ptp(t), t, y), name
-            )
-            rows = [np.mean(row) for row in rows] if isinstance(declared, Mean) else rows
-        return np.array([np.broadcast_to(row, count) for row in rows], float).reshape(-1, count)
+            fractions = _sampling_fractions(output, name, size)
 
-    def _pooled(self, name: str, phase: int | None) -> list:
-        if (weights := name + SIDES[1]) in self._signals:
-            return self._each_cycle(
-                phase, lambda t, y, w: _mean(t, y * w) / (_mean(t, w) or np.nan), name, weights
-            )
-        # Noise does not count, so the halves of each cycle are compared.
-        halves = self._each_cycle(
-            phase,
-            lambda _, y: np.ptp([own.mean() for own in np.array_split(y, 2)]) / (y.mean() or 1),
-            name,
-        )
-        if np.median(np.abs(np.nan_to_num(halves))) > _STEADY_RATIO:
+            def sample(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+                return np.interp(times[0] + fractions * np.ptp(times), times, values)
+
+            by_cycle = self._for_each_cycle(phase, sample, name)
+            if isinstance(declared, Mean):
+                by_cycle = [float(np.mean(samples)) for samples in by_cycle]
+        rows = [np.broadcast_to(value, size) for value in by_cycle]
+        return np.array(rows, float).reshape(-1, size)
+
+    def _ratio_of_means(self, name: str, phase: int | None) -> list[_CycleValue]:
+        """Compute mean(a) / mean(b) from samples of a / b, which b must weight.
+
+        Without samples of b the plain mean serves, with a warning if the ratio is not steady.
+        """
+        denominator = name + DENOMINATOR
+        if denominator in self._signals:
+            return self._for_each_cycle(phase, _weighted_average, name, denominator)
+        variations = self._for_each_cycle(phase, _variation, name)
+        if np.median(np.abs(np.nan_to_num(np.array(variations)))) > _STEADY_RATIO:
             warn(
                 f"{name} is a ratio of means, but it varies within cycles and only its own mean is "
-                f"known. Add the signal below the line as {weights!r}."
+                f"known. Add the signal below the line as {denominator!r}."
             )
-        return self._each_cycle(phase, _mean, name)
+        return self._for_each_cycle(phase, _time_average, name)
+
+    def _for_each_cycle(
+        self, phase: int | None, reduce: Callable[..., _CycleValue], *names: str
+    ) -> list[_CycleValue]:
+        """Call `reduce(times, *values)` on one phase of each cycle, or on the whole if it is None.
+
+        All the named signals are interpolated to the times of the first.
+        """
+        positions = [0, len(self._system.phases)] if phase is None else [phase, phase + 1]
+        boundaries = self._cycles.boundaries
+        cycles = zip(self._cycles.settings, boundaries[:-1], np.diff(boundaries), strict=True)
+        by_cycle: list[_CycleValue] = []
+        for settings, begin, length in cycles:
+            start, stop = phase_times(self._system, settings, begin, length, map(float, positions))
+            segments = [
+                segment
+                for name in names
+                if (segment := self._measurement(name).segment(start, stop))
+            ]
+            if len(segments) < len(names):
+                by_cycle.append(np.nan)
+                continue
+            times = segments[0][0]
+            by_cycle.append(reduce(times, *(np.interp(times, *segment) for segment in segments)))
+        return by_cycle
+
+    def _measurement(self, name: str) -> InterpolatedMeasurement:
+        """Interpolate a signal on first use."""
+        if name not in self.interpolated:
+            signal = self._signals[name]
+            if not len(signal.good.times):
+                raise DataError(f"{name} has no good value at all.")
+            self.interpolated[name] = InterpolatedMeasurement(
+                name, signal, self._period, name in self._compressed
+            )
+        return self.interpolated[name]
 
 
-def _is_mean(output: Resolved) -> bool:
-    if output.parts:
-        return not isinstance(output.declared, Ratio | Mean) and all(map(_is_mean, output.parts))
-    return isinstance(output.declared, Mean)
+def _time_average(times: np.ndarray, values: np.ndarray) -> float:
+    return float(np.trapezoid(values, times) / (times[-1] - times[0]))
 
 
-def _places(output: Resolved, name: str, count: int) -> np.ndarray:
-    """The fractions of its phase at which an output of `Final` or `Sampled` values is read."""
-    own = output
-    while own.parts:
-        own = own.parts[0]
-    if not isinstance(own.declared, Sampled):
-        return np.ones(1)
-    places = np.arange(1, own.declared.samples + 1) / own.declared.samples
-    if count > 1 or isinstance(output.declared, Mean) or "[" not in name:
-        return places
-    return places[[int(name[:-1].split("[")[1]) // len(own.tracks)]]
+def _weighted_average(times: np.ndarray, values: np.ndarray, weights: np.ndarray) -> float:
+    return _time_average(times, values * weights) / (_time_average(times, weights) or np.nan)
+
+
+def _variation(_: np.ndarray, values: np.ndarray) -> float:
+    """Return the relative difference of the means of a cycle's halves, in which noise cancels."""
+    half_means = [half.mean() for half in np.array_split(values, 2)]
+    return np.ptp(half_means) / (values.mean() or 1)
+
+
+def _is_time_average(output: Resolved) -> bool:
+    """Whether an output is the `Mean` of a signal, or is made of such means but is no ratio."""
+    if not output.parts:
+        return isinstance(output.declared, Mean)
+    if isinstance(output.declared, Ratio | Mean):
+        return False
+    return all(map(_is_time_average, output.parts))
 
 
 def _is_total(output: Resolved) -> bool:
-    """A ratio of two totals is one of means."""
+    """Whether an output accumulates over the cycle. A ratio of totals is a ratio of means."""
     if isinstance(output.declared, Ratio):
         return False
     return isinstance(output.declared, Integral | Duration) or any(map(_is_total, output.parts))
+
+
+def _sampling_fractions(output: Resolved, name: str, size: int) -> np.ndarray:
+    """Return the fractions of its phase at which an output of `Final` or `Sampled` values is read.
+
+    If `name` is one entry of a `Sampled`, it is only that entry's fraction.
+    """
+    innermost = output
+    while innermost.parts:
+        innermost = innermost.parts[0]
+    if not isinstance(innermost.declared, Sampled):
+        return np.ones(1)
+    samples = innermost.declared.samples
+    fractions = np.arange(1, samples + 1) / samples
+    if size > 1 or isinstance(output.declared, Mean) or "[" not in name:
+        return fractions
+    entry = int(name[:-1].split("[")[1])
+    return fractions[[entry // len(innermost.tracks)]]

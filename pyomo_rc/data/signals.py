@@ -1,100 +1,124 @@
-"""Clean signals: what every source becomes before any cycle is cut from it."""
+"""Clean signals: the common form of every source, before any cycle is formed from it."""
 
 import functools
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from pyomo_rc.errors import DataError
 
-FAST = 0.6
-"""Samples less than this share of a cycle apart are of a signal; slower ones are results."""
-IN_STEP = 0.1
-"""A result may be stamped this share of a cycle before or after the cycle's end."""
-SAME = 1e-6
-"""Of a cycle. Seconds since 1970 are no more exact."""
+# The next three are fractions of a cycle.
+FAST_SAMPLING = 0.6
+"""Samples that lie closer than this trace a signal. Slower ones are one result for each cycle."""
+SYNC_TOLERANCE = 0.1
+"""A result may be stamped this long before or after the end of its cycle."""
+TIME_RESOLUTION = 1e-6
+"""Times that lie closer than this are equal. Seconds since 1970, as floats, are no more exact."""
+
+GAP_SAMPLES = 3
+"""It is no gap if a polled signal has no sample for up to so many sample intervals."""
+
+Axis = Literal["time", "cycle"]
+"""What the samples of a source are indexed by."""
 
 
 @dataclass(frozen=True)
 class Signal:
-    """One column or tag, in the model's units. All arrays are (entries,).
+    """The samples of one column or tag. All arrays have the shape (samples,).
+
+    Once cleaned, a signal is in the model's units, and its times rise strictly.
 
     Attributes:
-        marks: Times in the model's unit, or cycle numbers. None comes twice.
+        times: In the model's unit. Cycle numbers stand here if the axis is "cycle".
         values: NaN where the cell is empty or bad.
-        rows: Of the source.
-        bad: Where a flag or a fault code says that there is no value.
-        label, unit: As the source spells them.
+        rows: Each sample's row in the source, for messages.
+        is_bad: Where a quality flag or a fault code says that there is no value.
+        label: The header or tag, as the source spells it.
+        unit: The unit, as the source spells it.
     """
 
-    marks: np.ndarray
+    times: np.ndarray
     values: np.ndarray
     rows: np.ndarray
-    bad: np.ndarray
+    is_bad: np.ndarray
     label: str = ""
     unit: str = ""
 
-    def at(self, chosen: np.ndarray) -> "Signal":
-        marks, values, rows, bad = (
-            array[chosen] for array in (self.marks, self.values, self.rows, self.bad)
+    def select(self, samples: np.ndarray) -> "Signal":
+        """Pick samples by a mask or by their indices."""
+        return Signal(
+            self.times[samples],
+            self.values[samples],
+            self.rows[samples],
+            self.is_bad[samples],
+            self.label,
+            self.unit,
         )
-        return Signal(marks, values, rows, bad, self.label, self.unit)
 
     @functools.cached_property
     def good(self) -> "Signal":
-        """The entries that have a value. They are its span."""
-        return self.at(~np.isnan(self.values))
+        """The samples that have a value."""
+        return self.select(~np.isnan(self.values))
 
     @functools.cached_property
-    def step(self) -> float:
-        """The usual time between samples. It lies below the median, since a compressed tag has a
-        long step for each short one."""
-        steps = np.diff(self.good.marks)
-        return float(np.quantile(steps, 1 / 3, method="lower")) if len(steps) else np.inf
+    def sample_interval(self) -> float:
+        """The typical time between good samples; infinite if there are fewer than two.
+
+        It is the lower tercile and not the median, since a compressed tag has a long interval for
+        each short one.
+        """
+        intervals = np.diff(self.good.times)
+        return float(np.quantile(intervals, 1 / 3, method="lower")) if len(intervals) else np.inf
 
 
 @dataclass(frozen=True)
-class Signals:
-    """All that a source holds.
+class SignalSet:
+    """All signals of one source, and what is known of their axis.
 
     Attributes:
-        clock: What the marks are: "time" or "cycle".
-        by_name: With times, "cycle" may be among them: the plant's counter.
-        rows: "cycles" or "samples", if the user or the source's layout says what a row is.
-        start: `cycle_start` as a mark.
-        bare: Whether the times came without a unit, and were taken to be in the model's.
-        is_absolute: Whether the times are a calendar's, so that their zero means nothing.
+        axis: Whether the signals' `times` are times or cycle numbers.
+        by_name: The signals by the model's names. Over time, "cycle" is the plant's counter.
+        rows_are: "cycles" or "samples", if the user or the source's layout says what a row is.
+        cycle_start: The user's `cycle_start`, on the signals' axis.
+        is_unitless: Whether the times came without a unit, and were taken to be in the model's.
+        is_calendar: Whether the times came from dates, so that their zero means nothing.
         left_out: The headers and tags that were not read, each with the reason.
     """
 
-    clock: str
+    axis: Axis
     by_name: dict[str, Signal]
-    rows: str | None = None
-    start: float | None = None
-    bare: bool = False
-    is_absolute: bool = False
+    rows_are: str | None = None
+    cycle_start: float | None = None
+    is_unitless: bool = False
+    is_calendar: bool = False
     left_out: dict[str, str] = field(default_factory=dict)
 
     @property
     def span(self) -> tuple[float, float]:
-        """The first and the last mark of any signal."""
-        marks = [signal.marks for signal in self.by_name.values()]
-        return min(times[0] for times in marks), max(times[-1] for times in marks)
+        """The first and the last time of any signal."""
+        signals = self.by_name.values()
+        return min(s.times[0] for s in signals), max(s.times[-1] for s in signals)
 
 
-def without_repeats(name: str, signal: Signal, clock: str) -> Signal:
-    """Sorted by its marks. Of entries with the same mark one stays, and they must agree."""
-    signal = signal.at(np.lexsort((np.isnan(signal.values), signal.marks)))
-    again = np.append(False, np.diff(signal.marks) == 0)
-    for k in 1 + np.flatnonzero(again[1:] & (np.abs(np.diff(signal.values)) > 0)):
+def sorted_without_duplicates(name: str, signal: Signal, axis: Axis) -> Signal:
+    """Sort a signal by time, and keep one of any samples that share a time.
+
+    A sample with a value is preferred to an empty one. Two different values are an error.
+    """
+    signal = signal.select(np.lexsort((np.isnan(signal.values), signal.times)))
+    is_duplicate = np.append(False, np.diff(signal.times) == 0)
+    conflicts = 1 + np.flatnonzero(is_duplicate[1:] & (np.abs(np.diff(signal.values)) > 0))
+    if len(conflicts):
+        k = conflicts[0]
         first, second = signal.rows[k - 1 : k + 1]
-        if clock == "cycle":
+        if axis == "cycle":
             raise DataError(
-                f"Row {second}: cycle {signal.marks[k]:g} comes again, with another {name} than in "
+                f"Row {second}: cycle {signal.times[k]:g} comes again, with another {name} than in "
                 f"row {first}. If the rows are samples, or the counter wraps, add their times."
             )
         raise DataError(
             f"Rows {first} and {second} give {name} two values at one time. If the clocks went "
             "back, pass read_data(timezone=)."
         )
-    return signal.at(~again)
+    return signal.select(~is_duplicate)

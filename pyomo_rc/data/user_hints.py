@@ -1,17 +1,21 @@
-"""What a user can say about recorded data, where the data itself does not."""
+"""The options of `read_data`: what a user can say about data where the data itself does not."""
 
-from collections.abc import Mapping, Sequence
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, TypeVar, cast
 
 from pyomo_rc.errors import DataError
 
+T = TypeVar("T")
+
 MOST_CYCLES = 100_000
+"""A longer record is refused. It is more likely a wrong unit of time than a real one."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
-    """The options of `read_data`."""
+class UserHints:
+    """The options of `read_data`, whose docstring describes each, with their defaults."""
 
     sheet: str | None = None
     decimal: str | None = None
@@ -19,10 +23,10 @@ class Reading:
     tags: Mapping[str, str] | None = None
     timezone: str | None = None
     time_format: str | None = None
-    cycle_start: Any = None
+    cycle_start: float | str | datetime.date | None = None
     delays: Mapping[str, float] | None = None
-    good: Sequence[Any] | None = None
-    fault_codes: Sequence[Any] = ()
+    good: Sequence[str | float] | None = None
+    fault_codes: Sequence[str | float] = ()
     rows: str | None = None
     compressed: Sequence[str] = ()
     flow: str | None = None
@@ -34,5 +38,24 @@ class Reading:
             raise DataError(f"rows must be 'cycles' or 'samples', not {self.rows!r}.")
 
 
-def listed(items: Any) -> list[Any]:
-    return [items] if isinstance(items, str | int | float) else list(items)
+class HintKeywords(TypedDict, total=False):
+    """The fields of `UserHints` as keyword arguments, for the signature of `describe_data`."""
+
+    sheet: str | None
+    decimal: str | None
+    ignore: Sequence[str]
+    tags: Mapping[str, str] | None
+    timezone: str | None
+    time_format: str | None
+    cycle_start: float | str | datetime.date | None
+    delays: Mapping[str, float] | None
+    good: Sequence[str | float] | None
+    fault_codes: Sequence[str | float]
+    rows: str | None
+    compressed: Sequence[str]
+    flow: str | None
+
+
+def as_list(items: Iterable[T]) -> list[T]:
+    """List an option's items. Users may pass a single text or number without brackets."""
+    return cast(list[T], [items]) if isinstance(items, str | int | float) else list(items)

@@ -9,7 +9,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_rc as rc
-from pyomo_rc.data.units import converted
+from pyomo_rc.data.units import convert
 
 GALLON = 231 * 0.0254**3
 POUND = 0.45359237
@@ -59,7 +59,7 @@ NORMAL_M3 = 101325 / (8.314462618 * 273.15)
     ],
 )
 def test_a_unit_is_read_as_an_engineer_means_it(unit, wanted, one):
-    assert converted(np.ones(1), unit, wanted, "x") == pytest.approx([one], rel=1e-8)
+    assert convert(np.ones(1), unit, wanted, "x") == pytest.approx([one], rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,7 @@ def test_a_unit_is_read_as_an_engineer_means_it(unit, wanted, one):
 )
 def test_an_unclear_unit_is_refused_with_the_cause(unit, wanted, cause):
     with pytest.raises(rc.DataError, match=cause):
-        converted(np.ones(1), unit, wanted, "x")
+        convert(np.ones(1), unit, wanted, "x")
 
 
 @pytest.fixture(scope="module")
