@@ -1,170 +1,224 @@
-"""What the report of a steady state, an optimum, a run or a closed loop holds."""
+"""Choose the tables and figures that report a steady state, an optimum, a run or a closed loop.
+
+An optimum's report extends that of a steady state, and a closed loop's that of a run.
+"""
 
 import collections
 import functools
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pyomo_rc import plotting
-from pyomo_rc.reports.document import Document, Figure, Table
-from pyomo_rc.reports.shared_parts import by_name, pairs, with_index
+from pyomo_rc.reports.document import Document, Illustration, Table
+from pyomo_rc.reports.frames import index_as_columns, key_value_frame, quantity_frame
+from pyomo_rc.reports.protocols import (
+    AnyResult,
+    ClosedLoopResult,
+    OptimumResult,
+    ResultInternals,
+    Role,
+    RunResult,
+    SteadyResult,
+)
 
-_MOST_PANELS, _PANELS_PER_FIGURE, _MOST_CURVES = 16, 4, 12
-
-
-def result_contents(result: Any) -> Document:
-    by_kind = {"css": _steady, "optimum": _optimum, "run": _run, "closed loop": _closed_loop}
-    return by_kind[result._kind](result)
-
-
-def _named(result: Any, kind: str, columns: dict[str, Any]) -> pd.DataFrame:
-    return by_name(result._layout(kind).labels, result.units, columns)
-
-
-def _outputs(result: Any, columns: dict[str, Any], note: str) -> Table:
-    errors = result._data["error_estimates"]
-    # An estimate of an error is good to a digit or two.
-    rounded = [float(f"{error:.2g}") for error in errors]
-    if np.isnan(errors).all():
-        note = "The error of the grid was not estimated."
-    elif np.isnan(errors).any():
-        note += " Where it is blank, it was not estimated."
-    return Table("Outputs", _named(result, "output", columns | {"Error estimate": rounded}), note)
+# These keep the figures of a large model legible, and its page small.
+_MOST_PANELS = 16
+_PANELS_PER_FIGURE = 4
+_MOST_CURVES_PER_PANEL = 12
 
 
-def _steady(css: Any) -> Document:
-    data = css._data
-    summary: dict[str, Any] = {"Stable": "yes" if css.stable else "no"}
+def result_contents(result: AnyResult, internals: ResultInternals | None = None) -> Document:
+    """Build the report of any result that can be saved."""
+    internals = internals or _internals_of(result)
+    if internals.kind == "css":
+        return _steady_state(cast(SteadyResult, result), internals)
+    if internals.kind == "optimum":
+        return _optimum(cast(OptimumResult, result), internals)
+    if internals.kind == "run":
+        return _run(cast(RunResult, result), internals)
+    return _closed_loop(cast(ClosedLoopResult, result), internals)
+
+
+def _internals_of(result: Any) -> ResultInternals:
+    plotted = result._usual() if result._kind in ("run", "closed loop") else ()
+    return ResultInternals(result._kind, result._data, result._layout, plotted)
+
+
+def _steady_state(css: SteadyResult, internals: ResultInternals) -> Document:
+    data = internals.data
+    summary: dict[str, object] = {"Stable": "yes" if css.stable else "no"}
+    figures = [Illustration("The states over one cycle", css.plot)]
     if len(css.multipliers):
         summary["Largest Floquet multiplier (modulus)"] = np.abs(css.multipliers).max()
-    duration = plotting.label("time", data["axis_units"]).replace("time", "Duration", 1)
+        caption = "Floquet multipliers, and the unit circle"
+        figures.append(Illustration(caption, css.plot_multipliers))
+
     note = "The error estimate is how far the grids put an output off, in its unit."
+    duration_header = plotting.label("time", data["axis_units"]).replace("time", "Duration", 1)
     tables = [
-        _outputs(css, {"Value": data["outputs"]}, note),
-        Table("Inputs", _named(css, "input", {"Value": data["inputs"]})),
-        Table("Parameters", _named(css, "parameter", {"Value": data["parameters"]})),
-        Table("Phases", pairs(css.durations, "Phase", duration)),
+        _outputs_table(css, internals, {"Value": data["outputs"]}, note),
+        Table("Inputs", _entries(css, internals, "input", {"Value": data["inputs"]})),
+        Table("Parameters", _entries(css, internals, "parameter", {"Value": data["parameters"]})),
+        Table("Phases", key_value_frame(css.durations, "Phase", duration_header)),
     ]
     if (streams := css.streams) is not None:
-        tables.append(Table("Streams", with_index(streams, "Quantity")))
-    figures = [Figure("The states over one cycle", css.plot)]
-    if len(css.multipliers):
-        figures.append(Figure("Floquet multipliers, and the unit circle", css.plot_multipliers))
+        tables.append(Table("Streams", index_as_columns(streams, "Quantity")))
     return Document("Cyclic steady state", data.get("job"), summary, tables, figures)
 
 
-def _optimum(best: Any) -> Document:
-    document = _steady(best)
-    options = document.job["options"] if document.job else {}
-    sense = "".join(f" ({own}d)" for own in ("minimize", "maximize") if own in options)
+def _optimum(optimum: OptimumResult, internals: ResultInternals) -> Document:
+    document = _steady_state(optimum, internals)
     document.title = "Optimal cyclic steady state"
-    document.summary = {f"Objective{sense}": best.objective} | document.summary
-    prices = best.shadow_prices
-    names = list(dict.fromkeys([*best.active, *prices.index]))
+    options = document.job["options"] if document.job else {}
+    sense = "".join(f" ({option}d)" for option in ("minimize", "maximize") if option in options)
+    document.summary = {
+        f"Objective{sense}": optimum.objective,
+        **document.summary,
+        "Active constraints": len(optimum.active),
+    }
+    prices = optimum.shadow_prices
+    names = list(dict.fromkeys([*optimum.active, *prices.index]))
     constraints = {
         "Constraint": names,
-        "Active": ["yes" if name in best.active else "no" for name in names],
+        "Active": ["yes" if name in optimum.active else "no" for name in names],
         "Shadow price": [prices.get(name, np.nan) for name in names],
     }
-    document.summary["Active constraints"] = len(best.active)
-    document.tables[:0] = [
+    document.tables = [
         Table(
             "Constraints",
             pd.DataFrame(constraints),
             "A shadow price is the objective's change per unit rise of the bound.",
         ),
-        Table("Optima", best.optima, "The distinct local optima that were found, best first."),
+        Table("Optima", optimum.optima, "The distinct local optima that were found, best first."),
+        *document.tables,
     ]
     return document
 
 
-def _spans(rows: np.ndarray) -> dict[str, Any]:
-    """How each column went over the cycles. A run that failed at once has none."""
-    frame = pd.DataFrame(rows if len(rows) else np.full((1, rows.shape[1]), np.nan))
-    spans = {"First": frame.iloc[0], "Last": frame.iloc[-1], "Min": frame.min(), "Max": frame.max()}
-    return {name: values.to_numpy() for name, values in spans.items()}
-
-
-def _settings(run: Any, kind: str) -> pd.DataFrame:
-    rows = run._data[f"{kind}s"]
-    is_constant = len(rows) and (rows == rows[0]).all()
-    return _named(run, kind, {"Value": rows[0]} if is_constant else _spans(rows))
-
-
-def _by_cycle(title: str, run: Any, labels: list[str], rows: np.ndarray) -> Table:
-    frame = pd.DataFrame(rows, columns=[plotting.label(name, run.units) for name in labels])
-    frame = frame.dropna(axis=1, how="all")
-    return Table(title, frame if frame.empty else with_index(frame, "cycle"), is_on_page=False)
-
-
-def _run(run: Any) -> Document:
-    data = run._data
+def _run(run: RunResult, internals: ResultInternals) -> Document:
+    data = internals.data
+    cycles = len(data["outputs"])
     note = "The error estimate is the most that the grids put an output off, in its unit."
     tables = [
-        _outputs(run, _spans(data["outputs"]), note),
-        Table("Inputs", _settings(run, "input")),
-        Table("Parameters", _settings(run, "parameter")),
+        _outputs_table(run, internals, _ranges(data["outputs"]), note),
+        Table("Inputs", _settings_frame(run, internals, "input")),
+        Table("Parameters", _settings_frame(run, internals, "parameter")),
     ]
-    if len(data["outputs"]):
-        durations, unit = run.durations, data["axis_units"].get("time", "")
-        phases = by_name(durations, dict.fromkeys(durations, unit), _spans(durations.to_numpy()))
+    if cycles:
+        durations = run.durations
+        units = dict.fromkeys(durations, data["axis_units"].get("time", ""))
+        phases = quantity_frame(durations, units, _ranges(durations.to_numpy()))
         tables.append(Table("Phases", phases, "How long each lasted."))
-    for kind in ("output", "input", "parameter"):
-        if labels := run._layout(kind).labels:
-            tables.append(
-                _by_cycle(f"{kind.capitalize()}s by cycle", run, labels, data[f"{kind}s"])
-            )
-    return Document("Run", data.get("job"), {"Cycles": len(data["outputs"])}, tables, _trends(run))
+    for role in ("output", "input", "parameter"):
+        if labels := internals.layout(role).labels:
+            title = f"{role.capitalize()}s by cycle"
+            tables.append(_table_by_cycle(title, run, labels, internals.values(role)))
+    figures = _trend_figures(run, internals) if cycles else []
+    return Document("Run", data.get("job"), {"Cycles": cycles}, tables, figures)
 
 
-def _trends(run: Any) -> list[Figure]:
-    """What `plot` shows, then the settings that changed, then the other outputs."""
-    if not len(run._data["outputs"]):
-        return []
-    names = list(run._usual())
-    for kind in ("input", "parameter", "output"):
-        layout, rows = run._layout(kind), run._data[f"{kind}s"]
-        for name in layout.sizes:
-            own = rows[:, layout.where(name)]
-            is_telling = np.isfinite(own).any() if kind == "output" else (own != own[0]).any()
-            if is_telling and own.shape[1] <= _MOST_CURVES and name not in names:
-                names.append(name)
-    names = names[:_MOST_PANELS]
-    groups = [names[k : k + _PANELS_PER_FIGURE] for k in range(0, len(names), _PANELS_PER_FIGURE)]
-    return [
-        Figure(f"Over the cycles: {', '.join(group)}", functools.partial(run.plot, group))
-        for group in groups
-    ]
-
-
-def _closed_loop(run: Any) -> Document:
-    document, data, outputs = _run(run), run._data, run._layout("output").labels
+def _closed_loop(run: ClosedLoopResult, internals: ResultInternals) -> Document:
+    data = internals.data
+    document = _run(run, internals)
     document.title = "Closed-loop run"
     for status, count in collections.Counter(data["status"]).items():
         document.summary[f"Steps with status {status}"] = count
     if data["status"]:
         document.summary["Mean solve time (s)"] = float(f"{np.mean(data['solve_time']):.3g}")
-    alarms = collections.Counter(name for active in data["alarms"] for name in active)
+
+    alarm_cycles = collections.Counter(name for active in data["alarms"] for name in active)
     errors = pd.DataFrame(data["outputs"] - data["setpoints"])
-    tracking = {
-        "Last set point": _spans(data["setpoints"])["Last"],
-        "Last error": _spans(errors.to_numpy())["Last"],
+    tracking_columns = {
+        "Last set point": _ranges(data["setpoints"])["Last"],
+        "Last error": _ranges(errors.to_numpy())["Last"],
         "RMS error": np.sqrt((errors**2).mean().to_numpy()),
         "Largest error": errors.abs().max().to_numpy(),
     }
-    tracked = _named(run, "output", tracking)[~np.isnan(data["setpoints"]).all(axis=0)]
-    document.tables[:0] = [
-        Table("Alarms", pairs(alarms, "Alarm", "Cycles")),
-        Table("Tracking", tracked, "An error is the output less its set point."),
-        Table("Estimates", by_name(data["estimated"], run.units, _spans(data["estimates"]))),
-    ]
+    has_setpoint = ~np.isnan(data["setpoints"]).all(axis=0)
+    tracking = _entries(run, internals, "output", tracking_columns)[has_setpoint]
+    estimates = quantity_frame(data["estimated"], run.units, _ranges(data["estimates"]))
     steps = run.steps.assign(alarms=[", ".join(active) for active in data["alarms"]])
-    document.tables += [
-        _by_cycle("Measured by cycle", run, outputs, data["measured"]),
-        _by_cycle("Set points by cycle", run, outputs, data["setpoints"]),
-        _by_cycle("Estimates by cycle", run, data["estimated"], data["estimates"]),
-        Table("Steps", with_index(steps, "cycle"), is_on_page=False),
+    outputs = internals.layout("output").labels
+    document.tables = [
+        Table("Alarms", key_value_frame(alarm_cycles, "Alarm", "Cycles")),
+        Table("Tracking", tracking, "An error is the output less its set point."),
+        Table("Estimates", estimates),
+        *document.tables,
+        _table_by_cycle("Measured by cycle", run, outputs, data["measured"]),
+        _table_by_cycle("Set points by cycle", run, outputs, data["setpoints"]),
+        _table_by_cycle("Estimates by cycle", run, data["estimated"], data["estimates"]),
+        Table("Steps", index_as_columns(steps, "cycle"), is_on_page=False),
     ]
     return document
+
+
+def _entries(
+    result: AnyResult, internals: ResultInternals, role: Role, columns: Mapping[str, ArrayLike]
+) -> pd.DataFrame:
+    """Build a frame with a row for each entry of the inputs, the parameters or the outputs."""
+    return quantity_frame(internals.layout(role).labels, result.units, columns)
+
+
+def _outputs_table(
+    result: AnyResult, internals: ResultInternals, columns: Mapping[str, ArrayLike], note: str
+) -> Table:
+    """Tabulate the outputs with their error estimates, which the `note` explains."""
+    errors = internals.data["error_estimates"]
+    rounded = [float(f"{error:.2g}") for error in errors]  # they are good to a digit or two
+    if np.isnan(errors).all():
+        note = "The error of the grid was not estimated."
+    elif np.isnan(errors).any():
+        note += " Where it is blank, it was not estimated."
+    frame = _entries(result, internals, "output", {**columns, "Error estimate": rounded})
+    return Table("Outputs", frame, note)
+
+
+def _ranges(by_cycle: np.ndarray) -> dict[str, np.ndarray]:
+    """Summarize each column of a (cycles, entries) array. A run that failed at once gives NaN."""
+    frame = pd.DataFrame(by_cycle if len(by_cycle) else np.full((1, by_cycle.shape[1]), np.nan))
+    return {
+        "First": frame.iloc[0].to_numpy(),
+        "Last": frame.iloc[-1].to_numpy(),
+        "Min": frame.min().to_numpy(),
+        "Max": frame.max().to_numpy(),
+    }
+
+
+def _settings_frame(run: RunResult, internals: ResultInternals, role: Role) -> pd.DataFrame:
+    """Tabulate a run's inputs or parameters: their values if all are constant, or their ranges."""
+    by_cycle = internals.values(role)
+    is_constant = len(by_cycle) and (by_cycle == by_cycle[0]).all()
+    columns = {"Value": by_cycle[0]} if is_constant else _ranges(by_cycle)
+    return _entries(run, internals, role, columns)
+
+
+def _table_by_cycle(title: str, run: RunResult, labels: list[str], by_cycle: np.ndarray) -> Table:
+    """Build a workbook's table with a row for each cycle, without the columns that are empty."""
+    headers = [plotting.label(label, run.units) for label in labels]
+    frame = pd.DataFrame(by_cycle, columns=headers).dropna(axis=1, how="all")
+    return Table(
+        title, frame if frame.empty else index_as_columns(frame, "cycle"), is_on_page=False
+    )
+
+
+def _trend_figures(run: RunResult, internals: ResultInternals) -> list[Illustration]:
+    """Draw what `plot` shows by default, then the settings that changed, then the other outputs."""
+    names = list(internals.plotted_by_default)
+    for role in ("input", "parameter", "output"):
+        layout = internals.layout(role)
+        for name in layout.sizes:
+            values = internals.values(role)[:, layout.where(name)]
+            is_informative = np.isfinite(values) if role == "output" else values != values[0]
+            is_legible = values.shape[1] <= _MOST_CURVES_PER_PANEL
+            if is_informative.any() and is_legible and name not in names:
+                names.append(name)
+    names = names[:_MOST_PANELS]
+    groups = [names[k : k + _PANELS_PER_FIGURE] for k in range(0, len(names), _PANELS_PER_FIGURE)]
+    return [
+        Illustration(f"Over the cycles: {', '.join(group)}", functools.partial(run.plot, group))
+        for group in groups
+    ]

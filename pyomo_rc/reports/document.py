@@ -1,11 +1,16 @@
-"""What a report holds, whatever its format."""
+"""A report's contents, independent of the format in which it is written."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
+
+from pyomo_rc.reports.provenance import JobRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _UNPRINTABLE = re.compile(
     r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
@@ -14,13 +19,20 @@ _UNPRINTABLE = re.compile(
 
 
 def printable(text: object) -> str:
-    """With control characters spelt out, as Python would."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+    """Return a text with its control characters spelt out as Python's escape sequences."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 @dataclass(frozen=True)
 class Table:
-    """The `title` also names its sheet, so it is never a user's. The frame's index is not shown."""
+    """One table of a report. An empty one is left out.
+
+    Attributes:
+        title: It also names the table's worksheet, so it never holds a user's text.
+        frame: The cells and their headers. The index is not shown.
+        note: A remark below the table.
+        is_on_page: False for a long table that only a workbook has.
+    """
 
     title: str
     frame: pd.DataFrame
@@ -29,22 +41,31 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Figure:
-    """`draw` gives a Matplotlib figure. Only a page calls it."""
+class Illustration:
+    """A figure with its caption. Only a page shows it, so it is drawn on demand."""
 
     caption: str
-    draw: Callable[[], Any]
+    draw: Callable[[], "Figure"]
 
 
 @dataclass
 class Document:
-    """`job` is the record of `jobs.recorded_in`, if the result has one."""
+    """All that a report shows.
+
+    Attributes:
+        title: What kind of result it is.
+        job: How the result was computed, if that was recorded.
+        summary: The headline figures, by their captions.
+        tables: The result's tables.
+        figures: The result's figures.
+        appendix: The tables of options and versions, which come last.
+    """
 
     title: str
-    job: dict[str, Any] | None
-    summary: dict[str, Any] = field(default_factory=dict)
+    job: JobRecord | None
+    summary: dict[str, object] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[Illustration] = field(default_factory=list)
     appendix: list[Table] = field(default_factory=list)
 
     @property
@@ -53,7 +74,7 @@ class Document:
 
     @property
     def remark_on_warnings(self) -> str:
-        """What stands in place of an empty list."""
+        """The sentence that stands in place of an empty list of warnings."""
         if self.job is None:
             return "Warnings were not recorded for this result, so there may have been some."
         return "" if self.warnings else "The job gave no warnings."

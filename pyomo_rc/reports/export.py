@@ -1,4 +1,4 @@
-"""Write a report in the format that its suffix names."""
+"""Finish a report with its date, options and versions, and write it in the format of its suffix."""
 
 import datetime
 import os
@@ -9,42 +9,47 @@ import pandas as pd
 
 from pyomo_rc import storage
 from pyomo_rc.errors import DataError, warn
-from pyomo_rc.reports import provenance, web_page, workbook
+from pyomo_rc.reports import web_page, workbook
 from pyomo_rc.reports.document import Document, Table
+from pyomo_rc.reports.frames import key_value_frame
+from pyomo_rc.reports.provenance import JobRecord, software_versions
 
-_FORMATS = {".html": web_page.render, ".xlsx": workbook.render}
+_RENDERERS = {".html": web_page.render, ".xlsx": workbook.render}
 
 
-def write_report(path: storage.FilePath, contents: Callable[[], Document]) -> None:
-    """The name is checked first, since the `contents` may take a while."""
+def write_report(path: storage.FilePath, build_document: Callable[[], Document]) -> None:
+    """Write a report atomically. The file's name is checked first, as building may take a while."""
     is_path = isinstance(path, str | os.PathLike)
-    render = _FORMATS.get(Path(path).suffix.lower()) if is_path else None
+    render = _RENDERERS.get(Path(path).suffix.lower()) if is_path else None
     if render is None:
         raise DataError(
             f"A report's file name must end in .html (a page) or .xlsx (its tables), not {path!r}."
         )
-    document = contents()
+    document = build_document()
     document.summary["Report written"] = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC"
-    document.appendix = _origin(document)
+    document.appendix = _provenance_tables(document.job)
     with storage.reporting(f"write {path}"):
         storage.write_whole(path, render(document))
 
 
 def warn_if_named_like_a_table_or_page(path: storage.FilePath) -> None:
-    if (suffix := Path(path).suffix.lower()) in (*_FORMATS, ".csv", ".htm", ".xls"):
+    """Point to `report` if `save`, which writes JSON, was given a name such as "study.xlsx"."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (*_RENDERERS, ".csv", ".htm", ".xls"):
         warn(
             f"save wrote JSON to {path}, which only load can open: it is no {suffix} file. For a "
             'workbook or a page, use report("study.xlsx") or report("study.html").'
         )
 
 
-def _origin(document: Document) -> list[Table]:
-    job = document.job or {"name": "", "options": {}, "versions": {}}
-    options = pd.DataFrame(job["options"].items(), columns=["Option", "Value"])
+def _provenance_tables(job: JobRecord | None) -> list[Table]:
+    """Tabulate the job's options, and the versions that computed and that report the result."""
+    job = job or JobRecord(name="", options={}, warnings=[], versions={})
+    options = key_value_frame(job["options"], "Option", "Value")
     versions = pd.DataFrame(
         [
             (name, job["versions"].get(name, "not recorded"), version)
-            for name, version in provenance.versions().items()
+            for name, version in software_versions().items()
         ],
         columns=["Software", "Computed with", "Reported with"],
     )

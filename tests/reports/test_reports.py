@@ -192,7 +192,7 @@ def test_a_thinned_curve_keeps_its_spikes():
     values[[777, 54_321]] = 5, -3
     figure = Figure((1, 1))
     (line,) = figure.subplots().plot(values)
-    web_page._png(figure)
+    web_page._base64_png(figure)
     kept = pd.Series(line.get_ydata(), line.get_xdata())
     assert len(kept) < 5000 and kept[kept != 0].to_dict() == {777: 5, 54_321: -3}
 
