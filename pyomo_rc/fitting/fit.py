@@ -1,288 +1,284 @@
-"""Fit parameters to cycles and curves by bounded least squares, with exact sensitivities."""
+"""`fit_parameters`: check the arguments, fit on a grid that is fine enough, and build the `Fit`."""
 
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from pyomo_rc import plotting
 from pyomo_rc.accuracy.first_grid import on_meshes_of
 from pyomo_rc.accuracy.refinement import Request, Tolerance, refined_until_right
 from pyomo_rc.accuracy.solutions import Solution
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
-from pyomo_rc.dynamics.cycle import cycle_map
+from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.dynamics.results import start_state
 from pyomo_rc.dynamics.thread_copies import twin
-from pyomo_rc.errors import ModelError, listing, warn, whole_number
+from pyomo_rc.errors import ModelError, warn, whole_number
 from pyomo_rc.estimation.uncertainty import output_delays
-from pyomo_rc.fitting import comparison
-from pyomo_rc.fitting.experiments import prepare, warn_of_idle_settings
+from pyomo_rc.fitting.comparison import compare
+from pyomo_rc.fitting.covariance import estimate_covariance
+from pyomo_rc.fitting.experiments import (
+    FirstState,
+    FitData,
+    FitSetup,
+    Prepared,
+    prepare_experiments,
+    warn_of_ineffective_settings,
+)
+from pyomo_rc.fitting.fit_result import Fit, Posterior
 from pyomo_rc.fitting.grid_errors import solution_of
-from pyomo_rc.fitting.least_squares import Problem, Unknowns, kinds_of
+from pyomo_rc.fitting.least_squares import (
+    BoundsByName,
+    LeastSquaresProblem,
+    Minimum,
+    Unknowns,
+    classify_measurements,
+)
 from pyomo_rc.fitting.trajectory import Trajectory
 from pyomo_rc.modeling.layout import Layout, Values
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.reports.export import write_report
-from pyomo_rc.reports.fit_sections import fit_contents
+from pyomo_rc.modeling.system import System
 from pyomo_rc.reports.provenance import recorded_in
-from pyomo_rc.storage import FilePath
 from pyomo_rc.workers import cores
 
-_INSEPARABLE = 0.99
+_BOUND_TOLERANCE = 1e-5
+"""A scaled unknown this near a bound is on it. The solver keeps strictly inside the bounds."""
 _NOTHING_TO_FIT = "A fit needs a parameter in estimate, room between its bounds, and noise above 0."
 
 
-class Fit:
-    """Fitted parameters with their uncertainty; made by `fit_parameters`."""
+@dataclass(frozen=True)
+class _GridFit:
+    """The fit on one grid, with each experiment's cycles at the minimum in `runs`."""
 
-    __slots__ = ("_parts", "_units")
-
-    def __init__(self, units: dict[str, str], **parts: Any) -> None:
-        self._units, self._parts = units, parts
-
-    @property
-    def parameters(self) -> pd.Series:
-        """The fitted values by name, ready for `parameters=` or `controller.parameters`.
-
-        Those that are `linearization` to an experiment are only in `intervals`.
-        """
-        return pd.Series(
-            {
-                name: np.copy(v) if np.ndim(v) else v
-                for name, v in self._parts["parameters"].items()
-            },
-            name="parameters",
-        )
-
-    @property
-    def intervals(self) -> pd.DataFrame:
-        """Each entry's `value`, `standard_error`, and `lower` and `upper` confidence limit.
-
-        A `linearization` one has a row for each experiment, such as "charge (batch A)".
-        """
-        return self._parts["intervals"].copy()
-
-    @property
-    def correlation(self) -> pd.DataFrame:
-        """The correlations between the estimates."""
-        return self._parts["correlation"].copy()
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """Measured less fitted, with a row per cycle.
-
-        With experiments, the index has the levels "experiment", and "cycle" or "time" or both.
-        """
-        return self._parts["measured"] - self._parts["fitted"]
-
-    def draw(self, count: int, *, seed: int = 0) -> list[dict[str, float]]:
-        """Likely values of the fitted entries, by their uncertainty: `scenarios` for a design.
-
-        Those that are `linearization` to an experiment are left out.
-        """
-        centre, errors, decode = self._parts["posterior"]
-        labels, shared = self._parts["intervals"].index, self._parts["shared"]
-        if len(vague := labels[shared & ~(errors < 1)]):  # beyond that, no linearized spread holds
-            raise ModelError(f"The data does not pin down {listing(vague)}. Fit fewer parameters.")
-        normal = np.random.default_rng(whole_number(seed, "seed", 0)).multivariate_normal
-        draws = normal(0 * centre, self._parts["correlation"], whole_number(count, "count"))
-        values = (decode(centre + np.where(shared, errors, 0.0) * z)[shared] for z in draws)
-        return [dict(zip(labels[shared], own.tolist(), strict=True)) for own in values]
-
-    def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
-        """Draw measured and fitted outputs, by default the first six. Returns the figure."""
-        fitted, measured = self._parts["fitted"], self._parts["measured"]
-        for name in set(names or ()) - set(fitted):
-            raise ModelError(f"{name} was not fitted. Choose from: {listing(fitted)}.")
-        if fitted.index.nlevels > 1:
-            chosen = names or list(fitted)[:6]
-            return comparison.figure(self._parts["traces"], chosen, self._units, axes)
-        items = [
-            plotting.Panel(
-                plotting.label(name, self._units),
-                fitted[[name]].to_numpy(),
-                measured=measured[[name]].to_numpy(),
-            )
-            for name in names or list(fitted)[:6]
-        ]
-        return plotting.panels(items, axes)
-
-    def __repr__(self) -> str:
-        return f"<Fit to {self.residuals.count().sum()} measurements>\n{self.intervals}"
-
-    def report(self, path: FilePath) -> None:
-        """Write a report for a colleague: intervals, correlations, residuals and warnings.
-
-        Args:
-            path: Ends in .html for one self-contained page with figures, or in .xlsx for a
-                workbook of the tables.
-
-        Raises:
-            DataError: If the suffix is another, a table is too large for a sheet, or the file
-                cannot be written. An existing file is then left as it was.
-        """
-        write_report(path, lambda: fit_contents(self, self._units, self._parts.get("job")))
+    problem: LeastSquaresProblem
+    minimum: Minimum
+    runs: list[list[Cycle]]
 
 
 @interruptible_single_threaded
-@recorded_in("_parts")
+@recorded_in("_provenance")
 def fit_parameters(
     process: Process,
-    data: Any,
+    data: FitData,
     *,
-    estimate: Sequence[str] | Mapping[str, Any],
+    estimate: Sequence[str] | BoundsByName,
     local: Sequence[str] = (),
-    noise: Values = None,
+    noise: float | Values = None,
     delays: Values = None,
     inputs: Values = None,
     parameters: Values = None,
-    start: Any = None,
+    start: FirstState = None,
     confidence: float = 0.95,
     tolerance: Tolerance = None,
     check_grid: bool = True,
     workers: int | None = 1,
 ) -> Fit:
-    """The parameters with which the model follows recorded cycles, or several experiments, best.
+    """Find the parameters with which the model best follows recorded cycles or experiments.
 
-    It warns of parameters that the data cannot separate, and of one that ends on a bound.
+    It minimizes the sum of ((model - measured) / noise)**2 within bounds, by a trust-region method
+    with exact sensitivities. The search is local, so it needs fair starting values.
 
     Args:
         process: The model.
         data: A table, a file or a run; see `read_data`. Or a list of `Experiment`s.
-        estimate: The parameters: names, or a dict to (lower, upper). By default a positive one
-            stays within a factor of 10 of its start.
+        estimate: The parameters to fit: their names, or a dict from names to (lower, upper). By
+            default a positive one stays within a factor of 10 of its starting value.
         local: The parameters that each experiment fits for itself. The others are shared. They
             need to be in `estimate` only for their bounds.
-        noise: Standard deviation of each measurement. Where not given, the residuals give it.
-        delays: Cycles by which each measurement is recorded late. Curves cannot be late.
-        inputs, parameters: Starting values, and values of whatever the data does not name.
+        noise: The measurements' standard deviation in the outputs' units: one number, or a dict by
+            output. Where it is not given, it is estimated from the residuals.
+        delays: By output, the whole cycles by which it is recorded late. Curves cannot be late.
+        inputs: The values of inputs that the data does not name. By default they are the model's.
+        parameters: The starting values of the fitted parameters, and the values of others that the
+            data does not name. By default they are the model's.
         start: The state at the first row, as in `simulate`; `{}` is the initial values. By default
             the plant is at the cyclic steady state of the first row's inputs.
-        confidence: Of the intervals, which are linearized and assume independent errors.
-        tolerance, check_grid: As in `simulate`, for the fitted run. A fit makes up for the errors
-            of a grid with wrong values, so it is made again on any finer grid.
+        confidence: The level of the intervals, which are linearized and assume independent errors.
+        tolerance: The relative error that the grids may cause in the fitted run, as in `simulate`.
+            A fit makes up for a grid's errors with wrong values, so it is repeated on a finer grid.
+        check_grid: Whether to estimate the grids' errors in the fitted run, as in `simulate`.
         workers: The number of threads that run experiments at once; None is one per core.
 
     Returns:
-        The `Fit`.
+        The `Fit`, with the parameters, their confidence intervals and the residuals.
 
     Raises:
         ModelError: If a name or an argument does not suit the model.
         DataError: If the data or a curve cannot be used, or there are too few measurements.
         ConvergenceError: If a run or the fit fails, or the `tolerance` is not reached.
+
+    Warns:
+        ResultWarning: If the data cannot separate or determine some parameters, one ends on a
+            bound, the residuals are far above the `noise`, a recorded setting has no effect, or the
+            result depends on the grid. Also wherever `read_data` warns.
+
+    Example:
+        A batch reaction dc/dt = -k c, sampled from c = exp(-0.3 t):
+
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import pyomo.environ as pyo
+        >>> from pyomo.dae import ContinuousSet, DerivativeVar
+        >>> import pyomo_rc as rc
+        >>> m = pyo.ConcreteModel()
+        >>> m.t = ContinuousSet(bounds=(0, 5))
+        >>> m.k = pyo.Param(initialize=1.0, mutable=True)
+        >>> m.c = pyo.Var(m.t, initialize=1.0)
+        >>> m.dc = DerivativeVar(m.c, wrt=m.t)
+        >>> m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == -m.k * m.c[t])
+        >>> batch = rc.Process(
+        ...     m, rc.Phase(m.t), parameters={"k": m.k}, outputs={"c": rc.Final(m.c)}
+        ... )
+        >>> times = np.array([0.5, 1.0, 2.0, 4.0])
+        >>> run = rc.Experiment(curves={"c": pd.Series(np.exp(-0.3 * times), times)})
+        >>> fit = rc.fit_parameters(batch, [run], estimate=["k"], noise=0.01)
+        >>> fit.intervals[["value", "standard_error"]].round(3)
+           value  standard_error
+        k    0.3           0.005
     """
-    system, request = system_of(process), Request(tolerance, check_grid)
-    layout = system.readout.layout
+    system = system_of(process)
+    request = Request(tolerance, check_grid)
     if not 0 < confidence < 1:
         raise ModelError(f"confidence must lie between 0 and 1, not {confidence!r}.")
-    threads = cores() if workers is None else whole_number(workers, "workers")
-    vector, settings = system.vector(inputs, parameters).copy(), system.settings.layout
-    estimate, own_entries = _with_local(estimate, local, settings), settings.select(local)
-    entries, given = settings.select(estimate), layout.sizes_from(noise, np.nan, "noise")
-    if not len(entries) or np.any(given == 0):
+    most_threads = cores() if workers is None else whole_number(workers, "workers")
+    setting_layout, output_layout = system.settings.layout, system.readout.layout
+    settings = system.vector(inputs, parameters)
+    bounds = _bounds_by_name(estimate, local, setting_layout)
+    local_entries = setting_layout.select(local)
+    fitted_entries = setting_layout.select(bounds)
+    output_noise = output_layout.sizes_from(noise, np.nan, "noise")
+    if not len(fitted_entries) or np.any(output_noise == 0):
         raise ModelError(_NOTHING_TO_FIT)
-    system.check_changeable(entries)
-    experiments = prepare(system, data, vector, start, entries, own_entries)
-    unknowns = Unknowns(system, experiments, estimate, own_entries)
-    tracked, labels = unknowns.tracked, unknowns.labels
-    if np.any(tracked.lower == tracked.upper):
-        raise ModelError(_NOTHING_TO_FIT)
-    late, threads = output_delays(system, delays), min(threads, len(experiments))
-    for curve in (curve for own in experiments for curve in own.curves):
-        if late[layout.where(curve.name)].any():
-            raise ModelError(f"The curve {curve.name} cannot have a delay. Shift its times.")
-    warn_of_idle_settings(cycle_map(process), experiments, vector)
-    measured = np.concatenate([own.measured for own in experiments])
-    outputs, groups = kinds_of(experiments, layout)
-    fits: dict[Solution, tuple[Problem, Any, list[Any]]] = {}
+    system.check_changeable(fitted_entries)
 
-    def attempt(grid: Process, earlier: Solution | None) -> Solution:
-        models, paths = [twin(cycle_map(grid), k) for k in range(threads)], []
-        for k, own in enumerate(experiments):
-            model, steady = models[k % threads], own.start is None
-            state = functools.partial(start_state, model, own.start, guess=steady)
-            paths.append(
-                Trajectory(model, own.record.vectors, entries, state, steady, late, own.curves)
-            )
-        guess = unknowns.start if earlier is None else fits[earlier][1].x
-        problem = Problem(paths, unknowns, measured, guess, threads)
-        found = problem.solve_with_noise(guess, given[outputs], groups)
-        runs = list(map(Trajectory.cycles, paths, unknowns.values(found.x)))
-        fits[solution := solution_of(grid, experiments, runs, check_grid)] = problem, found, runs
+    setup = FitSetup(system, settings, start, fitted_entries, local_entries)
+    experiments = prepare_experiments(data, setup)
+    unknowns = Unknowns(system, experiments, bounds, local_entries)
+    if np.any(unknowns.scaling.lower == unknowns.scaling.upper):
+        raise ModelError(_NOTHING_TO_FIT)
+    delay_cycles = output_delays(system, delays)
+    _refuse_delayed_curves(experiments, delay_cycles, output_layout)
+    warn_of_ineffective_settings(cycle_map(process), experiments, settings)
+
+    threads = min(most_threads, len(experiments))
+    measured = np.concatenate([experiment.measured for experiment in experiments])
+    measured_entries, noise_groups = classify_measurements(experiments, output_layout)
+    grid_fits: dict[Solution, _GridFit] = {}
+
+    def fit_on_grid(grid: Process, previous: Solution | None) -> Solution:
+        """Fit from the last grid's minimum, and return the runs for their error estimate."""
+        trajectories = _trajectories(grid, experiments, fitted_entries, delay_cycles, threads)
+        initial = unknowns.initial if previous is None else grid_fits[previous].minimum.x
+        problem = LeastSquaresProblem(trajectories, unknowns, measured, initial, threads)
+        minimum = problem.solve(output_noise[measured_entries], noise_groups)
+        runs = list(map(Trajectory.cycles, trajectories, unknowns.by_experiment(minimum.x)))
+        solution = solution_of(grid, experiments, runs, check_grid)
+        grid_fits[solution] = _GridFit(problem, minimum, runs)
         return solution
 
-    first_grid = functools.reduce(on_meshes_of, (own.start for own in experiments), process)
-    verdict = refined_until_right(first_grid, attempt, request)
-    problem, found, runs = fits[verdict.solution]
-    x, spare = found.x, problem.spare
-    misfit = float(np.sum(problem.residuals(x) ** 2)) / spare
-    if misfit > 4 and special.chdtrc(spare, misfit * spare) < 1e-4:
-        warn(
-            f"The residuals are {misfit**0.5:.1f} times the noise: the model, its start or the "
-            "noise is wrong. The intervals are widened to match."
-        )
-    errors, correlation = _uncertainty(found.jac / max(misfit, 1.0) ** 0.5, labels)
-    for k in np.flatnonzero(np.minimum(x - tracked.lower, tracked.upper - x) < 1e-5):
-        warn(
-            f"{labels[k]} ended on a bound, {tracked.decode(x)[k]:g}, so its interval is only a "
-            "rough guide. Give its bounds in estimate= if the true value may lie beyond."
-        )
-    half = special.stdtrit(spare, (1 + confidence) / 2) * errors
-    limits = (tracked.decode_within_bounds(x + s * half) for s in (-1, 1))
-    values, shared = tracked.decode(x), unknowns.shared
-    vector[tracked.entries[shared]] = values[shared]
-    columns = {"value": values, "standard_error": errors * tracked.slope(x)} | dict(
-        zip(("lower", "upper"), limits, strict=True)
-    )
-    fitted_names = {settings.labels[k].split("[")[0] for k in tracked.entries[shared]}
-    fitted = list(map(Trajectory.outputs, problem.paths, unknowns.values(x)))
-    fit = Fit(
-        {"time": system.axis_units["time"]} | system.units,
-        parameters={k: v for k, v in settings.unpack(vector).items() if k in fitted_names},
-        shared=shared,
-        posterior=(x, errors, tracked.decode_within_bounds),
-        intervals=pd.DataFrame(columns, labels),
-        correlation=pd.DataFrame(correlation, labels, labels),
-        **comparison.compared(verdict.solution.model.system, experiments, runs, fitted),
-    )
-    verdict.conclude("fit", fit)
+    first_grid = process
+    for experiment in experiments:
+        first_grid = on_meshes_of(first_grid, experiment.start)
+    error_report = refined_until_right(first_grid, fit_on_grid, request)
+    final = grid_fits[error_report.solution]
+    final_system = error_report.solution.model.system
+    fit = _build_fit(setup, final_system, experiments, unknowns, final, confidence)
+    error_report.conclude("fit", fit)
     return fit
 
 
-def _with_local(estimate: Any, local: Any, settings: Layout) -> dict[str, Any]:
-    """All that is fitted, by name, with any bounds."""
+def _bounds_by_name(
+    estimate: Sequence[str] | BoundsByName, local: Sequence[str], settings: Layout
+) -> BoundsByName:
+    """Gather all that is fitted: the names in `estimate`, and any further `local` entries."""
     if isinstance(local, Mapping) or not isinstance(local, Collection):
         raise ModelError(f"local must list names, not {local!r}. Their bounds go in estimate.")
     if not isinstance(estimate, Mapping):
         estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate)
-    more = np.setdiff1d(settings.select(local), settings.select(estimate))
-    return {**estimate, **dict.fromkeys(settings.labels[k] for k in more)}
+    only_local = np.setdiff1d(settings.select(local), settings.select(estimate))
+    return {**estimate, **dict.fromkeys(settings.labels[k] for k in only_local)}
 
 
-def _uncertainty(jacobian: np.ndarray, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Standard errors and correlations. Warns where the data cannot tell the parameters apart."""
-    lengths = np.linalg.norm(jacobian, axis=0)
-    blind = lengths < 1e-6 * min(lengths.max(), 1.0) + 1e-300
-    lengths[blind] = 1.0
-    _, values, directions = np.linalg.svd(jacobian * ~blind / lengths, full_matrices=False)
-    covariance = directions.T / np.maximum(values, 1e-8) ** 2 @ directions
-    inflation = np.sqrt(np.diag(covariance))
-    errors = np.where(blind, np.inf, inflation / lengths)
-    # Strong correlation alone is harmless if the errors stay small.
-    vague = ~blind & (
-        (errors > 1) | ((inflation**-2 < 1 - _INSEPARABLE**2) & (errors > 0.1)) | (inflation > 1e4)
+def _refuse_delayed_curves(
+    experiments: Sequence[Prepared], delays: np.ndarray, outputs: Layout
+) -> None:
+    for experiment in experiments:
+        for curve in experiment.curves:
+            if delays[outputs.where(curve.name)].any():
+                raise ModelError(f"The curve {curve.name} cannot have a delay. Shift its times.")
+
+
+def _trajectories(
+    grid: Process,
+    experiments: Sequence[Prepared],
+    fitted_entries: np.ndarray,
+    delays: np.ndarray,
+    threads: int,
+) -> list[Trajectory]:
+    """Set up each experiment on a grid, with the copy of the cycle map that its thread uses."""
+    models = [twin(cycle_map(grid), thread) for thread in range(threads)]
+    trajectories = []
+    for k, experiment in enumerate(experiments):
+        model = models[k % threads]
+        starts_steady = experiment.start is None
+        trajectory = Trajectory(
+            model,
+            experiment.record.vectors,
+            fitted_entries,
+            functools.partial(start_state, model, experiment.start, guess=starts_steady),
+            starts_steady,
+            delays,
+            experiment.curves,
+        )
+        trajectories.append(trajectory)
+    return trajectories
+
+
+def _build_fit(
+    setup: FitSetup,
+    final_system: System,
+    experiments: Sequence[Prepared],
+    unknowns: Unknowns,
+    final: _GridFit,
+    confidence: float,
+) -> Fit:
+    """Assess the uncertainty of the fit on the last grid, whose model is `final_system`."""
+    problem, x = final.problem, final.minimum.x
+    covariance = estimate_covariance(
+        problem.residuals(x), final.minimum.jacobian, problem.degrees_of_freedom, unknowns.labels
     )
-    if blind.any():
+    _warn_of_active_bounds(unknowns, x)
+    posterior = Posterior(unknowns, x, covariance)
+    intervals = posterior.intervals(confidence, problem.degrees_of_freedom)
+    predictions = list(map(Trajectory.predictions, problem.trajectories, unknowns.by_experiment(x)))
+    return Fit(
+        parameters=_shared_parameters(setup, unknowns, x),
+        posterior=posterior,
+        intervals=intervals,
+        comparison=compare(final_system, experiments, final.runs, predictions),
+        units={"time": setup.system.axis_units["time"]} | setup.system.units,
+    )
+
+
+def _warn_of_active_bounds(unknowns: Unknowns, x: np.ndarray) -> None:
+    scaling = unknowns.scaling
+    for k in np.flatnonzero(np.minimum(x - scaling.lower, scaling.upper - x) < _BOUND_TOLERANCE):
         warn(
-            f"The data says nothing about {listing(np.array(labels)[blind])}: no measurement "
-            "depends on it."
+            f"{unknowns.labels[k]} ended on a bound, {scaling.decode(x)[k]:g}, so its interval is "
+            "only a rough guide. Give its bounds in estimate= if the true value may lie beyond."
         )
-    if vague.any():
-        warn(
-            f"The data cannot separate or pin down {listing(np.array(labels)[vague])}. Fit fewer "
-            "parameters, or add other measurements or input steps."
-        )
-    return errors, covariance / np.outer(inflation, inflation)
+
+
+def _shared_parameters(
+    setup: FitSetup, unknowns: Unknowns, x: np.ndarray
+) -> dict[str, float | np.ndarray]:
+    """Return the shared estimates by name. An array is whole, even if only some entries are fit."""
+    layout = setup.system.settings.layout
+    entries = unknowns.scaling.entries[unknowns.is_shared]
+    settings = setup.settings.copy()
+    settings[entries] = unknowns.scaling.decode(x)[unknowns.is_shared]
+    return {
+        name: value
+        for name, value in layout.unpack(settings).items()
+        if np.isin(layout.where(name), entries).any()
+    }

@@ -1,4 +1,8 @@
-"""Outputs over recorded cycles and curves, and their exact derivatives by some of the settings."""
+"""Simulate one experiment with trial parameters, and differentiate what it would measure.
+
+This is single shooting. The derivatives are forward sensitivities, carried from cycle to cycle by
+each cycle's exact linearization. `least_squares` stacks them for all experiments.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -10,95 +14,137 @@ from pyomo_rc.dynamics.monodromy import steady_response
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.fitting.curves import Curve, Sampler, last_time, run_until
 
-_STEP = 1e-5
+_DIFFERENCE_STEP = 1e-5
+"""The relative step of central differences. It is near the cube root of the machine precision."""
 
 
 class Trajectory:
-    """Runs with one row of `vectors` per cycle, and with trial values in the `entries`.
+    """The predicted measurements of one experiment, as a function of the fitted values.
 
-    It starts from the `state` for the first row. If `steady`, that is only the guess for the cyclic
-    steady state of the first row, which moves with the trial values. The last row goes on for as
-    long as the `curves` last.
+    The measurements are ordered as the outputs of each recorded cycle in turn, and then the samples
+    of each curve. The last run is cached, since the solver asks for its sensitivities next.
+
+    Args:
+        model: The cycle map.
+        settings: Shape (cycles, settings). The last row holds for as long as the curves last.
+        fitted_entries: The entries of the settings that trial values replace.
+        initial_state: Gives the first state for the first row of settings.
+        starts_steady: If so, that state is only the guess for the cyclic steady state of the first
+            row, which moves with the trial values.
+        delays: Shape (outputs,). The whole cycles by which each is recorded late.
+        curves: The measured curves, whose times are used.
     """
 
     def __init__(
         self,
         model: CycleMap,
-        vectors: np.ndarray,
-        entries: np.ndarray,
-        state: Callable[[np.ndarray], np.ndarray],
-        steady: bool,
+        settings: np.ndarray,
+        fitted_entries: np.ndarray,
+        initial_state: Callable[[np.ndarray], np.ndarray],
+        starts_steady: bool,
         delays: np.ndarray,
         curves: Sequence[Curve] = (),
     ) -> None:
-        self._model, self._vectors, self._entries = model, vectors, entries
-        self._state, self.steady, self._delays = state, steady, delays
-        self._last: tuple[bytes, list[Cycle]] = b"", []
+        self._model = model
+        self._settings = settings
+        self._fitted_entries = fitted_entries
+        self._initial_state = initial_state
+        self._starts_steady = starts_steady
+        self._delays = delays
         self._curves = curves
+        # The last run: its trial values as bytes, its cycles, and its sampler if there are curves.
+        self._last_values = b""
+        self._last_cycles: list[Cycle] = []
         self._sampler: Sampler | None = None
 
     def cycles(self, values: np.ndarray) -> list[Cycle]:
-        if self._last[0] != values.tobytes():
-            vectors = self._vectors.copy()
-            vectors[:, self._entries] = values
-            start = shoot if self.steady else CycleMap.__call__
-            first = start(self._model, self._state(vectors[0]), vectors[0])
-            cycles = run_until(self._model, first, vectors, last_time(self._curves), len(vectors))
-            if self._curves:
-                sampler = Sampler(self._model.system, cycles, self._curves)
-                if not self._last[1]:  # later, a trial that loses a sample is merely rejected
-                    sampler.check()
-                self._sampler = sampler
-            self._last = values.tobytes(), cycles
-        return self._last[1]
+        """Simulate the experiment with these values of the fitted entries."""
+        if self._last_values == values.tobytes():
+            return self._last_cycles
+        settings = self._settings.copy()
+        settings[:, self._fitted_entries] = values
+        state = self._initial_state(settings[0])
+        if self._starts_steady:
+            first = shoot(self._model, state, settings[0])
+        else:
+            first = self._model(state, settings[0])
+        cycles = run_until(self._model, first, settings, last_time(self._curves), len(settings))
+        if self._curves:
+            sampler = Sampler(self._model.system, cycles, self._curves)
+            if not self._last_cycles:  # later, a trial that loses a sample is merely rejected
+                sampler.check_samples()
+            self._sampler = sampler
+        self._last_values = values.tobytes()
+        self._last_cycles = cycles
+        return cycles
 
-    def _late(self, rows: np.ndarray) -> np.ndarray:
-        """What each cycle reports. Before the record, only a steady start says what happened."""
-        rows = rows[: len(self._vectors)]
-        source = np.arange(len(rows))[:, None] - self._delays
-        reported = rows[np.maximum(source, 0), np.arange(rows.shape[1])]
-        reported[(source < 0) & (not self.steady)] = np.nan
-        return reported.reshape(-1, *rows.shape[2:])
-
-    def outputs(self, values: np.ndarray) -> np.ndarray:
-        """The outputs of each row in turn, and then the samples of each curve."""
-        rows = self._late(np.array([cycle.outputs for cycle in self.cycles(values)]))
-        return rows if self._sampler is None else np.append(rows, self._sampler.values())
-
-    def _start_slopes(self, vector: np.ndarray) -> np.ndarray:
-        """An initial condition may depend on a parameter. Central differences serve for that."""
-        slopes = []
-        for entry in self._entries:
-            step = _STEP * (abs(vector[entry]) or 1.0) * (np.arange(len(vector)) == entry)
-            slopes.append(
-                (self._state(vector + step) - self._state(vector - step)) / (2 * step[entry])
-            )
-        return np.transpose(slopes)
+    def predictions(self, values: np.ndarray) -> np.ndarray:
+        """Return the model's value of each measurement, or NaN where it has none."""
+        outputs = self._as_recorded(np.array([cycle.outputs for cycle in self.cycles(values)]))
+        return outputs if self._sampler is None else np.append(outputs, self._sampler.values())
 
     def sensitivities(self, values: np.ndarray) -> np.ndarray:
-        """Of the `outputs`, by entry."""
-        cycles, identity = self.cycles(values), np.eye(len(self._entries))
-        if self.steady:
-            states = steady_response(Linearization(self._model, cycles[0], self._entries))[0]
-        else:
-            states = self._start_slopes(cycles[0].vector)
-        rows, durations, sampler = [], [], self._sampler
-        samples = np.zeros((sum(len(curve.times) for curve in self._curves), len(identity)))
-        for number, cycle in enumerate(cycles):
-            local = Linearization(self._model, cycle, self._entries, whole=False)
-            states, outputs, signals = local.with_signals(states, identity)
-            cycle.forget_factors()
-            rows.append(outputs)
-            if sampler is not None:
-                own, changes = sampler.of_cycle(number, signals)
-                samples[own] = changes
-                durations.append(self._duration_slopes(cycle, outputs))
-        if sampler is not None:
-            samples += sampler.by_durations(np.vstack(durations))
-        return np.vstack([self._late(np.array(rows)), samples])
+        """Differentiate the `predictions`. The result is (measurements, fitted entries).
 
-    def _duration_slopes(self, cycle: Cycle, outputs: np.ndarray) -> np.ndarray:
-        """Phase by entry, from the slopes of the `outputs`, which hold the durations found."""
-        system, settings = self._model.system, np.arange(len(cycle.vector))
-        changes = np.vstack([settings[:, None] == self._entries, outputs[system.duration_outputs]])
-        return system.duration_changes(system.extended(cycle.vector, cycle.outputs), changes)
+        For the cycle map x[k+1], y[k] = F(x[k], p), the sensitivity S = dx/dp follows
+
+            S[k+1], dy[k]/dp = dF/dx S[k] + dF/dp.
+
+        S[0] is the derivative of the cyclic steady state, or else of the initial condition.
+        """
+        cycles = self.cycles(values)
+        entries, sampler = self._fitted_entries, self._sampler
+        if self._starts_steady:
+            d_state = steady_response(Linearization(self._model, cycles[0], entries))[0]
+        else:
+            d_state = self._initial_state_derivatives(cycles[0].vector)
+        identity = np.eye(len(entries))
+        d_samples = np.zeros((sum(len(curve.times) for curve in self._curves), len(entries)))
+        d_outputs_by_cycle = []
+        d_durations_by_cycle = []
+        for number, cycle in enumerate(cycles):
+            linearization = Linearization(self._model, cycle, entries, whole=False)
+            d_state, d_outputs, d_signals = linearization.with_signals(d_state, identity)
+            cycle.forget_factors()
+            d_outputs_by_cycle.append(d_outputs)
+            if sampler is not None:
+                samples, derivatives = sampler.derivatives_in_cycle(number, d_signals)
+                d_samples[samples] = derivatives
+                d_durations_by_cycle.append(self._duration_derivatives(cycle, d_outputs))
+        if sampler is not None:
+            d_samples += sampler.derivatives_through_durations(np.vstack(d_durations_by_cycle))
+        return np.vstack([self._as_recorded(np.array(d_outputs_by_cycle)), d_samples])
+
+    def _as_recorded(self, by_cycle: np.ndarray) -> np.ndarray:
+        """Delay each output, and flatten (cycles, outputs, ...) to (measurements, ...).
+
+        A delayed output first reports cycles from before the record. After a steady start those
+        equal the first cycle, and otherwise they are unknown.
+        """
+        by_cycle = by_cycle[: len(self._settings)]
+        source_cycle = np.arange(len(by_cycle))[:, None] - self._delays
+        recorded = by_cycle[np.maximum(source_cycle, 0), np.arange(by_cycle.shape[1])]
+        if not self._starts_steady:
+            recorded[source_cycle < 0] = np.nan
+        return recorded.reshape(-1, *by_cycle.shape[2:])
+
+    def _initial_state_derivatives(self, settings: np.ndarray) -> np.ndarray:
+        """Differentiate the initial condition by central differences: (states, fitted entries)."""
+        columns = []
+        for entry in self._fitted_entries:
+            step = np.zeros(len(settings))
+            step[entry] = _DIFFERENCE_STEP * (abs(settings[entry]) or 1.0)
+            change = self._initial_state(settings + step) - self._initial_state(settings - step)
+            columns.append(change / (2 * step[entry]))
+        return np.transpose(columns)
+
+    def _duration_derivatives(self, cycle: Cycle, d_outputs: np.ndarray) -> np.ndarray:
+        """Differentiate a cycle's durations: (phases, fitted entries).
+
+        Those of phases that end on a condition are among the outputs, and the others are formulas
+        in the settings.
+        """
+        system = self._model.system
+        d_settings = np.arange(len(cycle.vector))[:, None] == self._fitted_entries
+        d_extended = np.vstack([d_settings, d_outputs[system.duration_outputs]])
+        return system.duration_changes(system.extended(cycle.vector, cycle.outputs), d_extended)
