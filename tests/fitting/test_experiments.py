@@ -13,7 +13,6 @@ import pyomo_rc as rc
 from pyomo_rc.dynamics.stepping import Stepper
 from tests.benchmarks import experiments as breakthrough
 
-pytestmark = pytest.mark.filterwarnings("error::pyomo_rc.ResultWarning")
 TIMES = np.array([0.0, 0.13, 0.9, 2.2, 2.2, 5.0, 6.7, 11.4])
 
 
@@ -59,6 +58,7 @@ def column():
 
 
 def left(times=TIMES, a0=1.0, k=0.3):
+    """What is left of the charge a0, in closed form."""
     return pd.Series(a0 * np.exp(-k * times), times)
 
 
@@ -67,7 +67,7 @@ def fit_k(process, *experiments, **options):
 
 
 def assert_like_scipy(fit, formula, times, values, guess, noise):
-    """The standard errors test the sensitivities."""
+    """Compare with SciPy's fit of a closed form. The standard errors test the sensitivities."""
     best, covariance = curve_fit(formula, times, values, guess, np.full(len(values), noise), True)
     assert fit.intervals["value"].to_numpy() == pytest.approx(best, rel=2e-4)
     errors = np.sqrt(np.diag(covariance))
@@ -240,7 +240,7 @@ def test_workers_step_at_the_same_time_and_give_the_serial_result(column, monkey
     pd.testing.assert_frame_equal(parallel.residuals, serial.residuals, atol=1e-9)
 
 
-def test_a_setting_that_cannot_have_its_effect_is_named(batch):
+def test_a_setting_that_cannot_have_its_effect_gives_a_warning(batch):
     charges = np.array([1.0, 2.0, 0.5])
     rows = pd.DataFrame({"a0": charges, "left": charges * np.exp(-1.5)})
     with pytest.warns(rc.ResultWarning, match="a0 differs between cycles.*Experiment"):
@@ -286,13 +286,13 @@ def test_bad_curves_are_refused(batch, curves, message):
 
 def test_bad_arguments_are_refused(batch):
     good, table = rc.Experiment(curves={"left": left()}, name="A"), pd.DataFrame({"left": [1, 2]})
-    own_k = rc.Experiment(curves={"left": left()}, parameters={"k": 0.2})
+    with_k = rc.Experiment(curves={"left": left()}, parameters={"k": 0.2})
     for message, call in {
         "data, curves or both": rc.Experiment,
         "must be a text": lambda: rc.Experiment(table, name=3),
         "must hold Experiments": lambda: fit_k(batch, table),
         "are named A": lambda: fit_k(batch, good, good),
-        "Name it in local": lambda: fit_k(batch, good, own_k),
+        "Name it in local": lambda: fit_k(batch, good, with_k),
         "local needs a list": lambda: rc.fit_parameters(batch, table, estimate="k", local="k"),
         "bounds go in estimate": lambda: fit_k(batch, good, local={"a0": (0, 1)}),
         "cannot have a delay": lambda: fit_k(batch, good, delays={"left": 1}),

@@ -8,8 +8,8 @@ from tests.support import exports
 
 @pytest.mark.parametrize("seed", range(100))
 def test_no_export_is_misread_in_silence(seed):
-    verdict, message = exports.judge(seed)
-    assert verdict != "wrong", f"{exports.export(seed).forms}: {message}"
+    outcome, message = exports.judge(seed)
+    assert outcome != "wrong", f"{exports.export(seed).forms}: {message}"
 
 
 def test_a_shift_by_one_cycle_is_beyond_the_tolerance():

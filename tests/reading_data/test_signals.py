@@ -1,7 +1,9 @@
-"""What a file means: signals and their spans, counters, rows, lab curves, and the reader's account.
+"""From samples to cycles: spans, counters, the meaning of rows, lab curves and `describe_data`.
 
 The level is 2 + t / 20 and a cycle takes 10 min, so its means are known in closed form.
 """
+
+import re
 
 import numpy as np
 import openpyxl
@@ -16,6 +18,7 @@ from tests.support.exports import tank
 TIMES = np.arange(0, 60.01, 0.5)
 LEVELS, FEEDS = 2.25 + 0.5 * np.arange(6), 1 + 0.1 * np.arange(6)
 T = "time (min)"
+GAP = "level has no samples between rows 50 and 51|feed moves in a gap between rows 50 and 51"
 
 
 def samples():
@@ -39,12 +42,12 @@ def rows():
     )
 
 
-def assert_right(table, cycles=slice(None)):
+def assert_matches_closed_form(table, cycles=slice(None)):
     assert table["level"].to_numpy() == pytest.approx(LEVELS[cycles])
     assert table["feed"].to_numpy() == pytest.approx(FEEDS[cycles])
 
 
-def text(tmp_path, lines, encoding="utf-8"):
+def write_lines(tmp_path, lines, encoding="utf-8"):
     (path := tmp_path / "export.csv").write_text("\n".join(lines) + "\n", encoding=encoding)
     return path
 
@@ -59,39 +62,38 @@ def test_a_pulse_stored_on_change_has_its_exact_mean(begins):
 
 @pytest.mark.parametrize("at", [0, 19, 21, 50, 120])
 @pytest.mark.parametrize("value", [0, -9999, 12345])
-def test_a_glitch_of_the_counter_is_named_and_left_out(at, value):
+def test_a_glitch_of_the_counter_is_left_out_with_a_warning(at, value):
     table = samples()
     table.loc[at, "cycle"] = value
     with pytest.warns(rc.ResultWarning, match=rf"glitch in row\(s\) {at}\."):
-        found = rc.read_data(table, tank())
-    assert_right(found)
-    assert list(found.index) == list(range(7, 13))
+        result = rc.read_data(table, tank())
+    assert_matches_closed_form(result)
+    assert list(result.index) == list(range(7, 13))
 
 
 def test_a_counter_may_wrap_or_be_stored_on_change():
-    assert_right(rc.read_data(samples().assign(cycle=TIMES // 10 % 4), tank()))
+    assert_matches_closed_form(rc.read_data(samples().assign(cycle=TIMES // 10 % 4), tank()))
     table = samples()
     table["cycle"] = table["cycle"].where(table["cycle"].diff() != 0)
-    assert_right(rc.read_data(long(table), tank()))
-    assert_right(rc.read_data(table, tank()))
+    assert_matches_closed_form(rc.read_data(long(table), tank()))
+    assert_matches_closed_form(rc.read_data(table, tank()))
 
 
 def test_a_cycle_with_a_hold_gives_no_result():
     table = samples()
     table.loc[TIMES > 25, T] += 30
-    with pytest.warns(
-        rc.ResultWarning,
-    ) as caught:
-        found = rc.read_data(table, tank())
-    assert any("9 (it took 40, not 10)" in str(warning.message) for warning in caught)
-    assert np.isnan(found.loc[9, "level"])
-    assert_right(found.drop(9), [0, 1, 3, 4, 5])
-    with pytest.warns(rc.ResultWarning) as caught:
+    hold = r"9 \(it took 40, not 10\)"
+    with pytest.warns(rc.ResultWarning, match=f"{hold}|{GAP}") as caught:
+        result = rc.read_data(table, tank())
+    assert any(re.search(hold, str(warning.message)) for warning in caught)
+    assert np.isnan(result.loc[9, "level"])
+    assert_matches_closed_form(result.drop(9), [0, 1, 3, 4, 5])
+    with pytest.warns(rc.ResultWarning, match=f"If the plant paused|{GAP}") as caught:
         rc.read_data(table.drop(columns="cycle"), tank(), cycle_start=0)
     assert any("If the plant paused" in str(warning.message) for warning in caught)
 
 
-def test_a_counter_of_something_else_is_named():
+def test_a_counter_of_something_else_gives_a_warning():
     with pytest.warns(rc.ResultWarning, match="a cycle takes 5, but the model's takes 10"):
         rc.read_data(samples().assign(cycle=TIMES // 5), tank())
 
@@ -100,47 +102,51 @@ def test_a_counter_of_something_else_is_named():
 def test_an_input_is_not_invented_outside_its_span(known, cycles):
     table = long(samples().assign(feed=lambda table: table["feed"].where(known)))
     with pytest.warns(rc.ResultWarning, match="feed is not recorded"):
-        assert_right(rc.read_data(table, tank()), cycles)
+        assert_matches_closed_form(rc.read_data(table, tank()), cycles)
 
 
-def test_compressed_tags():
+def test_compressed_tags_are_interpolated():
     table = samples()
     plateaus = table.assign(level=2.25 + 0.5 * (TIMES // 10), last=1 + TIMES // 10)
     plateaus.loc[~np.isin(TIMES % 10, [0, 9.5]), ["level", "last"]] = np.nan
-    found = rc.read_data(long(plateaus), tank())
-    assert_right(found)
-    assert found["last"].tolist() == pytest.approx([1, 2, 3, 4, 5, 6])
+    result = rc.read_data(long(plateaus), tank())
+    assert_matches_closed_form(result)
+    assert result["last"].tolist() == pytest.approx([1, 2, 3, 4, 5, 6])
     line = long(table.assign(level=table["level"].where(TIMES % 60 == 0)))
-    assert_right(rc.read_data(line, tank(), compressed=["level"]))
+    assert_matches_closed_form(rc.read_data(line, tank(), compressed=["level"]))
     with pytest.warns(rc.ResultWarning, match="compressed="):
         rc.read_data(line, tank())
 
 
 def test_one_odd_row_does_not_flip_what_rows_are():
     for order in ([0, 1, 2, 2, 3, 4, 5], [3, 0, 5, 1, 4, 2], [5, 4, 3, 2, 1, 0]):
-        assert_right(rc.read_data(rows().iloc[order], tank()))
-        assert_right(rc.read_data(rows().iloc[order].drop(columns=T), tank()))
+        assert_matches_closed_form(rc.read_data(rows().iloc[order], tank()))
+        assert_matches_closed_form(rc.read_data(rows().iloc[order].drop(columns=T), tank()))
     for counts in ([1, 2, 3, 4, 1, 2], [50, 51, 0, 53, 54, 55], [50, 51, 52, 53, 54, 999]):
         with pytest.warns(rc.ResultWarning, match="numbered by their times"):
-            assert_right(rc.read_data(rows().assign(cycle=counts), tank()))
+            assert_matches_closed_form(rc.read_data(rows().assign(cycle=counts), tank()))
     with pytest.raises(rc.DataError, match="Row 2: cycle 0"):
         rc.read_data(rows().assign(cycle=[50, 51, 0, 53, 54, 55]).drop(columns=T), tank())
 
 
 def test_the_user_can_say_what_rows_are():
     with pytest.warns(rc.ResultWarning, match="rows='cycles'"):
-        assert_right(rc.read_data(long(rows()), tank()))
-    assert_right(rc.read_data(long(rows()), tank(), rows="cycles"))
+        assert_matches_closed_form(rc.read_data(long(rows()), tank()))
+    assert_matches_closed_form(rc.read_data(long(rows()), tank(), rows="cycles"))
     # At each move of the counter, the input is the new cycle's and the result the old one's.
     moves = pd.DataFrame({T: 10.0 * np.arange(7), "cycle": range(7), "feed": [*FEEDS, 2]})
-    assert_right(rc.read_data(moves.assign(level=[np.nan, *LEVELS]), tank(), rows="samples"))
+    assert_matches_closed_form(
+        rc.read_data(moves.assign(level=[np.nan, *LEVELS]), tank(), rows="samples")
+    )
 
 
 def test_times_of_day_pass_midnight():
     stamps = pd.Timestamp("2026-05-06 23:30") + pd.to_timedelta(TIMES, "min")
     table = samples().drop(columns=[T, "cycle"])
     for times in (stamps.strftime("%H:%M:%S"), stamps.time):
-        assert_right(rc.read_data(table.assign(time=times), tank(), cycle_start="00:10:00"))
+        assert_matches_closed_form(
+            rc.read_data(table.assign(time=times), tank(), cycle_start="00:10:00")
+        )
     with pytest.raises(rc.DataError, match="Add the dates"):
         rc.read_data(table.assign(time=stamps.time).sample(frac=1, random_state=0), tank())
 
@@ -155,23 +161,27 @@ def test_the_timezone_holds_for_every_form_of_time(night):
     }
     options = {"timezone": "Europe/Berlin", "cycle_start": night[:10] + " 00:00"}
     for header, values in forms.items():
-        assert_right(rc.read_data(table.assign(**{header: values}), tank(), **options))
+        assert_matches_closed_form(
+            rc.read_data(table.assign(**{header: values}), tank(), **options)
+        )
 
 
 @pytest.mark.parametrize(
-    "closing", [["Total,15,9,21"], [",,9,21"], [",15,9,21"], ["Mean,,1,3", "(6 rows affected)"]]
+    "footer", [["Total,15,9,21"], [",,9,21"], [",15,9,21"], ["Mean,,1,3", "(6 rows affected)"]]
 )
-def test_closing_rows_are_left_out(tmp_path, closing):
+def test_footer_rows_are_left_out(tmp_path, footer):
     lines = rows().to_csv(index=False).splitlines()
     with pytest.warns(rc.ResultWarning, match=r"last row\(s\), 8.*totals"):
-        assert_right(rc.read_data(text(tmp_path, lines + closing), tank()))
+        assert_matches_closed_form(rc.read_data(write_lines(tmp_path, lines + footer), tank()))
 
 
 def test_ignored_tags_are_not_parsed(tmp_path):
     lines = long(samples()).to_csv(index=False).splitlines()
     lines[-9] = lines[-9].replace("level", "LEVEL ")  # it is still the same tag
     lines[5:5] = ["noon,operator,changed the filter", "123,$COUNT$"]
-    assert_right(rc.read_data(text(tmp_path, lines), tank(), ignore=["operator", "$COUNT$"]))
+    assert_matches_closed_form(
+        rc.read_data(write_lines(tmp_path, lines), tank(), ignore=["operator", "$COUNT$"])
+    )
 
 
 @pytest.mark.parametrize(
@@ -196,12 +206,12 @@ def test_a_workbooks_percent_format_counts_once(tmp_path, header, cell, shown, u
     assert table["end"][0] == pytest.approx(right)
 
 
-def test_nullable_types():
+def test_the_nullable_types_of_pandas_are_read():
     table = rows()[["level", "feed", "cycle"]].assign(quality=["Good", None] * 3)
     table.loc[2, "level"] = None
-    found = rc.read_data(table.convert_dtypes(), tank(), fault_codes=["ERR"])
-    assert found["level"].isna().tolist() == [k == 2 for k in range(6)]
-    assert_right(found.dropna(), [0, 1, 3, 4, 5])
+    result = rc.read_data(table.convert_dtypes(), tank(), fault_codes=["ERR"])
+    assert result["level"].isna().tolist() == [k == 2 for k in range(6)]
+    assert_matches_closed_form(result.dropna(), [0, 1, 3, 4, 5])
 
 
 def akta(axis, at):
@@ -226,7 +236,7 @@ def akta(axis, at):
     ],
 )
 def test_lab_curves_have_axes_of_their_own(tmp_path, axis, at, flow):
-    path = text(tmp_path, akta(axis, at), "utf-16")
+    path = write_lines(tmp_path, akta(axis, at), "utf-16")
     options = {"tags": {"UV": "level", "Sample flow": "feed"}, "ignore": ["Logbook"]}
     curves = rc.describe_data(path, tank(), flow=flow, **options).signals
     assert curves["level"].index.to_numpy() == pytest.approx(TIMES, abs=0.01)
@@ -243,22 +253,22 @@ def test_curves_under_a_plain_header(tmp_path):
         f"{t},{2 + t / 20}," + (f"{120 * t},{1 + 0.1 * (t // 5)}" if t <= 30 else ",")
         for t in TIMES
     ]
-    assert_right(rc.read_data(text(tmp_path, lines), tank()))
+    assert_matches_closed_form(rc.read_data(write_lines(tmp_path, lines), tank()))
     short = pd.DataFrame({"volume (mL)": [0, 1, 2, 4], "level": [0, 0.1, 0.5, 1]})
-    found = rc.describe_data(short, tank(), flow="2 mL/min")
-    assert found.signals["level"].to_dict() == {0: 0, 0.5: 0.1, 1: 0.5, 2: 1}
-    assert "No cycles" in repr(found)
+    result = rc.describe_data(short, tank(), flow="2 mL/min")
+    assert result.signals["level"].to_dict() == {0: 0, 0.5: 0.1, 1: 0.5, 2: 1}
+    assert "No cycles" in repr(result)
     with pytest.raises(rc.DataError, match="no measurement of a whole cycle"):
-        _ = found.table
+        _ = result.table
 
 
 def test_the_reader_says_what_it_understood():
     table = samples().rename(columns={"level": "LT1"}).assign(operator=1)
     table.loc[(TIMES > 21) & (TIMES < 27), "LT1"] = -1
     options = {"tags": {"LT1": "level (m)"}, "ignore": ["operator"], "fault_codes": [-1]}
-    found = rc.describe_data(table, tank(), **options)
-    assert found.table.equals(rc.read_data(table, tank(), **options))
-    columns = found.columns
+    result = rc.describe_data(table, tank(), **options)
+    assert result.table.equals(rc.read_data(table, tank(), **options))
+    columns = result.columns
     assert columns["role"].to_dict() == {
         "cycle": "counter",
         "feed": "input",
@@ -272,10 +282,10 @@ def test_the_reader_says_what_it_understood():
         11,
     ]
     assert columns.loc["LT1", "coverage"] == pytest.approx(5 / 6)
-    assert found.cycles["begin"].tolist() == pytest.approx(10 * np.arange(6))
-    assert found.cycles.loc[9, "status"] == "no whole measurement"
-    assert "5 of 6 cycles are used" in repr(found)
-    (ax,) = found.plot(["level"]).axes
+    assert result.cycles["begin"].tolist() == pytest.approx(10 * np.arange(6))
+    assert result.cycles.loc[9, "status"] == "no whole measurement"
+    assert "5 of 6 cycles are used" in repr(result)
+    (ax,) = result.plot(["level"]).axes
     assert len(ax.lines[0].get_xdata()) == len(TIMES) - 11
     drawn = [line[0, 1] for line in ax.collections[0].get_segments() if len(line)]
     assert drawn == pytest.approx(np.delete(LEVELS, 2))
@@ -292,16 +302,16 @@ def test_samples_of_a_total_are_refused():
 @pytest.mark.parametrize(
     ("cell", "message"), [("I/O Timeout", "no good value"), (None, "in a gap")]
 )
-def test_an_outage_of_a_polled_input_is_named(cell, message):
+def test_an_outage_of_a_polled_input_gives_a_warning(cell, message):
     table = samples().astype({"feed": object})
     table.loc[30:60, "feed"] = cell
     with pytest.warns(rc.ResultWarning, match=message):
         rc.read_data(table, tank())
 
 
-def test_a_stalled_counter_and_a_frozen_reading_are_named():
+def test_a_stalled_counter_and_a_frozen_reading_give_warnings():
     with pytest.warns(rc.ResultWarning, match="stands still or is missing for 3.0 cycles"):
-        assert_right(
+        assert_matches_closed_form(
             rc.read_data(samples().assign(cycle=np.minimum(TIMES // 10, 3)), tank()), slice(3)
         )
     table = samples()
@@ -337,11 +347,11 @@ def test_a_final_value_is_the_sample_on_the_edge_of_a_curved_signal():
     assert table["last"].tolist() == pytest.approx([100, 0, 100])
 
 
-def test_a_tag_that_is_compressed_to_one_point_a_cycle_is_named():
+def test_a_tag_that_is_compressed_to_one_point_a_cycle_gives_a_warning():
     table = samples().assign(level=lambda table: table["level"].where(TIMES % 10 == 0))
     with pytest.warns(rc.ResultWarning, match="compressed="):
         rc.read_data(table, tank())
-    assert_right(rc.read_data(table, tank(), compressed="level"))
+    assert_matches_closed_form(rc.read_data(table, tank(), compressed="level"))
 
 
 def test_a_lost_hour_shows_among_uneven_steps():
@@ -351,8 +361,8 @@ def test_a_lost_hour_shows_among_uneven_steps():
         rc.read_data(pd.DataFrame({"time": times, "level": 2.0}), tank(), cycle_start=times[0])
 
 
-def test_an_empty_column():
-    assert_right(rc.read_data(samples().assign(last=np.nan), tank()))
+def test_an_empty_column_is_refused_only_if_it_is_needed():
+    assert_matches_closed_form(rc.read_data(samples().assign(last=np.nan), tank()))
     for name, message in (
         ("feed", "no good value"),
         ("level", "no measurement"),

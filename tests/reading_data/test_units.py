@@ -18,7 +18,7 @@ NORMAL_M3 = 101325 / (8.314462618 * 273.15)
 
 
 @pytest.mark.parametrize(
-    ("unit", "wanted", "one"),
+    ("unit", "target", "factor"),
     [
         ("rpm", "1/min", 1),
         ("RPM", "Hz", 1 / 60),
@@ -58,12 +58,12 @@ NORMAL_M3 = 101325 / (8.314462618 * 273.15)
         ("mol", "mmol", 1000),
     ],
 )
-def test_a_unit_is_read_as_an_engineer_means_it(unit, wanted, one):
-    assert convert(np.ones(1), unit, wanted, "x") == pytest.approx([one], rel=1e-8)
+def test_a_unit_is_read_as_an_engineer_means_it(unit, target, factor):
+    assert convert(np.ones(1), unit, target, "x") == pytest.approx([factor], rel=1e-8)
 
 
 @pytest.mark.parametrize(
-    ("unit", "wanted", "cause"),
+    ("unit", "target", "cause"),
     [
         ("ton/h", "kg/h", "short or long"),
         ("Nm3/h", "m³/h", "amount of gas"),
@@ -92,9 +92,9 @@ def test_a_unit_is_read_as_an_engineer_means_it(unit, wanted, one):
         ("kg", "L", "cannot be converted"),
     ],
 )
-def test_an_unclear_unit_is_refused_with_the_cause(unit, wanted, cause):
+def test_an_unclear_unit_is_refused_with_the_cause(unit, target, cause):
     with pytest.raises(rc.DataError, match=cause):
-        convert(np.ones(1), unit, wanted, "x")
+        convert(np.ones(1), unit, target, "x")
 
 
 @pytest.fixture(scope="module")
@@ -118,20 +118,20 @@ def read():
     return read
 
 
-SHARES = {"%": 1e-2, "Percent": 1e-2, "‰": 1e-3, "Per Mille": 1e-3, "PPM": 1e-6, "ppmv": 1e-6}
-SHARES |= {"ppmw": 1e-6, "mg/kg": 1e-6, "µmol/mol": 1e-6, "ppb": 1e-9}
+FRACTIONS = {"%": 1e-2, "Percent": 1e-2, "‰": 1e-3, "Per Mille": 1e-3, "PPM": 1e-6, "ppmv": 1e-6}
+FRACTIONS |= {"ppmw": 1e-6, "mg/kg": 1e-6, "µmol/mol": 1e-6, "ppb": 1e-9}
 
 
-@pytest.mark.parametrize("unit", SHARES)
-def test_a_share_is_converted_for_a_fraction_and_refused_for_a_name_without_a_unit(read, unit):
-    assert read("share", unit) == pytest.approx(SHARES[unit])
-    assert read("ratio", unit) == pytest.approx(SHARES[unit])
+@pytest.mark.parametrize("unit", FRACTIONS)
+def test_a_scaled_fraction_is_converted_unless_the_model_has_no_unit(read, unit):
+    assert read("share", unit) == pytest.approx(FRACTIONS[unit])
+    assert read("ratio", unit) == pytest.approx(FRACTIONS[unit])
     with pytest.raises(rc.DataError, match="no unit for it"):
         read("level", unit)
 
 
 @pytest.mark.parametrize("unit", ["-", "1", "mol/mol", "mole fraction", "w/w"])
-def test_a_plain_fraction_stays(read, unit):
+def test_a_plain_fraction_is_not_converted(read, unit):
     assert read("share", unit) == read("level", unit) == pytest.approx(1)
 
 

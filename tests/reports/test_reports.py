@@ -46,12 +46,14 @@ def report(tmp_path):
 
 
 def rows_of(text, table):
+    """The rows of one table of a page, by their first cell."""
     body = re.search(rf'<table id="{table}">(.*?)</table>', text, re.DOTALL)[1]
     rows = [re.findall(r"<t[dh][^>]*>([^<\n]*)", row) for row in body.split("<tr>")[1:]]
     return {html.unescape(row[0]): row[1:] for row in rows}
 
 
 def changed(result, **data):
+    """A copy of a result, with some of its stored data replaced."""
     return type(result)(result._data | data)
 
 
@@ -71,13 +73,13 @@ def test_the_page_of_a_steady_state(results, report):
     assert base64.b64decode(links[-1].partition(",")[2]).startswith(b"\x89PNG")
 
 
-def test_streams(results, report):
+def test_a_workbook_holds_the_streams(results, report):
     streams = {"rows": ["flow"], "columns": ["feed", "vent"], "values": np.array([[2.0, np.inf]])}
     sheets = report(changed(results["css"], streams=streams), "xlsx")
     assert sheets["Streams"] == [("Quantity", "feed", "vent"), ("flow", 2, "inf")]
 
 
-def test_an_optimum(results, report):
+def test_the_workbook_of_an_optimum(results, report):
     best = results["optimum"]
     sheets = report(best, "xlsx")
     assert sheets["Summary"][1] == ("Objective (maximized)", pytest.approx(best.objective))
@@ -86,7 +88,7 @@ def test_an_optimum(results, report):
     assert (best.shadow_prices.index[0], "yes", price) in sheets["Constraints"]
 
 
-def test_a_closed_loop(results, report):
+def test_the_workbook_of_a_closed_loop(results, report):
     run = changed(results["closed_loop"], alarms=[["gap"]] * 2 + [[]] * 10)
     sheets = report(run, "xlsx")
     assert [row[1] for row in sheets["Outputs by cycle"][1:]] == pytest.approx(run.outputs["mean"])
@@ -96,7 +98,7 @@ def test_a_closed_loop(results, report):
     assert sheets["Warnings"][1] == ("The job gave no warnings.",)
 
 
-def test_a_fit(results, linear, report):
+def test_the_report_of_a_fit(results, linear, report):
     with pytest.warns(rc.ResultWarning, match="on a bound"):
         fit = rc.fit_parameters(
             linear,
@@ -116,7 +118,8 @@ def test_a_fit(results, linear, report):
 
 def test_warnings_survive_filters_and_saving(report, tmp_path):
     accumulating = models.process_of(models.one_state(lambda m, t: m.feed[t] - m.k))
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is not isolated", rc.ResultWarning)
         rc.solve_css(accumulating).save(tmp_path / "css.json")
     assert "is not isolated" in report(rc.load(tmp_path / "css.json"), "xlsx")["Warnings"][1][0]
 
@@ -187,20 +190,20 @@ def test_a_long_and_wide_run_makes_a_small_page(results, report):
     assert len(text) < 200_000 and "first 200 of 5,000 rows" in text
 
 
-def test_a_thinned_curve_keeps_its_spikes():
+def test_a_decimated_curve_keeps_its_spikes():
     values = np.zeros(100_000)
     values[[777, 54_321]] = 5, -3
     figure = Figure((1, 1))
     (line,) = figure.subplots().plot(values)
     web_page._base64_png(figure)
-    kept = pd.Series(line.get_ydata(), line.get_xdata())
-    assert len(kept) < 5000 and kept[kept != 0].to_dict() == {777: 5, 54_321: -3}
+    points = pd.Series(line.get_ydata(), line.get_xdata())
+    assert len(points) < 5000 and points[points != 0].to_dict() == {777: 5, 54_321: -3}
 
 
 def test_a_flickering_alarm_is_shaded_in_few_spans():
     alarms = [["gap"], []] * 300 + [[]] * 50 + [["gap"]]
     figure = plotting.panels([plotting.Panel("y", np.zeros((651, 1)), alarms=alarms)], None)
-    spans = [(own.get_x(), own.get_x() + own.get_width()) for own in figure.axes[0].patches]
+    spans = [(span.get_x(), span.get_x() + span.get_width()) for span in figure.axes[0].patches]
     assert len(spans) == 200 and spans[0][0] == -0.5
     assert (spans[-2][1], spans[-1]) == (598.5, (649.5, 650.5))
 
@@ -226,7 +229,7 @@ def test_a_failed_report_leaves_the_old_file(results, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(rc.DataError, match="No space left"):
         results["run"].report(path)
-    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
 @pytest.mark.parametrize("name", ["a.xlsx", "a.html", "a.CSV"])
@@ -238,7 +241,7 @@ def test_save_under_the_name_of_a_table_points_to_report(results, name, tmp_path
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Its files are not sparse by default.")
 @pytest.mark.parametrize(
-    ("head", "room", "message"),
+    ("head", "memory_limit", "message"),
     [
         (b"", 1e12, "not a pyomo_rc file"),
         (b'{"time": [' + b"1," * 1_000_000, 1e12, "not a pyomo_rc file"),
@@ -247,8 +250,8 @@ def test_save_under_the_name_of_a_table_points_to_report(results, name, tmp_path
     ],
     ids=["zeros", "foreign", "oversized", "hollow"],
 )
-def test_a_huge_file_is_refused_unread(head, room, message, tank, tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "most_memory", lambda: room)
+def test_a_huge_file_is_refused_unread(head, memory_limit, message, tank, tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "most_memory", lambda: memory_limit)
     with (path := tmp_path / "huge.json").open("wb") as file:
         file.write(head)
         file.truncate(300_000_000)
