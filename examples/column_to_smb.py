@@ -31,11 +31,10 @@ fs.injected = pyo.Var(fs.time, initialize=0)
 fs.inject = pyo.Constraint(
     fs.time, [0, 1], rule=lambda b, t, i: b.column.c_in[t, i] == b.injected[t]
 )
+washed_clean = [(fs.column.c, 0), (fs.column.q, 0)]
 column = rc.Process(
     m,
-    rc.Phase(
-        fs.time, elements=30, adapt=True, carry=[(fs.column.c, 0), (fs.column.q, 0)]
-    ),  # washed clean
+    rc.Phase(fs.time, elements=30, adapt=True, carry=washed_clean),
     inputs={"injected": rc.Input(fs.injected, blocks=10)},
     outputs={f"c_{i}": rc.Sampled(fs.column.c_out[:, i], 30) for i in (0, 1)},
     parameters={name: m.component(name) for name in GUESS},
@@ -67,10 +66,11 @@ best = rc.optimize_css(
 print(best.inputs)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
-for (_, measured), (_, missed) in zip(data.iterrows(), fit.residuals.iterrows(), strict=True):
+for (_, measured), (_, residuals) in zip(data.iterrows(), fit.residuals.iterrows(), strict=True):
     for i in (0, 1):
-        own = measured.filter(like=f"c_{i}")
-        left.plot(range(1, 31), own, f"C{i}.", range(1, 31), own - missed[own.index], f"C{i}-")
+        curve = measured.filter(like=f"c_{i}")
+        left.plot(range(1, 31), curve, f"C{i}.")
+        left.plot(range(1, 31), curve - residuals[curve.index], f"C{i}-")
 left.set(xlabel="time (min)", ylabel="outlet concentration (g/L)")
 smb.plot_triangle({"design": best}, ax=right)
 figure.savefig("column_to_smb.png")

@@ -17,9 +17,10 @@ SECONDS_PER_CYCLE = 0.5
 
 
 def serve(url, ready, stop):
-    """The plant's side: its feed is not the model's."""
-    process, server = smb.build(layout=(1, 1, 1, 1), feed=(0.4, 0.6)), sync.Server()
+    """Run the simulated plant behind its server. Its feed differs from the model's."""
+    process = smb.build(layout=(1, 1, 1, 1), feed=(0.4, 0.6))
     plant = rc.SimulatedPlant(process, start=rc.solve_css(process))
+    server = sync.Server()
     server.set_endpoint(url)
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     first = {**process.inputs[INPUTS], **dict.fromkeys(PURITIES, 0.0), "cycle": 0, "heartbeat": 0}
@@ -38,7 +39,7 @@ def serve(url, ready, stop):
     server.stop()
 
 
-with socket.create_server(("127.0.0.1", 0)) as free:
+with socket.create_server(("127.0.0.1", 0)) as free:  # it finds an unused port
     url = f"opc.tcp://127.0.0.1:{free.getsockname()[1]}"
 model = smb.build(layout=(1, 1, 1, 1))
 controller = smb.controller(model, setpoints={"extract_purity": 0.85, "raffinate_purity": 0.85})

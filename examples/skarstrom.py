@@ -28,7 +28,7 @@ beds = {
         steps=[adsorb, give, vent, purge, take, fill], t_equalize=12, **settings
     ),
 }
-found = {name: rc.solve_css(bed) for name, bed in beds.items()}
-for name, css in found.items():
+steady_states = {name: rc.solve_css(bed) for name, bed in beds.items()}
+for name, css in steady_states.items():
     print(f"{name}: purity {css.outputs['purity']:.4f}, recovery {css.outputs['recovery']:.4f}")
-psa.plot_cycle(found["equalized"]).savefig("skarstrom.png")
+psa.plot_cycle(steady_states["equalized"]).savefig("skarstrom.png")

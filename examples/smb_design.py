@@ -74,9 +74,8 @@ if __name__ == "__main__":
         also=lambda v: [sum(v["feed_factor"]) == 5, *(factor <= 2 for factor in v["feed_factor"])],
     )
     for name, best in designs.items():
-        print(
-            f"{name}: objective {best.objective:.4f}, period {best.parameters['switch_time']:.4f} h"
-        )
+        period = best.parameters["switch_time"]
+        print(f"{name}: objective {best.objective:.4f}, period {period:.4f} h")
 
     front = front_of(plant, np.linspace(0.86, 0.97, 12))
     print(front[["extract_purity", "throughput", "extract_purity_price"]])

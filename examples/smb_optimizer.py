@@ -4,15 +4,14 @@ import pyomo_rc as rc
 from flowsheets import smb
 
 flows = {"Q_I": 4.3, "Q_II": 1.8, "Q_F": 1.0, "Q_D": 2.9}
-plant = smb.build(**flows, henry=(3.15, 1.0), dispersion=1.2)  # not what the model says
+plant = smb.build(**flows, henry=(3.15, 1.0), dispersion=1.2)  # it differs from the model
 css = rc.solve_css(plant)
 
+purities = css.outputs[["extract_purity", "raffinate_purity"]]
 optimizer = rc.OnlineOptimizer(
-    smb.controller(
-        smb.build(**flows), setpoints=css.outputs[["extract_purity", "raffinate_purity"]]
-    ),
+    smb.controller(smb.build(**flows), setpoints=purities),
     maximize=lambda v: v["Q_F"] - 0.1 * v["Q_D"],
-    # The products need 0.95. The rest is room for the transients.
+    # The products need 0.95. The rest is a back-off for the transients.
     subject_to=lambda v: [v["extract_purity"] >= 0.96, v["raffinate_purity"] >= 0.96],
     free=list(flows),
     max_step=0.05,

@@ -23,10 +23,11 @@ fs.raffinate = pyo.Expression(
     fs.time, range(2), rule=lambda _, t, i: last.flow[t] * last.c_out[t, i]
 )
 
-shift = zip(columns, columns[1:] + columns[:1], strict=True)
+# At a switch, each column starts with what the next one ended with.
+switch = [pair for k in range(6) for pair in columns[k].takes_over(columns[(k + 1) % 6])]
 process = rc.Process(
     m,
-    rc.Phase(fs.time, carry=[pair for own, other in shift for pair in own.takes_over(other)]),
+    rc.Phase(fs.time, carry=switch),
     inputs={
         "Q_D": rc.Input(columns[0].flow, value=4.0),
         "Q_E": rc.Input(fs.extract.side_flow, value=2.2),

@@ -16,7 +16,7 @@ FEED, HENRY, CAPACITY = 2.0, 40.0, 60.0
 
 
 def add_step(m, name, *inlets):
-    """Each inlet is (flow, protein, acid). With only one, the columns are in series."""
+    """Add both columns. An inlet is (flow, protein, acid); with only one, they are in series."""
 
     def isotherm(c, acid):
         bound = HENRY * pyo.exp(-5 * acid) * c[0]
@@ -43,7 +43,7 @@ def add_step(m, name, *inlets):
 
 
 def build(load_time=None):
-    """With a `load_time`, the loading runs on a timer."""
+    """Build the plant. With a `load_time`, the loading ends on a timer, not on breakthrough."""
     m = pyo.ConcreteModel()
     m.activity = pyo.Param(initialize=1.0, mutable=True)  # the share of the resin's capacity left
     m.feed_flow = pyo.Var(bounds=(0.1, 4), initialize=1.5)
@@ -102,7 +102,5 @@ run = rc.run_closed_loop(plant, controller, cycles=35, start=css, events=aging)
 run.plot(["yield", "loading_duration", "breakthrough"]).savefig("twin_column_capture.png")
 
 timed = rc.solve_css(build(css.durations["loading"]), parameters={"activity": 0.8}, start=css)
-print(
-    f"Yield on aged resin: {run.outputs['yield'].iloc[-1]:.4f}, on a timer "
-    f"{timed.outputs['yield']:.4f}"
-)
+controlled = run.outputs["yield"].iloc[-1]
+print(f"Yield on aged resin: {controlled:.4f}, on a timer {timed.outputs['yield']:.4f}")

@@ -11,6 +11,7 @@ import pyomo_rc as rc
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
     parser = argparse.ArgumentParser(
         prog="python -m flowsheets", description="Run a scenario of a reference plant."
     )
@@ -20,14 +21,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("scenario", nargs="?", help="default: the first that --list shows")
     parser.add_argument("--list", action="store_true", help="list the plant's scenarios")
     parser.add_argument("--figure", type=Path, help="where to save it; default: PLANT_SCENARIO.png")
-    given = parser.parse_args(arguments)
-    plant = importlib.import_module(f"flowsheets.{given.plant}")
-    if given.list:
+    options = parser.parse_args(arguments)
+    plant = importlib.import_module(f"flowsheets.{options.plant}")
+    if options.list:
         for name, function in plant.SCENARIOS.items():
             print(f"{name:24}{function.__doc__.splitlines()[0]}")
         return 0
-    name = given.scenario or next(iter(plant.SCENARIOS))
-    path = given.figure or Path(f"{given.plant}_{name}.png")
+    name = options.scenario or next(iter(plant.SCENARIOS))
+    path = options.figure or Path(f"{options.plant}_{name}.png")
     if not path.parent.is_dir() or path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         parser.error(
             f"--figure needs a .png, .pdf, .svg or .jpg file in an existing folder, not {path}"

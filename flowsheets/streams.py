@@ -1,50 +1,60 @@
-"""The stream table of a steady state, in the same form for every plant."""
+"""The stream table of a steady state, `css.streams`, in the same form for every plant."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-BALANCE = "balance"
+Direction: TypeAlias = Literal["in", "out", "between"]
+"""Whether a stream enters the plant, leaves it, or passes between its units."""
+
+_BALANCE = "balance"
+_EMPTY_STREAM = 1e-12
+"""A stream with less than this fraction of the largest one's amount has no composition."""
 
 
 def stream_table(
     amounts: Mapping[str, np.ndarray],
-    kinds: Mapping[str, str],
-    components: Sequence[Any],
+    directions: Mapping[str, Direction],
+    components: Sequence[str | int],
     period: float,
     units: tuple[str, str],
     *,
-    more: Mapping[str, Mapping[str, float]] | None = None,
-    totals: Mapping[str, float] | None = None,
+    stream_rows: Mapping[str, pd.Series] | None = None,
+    balance_rows: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
-    """A column for each stream, and one for the balance of the plant.
+    """Make a table with a column for each stream, and one for the balance of the plant.
+
+    A component's closure is (in - out) / in. All but a stream's main component are also in ppm.
 
     Args:
-        amounts: By stream, each (components,), per cycle.
-        kinds: By stream: whether it comes "in", goes "out", or passes "between" units.
-        units: Of amounts, and of time.
-        more: Further rows, each by stream.
-        totals: Further rows of the balance.
+        amounts: By stream, the amounts per cycle, of the shape (components,).
+        directions: By stream, where it goes.
+        components: Their names.
+        period: The duration of a cycle.
+        units: The labels of an amount and of a time.
+        stream_rows: Further rows, each with a value for each stream.
+        balance_rows: Further rows, with a value in the balance's column.
     """
     amount, time = units
     table = pd.DataFrame(amounts, [str(name) for name in components])
-    sums = table.sum()
-    shares = table / sums.where(sums.abs() > 1e-12 * sums.abs().max())
+    totals = table.sum()
+    fractions = table / totals.where(totals.abs() > _EMPTY_STREAM * totals.abs().max())
     entering, leaving = (
-        table[[k for k in table if kinds[k] == kind]].sum(axis=1) for kind in ("in", "out")
+        table[[stream for stream in table if directions[stream] == direction]].sum(axis=1)
+        for direction in ("in", "out")
     )
     # A component that is not fed is measured against all that is.
     closure = (entering - leaving) / entering.where(entering > 0, entering.sum())
-    is_impurity = shares.lt(shares.max())
+    is_impurity = fractions.lt(fractions.max())
     parts = [
-        pd.DataFrame({f"amount ({amount})": sums, f"flow ({amount}/{time})": sums / period}).T,
-        pd.DataFrame(more or {}).T,
+        pd.DataFrame({f"amount ({amount})": totals, f"flow ({amount}/{time})": totals / period}).T,
+        pd.DataFrame(stream_rows or {}).T,
         table.rename(index=lambda name: f"{name} ({amount})"),
-        shares.rename(index=lambda name: f"{name} (fraction)"),
-        (1e6 * shares.where(is_impurity)).rename(index=lambda name: f"{name} (ppm)"),
-        closure.rename(lambda name: f"{name} closure").to_frame(BALANCE),
-        pd.Series(totals or {}, dtype=float).to_frame(BALANCE),
+        fractions.rename(index=lambda name: f"{name} (fraction)"),
+        (1e6 * fractions.where(is_impurity)).rename(index=lambda name: f"{name} (ppm)"),
+        closure.rename(lambda name: f"{name} closure").to_frame(_BALANCE),
+        pd.Series(balance_rows or {}, dtype=float).to_frame(_BALANCE),
     ]
-    return pd.concat([part for part in parts if len(part)]).reindex(columns=[*table, BALANCE])
+    return pd.concat([part for part in parts if len(part)]).reindex(columns=[*table, _BALANCE])

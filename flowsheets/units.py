@@ -1,8 +1,8 @@
-"""What the plants' unit models share: options, ports and parameters."""
+"""What the plants share for building a model: IDAES units, parameters, keywords and grids."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,24 +12,46 @@ from pyomo.common.gc_manager import PauseGC
 
 import pyomo_rc as rc
 
+_Arguments = ParamSpec("_Arguments")
+_T = TypeVar("_T")
+
+Output: TypeAlias = (
+    rc.Duration | rc.Final | rc.Integral | rc.Mean | rc.Peak | rc.Ratio | rc.Sampled | rc.Sum
+)
+
+
+class OutputOptions(TypedDict, total=False):
+    """The keywords that every output takes."""
+
+    units: str | None
+    bounds: tuple[float | None, float | None] | None
+
+
+FRACTION = (0.0, 1.0)
+"""The bounds of an output such as a purity."""
+NOT_NEGATIVE = (0.0, None)
+"""The bounds of an output such as a flow."""
 REQUIRED = "required"
-FRACTION, NOT_NEGATIVE = (0.0, 1.0), (0.0, None)
-"""Bounds of outputs."""
+"""The default of a unit's option that must be given."""
+_MAX_RESOLUTION = 200
+"""A higher resolution was probably meant as a number of elements, and would exhaust the memory."""
 
 
-def without_collector(build: Callable[..., rc.Process]) -> Callable[..., rc.Process]:
-    """Pause Python's garbage collector during a build. It would walk the model many times."""
+def pause_garbage_collection(
+    build: Callable[_Arguments, rc.Process],
+) -> Callable[_Arguments, rc.Process]:
+    """Decorate a build to pause Python's garbage collector, which would walk the model often."""
 
     @functools.wraps(build)
-    def paused(**parameters: Any) -> rc.Process:
+    def paused(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> rc.Process:
         with PauseGC():
-            return build(**parameters)
+            return build(*args, **kwargs)
 
     return paused
 
 
-def options(**defaults: Any) -> Any:
-    """An IDAES configuration with these keys, which rejects any other."""
+def unit_config(**defaults: object) -> Any:
+    """Make the `CONFIG` of an IDAES unit with these options. It rejects any other."""
     config = ProcessBlockData.CONFIG()
     for name, default in defaults.items():
         config.declare(name, ConfigValue(default=default))
@@ -37,41 +59,52 @@ def options(**defaults: Any) -> Any:
 
 
 class Unit(ProcessBlockData):
-    """A block of a flowsheet whose options are all given."""
+    """The base class of the plants' units. It checks that all required options are given."""
 
     def build(self) -> None:
         super().build()
-        missing = [k for k, v in self.config.items() if isinstance(v, str) and v == REQUIRED]
+        missing = [
+            name
+            for name, value in self.config.items()
+            if isinstance(value, str) and value == REQUIRED
+        ]
         if missing:
             raise rc.ModelError(f"{self.name} needs the option(s) {', '.join(missing)}.")
 
 
-def flowsheet(duration: float) -> Any:
-    """A dynamic flowsheet. Its time unit is only a label: the plants use plain numbers."""
-    return FlowsheetBlock(dynamic=True, time_set=[0, duration], time_units=pyo.units.s)
+def dynamic_flowsheet() -> Any:
+    """Make an IDAES flowsheet whose time runs from 0 to 1, for a `Phase` to stretch.
+
+    Its time unit is only a label: the plants use plain numbers.
+    """
+    return FlowsheetBlock(dynamic=True, time_set=[0, 1.0], time_units=pyo.units.s)
 
 
 def add_parameters(
-    block: Any, values: Mapping[str, Any], domain: Any, lists: Sequence[str] = ()
+    block: Any, values: Mapping[str, object], domain: Any, indexable: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """Add a mutable Param for each value that is not None. Those in `lists` may be indexed."""
-    added = {}
+    """Add a mutable Param for each value that is not None, and return them by name.
+
+    Each value must lie in the Pyomo `domain`. Only those named in `indexable` may be lists.
+    """
+    params = {}
     for name, value in values.items():
         if value is None:
             continue
-        numbers = checked(name, value)
-        if numbers.ndim and name not in lists:
+        numbers = finite_array(name, value)
+        if numbers.ndim and name not in indexable:
             raise rc.ModelError(f"{name} must be one number, not {value!r}.")
         if not all(number in domain for number in numbers.ravel().tolist()):
             raise rc.ModelError(f"{name} must be in {domain}, but is {value!r}.")
         index = [range(len(numbers))] if numbers.ndim else []
-        start = dict(enumerate(numbers.tolist())) if index else float(numbers)
-        added[name] = pyo.Param(*index, initialize=start, within=domain, mutable=True)
-        block.add_component(name, added[name])
-    return added
+        initial = dict(enumerate(numbers.tolist())) if index else float(numbers)
+        params[name] = pyo.Param(*index, initialize=initial, within=domain, mutable=True)
+        block.add_component(name, params[name])
+    return params
 
 
-def checked(name: str, value: Any) -> np.ndarray:
+def finite_array(name: str, value: object) -> np.ndarray:
+    """Convert a keyword's value to finite floats, of the shape () or (n,) with n > 0."""
     try:
         numbers = np.asarray(value, float)
     except (TypeError, ValueError):
@@ -81,25 +114,31 @@ def checked(name: str, value: Any) -> np.ndarray:
     return numbers
 
 
+def with_defaults(defaults: Mapping[str, _T], keywords: Mapping[str, _T]) -> dict[str, _T]:
+    """Fill in the defaults, and refuse a keyword that has none."""
+    for name in keywords:
+        if name not in defaults:
+            raise rc.ModelError(f"Unknown keyword {name!r}. Choose from: {', '.join(defaults)}.")
+    return {**defaults, **keywords}
+
+
 def scaled_count(count: int, resolution: float) -> int:
-    if not (isinstance(resolution, int | float | np.number) and 0 < resolution <= 200):
-        raise rc.ModelError(f"resolution must be above 0 and at most 200, not {resolution!r}.")
+    """Multiply a number of elements by the `resolution`, and keep at least one."""
+    is_number = isinstance(resolution, int | float | np.number)
+    if not (is_number and 0 < resolution <= _MAX_RESOLUTION):
+        raise rc.ModelError(
+            f"resolution must be above 0 and at most {_MAX_RESOLUTION}, not {resolution!r}."
+        )
     return max(1, round(count * float(resolution)))
 
 
-def has_default_grid(keywords: Mapping[str, Any]) -> bool:
-    """If so, solves may add time elements. A grid that the user chose is kept."""
-    return all(keywords.get(name) is None for name in ("resolution", "scheme", "time_elements"))
-
-
 def split_edges(edges: Sequence[float], resolution: float) -> list[float]:
-    """Edges with the same grading, and `resolution` times as many elements."""
+    """Return edges with the same grading, and `resolution` times as many elements."""
     count = len(edges) - 1
-    places = np.linspace(0, count, scaled_count(count, resolution) + 1)
-    return np.interp(places, range(count + 1), edges).tolist()
+    positions = np.linspace(0, count, scaled_count(count, resolution) + 1)
+    return np.interp(positions, range(count + 1), edges).tolist()
 
 
-def with_defaults(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    for name in given.keys() - defaults.keys():
-        raise rc.ModelError(f"Unknown keyword {name!r}. Choose from: {', '.join(defaults)}.")
-    return {**defaults, **given}
+def has_default_grid(keywords: Mapping[str, object]) -> bool:
+    """Whether the user left the grid to us. Only then may a solve add time elements."""
+    return all(keywords.get(name) is None for name in ("resolution", "scheme", "time_elements"))

@@ -5,6 +5,8 @@ from typing import Any
 from flowsheets.catofin.units import AIR_MASS
 
 PROPYLENE_MASS = 42.081  # kg/kmol
+_AMBIENT = 25  # °C, from which the air is heated
+_DESIGN_AIR_TEMPERATURE = 690  # °C
 
 
 def cost(
@@ -16,26 +18,49 @@ def cost(
     threshold: float = 625.0,
     off_design: float = 0.2,
 ) -> Any:
-    """Dollars per cycle, from expressions or numbers by name. The weights are assumed.
+    """Compute the cost of one cycle: the air's heating and two penalties, less the propylene.
 
-    The prices are in $/kg and $/kJ. `overheating` ($/K²) counts T_bed_1 above `threshold` (°C),
-    and `off_design` ($/K²) each block's air temperature away from 690 °C.
+    Give it as `minimize=`. The paper has no weights, so the defaults are assumed.
+
+    Args:
+        v: The inputs, parameters and outputs by name, as numbers or Pyomo expressions.
+        propylene_price: In $/kg.
+        heat_price: That of heating the air from 25 °C, in $/kJ.
+        overheating: The weight on the squared excess of T_bed_1 over the `threshold`, in $/K².
+        threshold: In °C.
+        off_design: The weight on each block's squared deviation of the air from 690 °C, in $/K².
+
+    Returns:
+        The cost in $ per cycle. It is negative if the cycle makes a profit.
     """
-    air = v["air_temperature"]
+    air_temperatures = v["air_temperature"]
     propylene = v["dehydrogenation_time"] * v["feed_flow"] * PROPYLENE_MASS * v["yield"]
-    heat_flow = v["air_flow"] * AIR_MASS * v["air_heat_capacity"]
-    heat = v["regeneration_time"] / len(air) * heat_flow * sum(block - 25 for block in air)
+    capacity_flow = v["air_flow"] * AIR_MASS * v["air_heat_capacity"]
+    block_time = v["regeneration_time"] / len(air_temperatures)
+    heat = block_time * capacity_flow * sum(T - _AMBIENT for T in air_temperatures)
     excess = v["T_bed_1"] - threshold
     return (
         -propylene_price * propylene
         + heat_price * heat
         + overheating * ((excess + abs(excess)) / 2) ** 2
-        + off_design * sum((block - 690) ** 2 for block in air)
+        + off_design * sum((T - _DESIGN_AIR_TEMPERATURE) ** 2 for T in air_temperatures)
     )
 
 
 def operating_limits(v: Any) -> list[Any]:
-    """The paper's bounds on the bed temperatures, and one at the outlet against runaway."""
-    front, middle = v["T_bed_1"], v["T_bed_2"]
-    ranges = (front, 615, 720), (middle, 600, 690), (front - middle, 10, 30)
-    return [row for x, low, high in ranges for row in (x >= low, x <= high)] + [v["T_bed_5"] <= 650]
+    """List the paper's limits on the bed's temperatures, and one at the outlet against runaway.
+
+    Give it as `subject_to=`. T_bed_1 stays from 615 to 720 °C, T_bed_2 from 600 to 690 °C, their
+    difference from 10 to 30 K, and T_bed_5 below 650 °C.
+
+    Args:
+        v: The outputs by name, as numbers or Pyomo expressions.
+
+    Returns:
+        The seven inequalities.
+    """
+    T_1, T_2 = v["T_bed_1"], v["T_bed_2"]
+    limits = []
+    for value, lower, upper in ((T_1, 615, 720), (T_2, 600, 690), (T_1 - T_2, 10, 30)):
+        limits += [value >= lower, value <= upper]
+    return [*limits, v["T_bed_5"] <= 650]

@@ -1,4 +1,7 @@
-"""One Catofin bed that alternates between dehydrogenation and regeneration."""
+"""`build`, which makes one Catofin bed alternate between dehydrogenation and regeneration.
+
+Each of the two phases has a flowsheet, `dh` and `rg`, with one of the `units`.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,16 +14,19 @@ from flowsheets.catofin.units import OXYGEN_IN_AIR, SPECIES, Dehydrogenation, Re
 from flowsheets.units import (
     FRACTION,
     NOT_NEGATIVE,
+    Output,
+    OutputOptions,
     add_parameters,
-    checked,
-    flowsheet,
+    dynamic_flowsheet,
+    finite_array,
     has_default_grid,
+    pause_garbage_collection,
     scaled_count,
     split_edges,
     with_defaults,
-    without_collector,
 )
 
+# The physical parameters by their domain, each with its default and its unit.
 _POSITIVE = {
     "feed_temperature": (650.0, "°C"),
     "feed_flow": (56.8, "kmol/min"),
@@ -52,50 +58,84 @@ DEFAULTS: Mapping[str, Any] = {
     "scheme": None,
     "resolution": 1,
 }
-_TEMPERATURE: Mapping[str, Any] = {"units": "°C", "bounds": (10.0, 1500.0)}
-"""Assumed: a bed at ambient temperature, and one that has melted."""
+_TEMPERATURE: OutputOptions = {"units": "°C", "bounds": (10.0, 1500.0)}
+"""The bounds are assumed: a bed at ambient temperature, and one that has melted."""
 SENSORS = (0.2, 0.4, 0.6, 0.8, 1.0)
-# The coke burns in the first two or three minutes of regeneration.
-_BURN_OFF = (np.array([0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3, 3.75, 4.75, 6, 9]) / 9).tolist()
+"""The thermocouples' positions, as fractions of the bed's length."""
+_PER_REACTION = ("activity_inlet", "activity_depth")
+_REGENERATION_EDGES = (
+    np.array([0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3, 3.75, 4.75, 6, 9]) / 9
+).tolist()
+"""The edges of the regeneration's time elements. The coke burns in its first 2 or 3 min."""
 
 
-@without_collector
+@pause_garbage_collection
 def build(**parameters: Any) -> rc.Process:
-    """The Catofin bed of Won et al. (2010), with two fitted factors. Temperatures are in °C.
+    """Build the propane dehydrogenation bed of Won et al. (2010), with two fitted factors.
 
-    Keywords:
-        air_temperature, air_flow: The inputs: one value or three blocks, and kmol/min.
-        feed_temperature, rate_multiplier: The usual disturbances; the second scales k1 to k5.
-        deactivation: The activity is 1 - deactivation * exp(-2.4 z) ...
-        activity_inlet, activity_depth: ... times the paper's profile with this (a, d). Give five
-            values of each for a profile per reaction.
-        thermal_factor, kinetic_factor: The fitted factors.
-        initial_temperature: Of the clean bed that a run or a solve starts from.
-        samples: Readings of each sensor per phase. The paper's 3 s are 180.
-        scheme: The axial scheme, such as the paper's `CubicSplines(10)`.
-        resolution: Multiplies the time elements, and the default scheme's axial elements.
+    Args:
+        **parameters: Any of the keywords below, which are shown with their defaults.
 
-    The other physical parameters are keywords too: see `build().parameters` and `.units`.
+    Keywords of the inputs:
+        air_temperature=690: In °C, from 600 to 750: one value, or one for each of three blocks.
+        air_flow=103.4: In kmol/min, from 90 to 120.
+
+    Keywords of the gases and the cycle:
+        feed_temperature=650: That of the propane, in °C.
+        feed_flow=56.8: In kmol/min.
+        feed_pressure=0.5, air_pressure=2: In atm.
+        feed_heat_capacity=3.71, air_heat_capacity=5.66: In kJ/(kg K).
+        dehydrogenation_time=9, regeneration_time=9: In min.
+
+    Keywords of the bed:
+        length=1.5, diameter=5.7: In m.
+        porosity=0.4: The fraction of its volume that lies between the particles.
+        density=800: That of the catalyst, in kg/m³.
+        heat_capacity=0.8: That of the catalyst, in kJ/(kg K).
+        conductivity=1.982: In kJ/(min m K).
+        thermal_factor=90: A fitted factor on that heat capacity and that conductivity.
+
+    Keywords of the kinetics:
+        kinetic_factor=3.1: A fitted factor on the rate constants k1 to k4.
+        rate_multiplier=1: A factor on k1 to k5, for a disturbance or an error of the model.
+        deactivation=0: It multiplies the activity by 1 - deactivation * exp(-2.4 z / L).
+        activity_inlet=1, activity_depth=0.5: They multiply it by the paper's profile, which rises
+            from the first to 1 at z / L = twice the second. Five values give each reaction its own.
+
+    Keywords of the numerics:
+        initial_temperature=600: That of the clean bed that a run or a solve starts from, in °C.
+        samples=18: The readings of each sensor in each phase. The paper's interval of 3 s is 180.
+        scheme=None: The axial scheme, such as the paper's `CubicSplines(10)`. By default it has
+            three spectral elements of degree 6.
+        resolution=1: A factor on the time elements, and on the default scheme's axial elements.
+
+    Returns:
+        The process. Among its outputs are the five sensors' temperatures at the end of the cycle,
+        `T_bed_1` to `T_bed_5` in °C, and `conversion`, `selectivity` and `yield` as fractions.
+
+    Raises:
+        ModelError: If a keyword is unknown or out of range.
     """
-    given = with_defaults(DEFAULTS, parameters)
-    for name in ("activity_inlet", "activity_depth"):
-        if checked(name, given[name]).shape not in ((), (5,)):
+    values = with_defaults(DEFAULTS, parameters)
+    for name in _PER_REACTION:
+        if finite_array(name, values[name]).shape not in ((), (5,)):
             raise rc.ModelError(f"{name} takes one value, or one for each of the five reactions.")
     m = pyo.ConcreteModel("Catofin")
-    m.bed = pyo.Block()
-    per_reaction = ("activity_inlet", "activity_depth")
-    declared = add_parameters(
-        m.bed, {k: given[k] for k in _POSITIVE}, pyo.PositiveReals, per_reaction
+    m.bed = pyo.Block()  # it holds the parameters, which both phases share
+    params = add_parameters(
+        m.bed, {k: values[k] for k in _POSITIVE}, pyo.PositiveReals, indexable=_PER_REACTION
     )
-    declared |= add_parameters(m.bed, {k: given[k] for k in _FRACTIONS}, pyo.PercentFraction)
-    resolution = given["resolution"]
-    scheme = given["scheme"] or rc.SpectralElements(scaled_count(3, resolution), 6)
+    params |= add_parameters(m.bed, {k: values[k] for k in _FRACTIONS}, pyo.PercentFraction)
+    resolution = values["resolution"]
+    scheme = values["scheme"] or rc.SpectralElements(scaled_count(3, resolution), 6)
     config = {
         "bed": m.bed,
         "grid": scheme.grid(),
-        "initial_temperature": float(checked("initial_temperature", given["initial_temperature"])),
+        "initial_temperature": float(
+            finite_array("initial_temperature", values["initial_temperature"])
+        ),
     }
-    m.dh, m.rg = flowsheet(1.0), flowsheet(1.0)
+    m.dh, m.rg = dynamic_flowsheet(), dynamic_flowsheet()
     m.dh.bed, m.rg.bed = Dehydrogenation(**config), Regeneration(**config)
     phases = [
         rc.Phase(
@@ -107,7 +147,7 @@ def build(**parameters: Any) -> rc.Process:
         ),
         rc.Phase(
             m.rg.time,
-            elements=split_edges(_BURN_OFF, resolution),
+            elements=split_edges(_REGENERATION_EDGES, resolution),
             duration=m.bed.regeneration_time,
             name="regeneration",
             adapt=has_default_grid(parameters),
@@ -118,25 +158,26 @@ def build(**parameters: Any) -> rc.Process:
         phases,
         inputs={
             "air_temperature": rc.Input(
-                m.rg.bed.air_temperature, blocks=3, value=given["air_temperature"], units="°C"
+                m.rg.bed.air_temperature, blocks=3, value=values["air_temperature"], units="°C"
             ),
-            "air_flow": rc.Input(m.rg.bed.air_flow, value=given["air_flow"], units="kmol/min"),
+            "air_flow": rc.Input(m.rg.bed.air_flow, value=values["air_flow"], units="kmol/min"),
         },
-        outputs=_add_temperatures(m, given["samples"]) | _add_products(m.dh, m.rg),
-        parameters=declared,
+        outputs=_add_temperatures(m, values["samples"]) | _add_products(m.dh, m.rg),
+        parameters=params,
         units={name: unit for name, (_, unit) in _POSITIVE.items()}
         | {"time": "min", "T": "°C", "coke": "kmol/m³"},
         refine=lambda: build(**parameters),
     )
 
 
-def _add_temperatures(m: Any, samples: int) -> dict[str, Any]:
+def _add_temperatures(m: Any, samples: int) -> dict[str, Output]:
+    """Return the sensors' readings at the cycle's end and through each phase, and the peak."""
     numbers = range(1, len(SENSORS) + 1)
     for fs in (m.dh, m.rg):
         fs.sensor = pyo.Expression(
             fs.time, numbers, rule=lambda b, t, k: b.bed.temperature(t).at(SENSORS[k - 1])
         )
-    outputs: dict[str, Any] = {
+    outputs: dict[str, Output] = {
         f"T_bed_{k}": rc.Final(m.rg.sensor[:, k], **_TEMPERATURE) for k in numbers
     }
     outputs["T_peak"] = rc.Peak(m.rg.bed.T, **_TEMPERATURE)
@@ -147,7 +188,8 @@ def _add_temperatures(m: Any, samples: int) -> dict[str, Any]:
     return outputs
 
 
-def _add_products(dh: Any, rg: Any) -> dict[str, Any]:
+def _add_products(dh: Any, rg: Any) -> dict[str, Output]:
+    """Return the outputs about the product, the flue gas, the coke and the heat supplied."""
     dh.outflow = pyo.Expression(dh.time, SPECIES, rule=lambda b, t, i: b.bed.flows_at(t, 1.0)[i])
     dh.total = pyo.Expression(dh.time, rule=lambda b, t: sum(b.outflow[t, i] for i in SPECIES))
     dh.halfway = pyo.Expression(dh.time, rule=lambda b, t: b.bed.flows_at(t, 0.5)["C3H6"])

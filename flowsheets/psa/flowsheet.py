@@ -1,5 +1,16 @@
-"""The benchmark of Haghpanah et al.: one bed that captures CO2, with all its figures as
-keywords."""
+"""CO2 capture on zeolite 13X: the benchmark of Haghpanah et al., with all its data as keywords.
+
+It is one bed with the equations of `balances`. The isotherm has two Langmuir sites, and diffusion
+in the macropores limits the uptake:
+
+    q_i* = K_i c_i
+    K_i = qsb_i b_i / (1 + sum_j b_j c_j) + qsd_i d_i / (1 + sum_j d_j c_j)
+    b_i = b0_i exp(-dUb_i / (R T)),    d_i = d0_i exp(-dUd_i / (R T))
+    k_i = 15 eps_p D_m / (tortuosity r_p² rho_s K_i)
+    D = 0.7 D_m + v_feed r_p
+
+The symbols are keywords of `build`, which gives their units.
+"""
 
 import functools
 import math
@@ -11,21 +22,25 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import pyomo_rc as rc
-from flowsheets.psa.assembly import Assembly, Plant
-from flowsheets.psa.composing import gas_streams, variable_units
-from flowsheets.psa.hardware import Bed, Layer, Wall
+from flowsheets.psa.bed import Bed, Layer, Wall
+from flowsheets.psa.composer import gas_stream_table
+from flowsheets.psa.description import PlantDescription
 from flowsheets.psa.isotherms import Cell
-from flowsheets.psa.outputs import Cycle
-from flowsheets.psa.steps import Flow, Step, check_cycle
-from flowsheets.psa.values import BAR, R
+from flowsheets.psa.outputs import StandardOutputs, stream_directions
+from flowsheets.psa.pyomo_model import PlantModel
+from flowsheets.psa.settings import BAR, Gas, R, Settings
+from flowsheets.psa.steps import Flow, Step, all_flows, check_cycle
+from flowsheets.streams import Direction
 from flowsheets.units import (
     FRACTION,
     NOT_NEGATIVE,
+    Output,
+    OutputOptions,
     add_parameters,
-    checked,
+    finite_array,
+    pause_garbage_collection,
     scaled_count,
     with_defaults,
-    without_collector,
 )
 
 FOUR_STEPS = (
@@ -44,7 +59,7 @@ OPERATION: Mapping[str, float] = {
     "P_L": 0.1,
     "v_feed": 1.0,
 }
-_POSITIVE: Mapping[str, Any] = {
+_POSITIVE: Mapping[str, float | tuple[float, ...]] = {
     "L": 1.0,
     "r_in": 0.1445,
     "r_out": 0.162,
@@ -67,7 +82,7 @@ _POSITIVE: Mapping[str, Any] = {
     "b0": (8.65e-7, 2.5e-6),
     "qsb": (3.09, 5.84),
 }
-_NOT_NEGATIVE: Mapping[str, Any] = {
+_NOT_NEGATIVE: Mapping[str, float | tuple[float, ...]] = {
     "cp_a": 30.7,
     "K_z": 0.09,
     "K_w": 16.0,
@@ -77,119 +92,165 @@ _NOT_NEGATIVE: Mapping[str, Any] = {
     "d0": (2.63e-8, 0.0),
     "heat": (36000.0, 15800.0),
 }
-_FRACTIONS: Mapping[str, Any] = {"eps": 0.37, "eps_p": 0.35, "eta": 0.72, "y_feed": 0.15}
-_ENERGIES: Mapping[str, Any] = {"dUb": (-36641.21, -15800.0), "dUd": (-35690.66, 0.0)}
+_FRACTIONS = {"eps": 0.37, "eps_p": 0.35, "eta": 0.72, "y_feed": 0.15}
+_ENERGIES = {"dUb": (-36641.21, -15800.0), "dUd": (-35690.66, 0.0)}
 _PER_GAS = ("qsb", "qsd", "b0", "d0", "dUb", "dUd", "heat")
-_OTHERS: Mapping[str, Any] = {
+_STRUCTURE = {
     "steps": FOUR_STEPS,
     "product": ("heavy", 0),
     "cells": 30,
     "resolution": 1,
 }
-DEFAULTS = {**OPERATION, **_POSITIVE, **_NOT_NEGATIVE, **_FRACTIONS, **_ENERGIES, **_OTHERS}
-_SMOOTH_SHARE, _TRACE = 5e-4, 1e-9
-"""Slopes fade out below this share of a gas's mole fraction in the feed, plus a trace in case that
-is 0."""
-_LEAST = {"s": 1.0, "bar": 1e-3, "m/s": 1e-3}
+DEFAULTS: Mapping[str, object] = {
+    **OPERATION,
+    **_POSITIVE,
+    **_NOT_NEGATIVE,
+    **_FRACTIONS,
+    **_ENERGIES,
+    **_STRUCTURE,
+}
+_RELATIVE_SMOOTHING = 5e-4
+"""The slope limiter fades out below this multiple of a gas's mole fraction in the feed."""
+_LEAST_SMOOTHING = 1e-9
+"""It is added to that, for a gas that is not in the feed."""
+_LOWER_BOUNDS = {"s": 1.0, "bar": 1e-3, "m/s": 1e-3}
+"""Those of the inputs, by their units."""
 _KWH_PER_TONNE = 1e3 / 3.6e6
-"""In one J/kg."""
+"""One J/kg, in kWh/t."""
 
 
-@without_collector
+@pause_garbage_collection
 def build(**parameters: Any) -> rc.Process:
-    """A swing adsorption bed. The defaults capture CO2 from flue gas on zeolite 13X in four steps.
+    """Build one swing adsorption bed. By default it captures CO2 from flue gas in four steps.
 
-    Keywords, in SI units unless stated:
-        t_press, t_ads, t_blow, t_evac, P_H, P_I, P_L, v_feed: The inputs, in s, bar and m/s. The
-            dispersion follows `v_feed` in every step.
+    Args:
+        **parameters: Any of the keywords below, which are shown with their defaults.
+
+    Keywords of the inputs:
+        t_press=15, t_ads=15, t_blow=30, t_evac=40: The durations of the four steps, in s.
+        P_H=1, P_I=0.2, P_L=0.1: The pressures of adsorption, blowdown and evacuation, in bar.
+        v_feed=1: The feed's interstitial velocity, in m/s. It sets the dispersion in every step.
+
+    Keywords of the cycle:
         steps: Another cycle, as a list of `Step`s. Give the inputs that they name as keywords.
-        product: The stream and the number of the gas that the outputs are about.
-        y_feed: The feed's mole fractions but for the last gas's, which is the least adsorbed.
-        qsb, qsd, b0, d0, dUb, dUd, heat: For each gas: the two sites' capacities in mol/kg, their
-            affinities b0 exp(-dUb / RT) in m³/mol, and the heat of adsorption in J/mol. A gas
-            without capacity is inert.
-        capacity: Multiplies the sites' capacities.
-        L, r_in, r_out, eps: The bed's length, the wall's radii, and the void between particles.
-        r_p, eps_p, tortuosity, rho_s, cp_s: Of the particles.
-        mu, D_m, cp_g, cp_a, gamma: Of the gas; cp_a is that of the adsorbed gas, per mol.
-        K_z, K_w, h_in, h_out, rho_w, cp_w: Conduction in bed and wall, and the wall's films.
-        T_feed, T_amb, P_atm, eta, molar_mass: `eta` is the pumps' efficiency; the molar mass is the
-            product's.
-        ramp: The rate at which an end approaches its step's pressure, in 1/s.
-        cells, resolution: The finite volumes, and a factor on them and on the time elements.
+        product=("heavy", 0): The stream and the number of the gas that the outputs are about.
+        ramp=0.5: The rate at which an end approaches its step's pressure, in 1/s.
+        y_feed=0.15: The feed's mole fractions, but for that of the last and least adsorbed gas.
+        T_feed=298.15, T_amb=298.15: The temperatures of the feed and the surroundings, in K.
+
+    Keywords of the isotherm, with a value for each gas. A gas without capacity is inert:
+        qsb=(3.09, 5.84), qsd=(2.54, 0): The capacities of the two sites, in mol/kg.
+        b0=(8.65e-7, 2.5e-6), d0=(2.63e-8, 0): Their affinities' prefactors, in m³/mol.
+        dUb=(-36641.21, -15800), dUd=(-35690.66, 0): Their energies of adsorption, in J/mol.
+        heat=(36000, 15800): The heat that adsorption releases, in J/mol.
+        capacity=1: One factor on all capacities.
+
+    Keywords of the bed:
+        L=1, r_in=0.1445, r_out=0.162: Its length and the wall's two radii, in m.
+        eps=0.37, eps_p=0.35: The voidage between the particles, and their porosity.
+        r_p=1e-3, tortuosity=3: The particles' radius in m, and their pores' tortuosity.
+        rho_s=1130, rho_w=7800: The densities of particles and wall, in kg/m³.
+        cp_s=1070, cp_w=502: Their heat capacities, in J/(kg K).
+        K_z=0.09, K_w=16: The axial conductivities of bed and wall, in W/(m K).
+        h_in=8.6, h_out=2.5: The heat transfer coefficients at the wall, in W/(m² K).
+
+    Keywords of the gas and the pumps:
+        mu=1.72e-5: The viscosity, in Pa s.
+        D_m=1.6e-5: The molecular diffusivity, in m²/s.
+        cp_g=30.7, cp_a=30.7: The heat capacities of gas and adsorbed phase, in J/(mol K).
+        molar_mass=0.04401: That of the product, in kg/mol.
+        gamma=1.4, eta=0.72: The ratio of heat capacities, and the pumps' efficiency.
+        P_atm=1e5: The pressure outside, in Pa.
+
+    Keywords of the numerics:
+        cells=30: The number of finite volumes.
+        resolution=1: A factor on the cells and on the time elements.
+
+    Returns:
+        The process. Its outputs are `purity`, `recovery`, `productivity` in mol per m³ of solid and
+        s, `energy` and `vacuum_energy` in kWh/t, and the mol in each stream, as in `feed_amount`.
+
+    Raises:
+        ModelError: If a keyword is unknown or out of range, or the steps make no cycle.
     """
     steps = parameters.get("steps", FOUR_STEPS)
     check_cycle(steps)
-    units = _input_units(steps)
-    usual = {name: value for name, value in DEFAULTS.items() if name not in OPERATION}
-    given = with_defaults({name: OPERATION.get(name) for name in units} | usual, parameters)
-    m, gases = pyo.ConcreteModel("PSA"), _count_gases(given)
-    declared: dict[str, Any] = {}
-    groups = _POSITIVE, _NOT_NEGATIVE, _FRACTIONS, _ENERGIES
-    domains = pyo.PositiveReals, pyo.NonNegativeReals, pyo.PercentFraction, pyo.Reals
-    for group, domain in zip(groups, domains, strict=True):
-        for name in group:
-            own = (
-                pyo.NonNegativeReals if name in _PER_GAS and domain is pyo.PositiveReals else domain
-            )
-            declared |= add_parameters(m, {name: given[name]}, own, (*_PER_GAS, "y_feed"))
-    inputs = {name: _add_input(m, name, given[name], unit) for name, unit in units.items()}
-    feed = {i: f"y_feed[{i}]" if np.ndim(given["y_feed"]) else "y_feed" for i in range(gases - 1)}
-    plant = Plant(
-        bed=_bed(given, gases),
+    input_units = _input_units(steps)
+    defaults: dict[str, Any] = {name: OPERATION.get(name) for name in input_units}
+    defaults |= {name: value for name, value in DEFAULTS.items() if name not in OPERATION}
+    values = with_defaults(defaults, parameters)
+    gas_count = _count_gases(values)
+    _check_open_ranges(values)
+    m = pyo.ConcreteModel("PSA")
+    params = _add_parameters(m, values)
+    inputs = {name: _add_input(m, name, values[name], unit) for name, unit in input_units.items()}
+    is_listed = np.ndim(values["y_feed"]) > 0
+    feed: dict[Gas, str] = {
+        i: f"y_feed[{i}]" if is_listed else "y_feed" for i in range(gas_count - 1)
+    }
+    description = PlantDescription(
+        bed=_bed(values, gas_count),
         steps=steps,
         feed=feed,
         beds=1,
-        scheme=rc.FiniteVolumes(scaled_count(given["cells"], given["resolution"])),
-        smoothing={
-            i: lambda p, fed=fed: _SMOOTH_SHARE * p[fed] + _TRACE for i, fed in feed.items()
-        },
+        scheme=rc.FiniteVolumes(scaled_count(values["cells"], values["resolution"])),
+        smoothing={i: functools.partial(_limiter_smoothing, name) for i, name in feed.items()},
         ramp="ramp",
         atmosphere=lambda p: p["P_atm"] / BAR,
         efficiency="eta",
         gamma="gamma",
         nominal_ramps=True,
-        resolution=given["resolution"],
+        resolution=values["resolution"],
     )
-    cycle = Cycle(assembly := Assembly(m, plant))
-    outputs = _outputs(cycle, given["product"], gases)
+    model = PlantModel(m, description)
+    directions, product = stream_directions(steps), values["product"]
+    _check_product(product, list(directions), gas_count)
     return rc.Process(
         m,
-        assembly.phases,
+        model.phases,
         inputs=inputs,
-        outputs=outputs,
-        parameters=declared,
-        units=variable_units(assembly),
+        outputs=_add_outputs(StandardOutputs(model), *product),
+        parameters=params,
+        units=model.variable_units(),
         refine=lambda: build(**parameters),
-        streams=functools.partial(_streams, gases, cycle._kinds(), given["product"]),
+        streams=functools.partial(_streams, gas_count, directions, product),
     )
 
 
-def _partition(cell: Cell, gas: int) -> Any:
-    """K of the two-site Langmuir isotherm, whose loading is K c."""
-    total = 0
-    for most, factor, energy in (("qsb", "b0", "dUb"), ("qsd", "d0", "dUd")):
-        b = {i: cell[factor][i] * pyo.exp(-cell[energy][i] / (R * cell.T)) for i in cell.c}
-        total += cell[most][gas] * b[gas] / (1 + sum(b[i] * cell.c[i] for i in cell.q))
-    return cell["capacity"] * total
+def _limiter_smoothing(feed_fraction: str, p: Settings) -> Any:
+    return _RELATIVE_SMOOTHING * p[feed_fraction] + _LEAST_SMOOTHING
 
 
-def _bed(given: Mapping[str, Any], gases: int) -> Bed:
-    """Uptake is limited by diffusion in the macropores. A gas without any site is inert."""
-    henry = np.multiply(given["qsb"], given["b0"]) + np.multiply(given["qsd"], given["d0"])
+def _partition_coefficient(cell: Cell, gas: int) -> Any:
+    """Return K_i, in m³/kg."""
+    K = 0
+    for capacity, prefactor, energy in (("qsb", "b0", "dUb"), ("qsd", "d0", "dUd")):
+        b = {j: cell[prefactor][j] * pyo.exp(-cell[energy][j] / (R * cell.T)) for j in cell.c}
+        K += cell[capacity][gas] * b[gas] / (1 + sum(b[j] * cell.c[j] for j in cell.q))
+    return cell["capacity"] * K
+
+
+def _equilibrium_loading(cell: Cell, gas: int) -> Any:
+    return _partition_coefficient(cell, gas) * cell.c[gas]
+
+
+def _uptake_coefficient(cell: Cell, gas: int) -> Any:
+    """Return k_i, in 1/s. It is written with K_i, since c / q* is 0 / 0 in a clean bed."""
+    diffusion = 15 * cell["eps_p"] * cell["D_m"] / (cell["tortuosity"] * cell["r_p"] ** 2)
+    return diffusion / (cell["rho_s"] * _partition_coefficient(cell, gas))
+
+
+def _bed(values: Mapping[str, Any], gas_count: int) -> Bed:
+    """Describe the bed in terms of the parameters. A gas without any site is inert."""
+    henry = np.multiply(values["qsb"], values["b0"]) + np.multiply(values["qsd"], values["d0"])
     adsorbed = np.flatnonzero(henry).tolist()
-
-    def rate(cell: Cell, gas: int) -> Any:
-        diffusion = 15 * cell["eps_p"] * cell["D_m"] / (cell["tortuosity"] * cell["r_p"] ** 2)
-        return diffusion / (cell["rho_s"] * _partition(cell, gas))
-
     layer = Layer(
         "L",
         voidage="eps",
         density=lambda p: (1 - p["eps"]) * p["rho_s"],
         particle_diameter=lambda p: 2 * p["r_p"],
-        isotherm={i: lambda cell, i=i: _partition(cell, i) * cell.c[i] for i in adsorbed},
-        rates={i: functools.partial(rate, gas=i) for i in adsorbed},
+        isotherm={i: functools.partial(_equilibrium_loading, gas=i) for i in adsorbed},
+        rates={i: functools.partial(_uptake_coefficient, gas=i) for i in adsorbed},
         heats={i: f"heat[{i}]" for i in adsorbed},
         heat_capacity="cp_s",
     )
@@ -202,7 +263,7 @@ def _bed(given: Mapping[str, Any], gases: int) -> Bed:
         conductivity="K_w",
     )
     return Bed(
-        list(range(gases)),
+        list(range(gas_count)),
         [layer],
         radius="r_in",
         temperature="T_feed",
@@ -216,79 +277,107 @@ def _bed(given: Mapping[str, Any], gases: int) -> Bed:
 
 
 def _input_units(steps: Sequence[Step]) -> dict[str, str]:
-    velocities = [flow.velocity for step in steps for flow in step._flows.values()]
-    groups: Any = [s.duration for s in steps], [s.pressure for s in steps], ["v_feed", *velocities]
-    names = [name for own in groups for name in own if name is not None]
-    if not all(isinstance(name, str) and name.isidentifier() for name in names):
-        raise rc.ModelError(
-            "Here a step needs names such as 't_ads' for its duration, pressure and velocity. Give "
-            "their values as keywords of build, or use psa.compose."
-        )
-    return {name: unit for unit, own in zip(_LEAST, groups, strict=True) for name in own if name}
-
-
-def _count_gases(given: Mapping[str, Any]) -> int:
-    shares = checked("y_feed", given["y_feed"])
-    if shares.sum() > 1:
-        raise rc.ModelError("y_feed leaves out the last gas, and must not add up to over 1.")
-    for name in _PER_GAS:
-        if checked(name, given[name]).shape != (shares.size + 1,):
+    """Return the names of the inputs that the steps use, each with its unit."""
+    uses: list[tuple[object, str]] = [(step.duration, "s") for step in steps]
+    uses += [(step.pressure, "bar") for step in steps]
+    uses += [("v_feed", "m/s"), *((flow.velocity, "m/s") for flow in all_flows(steps))]
+    units = {}
+    for name, unit in uses:
+        if isinstance(name, str) and name.isidentifier():
+            units[name] = unit
+        elif name is not None:
             raise rc.ModelError(
-                f"{name} must list {shares.size + 1} values: one for each gas of y_feed, and one "
+                "Here a step needs names such as 't_ads' for its duration, pressure and velocity. "
+                "Give their values as keywords of build, or use psa.compose."
+            )
+    return units
+
+
+def _count_gases(values: Mapping[str, object]) -> int:
+    """Count the gases by the feed, and check that the isotherm has constants for each."""
+    fractions = finite_array("y_feed", values["y_feed"])
+    if fractions.sum() > 1:
+        raise rc.ModelError("y_feed leaves out the last gas, and must not add up to over 1.")
+    count = fractions.size + 1
+    for name in _PER_GAS:
+        if finite_array(name, values[name]).shape != (count,):
+            raise rc.ModelError(
+                f"{name} must list {count} values: one for each gas of y_feed, and one "
                 "for the last gas, which y_feed leaves out."
             )
-    for low, name, high in (
-        (0, "eps", 1),
-        (0, "eps_p", 1),
-        (0, "r_in", given["r_out"]),
-        (1, "gamma", math.inf),
-    ):
-        if not low < checked(name, given[name]).min() < high:
-            raise rc.ModelError(f"{name} must lie between {low} and {high}, not {given[name]}.")
-    return shares.size + 1
+    return count
 
 
-def _add_input(m: Any, name: str, value: Any, unit: str) -> rc.Input:
-    if value is None or checked(name, value).ndim or hasattr(m, name):
-        raise rc.ModelError(
-            f"A step uses {name}. Give it one value in {unit}, and a name of its own."
-        )
-    m.add_component(name, pyo.Var(bounds=(_LEAST[unit], None)))
-    m.component(name).set_value(float(value), skip_validation=True)
-    return rc.Input(m.component(name), value=value, units=unit)
+def _check_open_ranges(values: Mapping[str, Any]) -> None:
+    """Check the limits that the parameters' Pyomo domains cannot express."""
+    ranges = {"eps": (0, 1), "eps_p": (0, 1), "r_in": (0, values["r_out"]), "gamma": (1, math.inf)}
+    for name, (low, high) in ranges.items():
+        if not low < finite_array(name, values[name]).min() < high:
+            raise rc.ModelError(f"{name} must lie between {low} and {high}, not {values[name]}.")
 
 
-def _outputs(cycle: Cycle, product: Any, gases: int) -> dict[str, Any]:
-    streams = list(cycle._kinds())
-    if not (
-        np.shape(product) == (2,)
-        and product[0] in set(streams) - {"feed"}
-        and product[1] in range(gases)
-    ):
+def _check_product(product: Any, streams: list[str], gas_count: int) -> None:
+    outlets = set(streams) - {"feed"}
+    if not (np.shape(product) == (2,) and product[0] in outlets and product[1] in range(gas_count)):
         raise rc.ModelError(
             f"product must be one of the streams {streams} and a gas, not {product}."
         )
-    made = cycle.amount(*product)
-    per_solid = cycle.amount(
-        *product, times=lambda p: 1 / ((1 - p["eps"]) * math.pi * p["r_in"] ** 2 * p["L"])
+
+
+def _add_parameters(m: Any, values: Mapping[str, object]) -> dict[str, Any]:
+    domains = {
+        # An inert gas has no capacity or affinity.
+        **{k: pyo.NonNegativeReals if k in _PER_GAS else pyo.PositiveReals for k in _POSITIVE},
+        **dict.fromkeys(_NOT_NEGATIVE, pyo.NonNegativeReals),
+        **dict.fromkeys(_FRACTIONS, pyo.PercentFraction),
+        **dict.fromkeys(_ENERGIES, pyo.Reals),
+    }
+    params: dict[str, Any] = {}
+    for name, domain in domains.items():
+        params |= add_parameters(m, {name: values[name]}, domain, indexable=(*_PER_GAS, "y_feed"))
+    return params
+
+
+def _add_input(m: Any, name: str, value: float | None, unit: str) -> rc.Input:
+    if value is None or finite_array(name, value).ndim or hasattr(m, name):
+        raise rc.ModelError(
+            f"A step uses {name}. Give it one value in {unit}, and a name of its own."
+        )
+    variable = pyo.Var(bounds=(_LOWER_BOUNDS[unit], None))
+    m.add_component(name, variable)
+    variable.set_value(float(value), skip_validation=True)
+    return rc.Input(variable, value=value, units=unit)
+
+
+def _add_outputs(cycle: StandardOutputs, stream: str, gas: int) -> dict[str, Output]:
+    product = cycle.amount(stream, gas)
+    per_solid_volume = cycle.amount(
+        stream, gas, times=lambda p: 1 / ((1 - p["eps"]) * math.pi * p["r_in"] ** 2 * p["L"])
     )
     compression, vacuum = (
         cycle.work(kind, times=lambda p: _KWH_PER_TONNE / p["molar_mass"])
         for kind in ("compression", "vacuum")
     )
-    energy: dict[str, Any] = {"units": "kWh/t", "bounds": NOT_NEGATIVE}
+    energy: OutputOptions = {"units": "kWh/t", "bounds": NOT_NEGATIVE}
     return {
-        "purity": rc.Ratio(made, cycle.amount(product[0]), bounds=FRACTION),
-        "recovery": rc.Ratio(made, cycle.amount("feed", product[1]), bounds=NOT_NEGATIVE),
-        "productivity": rc.Ratio(per_solid, rc.Duration(), units="mol/(m³ s)"),
-        "energy": rc.Ratio(rc.Sum([compression, vacuum]), made, **energy),
-        "vacuum_energy": rc.Ratio(vacuum, made, **energy),
-    } | cycle._amounts()
+        "purity": rc.Ratio(product, cycle.amount(stream), bounds=FRACTION),
+        "recovery": rc.Ratio(product, cycle.amount("feed", gas), bounds=NOT_NEGATIVE),
+        "productivity": rc.Ratio(per_solid_volume, rc.Duration(), units="mol/(m³ s)"),
+        "energy": rc.Ratio(rc.Sum([compression, vacuum]), product, **energy),
+        "vacuum_energy": rc.Ratio(vacuum, product, **energy),
+        **cycle.stream_amounts(),
+    }
 
 
-def _streams(gases: int, kinds: Mapping[str, str], product: Any, css: rc.CSS) -> pd.DataFrame:
-    o = css.outputs
-    joules = o[f"{product[0]}_amount"][product[1]] * css.parameters["molar_mass"] / _KWH_PER_TONNE
-    work = {"compression work": o["energy"] - o["vacuum_energy"], "vacuum work": o["vacuum_energy"]}
-    names = [f"gas {i}" for i in range(gases)]
-    return gas_streams(names, kinds, css, {label: joules * own for label, own in work.items()})
+def _streams(
+    gas_count: int, directions: Mapping[str, Direction], product: tuple[str, int], css: rc.CSS
+) -> pd.DataFrame:
+    """Make the stream table. The outputs have the work in kWh/t of product, and it needs J."""
+    stream, gas = product
+    outputs = css.outputs
+    to_joules = outputs[f"{stream}_amount"][gas] * css.parameters["molar_mass"] / _KWH_PER_TONNE
+    work = {
+        "compression work": to_joules * (outputs["energy"] - outputs["vacuum_energy"]),
+        "vacuum work": to_joules * outputs["vacuum_energy"],
+    }
+    return gas_stream_table([f"gas {i}" for i in range(gas_count)], directions, css, work)

@@ -1,4 +1,4 @@
-"""CO2 capture on zeolite 13X: the benchmark's steady states, its designs, and a closed loop."""
+"""The scenarios of CO2 capture on zeolite 13X, and the index of all adsorption scenarios."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,11 +7,18 @@ import numpy as np
 import pandas as pd
 
 import pyomo_rc as rc
-from flowsheets.psa import air_capture_operation, hydrogen_operation, kayser
-from flowsheets.psa.control import HELD, controller
+from flowsheets.psa import air_capture_scenarios, hydrogen_scenarios, oxygen_rig
+from flowsheets.psa.control import CO2_CAPTURE, controller
 from flowsheets.psa.figures import plot_cycle
 from flowsheets.psa.flowsheet import OPERATION, build
-from flowsheets.scenarios import Outcome, by_name, run_named, side_by_side, tracking
+from flowsheets.scenarios import (
+    Outcome,
+    by_name,
+    run_named,
+    settling_table,
+    side_by_side,
+    steady_state_table,
+)
 
 CASES: Mapping[str, Mapping[str, float]] = {
     "base": OPERATION,
@@ -22,7 +29,9 @@ CASES: Mapping[str, Mapping[str, float]] = {
         zip(OPERATION, (20, 69.36, 30.95, 124.27, 1.76, 0.22, 0.03, 0.41), strict=True)
     ),
 }
-_FIGURES = [*HELD, "productivity", "energy"]
+"""The paper's base case, and two of its optima, named by their vacuum: 0.02 and 0.03 bar."""
+_CONTROLLED = CO2_CAPTURE.controlled
+_SUMMARY_OUTPUTS = [*_CONTROLLED, "productivity", "energy"]
 _DESIGN: Mapping[str, Any] = {
     "free": ["t_ads", "t_blow", "t_evac", "P_I", "P_L", "v_feed"],
     "bounds": {
@@ -34,17 +43,16 @@ _DESIGN: Mapping[str, Any] = {
     "check_grid": False,
 }
 COARSE = 10
-"""Cells, where many solves are needed."""
+"""The number of cells where many solves are needed."""
 
 
 def steady_states() -> Outcome:
     """The three cases of Haghpanah et al., from a clean bed, on the benchmark's 30 cells."""
     bed = build()
-    found = {name: rc.solve_css(bed, inputs=case) for name, case in CASES.items()}
-    summary = pd.DataFrame(
-        {name: css.outputs[_FIGURES] for name, css in found.items()}, dtype=float
+    states = {name: rc.solve_css(bed, inputs=case) for name, case in CASES.items()}
+    return Outcome(
+        states, steady_state_table(states, _SUMMARY_OUTPUTS), plot_cycle(states["low_002"])
     )
-    return Outcome(found, summary.T, plot_cycle(found["low_002"]))
 
 
 def front() -> Outcome:
@@ -56,7 +64,7 @@ def front() -> Outcome:
         at_least={"purity": np.linspace(0.84, 0.96, 7)},
         **_DESIGN,
     )
-    return Outcome({"front": table}, table[_FIGURES], rc.plot_pareto(table, *HELD))
+    return Outcome({"front": table}, table[_SUMMARY_OUTPUTS], rc.plot_pareto(table, *_CONTROLLED))
 
 
 def least_energy() -> Outcome:
@@ -67,27 +75,29 @@ def least_energy() -> Outcome:
         subject_to=lambda v: [v["purity"] >= 0.9, v["recovery"] >= 0.85],
         **_DESIGN,
     )
-    summary = pd.DataFrame([{**best.outputs[_FIGURES], **best.inputs}])
+    summary = pd.DataFrame([{**best.outputs[_SUMMARY_OUTPUTS], **best.inputs}])
     return Outcome({"optimum": best}, summary, plot_cycle(best))
 
 
 def upsets() -> Outcome:
     """The feed falls from 15 to 13 % CO2, and later a tenth of the capacity is lost; with noise."""
-    model, plant = (build(**CASES["low_003"], cells=cells) for cells in (COARSE, 15))
+    model = build(**CASES["low_003"], cells=COARSE)
+    plant = build(**CASES["low_003"], cells=15)
     css = rc.solve_css(plant, check_grid=False)
-    tuned = controller(model, setpoints=css.outputs[list(HELD)], check_grid=False)
+    tuned = controller(model, setpoints=css.outputs[list(_CONTROLLED)], check_grid=False)
     events = {
         5: rc.Change(parameters={"y_feed": 0.13}),
         35: rc.Change(parameters={"capacity": 0.9}),
     }
-    noise = dict.fromkeys(HELD, 0.002)
+    noise = CO2_CAPTURE.noise_by_output
     runs = {
         "default": rc.run_closed_loop(
             plant, tuned, cycles=60, start=css, events=events, noise=noise
         )
     }
-    figure = side_by_side(runs, [*HELD, "t_ads", "P_I", "P_L"])
-    return Outcome(runs, tracking(runs, 0.005, list(events), 60), figure)
+    summary = settling_table(runs, band=0.005, starts=list(events), cycles=60)
+    figure = side_by_side(runs, [*_CONTROLLED, "t_ads", "P_I", "P_L"])
+    return Outcome(runs, summary, figure)
 
 
 SCENARIOS = by_name(
@@ -95,12 +105,22 @@ SCENARIOS = by_name(
     front,
     least_energy,
     upsets,
-    *hydrogen_operation.SCENARIOS,
-    *air_capture_operation.SCENARIOS,
-    kayser.oxygen,
+    *hydrogen_scenarios.SCENARIOS,
+    *air_capture_scenarios.SCENARIOS,
+    oxygen_rig.oxygen,
 )
 
 
 def scenario(name: str) -> Outcome:
-    """Run one of `SCENARIOS`. The outcome has `results`, a `summary` and a `figure`."""
+    """Run one of `SCENARIOS`.
+
+    Args:
+        name: Its key there. `python -m flowsheets psa --list` describes them all.
+
+    Returns:
+        The outcome, with its `results`, a `summary` table and a `figure`.
+
+    Raises:
+        ModelError: If there is no such scenario.
+    """
     return run_named(SCENARIOS, name)

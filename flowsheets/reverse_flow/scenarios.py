@@ -20,12 +20,12 @@ from flowsheets.scenarios import (
     by_name,
     grid_of_axes,
     run_named,
+    run_until_failure,
     side_by_side,
-    until_failure,
 )
 
 FEEDS = {"low": 2e-3, "medium": 5e-3, "high": 17e-3}
-CYCLES, WINDOW = 1440, 120  # four hours, and twenty minutes
+CYCLES, WINDOW = 1440, 120  # half cycles: four hours, and twenty minutes
 PAPER: Mapping[str, Any] = {
     "relinearize": False,
     "estimate": (),
@@ -39,31 +39,37 @@ PAPER: Mapping[str, Any] = {
         "Ts_cat_inlet_peak": rc.Limit(upper=TEMPERATURE_LIMIT),
     },
 }
-"""One stored trajectory, at the nominal inputs, with a linear correction and an output bias."""
+"""The paper's method: one trajectory at the nominal inputs, linearized, and an output bias."""
 
 
 def closed_loop(
-    events: Any, cycles: int, model: Mapping[str, Any], **options: Any
+    events: Mapping[int, rc.Change], cycles: int, model: Mapping[str, object], **options: Any
 ) -> rc.ClosedLoopRun:
-    """From the preheated reactor. The model's grid is coarser than the plant's, on purpose."""
-    plant, own = build(resolution=2), build(**model)
-    tuned = controller(own, start=preheat(own), check_grid=False, **options)
-    return until_failure(plant, tuned, cycles=cycles, start=preheat(plant), events=events)
+    """Run a closed loop from the preheated reactor, whose grid is finer than its controller's.
+
+    `model` has the keywords that build the controller's model, and `options` those of its tuning.
+    """
+    plant = build(resolution=2)
+    model_process = build(**model)
+    tuned = controller(model_process, start=preheat(model_process), check_grid=False, **options)
+    return run_until_failure(plant, tuned, cycles=cycles, start=preheat(plant), events=events)
 
 
 def figures_of(run: rc.ClosedLoopRun) -> dict[str, float]:
-    """Limits after the first twenty minutes, and mean inputs over the second half."""
-    outputs, late = run.outputs, run.inputs.iloc[len(run.inputs) // 2 :]
+    """Return the worst values of the limited outputs, and the mean inputs of the second half."""
+    outputs = run.outputs
+    late_inputs = run.inputs.iloc[len(run.inputs) // 2 :]
     return {
         "worst_emission": outputs["c_out_mean"].rolling(WINDOW).mean().max() / EMISSION_LIMIT,
         "hottest_inlet": outputs["Ts_cat_inlet_peak"].iloc[WINDOW:].max(),
         "coldest_peak": outputs["Ts_peak"].min(),
-        "mean_P": late["P"].mean(),
-        "mean_alpha": late["alpha"].mean(),
+        "mean_P": late_inputs["P"].mean(),
+        "mean_alpha": late_inputs["alpha"].mean(),
     }
 
 
-def _compared(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
+def _compare(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
+    """Plot runs side by side with their mean emission, and tabulate their figures of merit."""
     figure = side_by_side(runs, ["c_out_mean", "Ts_cat_inlet_peak", "P", "alpha"])
     for top, run in zip(figure.axes, runs.values(), strict=False):
         top.plot(run.outputs["c_out_mean"].rolling(WINDOW).mean(), "k", label="20 min mean")
@@ -73,9 +79,9 @@ def _compared(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
     )
 
 
-def _both_methods(events: Any) -> Outcome:
+def _both_methods(events: Mapping[int, rc.Change]) -> Outcome:
     methods = {"paper's method": PAPER, "default": {}}
-    return _compared(
+    return _compare(
         {label: closed_loop(events, CYCLES, {}, **options) for label, options in methods.items()}
     )
 
@@ -93,8 +99,8 @@ def open_loop() -> Outcome:
     for label, result in results.items():
         plot_bed(result, label=label, ax=axes[0, 0])
     rows = {
-        k: css.outputs if result is css else result.outputs.iloc[-1]
-        for k, result in results.items()
+        label: css.outputs if result is css else result.outputs.iloc[-1]
+        for label, result in results.items()
     }
     return Outcome(results, pd.DataFrame(rows).T.drop(columns="Ts_probes").astype(float), figure)
 
@@ -117,7 +123,8 @@ def high_feed() -> Outcome:
 def feed_swing() -> Outcome:
     """The feed goes from low to high and back."""
     levels = {0: "low", 240: "high", 720: "low"}
-    return _both_methods({k: rc.Change(parameters={"c_in": FEEDS[v]}) for k, v in levels.items()})
+    events = {k: rc.Change(parameters={"c_in": FEEDS[level]}) for k, level in levels.items()}
+    return _both_methods(events)
 
 
 def resolution() -> Outcome:
@@ -127,10 +134,10 @@ def resolution() -> Outcome:
         4 * (degree * count + 1): rc.SpectralElements(count, degree)
         for count, degree in ((1, 2), (1, 6), (4, 6))
     }
-    return _compared(
+    return _compare(
         {
-            f"{n} points": closed_loop(events, CYCLES, {"scheme": s}, **PAPER)
-            for n, s in schemes.items()
+            f"{points} points": closed_loop(events, CYCLES, {"scheme": scheme}, **PAPER)
+            for points, scheme in schemes.items()
         }
     )
 
@@ -157,5 +164,15 @@ SCENARIOS = by_name(open_loop, ignition, low_feed, medium_feed, high_feed, feed_
 
 
 def scenario(name: str) -> Outcome:
-    """Run one of `SCENARIOS`. The outcome has `results`, a `summary` and a `figure`."""
+    """Run one of `SCENARIOS`.
+
+    Args:
+        name: Its key there. `python -m flowsheets reverse_flow --list` describes them all.
+
+    Returns:
+        The outcome, with its `results`, a `summary` table and a `figure`.
+
+    Raises:
+        ModelError: If there is no such scenario.
+    """
     return run_named(SCENARIOS, name)

@@ -1,4 +1,9 @@
-"""The simulated moving bed: its units, flowsheet, tuned controller and scenarios."""
+"""The simulated moving bed (SMB): its units, flowsheet, tuned controller and scenarios.
+
+`flowsheet.build` reads its `keywords` into a `specification`, whose `arrangement` says where the
+ports stand. `settings` declares the inputs and parameters, `ring` joins each `column` to the other
+`units`, and `outputs` adds the results. `triangle` gives first flows by equilibrium theory.
+"""
 
 from flowsheets.isotherms import Langmuir, Linear
 from flowsheets.smb.column import Column

@@ -1,4 +1,8 @@
-"""Zones and ports: where they stand in each step of a cycle, and what flows through them."""
+"""The zones and ports of an SMB: where they stand in each step, and what flows through them.
+
+A step is a part of the cycle in which no port moves. The classic SMB has one. VariCol has one more
+for each port that moves early, and a whole rotation of unequal columns repeats them per switch.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,24 +14,37 @@ import numpy as np
 import pyomo_rc as rc
 
 ZONES = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
-CLASSIC = ("desorbent", "extract", "feed", "raffinate")
-_INLETS = {"desorbent": "Q_D", "feed": "Q_F"}
+CLASSIC_PORTS = ("desorbent", "extract", "feed", "raffinate")
+_INLET_FLOWS = {"desorbent": "Q_D", "feed": "Q_F"}
+_PORT_FLOWS = {**_INLET_FLOWS, "extract": "Q_E", "raffinate": "Q_R"}
 SHORTEST_STEP = 1e-6
-"""Of a period. Ports that move at the same instant are this far apart, so each can be freed."""
+"""As a fraction of the period. Ports that move together are kept this far apart, so that each has a
+step of its own which a design can lengthen."""
 
 
-def kind_of(port: str) -> str | None:
-    """ "desorbent" or "feed" for an inlet, and None for an outlet."""
-    return next((kind for kind in _INLETS if port.split("_")[0] == kind), None)
+def inlet_kind(port: str) -> str | None:
+    """Return "desorbent" or "feed" for an inlet such as "feed_2", and None for an outlet."""
+    kind = port.split("_")[0]
+    return kind if kind in _INLET_FLOWS else None
 
 
-def default_ports(zones: int, flows: np.ndarray | None) -> tuple[str, ...]:
-    """Three zones have an open loop. Of more than four, each rise of the flow is a feed."""
+def flow_name(port: str) -> str:
+    """Return the name of a port's flow, such as Q_F2 for "feed_2", or Q_waste for "waste"."""
+    kind, _, number = port.partition("_")
+    return _PORT_FLOWS[kind] + number if kind in _PORT_FLOWS else f"Q_{port}"
+
+
+def default_ports(zones: int, zone_flows: np.ndarray | None) -> tuple[str, ...]:
+    """Name the ports of a layout. With three zones, the classic ports make an open loop.
+
+    With more than four, each rise of the flow is a feed. Outlets before the first feed are
+    extracts, and those after it are raffinates.
+    """
     if zones in (3, 4):
-        return CLASSIC
-    if flows is None or zones < 3:
+        return CLASSIC_PORTS
+    if zone_flows is None or zones < 3:
         raise rc.ModelError(f"A layout of {zones} zones needs zone_flows, and below 3 also ports.")
-    rises = np.diff(flows) > 0
+    rises = np.diff(zone_flows) > 0
     kinds = [
         "feed" if rise else "raffinate" if rises[:k].any() else "extract"
         for k, rise in enumerate(rises)
@@ -41,28 +58,40 @@ def default_ports(zones: int, flows: np.ndarray | None) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Step:
-    """`places` has the column that each port stands before; `share` is that of the period."""
+    """A part of the cycle in which no port moves.
 
-    places: list[int]
-    share: Any
+    Attributes:
+        positions: For each port, the column that it stands before. They rise, so they may pass the
+            number of columns.
+        fraction: Its duration over the switch time, as a number or a Pyomo expression.
+    """
+
+    positions: list[int]
+    fraction: Any
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Port k stands before zone k. A port beyond the zones takes all that leaves an open loop."""
+    """The zones of an SMB and the ports between them.
+
+    Attributes:
+        layout: The number of columns in each zone.
+        ports: Port k stands before zone k. One more port opens the loop, and takes all that leaves.
+    """
 
     layout: Sequence[int]
     ports: Sequence[str]
 
     def __post_init__(self) -> None:
         ports = self.ports
-        named = all(isinstance(port, str) and port.isidentifier() for port in ports)
-        if not named or len(set(ports)) < len(ports) or len(ports) - len(self.layout) not in (0, 1):
+        are_names = all(isinstance(port, str) and port.isidentifier() for port in ports)
+        extra_ports = len(ports) - len(self.layout)
+        if not are_names or len(set(ports)) < len(ports) or extra_ports not in (0, 1):
             raise rc.ModelError(
                 f"ports must name the port before each of {len(self.layout)} zones, and for an "
                 f"open loop its outlet, each once; not {ports}."
             )
-        kinds = [kind_of(port) for port in ports]
+        kinds = [inlet_kind(port) for port in ports]
         if ports[0] != "desorbent" or "feed" not in kinds or kinds[-1] is not None:
             raise rc.ModelError(
                 'ports must begin with "desorbent", have a feed, and end in an outlet.'
@@ -70,49 +99,61 @@ class Arrangement:
 
     @property
     def is_open(self) -> bool:
+        """Whether the last zone's liquid leaves the plant, and is not recycled."""
         return len(self.ports) > len(self.layout)
 
     @property
     def zones(self) -> list[str]:
+        """The names of the zones' flows: Q_I, Q_II and so on."""
         return [f"Q_{zone}" for zone in ZONES[: len(self.layout)]]
-
-    def stream(self, port: str) -> str:
-        """The name of a port's flow."""
-        kind, _, number = port.partition("_")
-        short = {**_INLETS, "extract": "Q_E", "raffinate": "Q_R"}
-        return short[kind] + number if kind in short else f"Q_{port}"
 
     @property
     def inputs(self) -> list[str]:
-        """The zones that have a pump, and then the inlets."""
-        last = len(self.layout) - 1 + self.is_open
-        pumped = [z for k, z in enumerate(self.zones[:last]) if not (k and kind_of(self.ports[k]))]
-        inlets = [self.stream(port) for port in self.ports[1:] if kind_of(port)]
-        return pumped + inlets + ["Q_D"] * (not self.is_open)
+        """The names of the independent flows: the zones that have a pump, and then the inlets.
 
-    def flows(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The flows of all zones and ports, from those `given`: the inputs, or the zones."""
-        flows, zones = dict(given), self.zones
+        Zone I and each zone after an outlet have a pump, but for the last of a closed loop, whose
+        flow is Q_I - Q_D. An open loop has no Q_D, since all of Q_I is desorbent.
+        """
+        zones = self.zones if self.is_open else self.zones[:-1]
+        pumped = [zone for k, zone in enumerate(zones) if k == 0 or not inlet_kind(self.ports[k])]
+        inlets = [flow_name(port) for port in self.ports[1:] if inlet_kind(port)]
+        return pumped + inlets + ([] if self.is_open else ["Q_D"])
+
+    def all_flows(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """Complete the flows of all zones and ports by the balances at the ports.
+
+        `known` has the inputs or the zones' flows, as numbers, arrays or Pyomo expressions.
+        """
+        flows, zones = dict(known), self.zones
         for k, zone in enumerate(zones):
-            if zone not in flows and kind_of(self.ports[k]):
-                flows[zone] = flows[zones[k - 1]] + flows[self.stream(self.ports[k])]
+            if zone not in flows and inlet_kind(self.ports[k]):
+                flows[zone] = flows[zones[k - 1]] + flows[flow_name(self.ports[k])]
             elif zone not in flows:
                 flows[zone] = flows["Q_I"] - flows["Q_D"]
-        through = [flows[zone] for zone in zones] + [0] * self.is_open
+        downstream = [flows[zone] for zone in zones] + ([0] if self.is_open else [])
         for k, port in enumerate(self.ports):
-            before, after = through[k - 1], through[k]
-            flows.setdefault(self.stream(port), after - before if kind_of(port) else before - after)
+            before, after = downstream[k - 1], downstream[k]
+            flows.setdefault(
+                flow_name(port), after - before if inlet_kind(port) else before - after
+            )
         return flows
 
-    def steps(self, early: Mapping[str, Any], turns: int) -> list[Step]:
-        """`early` has the ports that move before the period ends, the earliest first."""
-        places = dict(zip(self.ports, accumulate([0, *self.layout]), strict=False))
-        edges, moving, found = [1, *early.values(), 0], list(early), []
-        for turn in range(turns):
-            for k in range(len(edges) - 1):
-                moved = set(moving[:k])
-                if "desorbent" in moved:  # an open loop ends where it begins
+    def steps(self, early: Mapping[str, Any], switches: int) -> list[Step]:
+        """List the steps of so many switching periods.
+
+        `early` has the ports that move before a period ends, the earliest first, each with the
+        fraction of the period that is then left.
+        """
+        first_positions = dict(zip(self.ports, accumulate([0, *self.layout]), strict=False))
+        time_left = [1, *early.values(), 0]
+        steps = []
+        for switch in range(switches):
+            for k in range(len(early) + 1):
+                moved = set(list(early)[:k])
+                if "desorbent" in moved:  # an open loop's outlet moves with its first port
                     moved.update(self.ports[len(self.layout) :])
-                own = [places[port] + turn + (port in moved) for port in self.ports]
-                found.append(Step(own, edges[k] - edges[k + 1]))
-        return found
+                positions = [
+                    first_positions[port] + switch + (port in moved) for port in self.ports
+                ]
+                steps.append(Step(positions, time_left[k] - time_left[k + 1]))
+        return steps

@@ -1,4 +1,8 @@
-"""The main job, and the SMB experiments of Kim et al., Yun et al. and Lee et al."""
+"""The scenarios of the SMB: a first demonstration, and the experiments of three papers.
+
+Those are by Kim et al., by Yun et al., and an overview by Lee et al. Their closed loops compare the
+papers' controller, as we read it, with our default tuning.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,19 +16,21 @@ from flowsheets.scenarios import (
     by_name,
     grid_of_axes,
     run_named,
+    run_until_failure,
+    settling_table,
     side_by_side,
-    tracking,
-    until_failure,
 )
 from flowsheets.smb.control import PURITIES, controller
 from flowsheets.smb.figures import plot_ring
 from flowsheets.smb.flowsheet import build
 
 Keywords = Mapping[str, Any]
+"""Those of `build` or of `controller`."""
+_SETTLING_BAND = 0.002
 
-# The papers give no weights or rate limits. These are ours. Kim's and the overview's purities are
-# ill-conditioned, so model and plant share a grid there, except in `kim_coarse_model`.
-_PAPER: Keywords = {
+# The papers' controller looks one cycle ahead, and corrects its model by an output bias alone. They
+# give no weights or rate limits, so those are ours.
+_PAPERS_METHOD: Keywords = {
     "horizon": 1,
     "estimate": (),
     "gate": None,
@@ -33,7 +39,9 @@ _PAPER: Keywords = {
     "move_weights": 0.005,
     "pull": 0.0,
 }
-_BOTH = {"paper's method": _PAPER, "default": {}}
+_TWO_METHODS = {"paper's method": _PAPERS_METHOD, "default": {}}
+# Kim's and the overview's purities are ill-conditioned, so model and plant share a grid there,
+# except in `kim_coarse_model`.
 _KIM: Keywords = {
     "boundary": "dirichlet",
     "purity": "terminal",
@@ -73,9 +81,9 @@ _BINAPHTHOL: Keywords = {
     "units": ("cm", "min", "mg"),
     "time_elements": 4,
 }
-_WEAK = 0.9
-"""The worn column's share of the first site's Henry constants."""
-_FIXED = {"fixed linear model": {**_PAPER, "relinearize": False}} | _BOTH
+_WEAR = 0.9
+"""The factor on the first site's Henry constants in the worn column."""
+_THREE_METHODS = {"fixed linear model": {**_PAPERS_METHOD, "relinearize": False}} | _TWO_METHODS
 
 
 def _purities(extract: float, raffinate: float) -> dict[str, float]:
@@ -88,28 +96,38 @@ def _experiment(
     target: tuple[float, float],
     cycles: int,
     events: Mapping[int, rc.Change] | None = None,
-    methods: Mapping[str, Keywords] = _BOTH,
+    methods: Mapping[str, Keywords] = _TWO_METHODS,
 ) -> Outcome:
-    """From the plant's open-loop steady state. A method may set its own `blocks`."""
+    """Run each method's closed loop, from the plant's open-loop steady state.
+
+    Args:
+        plant: The keywords that build the plant.
+        model: Those in which the controller's model differs from it.
+        target: The set points of the extract's and the raffinate's purity.
+        cycles: The length of each run.
+        events: The changes, by cycle.
+        methods: By label, the keywords of a controller. They may also set the plant's `blocks`.
+    """
     runs = {}
     for label, method in methods.items():
         options = dict(method)
-        own = {**plant, "blocks": options.pop("blocks", plant["blocks"])}
-        real, options["check_grid"] = build(**own), False  # the grids are the papers'
-        tuned = controller(build(**{**own, **model}), setpoints=_purities(*target), **options)
-        runs[label] = until_failure(
-            real, tuned, cycles=cycles, start=rc.solve_css(real, check_grid=False), events=events
-        )
+        options["check_grid"] = False  # the grids are the papers'
+        keywords = {**plant, "blocks": options.pop("blocks", plant["blocks"])}
+        process = build(**keywords)
+        tuned = controller(build(**{**keywords, **model}), setpoints=_purities(*target), **options)
+        start = rc.solve_css(process, check_grid=False)
+        runs[label] = run_until_failure(process, tuned, cycles=cycles, start=start, events=events)
     return Outcome(
         runs,
-        tracking(runs, 0.002, [0, *(events or ())], cycles),
+        settling_table(runs, _SETTLING_BAND, [0, *(events or ())], cycles),
         side_by_side(runs, [*PURITIES, "Q_I", "Q_II"]),
     )
 
 
 def _blockings(*counts: int) -> dict[str, Keywords]:
+    """Return the papers' method with each of these numbers of input blocks, and our default."""
     return {
-        f"paper's method, {n} block(s)": {**_PAPER, "blocks": n, "move_weights": 0.01 / n}
+        f"paper's method, {n} block(s)": {**_PAPERS_METHOD, "blocks": n, "move_weights": 0.01 / n}
         for n in counts
     } | {"default, 2 blocks": {}}
 
@@ -129,11 +147,12 @@ def main() -> Outcome:
     axes[0, 1].set_title("After the feed change at cycle 30")
     run.plot(["extract_purity", "Q_I"], axes=axes[1:, 0])
     run.plot(["raffinate_purity", "Q_II"], axes=axes[1:, 1])
-    summary = tracking({"default": run}, 0.002, [0, 30], 70)
+    summary = settling_table({"default": run}, _SETTLING_BAND, [0, 30], 70)
     return Outcome({"Cyclic steady state": css, "default": run}, summary, figure)
 
 
 def _start_up(keywords: Keywords, counts: tuple[int, ...]) -> Outcome:
+    """Start from clean columns, and draw the ring after each of these numbers of switches."""
     plant = build(**keywords)
     runs = {
         f"after {count} switches": rc.simulate(plant, cycles=count, check_grid=False)
@@ -217,10 +236,11 @@ def overview_setpoints() -> Outcome:
     """Rising set points, up to 0.975 / 0.89 and 0.978 / 0.91."""
     targets = {40: (0.975, 0.89), 80: (0.978, 0.91)}
     events = {cycle: rc.Change(setpoints=_purities(*pair)) for cycle, pair in targets.items()}
-    return _experiment(_OVERVIEW, {}, (0.96, 0.87), 120, events, _FIXED)
+    return _experiment(_OVERVIEW, {}, (0.96, 0.87), 120, events, _THREE_METHODS)
 
 
 def _overview_disturbance(cycle: int, parameters: Keywords) -> Outcome:
+    """Change these parameters of the overview's plant, from flows that meet its set points."""
     at_target = {**_OVERVIEW, "Q_I": 6.5619, "Q_II": 1.6661}
     return _experiment(
         at_target,
@@ -228,7 +248,7 @@ def _overview_disturbance(cycle: int, parameters: Keywords) -> Outcome:
         (0.975, 0.89),
         cycle + 60,
         {cycle: rc.Change(parameters=parameters)},
-        _FIXED,
+        _THREE_METHODS,
     )
 
 
@@ -247,20 +267,31 @@ def binaphthol() -> Outcome:
 
     The purities swing as that column goes round, so the summary has their means over a rotation.
     """
-    model, (first, second) = build(**_BINAPHTHOL), _BINAPHTHOL["sites"]
-    henry, turn, cycles = np.outer([_WEAK] + [1.0] * 7, first["henry"]), 8, 64
-    worn = {"sites": [first | {"henry": henry}, second], "dead_volume": 2.0, "rotation": False}
-    plant = build(**{**_BINAPHTHOL, **worn})
-    moves = {
-        k: rc.Change(parameters={f"henry_column{j}": henry[(j + k) % turn] for j in range(turn)})
+    columns, cycles = 8, 64
+    model = build(**_BINAPHTHOL)
+    first_site, second_site = _BINAPHTHOL["sites"]
+    henry = np.outer([_WEAR] + [1.0] * (columns - 1), first_site["henry"])
+    sites = [first_site | {"henry": henry}, second_site]
+    plant = build(**{**_BINAPHTHOL, "sites": sites, "dead_volume": 2.0, "rotation": False})
+    # A cycle is one switch, so events move the weak column on.
+    events = {
+        k: rc.Change(
+            parameters={f"henry_column{j}": henry[(j + k) % columns] for j in range(columns)}
+        )
         for k in range(cycles)
     }
-    swing = {"noise": 0.01, "window": 4, "check_grid": False}  # the model cannot explain the swing
-    drifting = {"feed": rc.Estimate(drift=0.05)}  # it must take up the error of the model's form
-    tuned = controller(model, setpoints=_purities(0.95, 0.97), estimate=drifting, **swing)
+    tuned = controller(
+        model,
+        setpoints=_purities(0.95, 0.97),
+        estimate={"feed": rc.Estimate(drift=0.05)},  # it must take up the model's structural error
+        noise=0.01,  # the model cannot explain the swing, so that counts as noise
+        window=4,
+        check_grid=False,
+    )
     start = rc.solve_css(model, check_grid=False)
-    run = rc.run_closed_loop(plant, tuned, cycles=cycles, start=dict(start.state), events=moves)
-    means = run.outputs[list(PURITIES)].groupby(lambda k: k // turn).mean().rename_axis("rotation")
+    run = rc.run_closed_loop(plant, tuned, cycles=cycles, start=dict(start.state), events=events)
+    by_rotation = run.outputs[list(PURITIES)].groupby(lambda cycle: cycle // columns)
+    means = by_rotation.mean().rename_axis("rotation")
     runs = {"default": run}
     return Outcome(runs, means, side_by_side(runs, [*PURITIES, "Q_I", "Q_II"]))
 
@@ -286,5 +317,15 @@ SCENARIOS = by_name(
 
 
 def scenario(name: str) -> Outcome:
-    """Run one of `SCENARIOS`. The outcome has `results`, a `summary` and a `figure`."""
+    """Run one of `SCENARIOS`.
+
+    Args:
+        name: Its key there. `python -m flowsheets smb --list` describes them all.
+
+    Returns:
+        The outcome, with its `results`, a `summary` table and a `figure`.
+
+    Raises:
+        ModelError: If there is no such scenario.
+    """
     return run_named(SCENARIOS, name)

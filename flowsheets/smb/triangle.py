@@ -1,110 +1,152 @@
 """Triangle theory: four zones' flows that separate completely, without dispersion.
 
-The Langmuir case follows Mazzotti, Storti and Morbidelli, J. Chromatogr. A 769 (1997) 3.
+A zone's flow ratio is m = (Q t_switch - V_liquid) / V_solid, with the volumes of one column. With a
+linear isotherm, separation is complete if m_I > H_A, H_B < m_II < m_III < H_A and m_IV < H_B. A is
+the more retained component. A Langmuir isotherm distorts that triangle in the plane of m_II and
+m_III. That case follows Mazzotti, Storti and Morbidelli, J. Chromatogr. A 769 (1997) 3.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 import pyomo_rc as rc
 
 _CURVE_POINTS = 30
+"""So many points draw the curved side of the region."""
 
 
-def _column(parameters: Any) -> tuple[float, float]:
-    """The liquid in the mean column with its pores and dead volume, and the solid."""
-    volume = parameters["area"] * parameters["length"]
-    solid = volume * (1 - parameters["porosity"]) * (1 - parameters.get("particle_porosity", 0.0))
-    return float(np.mean(volume - solid + parameters.get("dead_volume", 0.0))), float(
-        np.mean(solid)
-    )
-
-
-def _settings(source: Any) -> dict[str, Any]:
-    settings = {**source.parameters, **source.inputs}
-    if not {"Q_I", "Q_II", "Q_F", "Q_D"} <= settings.keys() or "Q_III" in settings:
+def _four_zone_values(source: rc.Process | rc.CSS) -> dict[str, np.ndarray]:
+    """Return the parameters and the inputs by name, of a closed loop of four zones."""
+    values = {**source.parameters, **source.inputs}
+    if not {"Q_I", "Q_II", "Q_F", "Q_D"} <= values.keys() or "Q_III" in values:
         raise rc.ModelError("Triangle theory needs a closed loop of four zones.")
-    return settings
+    return values
+
+
+def _liquid_and_solid_volumes(values: Mapping[str, np.ndarray]) -> tuple[float, float]:
+    """Return those of the mean column. Its pores and its dead volume count as liquid."""
+    volume = values["area"] * values["length"]
+    solid = volume * (1 - values["porosity"]) * (1 - values.get("particle_porosity", 0.0))
+    liquid = volume - solid + values.get("dead_volume", 0.0)
+    return float(np.mean(liquid)), float(np.mean(solid))
 
 
 @dataclass(frozen=True)
-class Region:
-    """Of complete separation, in the plane of m_II and m_III.
+class SeparationRegion:
+    """The region of complete separation, in the plane of m_II and m_III.
 
-    `loads` are affinity times feed, and `roots` the feed's two characteristic values, each for the
-    strong component and then the weak one.
+    Attributes:
+        H_A: The Henry constant of the first component.
+        H_B: That of the last.
+        bc_A: The first component's affinity times its feed concentration.
+        bc_B: That of the last.
+        omega_G: The larger root of the feed's characteristic equation,
+            (1 + bc_A + bc_B) w² - (H_A (1 + bc_B) + H_B (1 + bc_A)) w + H_A H_B = 0.
+        omega_F: The smaller root. With a linear isotherm the two are H_A and H_B.
     """
 
-    strong: float
-    weak: float
-    loads: np.ndarray
-    roots: np.ndarray
+    H_A: float
+    H_B: float
+    bc_A: float
+    bc_B: float
+    omega_G: float
+    omega_F: float
 
     @classmethod
-    def of(cls, source: Any) -> "Region":
-        settings = _settings(source)
-        henry = settings.get("henry")
+    def of(cls, source: rc.Process | rc.CSS) -> "SeparationRegion":
+        """Return the region for the isotherm and the feed of a process or a steady state."""
+        values = _four_zone_values(source)
+        henry = values.get("henry")
         if henry is None or not henry[0] > henry[-1]:
             raise rc.ModelError(
                 "Triangle theory needs one henry for all columns, with its first value above its "
                 "last, and no isotherm of your own."
             )
-        loads = (
-            settings.get("affinity", 0.0)
-            * settings["feed"]
-            * np.mean(settings.get("feed_factor", 1))
-        )
-        if loads.min() < 0 or {"henry_2", "modifier_slope"} & settings.keys():
+        bc = values.get("affinity", 0.0) * values["feed"] * np.mean(values.get("feed_factor", 1))
+        if bc.min() < 0 or {"henry_2", "modifier_slope"} & values.keys():
             raise rc.ModelError(
                 "Triangle theory needs a linear or a one-site Langmuir isotherm, and no modifier."
             )
-        (strong, weak), (a, b) = henry[[0, -1]], loads[[0, -1]]
-        roots = np.roots([1 + a + b, -strong * (1 + b) - weak * (1 + a), strong * weak])
-        return cls(strong, weak, np.array([a, b]), np.sort(roots.real)[::-1])
+        H_A, H_B = henry[[0, -1]]
+        bc_A, bc_B = bc[[0, -1]]
+        roots = np.roots([1 + bc_A + bc_B, -H_A * (1 + bc_B) - H_B * (1 + bc_A), H_A * H_B])
+        omega_F, omega_G = np.sort(roots.real)
+        return cls(H_A, H_B, bc_A, bc_B, omega_G, omega_F)
 
     @property
     def vertex(self) -> np.ndarray:
-        strong, weak, (upper, lower) = self.strong, self.weak, self.roots
-        third = (lower * (strong - weak) + weak * (weak - lower)) / (weak * (strong - lower))
-        return upper * np.array([weak / strong, third])
+        """The point (m_II, m_III) that is farthest from the diagonal, and so has the most feed."""
+        H_A, H_B, omega_F = self.H_A, self.H_B, self.omega_F
+        numerator = omega_F * (H_A - H_B) + H_B * (H_B - omega_F)
+        return self.omega_G * np.array([H_B / H_A, numerator / (H_B * (H_A - omega_F))])
 
-    def most_fourth(self, second: float, third: float) -> float:
-        """The largest m_IV that cleans the liquid."""
-        total = self.weak + third + self.loads[1] * (third - second)
-        return float(total - np.sqrt(max(total**2 - 4 * self.weak * third, 0.0))) / 2
+    def max_m_IV(self, m_II: float, m_III: float) -> float:
+        """Return the largest flow ratio with which zone IV regenerates the liquid."""
+        total = self.H_B + m_III + self.bc_B * (m_III - m_II)
+        return float(total - np.sqrt(max(total**2 - 4 * self.H_B * m_III, 0.0))) / 2
 
     def outline(self) -> np.ndarray:
-        second = np.linspace(self.roots[0] ** 2 / self.strong, self.strong, _CURVE_POINTS)
-        third = second + (np.sqrt(self.strong) - np.sqrt(second)) ** 2 / (self.loads[0] or np.inf)
-        return np.column_stack([[self.weak] * 2, self.vertex, np.array([second, third])])
+        """Return the boundary as (2, points): from (H_B, H_B) over the vertex to (H_A, H_A)."""
+        m_II = np.linspace(self.omega_G**2 / self.H_A, self.H_A, _CURVE_POINTS)
+        m_III = m_II + (np.sqrt(self.H_A) - np.sqrt(m_II)) ** 2 / (self.bc_A or np.inf)
+        return np.column_stack([[self.H_B] * 2, self.vertex, np.array([m_II, m_III])])
 
 
 def flow_ratios(css: rc.CSS) -> tuple[float, ...]:
-    """m_I to m_IV: each zone's net liquid flow over the solid's, from its mean over the period."""
-    settings = _settings(css)
-    q = {name: float(np.mean(value)) for name, value in css.inputs.items()}
-    zones = q["Q_I"], q["Q_II"], q["Q_II"] + q["Q_F"], q["Q_I"] - q["Q_D"]
-    liquid, solid = _column(settings)
-    return tuple((flow * settings["switch_time"] - liquid) / solid for flow in zones)
+    """Compute each zone's net flow of liquid over the simulated flow of solid.
+
+    Args:
+        css: A steady state of a closed loop of four zones. Flows count by their mean over a period.
+
+    Returns:
+        The flow ratios m_I, m_II, m_III and m_IV.
+
+    Raises:
+        ModelError: If the plant has another arrangement.
+    """
+    values = _four_zone_values(css)
+    Q = {name: float(np.mean(value)) for name, value in css.inputs.items()}
+    zone_flows = Q["Q_I"], Q["Q_II"], Q["Q_II"] + Q["Q_F"], Q["Q_I"] - Q["Q_D"]
+    liquid, solid = _liquid_and_solid_volumes(values)
+    return tuple(float((flow * values["switch_time"] - liquid) / solid) for flow in zone_flows)
 
 
 def triangle_flows(process: rc.Process, *, margin: float = 0.1) -> dict[str, float]:
-    """Starting flows for `inputs=`, at the process's switch time and feed.
+    """Choose first flows by triangle theory, at the process's switch time and feed.
 
-    With a `margin` of 0 they are the triangle's vertex, with the most feed and the least
-    desorbent. At 0.5 they would reach its base. Zones I and IV stay `margin` times the difference
-    of the Henry constants inside their conditions. The isotherm is linear, or Langmuir's.
+    Args:
+        process: A closed loop of four zones, with a linear or a one-site Langmuir isotherm.
+        margin: How far to stay inside the region of complete separation. 0 gives its vertex, with
+            the most feed and the least desorbent, and 0.5 would reach its base. Zones I and IV stay
+            this multiple of the difference of the Henry constants inside their conditions.
+
+    Returns:
+        Q_I, Q_II, Q_F and Q_D, for `inputs=`.
+
+    Raises:
+        ModelError: If the margin is not from 0 to below 0.5, or the theory does not apply.
+
+    Example:
+        The default plant has H = 3 and 1, and 15 cm³ each of liquid and solid in a column. At the
+        vertex, Q_I = (3 * 15 + 15) / 20 min.
+
+        >>> from flowsheets import smb
+        >>> flows = smb.triangle_flows(smb.build(), margin=0)
+        >>> {name: round(flow, 3) for name, flow in flows.items()}
+        {'Q_I': 3.0, 'Q_II': 1.5, 'Q_F': 1.5, 'Q_D': 1.5}
     """
     if not 0 <= margin < 0.5:
         raise rc.ModelError(f"margin must be at least 0 and below 0.5, not {margin!r}.")
-    settings, region = _settings(process), Region.of(process)
-    (liquid, solid), gap = _column(settings), margin * (region.strong - region.weak)
-    base = (region.weak + region.roots[0]) / 2
-    middle = region.vertex + 2 * margin * (base - region.vertex)
-    ratios = region.strong + gap, *middle, max(region.most_fourth(*middle) - gap, 0.0)
-    first, second, third, fourth = (
-        float((m * solid + liquid) / settings["switch_time"]) for m in ratios
+    values, region = _four_zone_values(process), SeparationRegion.of(process)
+    liquid, solid = _liquid_and_solid_volumes(values)
+    on_diagonal = (region.H_B + region.omega_G) / 2
+    m_II, m_III = region.vertex + 2 * margin * (on_diagonal - region.vertex)
+    clearance = margin * (region.H_A - region.H_B)
+    m_I = region.H_A + clearance
+    m_IV = max(region.max_m_IV(m_II, m_III) - clearance, 0.0)
+    Q_I, Q_II, Q_III, Q_IV = (
+        float((m * solid + liquid) / values["switch_time"]) for m in (m_I, m_II, m_III, m_IV)
     )
-    return {"Q_I": first, "Q_II": second, "Q_F": third - second, "Q_D": first - fourth}
+    return {"Q_I": Q_I, "Q_II": Q_II, "Q_F": Q_III - Q_II, "Q_D": Q_I - Q_IV}

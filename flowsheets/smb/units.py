@@ -1,4 +1,7 @@
-"""The units between the columns. Each port carries `flow[t]` and `c[t, species]`."""
+"""The units between the columns of an SMB, and the base class that `Column` shares with them.
+
+Each port carries the volume flow `flow[t]` and the concentrations `c[t, species]`.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +11,7 @@ from pyomo.dae import DerivativeVar
 from pyomo.network import Port
 
 import pyomo_rc as rc
-from flowsheets.units import REQUIRED, Unit, options
+from flowsheets.units import REQUIRED, Unit, unit_config
 
 if TYPE_CHECKING:  # IDAES declares these classes at import
     DeadVolume: Any
@@ -17,11 +20,11 @@ if TYPE_CHECKING:  # IDAES declares these classes at import
 
 
 _TUBE_DEGREE = 5
-"""A tube is short against the fronts that pass it."""
+"""That of a tube's one spectral element. It is low, since a tube is shorter than the fronts."""
 
 
 def species(unit: Any) -> range:
-    """The components, and after them the modifier if there is one."""
+    """Return the numbers of the components, and after them the modifier's if there is one."""
     return range(unit.config.components + (unit.config.modifier is not None))
 
 
@@ -40,78 +43,95 @@ class Vessel(Unit):
 
     def build(self) -> None:
         super().build()
-        self._states: list[str] = []
+        self._state_names: list[str] = []
         flow = _add_flow(self, "flow")
         c_in, c_out = _add_concentration(self, "c_in"), _add_concentration(self, "c_out")
         self.inlet = Port(initialize={"flow": flow, "c": c_in})
         self.outlet = Port(initialize={"flow": flow, "c": c_out})
 
-    def add_liquid(self, name: str, *places: Any) -> Any:
-        """Concentrations of all species. They start at 0, but for a modifier."""
-        count, level = self.config.components, self.config.modifier
+    def add_liquid(self, name: str, *positions: Any) -> Any:
+        """Add and return concentrations by time, species and position. Solutes start at 0."""
+        count, modifier = self.config.components, self.config.modifier
         liquid = pyo.Var(
             self.flowsheet().time,
             species(self),
-            *places,
+            *positions,
             bounds=(0, None),
-            initialize=0.0 if level is None else lambda _, t, i, *at: level * (i == count),
+            initialize=0.0 if modifier is None else lambda _, t, i, *at: modifier * (i == count),
         )
         self.add_component(name, liquid)
         return liquid
 
-    def add_rate(self, name: str) -> Any:
-        """Make a variable a state. Gives its derivative."""
-        rate = DerivativeVar(self.component(name), wrt=self.flowsheet().time)
-        self.add_component(f"d{name}_dt", rate)
-        self._states.append(name)
-        return rate
+    def add_derivative(self, name: str) -> Any:
+        """Make the named variable a state, and return its time derivative."""
+        derivative = DerivativeVar(self.component(name), wrt=self.flowsheet().time)
+        self.add_component(f"d{name}_dt", derivative)
+        self._state_names.append(name)
+        return derivative
 
     def takes_over(self, other: "Vessel") -> list[tuple[Any, Any]]:
-        """Pairs for `Phase(carry=)`: this unit starts with what `other` ended with."""
-        return [(self.component(name), other.component(name)) for name in self._states]
+        """Return the pairs for `Phase(carry=)` by which this unit starts as `other` ended."""
+        return [(self.component(name), other.component(name)) for name in self._state_names]
 
 
 @declare_process_block_class("DeadVolume")
 class DeadVolumeData(Vessel):
-    """A stirred tank of this `volume`, or a tube if it has a `peclet` number.
+    """A volume without adsorbent between the ports `inlet` and `outlet`: a tank or a tube.
 
-    The other options are those of `Column`.
+    A stirred tank has dc/dt = Q / V (c_in - c). A tube has dc/dt = Q / V (d²c/dz² / Pe - dc/dz),
+    with z from 0 to 1.
+
+    Args:
+        components: The number of solutes.
+        volume: V, in units that agree with the flow Q.
+        peclet: The Péclet number Pe of a tube. By default it is a tank.
+        grid: A tube's `AxialGrid`. The default is one spectral element of degree 5.
+        modifier: If given, the initial concentration of a modifier, as in `Column`.
     """
 
-    CONFIG = options(components=REQUIRED, volume=REQUIRED, peclet=None, grid=None, modifier=None)
+    CONFIG = unit_config(
+        components=REQUIRED, volume=REQUIRED, peclet=None, grid=None, modifier=None
+    )
 
     def build(self) -> None:
         super().build()
         config, time = self.config, self.flowsheet().time
         grid = config.grid or rc.SpectralElements(degree=_TUBE_DEGREE).grid()
-        places = () if config.peclet is None else (grid.points,)
-        c, rate = self.add_liquid("c", *places), self.add_rate("c")
+        positions = () if config.peclet is None else (grid.points,)
+        c, dc_dt = self.add_liquid("c", *positions), self.add_derivative("c")
 
         def profile(t: float, i: int) -> rc.AxialProfile:
-            speed = self.flow[t] / config.volume
+            dilution_rate = self.flow[t] / config.volume
             return grid.profile(
                 lambda z: c[t, i, z],
                 inlet=self.c_in[t, i],
-                velocity=speed,
-                dispersion=speed / config.peclet,
+                velocity=dilution_rate,
+                dispersion=dilution_rate / config.peclet,
             )
 
-        @self.Constraint(time, species(self), *places)
+        @self.Constraint(time, species(self), *positions)
         def balance(b: Any, t: float, i: int, *z: float) -> Any:
             if z:
-                return rate[t, i, z] == profile(t, i).transport(*z)
-            return rate[t, i] == b.flow[t] * (b.c_in[t, i] - c[t, i]) / config.volume
+                return dc_dt[t, i, z] == profile(t, i).transport(*z)
+            return dc_dt[t, i] == b.flow[t] * (b.c_in[t, i] - c[t, i]) / config.volume
 
         @self.Constraint(time, species(self))
         def outflow(b: Any, t: float, i: int) -> Any:
-            return b.c_out[t, i] == (profile(t, i).at(1.0) if places else c[t, i])
+            return b.c_out[t, i] == (profile(t, i).at(1.0) if positions else c[t, i])
 
 
 @declare_process_block_class("Mixer")
 class MixerData(Unit):
-    """Joins `side` (flow `side_flow`, concentrations `side_c`) to `inlet`, giving `outlet`."""
+    """A junction without volume that mixes the port `side` into `inlet`, giving `outlet`.
 
-    CONFIG = options(components=REQUIRED, modifier=None)
+    The side stream's variables are `side_flow[t]` and `side_c[t, i]`.
+
+    Args:
+        components: The number of solutes.
+        modifier: If it is not None, the streams carry a modifier as one more species.
+    """
+
+    CONFIG = unit_config(components=REQUIRED, modifier=None)
 
     def build(self) -> None:
         super().build()
@@ -135,9 +155,17 @@ class MixerData(Unit):
 
 @declare_process_block_class("Splitter")
 class SplitterData(Unit):
-    """Draws `side` from `inlet`, leaving `outlet`. `product[t, i]` is the mass flow drawn."""
+    """A junction without volume that draws the port `side` from `inlet`, leaving `outlet`.
 
-    CONFIG = options(components=REQUIRED, modifier=None)
+    `side_flow[t]` is the volume flow that is drawn, `product[t, i]` the mass flow of each species
+    in it, and `total_product[t]` that of all solutes.
+
+    Args:
+        components: The number of solutes.
+        modifier: If it is not None, the streams carry a modifier as one more species.
+    """
+
+    CONFIG = unit_config(components=REQUIRED, modifier=None)
 
     def build(self) -> None:
         super().build()

@@ -8,10 +8,10 @@ import pytest
 
 import pyomo_rc as rc
 from flowsheets import psa
-from flowsheets.psa import air_capture_operation as operation
-from flowsheets.psa.air_capture_plant import CO2, WATER
+from flowsheets.psa import air_capture_scenarios as scenarios
+from flowsheets.psa.air_capture_plant import CO2, WATER, WEATHER
 from flowsheets.psa.isotherms import Cell
-from flowsheets.psa.values import BAR, R
+from flowsheets.psa.settings import BAR, R
 from tests.benchmarks.air_capture import BALANCE, imbalance, least_share, operating_point
 from tests.support.models import reference
 
@@ -45,8 +45,8 @@ def test_isotherms(gas, isotherm):
 
 
 def test_the_scenarios_run_the_reference_cases():
-    for name, case in operation.CASES.items():
-        assert {**case, **operation.WEATHER} == CASES[name]["operation"]
+    for name, case in scenarios.CASES.items():
+        assert {**case, **WEATHER} == CASES[name]["operation"]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -80,10 +80,10 @@ def test_a_level_above_the_jacket_is_named():
 
 @slow
 def test_the_least_heat():
-    best = operation.air_capture_heat().results["optimum"]
+    best = scenarios.air_capture_heat().results["optimum"]
     known, o = CASES["short"]["expected"]["5"], best.outputs
-    assert known["productivity"] > operation.PRODUCTIVITY  # so that case is a candidate
-    assert o["productivity"] > operation.PRODUCTIVITY * (1 - 1e-6)
+    assert known["productivity"] > scenarios.PRODUCTIVITY  # so that case is a candidate
+    assert o["productivity"] > scenarios.PRODUCTIVITY * (1 - 1e-6)
     of_desorption = (70000 + 46000 * o["water_yield"] / o["co2_yield"]) / 0.04401 / 1e6
     assert of_desorption < o["heat"] < known["heat"]
     # At an optimum, heat and productivity trade at one price along every setting off its bounds.
@@ -94,7 +94,7 @@ def test_the_least_heat():
 
 @slow
 def test_a_forecast_holds_the_recovery_through_a_day():
-    tables = operation.through_the_weather(cycles=7, cells=operation.COARSE)
+    tables = scenarios.run_outdoors(cycles=7, cells=scenarios.COARSE)
     errors = {label: table["error"].iloc[1:].abs().max() for label, table in tables.items()}
     for table in tables.values():
         assert np.ptp(table["hour"]) > 24 and np.ptp(table["T_amb"]) > 15
@@ -110,7 +110,7 @@ def test_backflow_does_not_build_up_a_negative_trace_of_air():
 
 
 def test_the_plant_has_its_own_tuning():
-    plant = psa.direct_air_capture(**operation.OUTDOORS, cells=3)
+    plant = psa.direct_air_capture(**scenarios.OUTDOORS, cells=3)
     controller = psa.controller(plant, check_grid=False)
     assert list(controller.setpoints.keys()) == ["recovery"]
     # Beyond the recovery's peak, a shorter adsorption lets less break through.
@@ -118,4 +118,4 @@ def test_the_plant_has_its_own_tuning():
     run = rc.run_closed_loop(
         plant, controller, cycles=2, start=rc.solve_css(plant, check_grid=False)
     )
-    assert run.inputs["t_ads"].iloc[-1] < 0.98 * operation.OUTDOORS["t_ads"]
+    assert run.inputs["t_ads"].iloc[-1] < 0.98 * scenarios.OUTDOORS["t_ads"]

@@ -46,10 +46,10 @@ def test_reference_cases(bed, name, method):
         end = css.profile(f"{phase}.bed.coke").iloc[-1]
         return np.interp([0.2, 0.4, 0.6, 0.8, 1], end.index, end)
 
-    found = {
+    actual = {
         key: 100 * o[key] for key in ("conversion", "selectivity", "yield", "front_half_share")
     }
-    found |= {
+    actual |= {
         "T_end_dh": [o[f"T_dh_{k}"][-1] for k in SENSORS],
         "T_end_rg": [o[f"T_bed_{k}"] for k in SENSORS],
         "coke_end_dh": coke("dh"),
@@ -58,8 +58,8 @@ def test_reference_cases(bed, name, method):
         "net_heat": (9 * (o["heat_from_feed"] + o["heat_from_air"]) - reactions_heat(css)) / 1e6,
         "floquet_multipliers": css.multipliers[:2],
     }
-    for key in found.keys() & case["expected"].keys():
-        assert found[key] == pytest.approx(
+    for key in actual.keys() & case["expected"].keys():
+        assert actual[key] == pytest.approx(
             case["expected"][key], abs=REFERENCE["tolerances"][key]
         ), key
 
@@ -76,7 +76,7 @@ def test_atoms_and_energy_balance(bed):
     )
 
 
-def test_kinetics():
+def test_the_kinetics_match_the_reference():
     constants = [kinetics.rate_constant(j, 900 - 273.15) for j in range(5)]
     assert constants == pytest.approx(REFERENCE["rate_constants_900K"], rel=1e-4)
     known = REFERENCE["activity_profile"]
@@ -85,7 +85,7 @@ def test_kinetics():
 
 
 @pytest.mark.filterwarnings("ignore:The run depends on the grid")
-def test_gains(bed):
+def test_the_gains_match_the_reference(bed):
     css = rc.solve_css(bed)
     gains = css.gains(["air_temperature"]).loc[CONTROLLED].to_numpy()
     assert gains == pytest.approx(np.array(REFERENCE["gains"]["css"]), abs=5e-3)
@@ -110,7 +110,7 @@ def test_the_papers_splines_have_under_half_the_error_of_backward_differences(po
 
 
 @slow
-def test_the_fold(bed):
+def test_the_stable_branch_ends_at_the_reference_fold(bed):
     branch = rc.continue_css(
         bed,
         vary="air_temperature",
@@ -149,7 +149,7 @@ def loop(plant, model, shift, cycles, **options):
     ("shift", "change", "most"),
     [((5.5, 2.3), None, 2), (0, {"rate_multiplier": 1.4}, 2), (0, {"feed_temperature": 660}, 4)],
 )
-def test_settling(plant, bed, shift, change, most):
+def test_the_closed_loop_settles(plant, bed, shift, change, most):
     run = loop(plant, bed, shift, 10, events=change and {0: rc.Change(parameters=change)})
     assert run.settling_time(0.2) <= most
 
@@ -189,5 +189,5 @@ def test_a_fit_recovers_the_activity_profile(bed):
 def test_the_papers_method_settles_once_it_sees_the_heat_reach_the_second_sensor(bed):
     first, steady = catofin_one_cycle.gains(bed)
     assert first.sum(axis=1) / steady.sum(axis=1) == pytest.approx([0.40, 0.04], abs=0.01)
-    found = catofin_one_cycle.settling(bed, cycles=8, move_weights=2e-3, horizon=2)
-    assert found["settling_time"] <= 5
+    actual = catofin_one_cycle.settling(bed, cycles=8, move_weights=2e-3, horizon=2)
+    assert actual["settling_time"] <= 5

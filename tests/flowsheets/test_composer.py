@@ -13,7 +13,8 @@ from scipy.optimize import brentq
 import pyomo_rc as rc
 from flowsheets import psa
 from flowsheets.psa import Flow, Step
-from flowsheets.psa.isotherms import Cell
+from flowsheets.psa.isotherms import Cell, spreading_pressure
+from flowsheets.psa.mixtures import equilibrium_model
 from flowsheets.psa.schedule import make_schedule
 
 R, T, RADIUS = 8.314, 300.0, 0.05
@@ -40,13 +41,13 @@ def feeding(duration=1e4, pressure=2.0, rate=0.05, **options):
     )
 
 
-def once(process):
+def run_one_cycle(process):
     return rc.simulate(process, cycles=1, check_grid=False)
 
 
-def held(the_bed, feed, **options):
+def amounts_at_saturation(the_bed, feed, **options):
     """The mol of each gas that a clean bed takes up until it is saturated at 2 bar."""
-    o = once(
+    o = run_one_cycle(
         psa.compose(the_bed, [feeding()], feed=feed, scheme=COARSE, resolution=4, **options)
     ).outputs.iloc[0]
     return o["feed_amount"] - o["out_amount"]
@@ -77,16 +78,18 @@ PURE = {
 
 @pytest.mark.parametrize("name", PURE)
 def test_a_clean_bed_fills_to_its_isotherm(name):
-    isotherm, right = PURE[name]
-    found = held(bed(layer({"A": isotherm})), {"A": 0.2})[0]
-    assert found == pytest.approx(700 * AREA * 0.5 * right(0.4) + in_voids(0.2), rel=2e-3)
+    isotherm, expected = PURE[name]
+    amounts = amounts_at_saturation(bed(layer({"A": isotherm})), {"A": 0.2})[0]
+    assert amounts == pytest.approx(700 * AREA * 0.5 * expected(0.4) + in_voids(0.2), rel=2e-3)
 
 
 @pytest.mark.parametrize("name", PURE)
 def test_spreading_pressures_are_the_integrals_of_their_isotherms(name):
-    isotherm, right = PURE[name]
-    integral = quad(lambda s: right(math.exp(s)), -200, math.log(0.4), epsrel=1e-10, limit=200)[0]
-    assert isotherm._spreading(0.4, cell_at()) == pytest.approx(integral, rel=1e-6)
+    isotherm, expected = PURE[name]
+    integral = quad(lambda s: expected(math.exp(s)), -200, math.log(0.4), epsrel=1e-10, limit=200)[
+        0
+    ]
+    assert spreading_pressure(isotherm, 0.4, cell_at()) == pytest.approx(integral, rel=1e-6)
 
 
 def test_layers_hold_their_own_and_a_gas_may_be_inert_in_one():
@@ -94,10 +97,10 @@ def test_layers_hold_their_own_and_a_gas_may_be_inert_in_one():
     second = layer(
         {"A": psa.Linear(0.1), "B": lambda cell: cell["K"] * cell.p["B"]}, 0.2, density=500
     )
-    found = held(bed(first, second), {"A": 0.2, "B": 0.1}, parameters={"K": 0.3})
+    amounts = amounts_at_saturation(bed(first, second), {"A": 0.2, "B": 0.1}, parameters={"K": 0.3})
     voids = in_voids(1, 0.31, 0.7) + in_voids(1, 0.2)
     solid = 0.4 * AREA * (700 * 0.31 * 0.5 + 500 * 0.2 * 0.1), 0.2 * AREA * 500 * 0.2 * 0.3
-    assert found[:2] == pytest.approx(np.array(solid) + [0.2 * voids, 0.1 * voids], rel=1e-3)
+    assert amounts[:2] == pytest.approx(np.array(solid) + [0.2 * voids, 0.1 * voids], rel=1e-3)
 
 
 def ideal_solution(first, second, pressures):
@@ -117,26 +120,30 @@ def ideal_solution(first, second, pressures):
 )
 def test_iast_from_a_clean_bed(names):
     (first, q_a), (second, q_b) = (PURE[name] for name in names)
-    found = held(bed(layer(psa.IAST({"A": first, "B": second}))), {"A": 0.2, "B": 0.3})
-    right = 700 * AREA * 0.5 * ideal_solution(q_a, q_b, (0.4, 0.6)) + in_voids(np.array([0.2, 0.3]))
-    assert found[:2] == pytest.approx(right, rel=2e-3)
+    amounts = amounts_at_saturation(
+        bed(layer(psa.IAST({"A": first, "B": second}))), {"A": 0.2, "B": 0.3}
+    )
+    expected = 700 * AREA * 0.5 * ideal_solution(q_a, q_b, (0.4, 0.6)) + in_voids(
+        np.array([0.2, 0.3])
+    )
+    assert amounts[:2] == pytest.approx(expected, rel=2e-3)
 
 
 def test_the_mixing_rules():
     cell = cell_at(A=0.4, B=0.6)
-    found = {
+    loadings = {
         kind: list(
-            psa.Competitive({"A": kind(3, 2, *more), "B": kind(1, 5, *more)})
-            ._loadings(cell, [])
+            equilibrium_model(psa.Competitive({"A": kind(3, 2, *more), "B": kind(1, 5, *more)}))
+            .loadings(cell, [])
             .values()
         )
         for kind, more in ((psa.Langmuir, ()), (psa.Sips, (0.5,)), (psa.Toth, (0.5,)))
     }
-    assert found[psa.Langmuir] == pytest.approx([2.4 / 4.8, 3 / 4.8])
-    assert found[psa.Sips] == pytest.approx(
+    assert loadings[psa.Langmuir] == pytest.approx([2.4 / 4.8, 3 / 4.8])
+    assert loadings[psa.Sips] == pytest.approx(
         np.array([3 * 0.8**0.5, 3**0.5]) / (1 + 0.8**0.5 + 3**0.5)
     )
-    assert found[psa.Toth] == pytest.approx(np.array([2.4, 3]) / (1 + 3.8**0.5) ** 2)
+    assert loadings[psa.Toth] == pytest.approx(np.array([2.4, 3]) / (1 + 3.8**0.5) ** 2)
 
 
 @pytest.mark.parametrize("law", ["darcy", "ergun"])
@@ -169,13 +176,13 @@ def test_an_adiabatic_bed_gives_its_heat_of_adsorption_to_the_gas():
     column = bed(layer({"A": psa.Linear(0.5, heat=1e4, reference_temperature=T)}), heat="adiabatic")
 
     def outputs(cycle):
-        rise = cycle.integral(lambda bed: 30 * bed._inflow(1) * (T - bed.cells[-1].T))
+        rise = cycle.integral(lambda bed: 30 * bed.inflow(1) * (T - bed.cells[-1].T))
         return {"carried": rise}
 
     process = psa.compose(
         column, [feeding(3e4)], feed={"A": 0.02}, outputs=outputs, scheme=COARSE, resolution=6
     )
-    assert once(process).outputs["carried"][0] == pytest.approx(
+    assert run_one_cycle(process).outputs["carried"][0] == pytest.approx(
         1e4 * 700 * AREA * 0.5 * 0.02, rel=5e-3
     )
 
@@ -200,7 +207,7 @@ def test_a_jacket_and_a_hot_feed_are_counted_and_a_step_ends_on_a_temperature():
         scheme=COARSE,
         resolution=3,
     )
-    run = once(process)
+    run = run_one_cycle(process)
     capacity = 0.5 * (700 * 1000 * AREA + 4e6 * math.pi * (0.055**2 - RADIUS**2))
     assert run.outputs["heat_supplied"][0] == pytest.approx(50 * capacity, rel=3e-3)
     assert run.profile("heat.T").iloc[-1].mean() == pytest.approx(349.9)
@@ -209,7 +216,7 @@ def test_a_jacket_and_a_hot_feed_are_counted_and_a_step_ends_on_a_temperature():
     process = psa.compose(
         bed(layer(), gases=["N2"], heat="adiabatic"), [step], feed={}, scheme=COARSE
     )
-    assert once(process).outputs["heat_supplied"][0] == pytest.approx(1e-6 * 100 * 30 * 30)
+    assert run_one_cycle(process).outputs["heat_supplied"][0] == pytest.approx(1e-6 * 100 * 30 * 30)
 
 
 def test_a_tank_empties_through_a_valve():
@@ -332,10 +339,10 @@ def test_a_schedule_gives_each_step_its_time(seed):
     times = {f"t{k}": float(random.integers(1, 9)) for k in range(random.integers(2, 8))}
     steps = [Step(f"s{k}", name) for k, name in enumerate(times)]
     schedule = make_schedule(steps, int(random.integers(1, 7)), times)
-    lengths = [own.duration.value(times) for own in schedule.intervals]
+    lengths = [interval.duration.value(times) for interval in schedule.intervals]
     assert min(lengths) > 0
     for k, time in enumerate(times.values()):
-        assert sum(lengths[j] for j, _ in schedule.places(k)) == pytest.approx(time)
+        assert sum(lengths[j] for j, _ in schedule.slots(k)) == pytest.approx(time)
 
 
 def test_steps_that_do_not_line_up_are_named():

@@ -5,18 +5,19 @@ import pytest
 
 import pyomo_rc as rc
 from flowsheets import psa
-from flowsheets.psa import hydrogen_operation as operation
+from flowsheets.psa import hydrogen_scenarios as scenarios
+from flowsheets.psa.control import HYDROGEN
 from tests.benchmarks.hydrogen import BALANCE, REFERENCE, misses, worst_closure
 
 slow = pytest.mark.slow
 COARSE = 5
-"""Cells. They let about 1 % of impurity through, so the tests on them ask for no better."""
+"""So few cells let about 1 % of impurity through, so the tests on them ask for no better."""
 
 
 @pytest.fixture(scope="module")
 def steady():
     plant = psa.hydrogen()
-    return {k: rc.solve_css(plant, inputs=v, check_grid=False) for k, v in operation.CASES.items()}
+    return {k: rc.solve_css(plant, inputs=v, check_grid=False) for k, v in scenarios.CASES.items()}
 
 
 @pytest.fixture(scope="module")
@@ -41,13 +42,13 @@ def test_no_carbon_dioxide_reaches_the_product(steady, case):
 @pytest.mark.parametrize("case", REFERENCE["cases"])
 def test_the_scenarios_cases_are_those_of_the_reference(case):
     given = REFERENCE["cases"][case]["operation"]
-    assert operation.CASES[case] == {k: own for k, own in given.items() if k != "y_feed"}
+    assert scenarios.CASES[case] == {k: value for k, value in given.items() if k != "y_feed"}
 
 
 @slow
 def test_the_design_meets_its_impurity_and_beats_the_change_of_one_step_time(coarse):
     allowed = 10_000.0
-    best = operation.most_recovery(allowed, grids=[COARSE])
+    best = scenarios.maximize_recovery(allowed, grids=[COARSE])
     again = rc.solve_css(coarse, inputs=best.inputs, check_grid=False)
     assert again.outputs["impurity"] == pytest.approx(allowed, rel=1e-4)
     assert worst_closure(again) < BALANCE
@@ -55,7 +56,7 @@ def test_the_design_meets_its_impurity_and_beats_the_change_of_one_step_time(coa
         simple = rc.solve_css(
             coarse,
             free=[name],
-            bounds={name: operation.DESIGN_BOUNDS[name]},
+            bounds={name: scenarios.DESIGN_BOUNDS[name]},
             subject_to=lambda v: v["impurity"] == allowed,
             start=best,
             check_grid=False,
@@ -65,7 +66,7 @@ def test_the_design_meets_its_impurity_and_beats_the_change_of_one_step_time(coa
 
 @slow
 def test_purity_is_held_through_a_step_in_the_feeds_impurities():
-    runs = operation.through_upset(COARSE, quarters=24)
+    runs = scenarios.run_feed_upset(COARSE, cycles=24)
     left, held = (runs[label].outputs["impurity"] for label in ("open loop", "closed loop"))
     wanted, closed = left.iloc[0], runs["closed loop"]
     assert left.iloc[-1] > 1.1 * wanted
@@ -76,6 +77,6 @@ def test_purity_is_held_through_a_step_in_the_feeds_impurities():
 
 
 def test_the_tuning_follows_the_inputs_that_the_user_moves(coarse):
-    tuning = operation.tuning(coarse, {"manipulate": ["F_feed"], "inputs": {"F_feed": 0.02}})
+    tuning = HYDROGEN.for_process(coarse, {"manipulate": ["F_feed"], "inputs": {"F_feed": 0.02}})
     assert tuning["manipulate"] == list(tuning["max_move"]) == ["F_feed"]
     assert np.prod(tuning["bounds"]["F_feed"]) == pytest.approx(0.02**2)

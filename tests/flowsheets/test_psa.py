@@ -121,10 +121,10 @@ def test_a_gas_split_in_two_changes_nothing():
 @pytest.mark.filterwarnings("ignore:.*depends on the grid")
 def test_the_skarstrom_cycle(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    found = runpy.run_path(str(ROOT / "examples/skarstrom.py"))["found"]
-    for css in found.values():
+    states = runpy.run_path(str(ROOT / "examples/skarstrom.py"))["steady_states"]
+    for css in states.values():
         assert_balances(css)
-    plain, equalized = found.values()
+    plain, equalized = states.values()
     assert equalized.outputs["recovery"] > plain.outputs["recovery"]
     assert equalized.outputs["shared_amount"] == pytest.approx([0, 0], abs=1e-6)
     down, up = (
@@ -155,9 +155,9 @@ def test_a_purge_that_uses_more_than_was_made_warns():
 def test_the_least_energy():
     outcome = psa.scenario("least_energy")
     outcome.figure.savefig(io.BytesIO())
-    found = outcome.summary.iloc[0]
-    assert [found["purity"], found["recovery"]] == pytest.approx([0.9, 0.85], abs=1e-6)
-    assert found["energy"] < CASES["low_002"]["expected"]["30"]["energy"]
+    optimum = outcome.summary.iloc[0]
+    assert [optimum["purity"], optimum["recovery"]] == pytest.approx([0.9, 0.85], abs=1e-6)
+    assert optimum["energy"] < CASES["low_002"]["expected"]["30"]["energy"]
 
 
 @slow
@@ -180,6 +180,6 @@ def test_the_controller_holds_purity_and_recovery_through_a_leaner_feed():
         ({"steps": [psa.Step("a", 5, "P_H", bottom=psa.Flow("feed"))]}, "names such as"),
     ],
 )
-def test_bad_keywords(options, message):
+def test_bad_keywords_are_refused(options, message):
     with pytest.raises(rc.ModelError, match=message):
         psa.build(**options)

@@ -36,12 +36,12 @@ def solved():
 
 def rows(figure):
     """For each bed: its steps, with their starts and ends."""
-    found = {}
+    steps_by_bed = {}
     for bars in figure.axes[0].containers:
         (bar,) = bars
         span = round(bar.get_x(), 6), round(bar.get_x() + bar.get_width(), 6)
-        found.setdefault(round(bar.get_center()[1]), []).append((bars.get_label(), *span))
-    return found
+        steps_by_bed.setdefault(round(bar.get_center()[1]), []).append((bars.get_label(), *span))
+    return steps_by_bed
 
 
 @pytest.mark.parametrize("beds", [1, 3])

@@ -17,13 +17,13 @@ def cases(kind):
     return pytest.mark.parametrize("case", REFERENCE[kind], ids=lambda case: case["name"])
 
 
-def assert_matches(found, case):
+def assert_matches(actual, case):
     for key, value in case["expected"].items():
-        assert found[key] == pytest.approx(value, abs=case["atol"][key]), key
+        assert actual[key] == pytest.approx(value, abs=case["atol"][key]), key
 
 
 @cases("css")
-def test_steady_states(case):
+def test_steady_states_match_the_reference(case):
     given = case["inputs"] | case.get("parameters", {})
     css = rc.solve_css(reverse_flow.build(**given, initial_temperature=case["guess_T_cat"]))
     o, flow = css.outputs, 100 / 3600
@@ -43,7 +43,7 @@ def test_steady_states(case):
         ("c_in", (4e-3, 7e-3), {"P": 0, "c_in": 7e-3}, ["extinction_unheated"]),
     ],
 )
-def test_folds(reactor, vary, between, given, names):
+def test_folds_match_the_reference(reactor, vary, between, given, names):
     folds = rc.continue_css(reactor, vary=vary, between=between, inputs=given | {"alpha": 1}).folds
     known = {case["name"]: case for case in REFERENCE["folds"]}
     for value, name in zip(sorted(folds[vary]), names, strict=True):
@@ -52,7 +52,7 @@ def test_folds(reactor, vary, between, given, names):
 
 @slow
 @cases("optima")
-def test_optima(case):
+def test_optima_match_the_reference(case):
     best = rc.optimize_css(
         reverse_flow.build(**case["inputs"], initial_temperature=case["guess_T_cat"]),
         minimize=lambda v: (v["P"] / 3000) ** 2 + (1 - v["alpha"]) ** 2,

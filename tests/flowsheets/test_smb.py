@@ -54,8 +54,8 @@ def test_yuns_published_purities():
 def test_a_users_isotherm():
     def competitive(c):
         return [
-            henry * own / (1 + 0.6 * c[0] + 0.2 * c[1])
-            for henry, own in zip((3, 1), c, strict=True)
+            henry * c_i / (1 + 0.6 * c[0] + 0.2 * c[1])
+            for henry, c_i in zip((3, 1), c, strict=True)
         ]
 
     css = rc.solve_css(smb.build(Q_I=7.0, Q_F=1.0, isotherm=competitive))
@@ -80,7 +80,7 @@ def test_an_empty_port_warns():
         ({"length": -1}, "length must be"),
     ],
 )
-def test_impossible_plants(parameters, message):
+def test_impossible_plants_are_refused(parameters, message):
     with pytest.raises(rc.ModelError, match=message):
         smb.build(**parameters)
 

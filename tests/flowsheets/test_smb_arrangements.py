@@ -152,8 +152,8 @@ def test_the_langmuir_triangle_separates_where_the_linear_one_fails():
         "layout": (1, 2, 2, 1),
     }
     plant = smb.build(**given, **LANGMUIR)
-    own, linear = (smb.triangle_flows(p, margin=0.15) for p in (plant, smb.build(**given)))
-    assert purities(rc.solve_css(plant, inputs=own, check_grid=False)).min() > 0.995
+    langmuir, linear = (smb.triangle_flows(p, margin=0.15) for p in (plant, smb.build(**given)))
+    assert purities(rc.solve_css(plant, inputs=langmuir, check_grid=False)).min() > 0.995
     assert purities(rc.solve_css(plant, inputs=linear, check_grid=False)).min() < 0.95
 
 
@@ -171,7 +171,7 @@ def test_varicol_beats_every_smb_of_five_columns():
             free=["Q_I", "Q_II", "Q_F", "Q_D", "switch_time", *(f"early_{port}" for port in early)],
         ).objective
 
-    fixed = max(most_feed(tuple(1 + own)) for own in np.eye(4, dtype=int))
+    fixed = max(most_feed(tuple(1 + extra)) for extra in np.eye(4, dtype=int))
     varicol = most_feed((1, 1, 2, 1), feed=0.5, raffinate=0.1)
 
     assert varicol > 1.04 * fixed
@@ -208,6 +208,6 @@ def test_the_controller_holds_a_worn_binaphthol_plant():
         ({"as_inputs": ["henry"]}, "as_inputs cannot take"),
     ],
 )
-def test_bad_keywords(options, message):
+def test_bad_keywords_are_refused(options, message):
     with pytest.raises(rc.ModelError, match=message):
         smb.build(**SMALL | options)

@@ -110,8 +110,8 @@ def test_start_up_from_clean_columns_on_other_numerics(smb_model):
 @slow
 @pytest.mark.parametrize(("seed", "langmuir"), [(2000, False), (2001, False), (2002, True)])
 def test_a_sample_of_the_populations_ends_on_target_unharmed(seed, langmuir):
-    found = smb_trial(seed, langmuir)
-    assert found["on_target"] and not found["harmed"]
+    trial = smb_trial(seed, langmuir)
+    assert trial["on_target"] and not trial["harmed"]
 
 
 @slow

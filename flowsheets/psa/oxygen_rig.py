@@ -13,18 +13,21 @@ Eng. Sci. 41 (1986) 2931. As there, the bed is isothermal, and argon counts as o
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 import pyomo_rc as rc
-from flowsheets.psa.composing import compose
-from flowsheets.psa.hardware import Bed, Layer
+from flowsheets.psa.bed import Bed, Layer
+from flowsheets.psa.composer import compose
 from flowsheets.psa.isotherms import Linear
+from flowsheets.psa.settings import BAR, R, Settings
 from flowsheets.psa.steps import Flow, Step
-from flowsheets.psa.values import BAR, R
-from flowsheets.scenarios import Outcome, given_or_new
+from flowsheets.scenarios import Outcome, axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 RUNS = pd.DataFrame(
     [
@@ -38,23 +41,28 @@ RUNS = pd.DataFrame(
 )
 """The measured runs with a purge (the paper's Table 5). P_H is in bar, the feed in L(STP)/min."""
 
-_LENGTH, _RADIUS, _VOIDAGE, _PARTICLE_DENSITY = 0.762, 0.01143, 0.478, 1552.0
-_TEMPERATURE, _NITROGEN = 318.15, 0.7826
+_LENGTH, _RADIUS = 0.762, 0.01143  # m
+_VOIDAGE = 0.478
+_PARTICLE_DENSITY = 1552.0  # kg/m³
+_TEMPERATURE = 318.15  # K
+_NITROGEN = 0.7826  # its mole fraction in the feed
+_LITRES_PER_MOL = 22.414
+_PURGE_TIME = 65.0  # s
+_BREAKTHROUGH = 0.1  # the mole fraction of nitrogen that ends the feed step
 _SLOPES = {"N2": 8.24, "O2": 4.51}
-"""Of the isotherms at 45 °C: mol per m³ of particle, over mol per m³ of gas."""
-_HELD = {gas: _VOIDAGE + (1 - _VOIDAGE) * slope for gas, slope in _SLOPES.items()}
-"""Likewise, per m³ of bed, with the gas in its voids."""
-_LITRES_PER_MOL, _PURGE_TIME, _BREAKTHROUGH = 22.414, 65.0, 0.1
+"""Those of the isotherms at 45 °C: mol per m³ of particle, over mol per m³ of gas."""
+_CAPACITIES = {gas: _VOIDAGE + (1 - _VOIDAGE) * slope for gas, slope in _SLOPES.items()}
+"""The mol per m³ of bed, in its particles and its voids, over the mol per m³ of gas."""
 _VISCOSITY = 1.8e-7
-"""Pa s. A hundredth of air's, which takes the pressure drop away."""
+"""In Pa s. It is a hundredth of air's, which takes the pressure drop away."""
 _BAND = 0.04
-"""How near to a measured recovery we aim to come. The closed form itself misses by up to 0.032."""
+"""How near to a measured recovery we aim to come. The closed form itself is up to 0.032 off."""
 _RATE_PER_CELL = 1.0
-"""1/s."""
+"""The rate of uptake in 1/s is this times the number of cells, so both errors fall together."""
 
 
-def closed_form(pressure_ratio: Any) -> Any:
-    """The recovery of pure oxygen by equilibrium theory.
+def closed_form(pressure_ratio: float | np.ndarray) -> float | np.ndarray:
+    """Compute the recovery of pure oxygen by equilibrium theory.
 
     Args:
         pressure_ratio: P_H / P_L, as a number or an array.
@@ -62,11 +70,13 @@ def closed_form(pressure_ratio: Any) -> Any:
     Returns:
         The net product over the oxygen that is fed.
     """
-    return (1 - _HELD["O2"] / _HELD["N2"]) * (1 - 1 / (pressure_ratio * (1 - _NITROGEN)))
+    return (1 - _CAPACITIES["O2"] / _CAPACITIES["N2"]) * (
+        1 - 1 / (pressure_ratio * (1 - _NITROGEN))
+    )
 
 
 def operation(run: int) -> dict[str, float]:
-    """The inputs of `plant` in one of the measured runs.
+    """Return the inputs of `plant` in one of the measured runs.
 
     Args:
         run: From 1 to 4.
@@ -83,18 +93,18 @@ def operation(run: int) -> dict[str, float]:
     return {"P_H": high, "P_L": high / ratio, "F_feed": feed / _LITRES_PER_MOL / 60}
 
 
-def _purge_rate(p: Any) -> Any:
-    """In mol/s. The amount is that of the nitrogen which would fill the bed at P_L."""
+def _purge_rate(p: Settings) -> Any:
+    """Return the purge in mol/s. Its amount is that of the nitrogen that fills the bed at P_L."""
     volume = math.pi * _RADIUS**2 * _LENGTH
-    return _HELD["N2"] * volume * p["P_L"] * BAR / (R * _TEMPERATURE) / _PURGE_TIME
+    return _CAPACITIES["N2"] * volume * p["P_L"] * BAR / (R * _TEMPERATURE) / _PURGE_TIME
 
 
 def plant(run: int = 1, *, cells: int = 40, uptake: float | None = None) -> rc.Process:
-    """The rig, with the inputs of one run.
+    """Build the rig, with the inputs of one run.
 
     Args:
         run: From 1 to 4.
-        cells: Of the bed.
+        cells: The number of finite volumes.
         uptake: The rate of uptake of both gases, in 1/s; by default as many as there are cells.
 
     Returns:
@@ -103,13 +113,13 @@ def plant(run: int = 1, *, cells: int = 40, uptake: float | None = None) -> rc.P
     Raises:
         ModelError: If there is no such run, or the cells or the rate are out of range.
     """
-    per_slope = BAR / (_PARTICLE_DENSITY * R * _TEMPERATURE)
+    henry_per_slope = BAR / (_PARTICLE_DENSITY * R * _TEMPERATURE)
     zeolite = Layer(
         _LENGTH,
         voidage=_VOIDAGE,
         density=(1 - _VOIDAGE) * _PARTICLE_DENSITY,
         particle_diameter=6e-4,
-        isotherm={gas: Linear(per_slope * slope) for gas, slope in _SLOPES.items()},
+        isotherm={gas: Linear(henry_per_slope * slope) for gas, slope in _SLOPES.items()},
         rates=dict.fromkeys(_SLOPES, "uptake"),
     )
     bed = Bed(
@@ -177,27 +187,30 @@ def compare(
     if len(grids) < 2 or np.any(np.diff(grids) <= 0):
         raise rc.ModelError(f"grids must be two or more rising numbers of cells, not {grids!r}.")
     inputs = {run: operation(run) for run in runs}
-    table, found = RUNS.loc[list(runs), ["pressure_ratio"]], {}
+    table = RUNS.loc[list(runs), ["pressure_ratio"]]
+    states = {}
     for cells in grids:
         rig, column = plant(cells=cells), f"{cells} cells"
         for run in runs:
-            with warnings.catch_warnings():  # how it depends on the grid is what we ask
+            with warnings.catch_warnings():  # that dependence is the subject here
                 warnings.filterwarnings("ignore", ".*depends on the grid", rc.ResultWarning)
-                found[f"run {run}, {column}"] = css = rc.solve_css(rig, inputs=inputs[run])
+                states[f"run {run}, {column}"] = css = rc.solve_css(rig, inputs=inputs[run])
             table.loc[run, column] = css.outputs["recovery"]
     coarse, fine = grids[-2:]
     for run in runs if finer > 1 else ():
-        checked = found[f"run {run}, {fine} cells"].check_grid(finer)
-        table.loc[run, f"{finer * fine} cells"] = checked.loc["recovery", "finer"]
+        grid_check = states[f"run {run}, {fine} cells"].check_grid(finer)
+        table.loc[run, f"{finer * fine} cells"] = grid_check.loc["recovery", "finer"]
+    # Richardson's extrapolation, for an error of first order.
     gained = table[f"{fine} cells"] - table[f"{coarse} cells"]
     table["extrapolated"] = table[f"{fine} cells"] + gained * coarse / (fine - coarse)
     table["closed form"] = closed_form(table["pressure_ratio"])
     table["measured"] = RUNS["recovery"]
-    return Outcome(found, table, _plot(table, f"extrapolated from {coarse} and {fine}"))
+    return Outcome(states, table, _plot(table, f"extrapolated from {coarse} and {fine}"))
 
 
-def _plot(table: pd.DataFrame, extrapolation: str) -> Any:
-    ax, ratios, line = given_or_new(None), table["pressure_ratio"], np.geomspace(5, 30)
+def _plot(table: pd.DataFrame, extrapolation: str) -> "Figure":
+    figure, ax = axes_or_new()
+    ratios = table["pressure_ratio"]
     ax.errorbar(
         ratios,
         table["measured"],
@@ -206,19 +219,21 @@ def _plot(table: pd.DataFrame, extrapolation: str) -> Any:
         capsize=3,
         label=f"measured, ± {_BAND} (our aim)",
     )
-    ax.plot(line, closed_form(line), "k", linewidth=1, label="closed form")
+    all_ratios = np.geomspace(5, 30)
+    ax.plot(all_ratios, closed_form(all_ratios), "k", linewidth=1, label="closed form")
     grids = table.filter(like="cells").columns
     for column, shade in zip(grids, np.linspace(0.3, 1, len(grids)), strict=True):
         ax.plot(ratios, table[column], ".--", color="C0", alpha=shade, label=column)
     ax.plot(ratios, table["extrapolated"], "o", color="C3", zorder=3, label=extrapolation)
     ax.set(xscale="log", xlabel="pressure ratio, $P_H / P_L$", ylabel="recovery of oxygen")
-    ax.set_xticks(ticks := [5, 7, 10, 15, 20, 30], map(str, ticks))
+    ticks = [5, 7, 10, 15, 20, 30]
+    ax.set_xticks(ticks, map(str, ticks))
     ax.minorticks_off()
     ax.set_title("Oxygen on zeolite 5A: Kayser and Knaebel (1986)")
     ax.grid(alpha=0.3)
-    ax.figure.legend(loc="outside right center", fontsize="small")
-    ax.figure.set_size_inches(8.5, 5)
-    return ax.figure
+    figure.legend(loc="outside right center", fontsize="small")
+    figure.set_size_inches(8.5, 5)
+    return figure
 
 
 def oxygen() -> Outcome:

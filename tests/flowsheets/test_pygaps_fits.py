@@ -101,8 +101,8 @@ def test_water_follows_its_relative_humidity(tmp_path):
 )
 def test_a_fitted_model(factor, units):
     isotherm = psa.measured_isotherm(fitted("Langmuir", 100 * BAR, factor * LANGMUIR, **units))
-    found = isotherm.capacity, isotherm.affinity, isotherm.reference_temperature
-    assert found == pytest.approx((3, 2, 303), rel=1e-3)
+    constants = isotherm.capacity, isotherm.affinity, isotherm.reference_temperature
+    assert constants == pytest.approx((3, 2, 303), rel=1e-3)
 
 
 def test_a_bed_fills_to_the_measured_loading(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_rc as rc
-from flowsheets.psa import kayser
+from flowsheets.psa import oxygen_rig
 
 MEASURED = [0.10174, 0.1838, 0.2870, 0.3294]
 THEORY = [0.1179, 0.1637, 0.2556, 0.3275]
@@ -13,11 +13,11 @@ THEORY = [0.1179, 0.1637, 0.2556, 0.3275]
 
 @pytest.fixture(scope="module")
 def coarse():
-    return kayser.compare(grids=(16, 32))
+    return oxygen_rig.compare(grids=(16, 32))
 
 
 def test_the_closed_form_is_the_papers():
-    assert kayser.closed_form(kayser.RUNS["pressure_ratio"]).tolist() == pytest.approx(
+    assert oxygen_rig.closed_form(oxygen_rig.RUNS["pressure_ratio"]).tolist() == pytest.approx(
         THEORY, abs=4e-4
     )
 
@@ -46,12 +46,12 @@ def test_each_gas_balances_and_the_purge_is_that_of_the_theory(coarse):
 
 @pytest.mark.slow
 def test_finer_grids_extrapolate_to_the_closed_form():
-    summary = kayser.compare([3], (32, 64)).summary
+    summary = oxygen_rig.compare([3], (32, 64)).summary
     assert summary.loc[3, "extrapolated"] == pytest.approx(THEORY[2], abs=0.005)
 
 
 def test_wrong_runs_and_grids_are_refused():
     with pytest.raises(rc.ModelError, match="run must be one of"):
-        kayser.plant(5)
+        oxygen_rig.plant(5)
     with pytest.raises(rc.ModelError, match="two or more rising"):
-        kayser.compare(grids=(40, 20))
+        oxygen_rig.compare(grids=(40, 20))
