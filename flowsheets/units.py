@@ -1,12 +1,13 @@
 """What the plants share for building a model: IDAES units, parameters, keywords and grids."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
-from idaes.core import FlowsheetBlock, ProcessBlockData
+from idaes.core import FlowsheetBlock, ProcessBlockData, declare_process_block_class
 from pyomo.common.config import ConfigValue
 from pyomo.common.gc_manager import PauseGC
 
@@ -70,6 +71,19 @@ class Unit(ProcessBlockData):
         ]
         if missing:
             raise rc.ModelError(f"{self.name} needs the option(s) {', '.join(missing)}.")
+
+
+def declare_unit(name: str) -> Callable[[type[_T]], type[_T]]:
+    """Decorate a unit's class, so that IDAES declares its block under this name.
+
+    The block, which is what users call, gets the class's docstring for `help`.
+    """
+
+    def declare(data_class: type[_T]) -> type[_T]:
+        docstring = inspect.getdoc(data_class) or ""
+        return declare_process_block_class(name, doc=docstring)(data_class)
+
+    return declare
 
 
 def dynamic_flowsheet() -> Any:

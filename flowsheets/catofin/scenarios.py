@@ -68,22 +68,38 @@ def _experiment(
 
 
 def setpoint() -> Outcome:
-    """The set points move by +5.5 and +2.3 K."""
+    """The set points move by +5.5 and +2.3 K.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(setpoint_shift=(5.5, 2.3))
 
 
 def feed_temperature() -> Outcome:
-    """The feed goes from 650 to 660 °C."""
+    """The feed goes from 650 to 660 °C.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(disturbance={"feed_temperature": 660})
 
 
 def rates() -> Outcome:
-    """All five rate constants grow by 40 %."""
+    """All five rate constants grow by 40 %.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(disturbance={"rate_multiplier": 1.4})
 
 
 def overview_setpoint() -> Outcome:
-    """Both set points move by +8 K; air flow is a second input, and the model's rates are off."""
+    """Both set points move by +8 K; air flow is a second input, and the model's rates are off.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(
         setpoint_shift=8.0, model_error={"rate_multiplier": 0.9}, manipulate=_BOTH_INPUTS
     )
@@ -118,13 +134,21 @@ def _run_optimizer(
 
 
 def optimization() -> Outcome:
-    """The online optimizer, from the nominal cyclic steady state."""
+    """The online optimizer, from the nominal cyclic steady state.
+
+    Returns:
+        The run, with its cost before and after, and the plant's true optimum.
+    """
     plant = build(resolution=2)
     return _run_optimizer(plant, controller(build()), rc.solve_css(plant))
 
 
 def deactivation() -> Outcome:
-    """The catalyst loses activity; a fit of the activity profile feeds controller and optimizer."""
+    """The catalyst loses activity; a fit of the activity profile feeds controller and optimizer.
+
+    Returns:
+        The run and the fit, with the costs and the fitted parameters.
+    """
     model = build()
     fresh_optimum = rc.optimize_css(
         model, minimize=cost, subject_to=operating_limits, free=_BOTH_INPUTS, check_grid=False

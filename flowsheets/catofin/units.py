@@ -17,7 +17,6 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from idaes.core import declare_process_block_class
 from pyomo.dae import DerivativeVar
 
 import pyomo_rc as rc
@@ -32,7 +31,7 @@ from flowsheets.catofin.kinetics import (
     activity_profile,
     rate_constant,
 )
-from flowsheets.units import REQUIRED, Unit, unit_config
+from flowsheets.units import REQUIRED, Unit, declare_unit, unit_config
 
 if TYPE_CHECKING:  # IDAES declares these classes at import
     Dehydrogenation: Any
@@ -109,7 +108,7 @@ class _Bed(Unit):
             return H * (T_in - b.temperature(t).at(1.0))
 
 
-@declare_process_block_class("Dehydrogenation")
+@declare_unit("Dehydrogenation")
 class DehydrogenationData(_Bed):
     """The bed while propane flows through it, cools it and lays down coke.
 
@@ -177,7 +176,7 @@ class DehydrogenationData(_Bed):
         self.add_energy_balance()
 
 
-@declare_process_block_class("Regeneration")
+@declare_unit("Regeneration")
 class RegenerationData(_Bed):
     """The bed while hot air heats it and burns its coke.
 

@@ -146,14 +146,22 @@ def _plot_cycles(states: Mapping[str, rc.CSS]) -> "Figure":
 
 
 def air_capture() -> Outcome:
-    """Direct air capture's steady states with a long and a short desorption, from a clean bed."""
+    """Direct air capture's steady states with a long and a short desorption, from a clean bed.
+
+    Returns:
+        The steady states, with their figures of merit and the times to heat and to cool.
+    """
     plant = direct_air_capture()
     states = {name: rc.solve_css(plant, inputs=case) for name, case in CASES.items()}
     return Outcome(states, steady_state_table(states, _SUMMARY_OUTPUTS), _plot_cycles(states))
 
 
 def air_capture_heat() -> Outcome:
-    """The least heat per tonne of CO2 from air at 4.5 kg/(m³ h), on a coarse grid."""
+    """The least heat per tonne of CO2 from air at 4.5 kg/(m³ h), on a coarse grid.
+
+    Returns:
+        The starting point and the optimum, with their figures of merit and design variables.
+    """
     plant = direct_air_capture(**CASES["short"], cells=COARSE)
     best = rc.optimize_css(
         plant,
@@ -169,7 +177,11 @@ def air_capture_heat() -> Outcome:
 
 
 def air_capture_weather() -> Outcome:
-    """The recovery from air that swings by ±8 K each day, with and without a forecast."""
+    """The recovery from air that swings by ±8 K each day, with and without a forecast.
+
+    Returns:
+        The log of each run, and a table of their errors in the recovery.
+    """
     tables = run_outdoors(cycles=24, cells=10)
     rows = {
         label: {

@@ -115,7 +115,11 @@ def _plot_beds(states: Mapping[str, rc.CSS]) -> "Figure":
 
 
 def hydrogen() -> Outcome:
-    """The four-bed hydrogen PSA at two feed rates, from clean beds, on 17 cells."""
+    """The four-bed hydrogen PSA at two feed rates, from clean beds, on 17 cells.
+
+    Returns:
+        The steady states, with their recovery, productivity and impurities.
+    """
     plant = hydrogen_plant.hydrogen()
     states = {
         name: rc.solve_css(plant, inputs=case, check_grid=False) for name, case in CASES.items()
@@ -124,7 +128,11 @@ def hydrogen() -> Outcome:
 
 
 def hydrogen_recovery() -> Outcome:
-    """The most hydrogen recovery at 100 ppm on 34 cells, checked on 68. It takes minutes."""
+    """The most hydrogen recovery at 100 ppm on 34 cells, checked on 68. It takes minutes.
+
+    Returns:
+        The optimum and its check, with their figures of merit and design variables.
+    """
     best = maximize_recovery()
     cells = _DESIGN_GRIDS[-1]
     finer = hydrogen_plant.hydrogen(cells=2 * cells)
@@ -135,7 +143,11 @@ def hydrogen_recovery() -> Outcome:
 
 
 def hydrogen_upset() -> Outcome:
-    """The feed's impurities rise by 15 % unannounced, and the step times hold the purity."""
+    """The feed's impurities rise by 15 % unannounced, and the step times hold the purity.
+
+    Returns:
+        The open and the closed loop, with their first, highest and last impurity.
+    """
     runs = run_feed_upset()
     return Outcome(runs, _upset_summary(runs), _plot_upset(runs))
 

@@ -327,7 +327,6 @@ class StandardOutputs(Cycle):
             "recovery": rc.Ratio(product, self.amount("feed", gas), bounds=NOT_NEGATIVE),
             "productivity": rc.Ratio(per_mass, rc.Duration(), units="mol/(kg s)"),
         }
-        all_gas = self.amount(stream)
         for impurity in (other for other in bed.gases if other != gas):
             micromoles = self.amount(stream, impurity, times=1e6)
             figures[f"ppm_{impurity}"] = rc.Ratio(micromoles, all_gas, units="ppm")

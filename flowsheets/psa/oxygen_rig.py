@@ -237,5 +237,9 @@ def _plot(table: pd.DataFrame, extrapolation: str) -> "Figure":
 
 
 def oxygen() -> Outcome:
-    """Kayser and Knaebel's measured recoveries of oxygen, beside the closed form and ours."""
+    """Kayser and Knaebel's measured recoveries of oxygen, beside the closed form and ours.
+
+    Returns:
+        The steady states by run and grid, and a table of the recoveries by run.
+    """
     return compare()

@@ -47,7 +47,11 @@ COARSE = 10
 
 
 def steady_states() -> Outcome:
-    """The three cases of Haghpanah et al., from a clean bed, on the benchmark's 30 cells."""
+    """The three cases of Haghpanah et al., from a clean bed, on the benchmark's 30 cells.
+
+    Returns:
+        The steady states, with their purity, recovery, productivity and energy.
+    """
     bed = build()
     states = {name: rc.solve_css(bed, inputs=case) for name, case in CASES.items()}
     return Outcome(
@@ -56,7 +60,11 @@ def steady_states() -> Outcome:
 
 
 def front() -> Outcome:
-    """The most recovery at each purity, on a coarse grid."""
+    """The most recovery at each purity, on a coarse grid.
+
+    Returns:
+        The Pareto front, as a table with a row for each purity.
+    """
     bed = build(**CASES["low_002"], cells=COARSE)
     table = rc.pareto_front(
         bed,
@@ -68,7 +76,11 @@ def front() -> Outcome:
 
 
 def least_energy() -> Outcome:
-    """The least energy at a purity of 0.9 and a recovery of 0.85, on a coarse grid."""
+    """The least energy at a purity of 0.9 and a recovery of 0.85, on a coarse grid.
+
+    Returns:
+        The optimum, with its figures of merit and its inputs.
+    """
     best = rc.optimize_css(
         build(**CASES["low_002"], cells=COARSE),
         minimize=lambda v: v["energy"],
@@ -80,7 +92,11 @@ def least_energy() -> Outcome:
 
 
 def upsets() -> Outcome:
-    """The feed falls from 15 to 13 % CO2, and later a tenth of the capacity is lost; with noise."""
+    """The feed falls from 15 to 13 % CO2, and later a tenth of the capacity is lost; with noise.
+
+    Returns:
+        The closed loop, with the cycles to settle after each upset.
+    """
     model = build(**CASES["low_003"], cells=COARSE)
     plant = build(**CASES["low_003"], cells=15)
     css = rc.solve_css(plant, check_grid=False)

@@ -87,7 +87,11 @@ def _both_methods(events: Mapping[int, rc.Change]) -> Outcome:
 
 
 def open_loop() -> Outcome:
-    """The preheated reactor drifts to its steady state at the paper's nominal inputs."""
+    """The preheated reactor drifts to its steady state at the paper's nominal inputs.
+
+    Returns:
+        The runs and the steady state, with their last outputs.
+    """
     plant = build()
     results: dict[str, Any] = {"preheated": preheat(plant)}
     for minutes in (5, 60):
@@ -106,29 +110,49 @@ def open_loop() -> Outcome:
 
 
 def low_feed() -> Outcome:
-    """Four hours of random feed from 1e-3 to 3e-3 mol/m³, which needs heating."""
+    """Four hours of random feed from 1e-3 to 3e-3 mol/m³, which needs heating.
+
+    Returns:
+        Each method's closed loop, with its worst emission and temperatures and its mean inputs.
+    """
     return _both_methods(random_feed(FEEDS["low"], cycles=CYCLES))
 
 
 def medium_feed() -> Outcome:
-    """Four hours of random feed from 4e-3 to 6e-3 mol/m³, which almost heats itself."""
+    """Four hours of random feed from 4e-3 to 6e-3 mol/m³, which almost heats itself.
+
+    Returns:
+        Each method's closed loop, with its worst emission and temperatures and its mean inputs.
+    """
     return _both_methods(random_feed(FEEDS["medium"], cycles=CYCLES))
 
 
 def high_feed() -> Outcome:
-    """Four hours of random feed from 16e-3 to 18e-3 mol/m³, which needs cooling."""
+    """Four hours of random feed from 16e-3 to 18e-3 mol/m³, which needs cooling.
+
+    Returns:
+        Each method's closed loop, with its worst emission and temperatures and its mean inputs.
+    """
     return _both_methods(random_feed(FEEDS["high"], cycles=CYCLES))
 
 
 def feed_swing() -> Outcome:
-    """The feed goes from low to high and back."""
+    """The feed goes from low to high and back.
+
+    Returns:
+        Each method's closed loop, with its worst emission and temperatures and its mean inputs.
+    """
     levels = {0: "low", 240: "high", 720: "low"}
     events = {k: rc.Change(parameters={"c_in": FEEDS[level]}) for k, level in levels.items()}
     return _both_methods(events)
 
 
 def resolution() -> Outcome:
-    """The paper's method at low feed, with ever finer models."""
+    """The paper's method at low feed, with ever finer models.
+
+    Returns:
+        Each model's closed loop, with its worst emission and temperatures and its mean inputs.
+    """
     events = random_feed(FEEDS["low"], cycles=CYCLES)
     schemes = {
         4 * (degree * count + 1): rc.SpectralElements(count, degree)
@@ -143,7 +167,11 @@ def resolution() -> Outcome:
 
 
 def ignition() -> Outcome:
-    """Steady states by heater power at two feeds, with the folds of ignition and extinction."""
+    """Steady states by heater power at two feeds, with the folds of ignition and extinction.
+
+    Returns:
+        The branch at each feed, and a table of their folds.
+    """
     plant = build(P=400, alpha=1)
     figure, axes = grid_of_axes(1, 2, sharey=True)
     branches = {}

@@ -19,12 +19,11 @@ The other symbols are keywords of `build`, which gives their units.
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from idaes.core import declare_process_block_class
 from pyomo.dae import DerivativeVar
 from pyomo.network import Port
 
 import pyomo_rc as rc
-from flowsheets.units import REQUIRED, Unit, unit_config
+from flowsheets.units import REQUIRED, Unit, declare_unit, unit_config
 
 if TYPE_CHECKING:  # IDAES declares these classes at import
     Monolith: Any
@@ -46,7 +45,7 @@ def _add_gas_port(unit: Any, port: str, suffix: str, flow: Any = None) -> None:
     unit.add_component(port, Port(initialize=members))
 
 
-@declare_process_block_class("Monolith")
+@declare_unit("Monolith")
 class MonolithData(Unit):
     """A honeycomb with the ports `inlet` and `outlet`, whose solid stores heat.
 
@@ -129,7 +128,7 @@ class MonolithData(Unit):
             )
 
 
-@declare_process_block_class("Centre")
+@declare_unit("Centre")
 class CentreData(Unit):
     """The reactor's empty centre, with a heater and a cold side stream. It stores nothing.
 

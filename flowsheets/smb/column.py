@@ -22,13 +22,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from idaes.core import declare_process_block_class
 
 import pyomo_rc as rc
 from flowsheets.isotherms import Linear
 from flowsheets.smb.particles import shells
 from flowsheets.smb.units import Vessel, species
-from flowsheets.units import REQUIRED, unit_config
+from flowsheets.units import REQUIRED, declare_unit, unit_config
 
 if TYPE_CHECKING:  # IDAES declares this class at import
     Column: Any
@@ -38,7 +37,7 @@ Rule = Callable[..., Any]
 DEFAULT_SHELLS = 3
 
 
-@declare_process_block_class("Column")
+@declare_unit("Column")
 class ColumnData(Vessel):
     """A chromatographic column with ports `inlet` and `outlet`.
 

@@ -8,12 +8,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import pyomo_rc as rc
 from flowsheets.smb.arrangement import SHORTEST_STEP, ZONES, Arrangement, default_ports, inlet_kind
 from flowsheets.smb.isotherms import ImplicitIsotherm, Isotherm
-from flowsheets.smb.specification import DEFAULTS, Modifier, Particle, Piping, Site, Specification
+from flowsheets.smb.specification import (
+    DEFAULTS,
+    InputValue,
+    Modifier,
+    Particle,
+    Piping,
+    Site,
+    Specification,
+)
 from flowsheets.units import finite_array, with_defaults
 
 _CLASSIC_INPUTS = ("Q_I", "Q_II", "Q_F", "Q_D")
@@ -95,7 +102,7 @@ def read_keywords(keywords: Mapping[str, Any]) -> Specification:
 
 def _read_arrangement(
     values: Mapping[str, Any], keywords: Mapping[str, object]
-) -> tuple[Arrangement, dict[str, ArrayLike]]:
+) -> tuple[Arrangement, dict[str, InputValue]]:
     """Return the arrangement, and the nominal values of the flows that are its inputs."""
     layout = np.atleast_1d(finite_array("layout", values["layout"]))
     if np.any(layout < 1) or np.any(layout % 1) or len(layout) > len(ZONES):
@@ -121,7 +128,7 @@ def _read_arrangement(
 
 def _default_flow_limits(
     arrangement: Arrangement,
-    flows: Mapping[str, ArrayLike],
+    flows: Mapping[str, InputValue],
     values: Mapping[str, object],
     keywords: Mapping[str, object],
 ) -> tuple[float, float]:

@@ -133,7 +133,11 @@ def _blockings(*counts: int) -> dict[str, Keywords]:
 
 
 def main() -> Outcome:
-    """The steady state, then a set-point change and a feed disturbance on a finer plant."""
+    """The steady state, then a set-point change and a feed disturbance on a finer plant.
+
+    Returns:
+        The steady state and the closed loop, with the cycles to settle after each change.
+    """
     plant = build(resolution=2)
     css = rc.solve_css(plant)
     tuned = controller(build(), setpoints=_purities(0.96, 0.93))
@@ -172,68 +176,116 @@ def _start_up(keywords: Keywords, counts: tuple[int, ...]) -> Outcome:
 
 
 def kim_open_loop() -> Outcome:
-    """Start-up from clean columns, at the paper's triangle-theory flows."""
+    """Start-up from clean columns, at the paper's triangle-theory flows.
+
+    Returns:
+        The runs of 2, 8 and 40 switches, with their last purities.
+    """
     return _start_up(_KIM, (2, 8, 40))
 
 
 def kim_blocking() -> Outcome:
-    """Set point 0.9 / 0.7 with 1, 2 and 20 input blocks."""
+    """Set point 0.9 / 0.7 with 1, 2 and 20 input blocks.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(_KIM, {}, (0.9, 0.7), 60, methods=_blockings(1, 2, 20))
 
 
 def kim_coarse_model() -> Outcome:
-    """Set point 0.9 / 0.7 with the paper's coarser model, of 5 points against the plant's 8."""
+    """Set point 0.9 / 0.7 with the paper's coarser model, of 5 points against the plant's 8.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(_KIM, {"scheme": rc.OrthogonalCollocation(5)}, (0.9, 0.7), 60)
 
 
 def kim_setpoints() -> Outcome:
-    """A series of set points that ends at 1 / 1, which the paper calls impossible."""
+    """A series of set points that ends at 1 / 1, which the paper calls impossible.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     targets = {40: (0.8, 0.75), 80: (0.95, 0.8), 120: (1.0, 1.0)}
     events = {cycle: rc.Change(setpoints=_purities(*pair)) for cycle, pair in targets.items()}
     return _experiment(_KIM, {}, (0.9, 0.7), 160, events)
 
 
 def kim_feed() -> Outcome:
-    """A in the feed falls from 0.5 to 0.25 at switch 80."""
+    """A in the feed falls from 0.5 to 0.25 at switch 80.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(
         _KIM, {}, (0.9, 0.7), 150, {80: rc.Change(parameters={"feed": (0.25, 0.75)})}
     )
 
 
 def kim_model_error() -> Outcome:
-    """The model's Henry constants are 50 % too high."""
+    """The model's Henry constants are 50 % too high.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(_KIM, {"henry": (4.5, 1.5)}, (0.9, 0.7), 80)
 
 
 def kim_low_selectivity() -> Outcome:
-    """Henry constants 1.6 and 1, as in the paper's text, and set point 0.7 / 0.6."""
+    """Henry constants 1.6 and 1, as in the paper's text, and set point 0.7 / 0.6.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment({**_KIM, "henry": (1.6, 1.0), "Q_F": 0.45}, {}, (0.7, 0.6), 80)
 
 
 def yun_open_loop() -> Outcome:
-    """Forty switches in open loop."""
+    """Forty switches in open loop.
+
+    Returns:
+        The runs of 2, 8 and 40 switches, with their last purities.
+    """
     return _start_up(_YUN, (2, 8, 40))
 
 
 def yun_setpoint() -> Outcome:
-    """Set point 0.66 / 0.92, with 2 blocks and unblocked."""
+    """Set point 0.66 / 0.92, with 2 blocks and unblocked.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(_YUN, _YUN_MODEL, (0.66, 0.92), 50, methods=_blockings(2, 10))
 
 
 def yun_feed() -> Outcome:
-    """A in the feed falls from 0.5 to 0.3 at switch 51."""
+    """A in the feed falls from 0.5 to 0.3 at switch 51.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(
         _YUN, _YUN_MODEL, (0.66, 0.92), 100, {51: rc.Change(parameters={"feed": (0.3, 0.7)})}
     )
 
 
 def yun_model_error() -> Outcome:
-    """The model's Henry constants are 20 % too low."""
+    """The model's Henry constants are 20 % too low.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _experiment(_YUN, {**_YUN_MODEL, "henry": (2.4, 1.2)}, (0.66, 0.92), 60)
 
 
 def overview_setpoints() -> Outcome:
-    """Rising set points, up to 0.975 / 0.89 and 0.978 / 0.91."""
+    """Rising set points, up to 0.975 / 0.89 and 0.978 / 0.91.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     targets = {40: (0.975, 0.89), 80: (0.978, 0.91)}
     events = {cycle: rc.Change(setpoints=_purities(*pair)) for cycle, pair in targets.items()}
     return _experiment(_OVERVIEW, {}, (0.96, 0.87), 120, events, _THREE_METHODS)
@@ -253,12 +305,20 @@ def _overview_disturbance(cycle: int, parameters: Keywords) -> Outcome:
 
 
 def overview_feed() -> Outcome:
-    """The feed goes to 0.2 / 0.8 at switch 50."""
+    """The feed goes to 0.2 / 0.8 at switch 50.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _overview_disturbance(50, {"feed": (0.2, 0.8)})
 
 
 def overview_henry() -> Outcome:
-    """The plant's H_A goes from 3 to 4.2 at switch 40."""
+    """The plant's H_A goes from 3 to 4.2 at switch 40.
+
+    Returns:
+        Each method's closed loop, and a table of the cycles that it takes to settle.
+    """
     return _overview_disturbance(40, {"henry": (4.2, 1.0)})
 
 
@@ -266,6 +326,9 @@ def binaphthol() -> Outcome:
     """The bi-naphthol plant, with dead volume and a weak column that the model lacks.
 
     The purities swing as that column goes round, so the summary has their means over a rotation.
+
+    Returns:
+        The closed loop, with its mean purities in each rotation.
     """
     columns, cycles = 8, 64
     model = build(**_BINAPHTHOL)

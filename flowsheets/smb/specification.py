@@ -38,6 +38,8 @@ DEFAULTS: Mapping[str, Any] = {
     **dict.fromkeys(("max_flow", "min_flow")),
 }
 
+InputValue: TypeAlias = float | Sequence[float]
+"""One number, or one for each block of the period."""
 TransferCoefficients: TypeAlias = ArrayLike | Callable[[Any], Sequence[Any]]
 """One for each species, or a function that gives them from the interstitial velocity."""
 
@@ -92,11 +94,11 @@ class Specification:
     """
 
     arrangement: Arrangement
-    flows: Mapping[str, ArrayLike]
+    flows: Mapping[str, InputValue]
     early: Mapping[str, float]
     switch_time: float
     rotation: bool
-    feed_factor: ArrayLike | None
+    feed_factor: InputValue | None
     blocks: int | Mapping[str, int]
     as_inputs: str | Sequence[str]
     max_flow: float

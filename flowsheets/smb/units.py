@@ -6,12 +6,11 @@ Each port carries the volume flow `flow[t]` and the concentrations `c[t, species
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from idaes.core import declare_process_block_class
 from pyomo.dae import DerivativeVar
 from pyomo.network import Port
 
 import pyomo_rc as rc
-from flowsheets.units import REQUIRED, Unit, unit_config
+from flowsheets.units import REQUIRED, Unit, declare_unit, unit_config
 
 if TYPE_CHECKING:  # IDAES declares these classes at import
     DeadVolume: Any
@@ -74,7 +73,7 @@ class Vessel(Unit):
         return [(self.component(name), other.component(name)) for name in self._state_names]
 
 
-@declare_process_block_class("DeadVolume")
+@declare_unit("DeadVolume")
 class DeadVolumeData(Vessel):
     """A volume without adsorbent between the ports `inlet` and `outlet`: a tank or a tube.
 
@@ -120,7 +119,7 @@ class DeadVolumeData(Vessel):
             return b.c_out[t, i] == (profile(t, i).at(1.0) if positions else c[t, i])
 
 
-@declare_process_block_class("Mixer")
+@declare_unit("Mixer")
 class MixerData(Unit):
     """A junction without volume that mixes the port `side` into `inlet`, giving `outlet`.
 
@@ -153,7 +152,7 @@ class MixerData(Unit):
             return b.out_flow[t] * b.out_c[t, i] == entering
 
 
-@declare_process_block_class("Splitter")
+@declare_unit("Splitter")
 class SplitterData(Unit):
     """A junction without volume that draws the port `side` from `inlet`, leaving `outlet`.
 

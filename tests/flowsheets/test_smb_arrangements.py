@@ -143,7 +143,7 @@ def test_ion_exchange_and_unequal_columns_match_cadet():
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:.*depends on the grid")
 def test_the_langmuir_triangle_separates_where_the_linear_one_fails():
     given = {
         "dispersion": 0.03,
@@ -158,7 +158,7 @@ def test_the_langmuir_triangle_separates_where_the_linear_one_fails():
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:.*depends on the grid")
 def test_varicol_beats_every_smb_of_five_columns():
     def most_feed(layout, **early):
         plant = smb.build(
