@@ -129,6 +129,12 @@ def test_iast_from_a_clean_bed(names):
     assert amounts[:2] == pytest.approx(expected, rel=2e-3)
 
 
+def test_a_list_of_heats_needs_several_sites():
+    packed = bed(layer({"A": psa.Toth(3, 2, 0.5, heat=[1e4, 2e4])}))
+    with pytest.raises(rc.ModelError, match="one site"):
+        psa.compose(packed, [feeding()], feed={"A": 0.1})
+
+
 def test_the_mixing_rules():
     cell = cell_at(A=0.4, B=0.6)
     loadings = {
