@@ -142,7 +142,7 @@ def check_constants(isotherm: Isotherm, p: Settings, label: str) -> None:
     """Refuse negative constants in the isotherms of this module. A user's own may have them."""
     if type(isotherm).__module__ != __name__:
         return
-    if np.ndim(isotherm.heat) and not isinstance(isotherm, Langmuir):
+    if len(_as_list(isotherm.heat)) > 1 and not isinstance(isotherm, Langmuir):
         raise rc.ModelError(f"heat of {label} must be one value, since it has one site.")
     for name in (field.name for field in fields(isotherm) if field.name != "heat"):
         for constant in _as_list(getattr(isotherm, name)):
