@@ -1,56 +1,80 @@
-"""Variables by name: profiles along a bed, and their like in other units."""
+"""Look variables up by name, and group them into profiles along a bed.
+
+Results, saved files and users' arguments know a variable by its name alone, such as
+"column[3].c[0,0.25]". A last index that is a float is taken for an axial position. The variables
+that differ only in that position form a *family*, here "column[3].c[0]".
+"""
 
 import functools
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pyomo_rc.errors import unknown_name
 
-_LAST_INDEX = re.compile(r"(.*)([\[,])(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)\]")
+_NUMERIC_LAST_INDEX = re.compile(
+    r"(?P<stem>.*)(?P<separator>[\[,])(?P<index>-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)\]"
+)
+_DOT_OUTSIDE_BRACKETS = re.compile(r"\.(?![^\[]*\])")
 
 
-def families(names: Sequence[str]) -> dict[str, tuple[list[int], list[float]]]:
-    """Group names that differ only in a last index that is a position, such as "T[0.25]".
+class Family(NamedTuple):
+    """The variables of one profile.
 
-    Gives each family's members and positions. Any other name is a family of one, with no position.
+    Attributes:
+        entries: Their places in the list of names, in the order of their positions.
+        positions: Their axial positions. A variable on its own has none.
     """
+
+    entries: list[int]
+    positions: list[float]
+
+
+def families(names: Sequence[str]) -> dict[str, Family]:
+    """Group names that differ only in an axial position. Any other name is a family of one."""
     return dict(_families(tuple(names)))
 
 
 @functools.lru_cache(maxsize=32)  # every solve asks again, for the same few lists
-def _families(names: tuple[str, ...]) -> dict[str, tuple[list[int], list[float]]]:
-    groups: dict[str, list[tuple[float, int]]] = {}
-    found: dict[str, tuple[list[int], list[float]]] = {}
+def _families(names: tuple[str, ...]) -> dict[str, Family]:
+    by_name: dict[str, Family] = {}
+    candidates: dict[str, list[tuple[float, int]]] = {}
+    has_float_index = set()
     for k, name in enumerate(names):
-        if match := _LAST_INDEX.fullmatch(name):
-            family = match[1] + ("]" if match[2] == "," else "")
-            groups.setdefault(family, []).append((float(match[3]), k))
+        if match := _NUMERIC_LAST_INDEX.fullmatch(name):
+            family = match["stem"] + ("]" if match["separator"] == "," else "")
+            candidates.setdefault(family, []).append((float(match["index"]), k))
+            if "." in match["index"]:
+                has_float_index.add(family)
         else:
-            found[name] = [k], []
-    for family, entries in groups.items():
-        entries.sort()
-        if any("." in names[k].rsplit("[", 1)[1].rsplit(",", 1)[-1] for _, k in entries):
-            found[family] = [k for _, k in entries], [position for position, _ in entries]
-        else:
-            found |= {names[k]: ([k], []) for _, k in entries}
-    return found
+            by_name[name] = Family([k], [])
+    for family, members in candidates.items():
+        members.sort()
+        if family in has_float_index:
+            by_name[family] = Family([k for _, k in members], [position for position, _ in members])
+        else:  # whole numbers count species or units
+            by_name |= {names[k]: Family([k], []) for _, k in members}
+    return by_name
 
 
 def select(names: Sequence[str], name: str) -> list[int]:
-    """The entries of one variable, one family or one whole component."""
-    family = families(names).get(name)
-    if family:
-        return family[0]
+    """Return the entries of one variable, one family or one whole component; none if unknown."""
+    if family := families(names).get(name):
+        return family.entries
     return [k for k, known in enumerate(names) if known == name or known.startswith(name + "[")]
 
 
 def select_states(names: Sequence[str], name: str) -> list[int]:
-    if found := select(names, name):
-        return found
+    """As `select`, but raise a `ModelError` if no state has this name."""
+    if entries := select(names, name):
+        return entries
     raise unknown_name(name, "state", families(names))
 
 
 @functools.lru_cache(maxsize=4096)
 def kin(name: str) -> str:
-    """What a family has in common with its like in other units: "c[0]" of "column[3].c[0]"."""
-    return re.split(r"\.(?![^\[]*\])", name)[-1]
+    """Strip the blocks from a name: "c[0]" of "column[3].c[0]".
+
+    The same quantity in several units then has one name, so that they can share a scale.
+    """
+    return _DOT_OUTSIDE_BRACKETS.split(name)[-1]

@@ -1,11 +1,14 @@
-"""A Pyomo model together with what makes it cyclic."""
+"""`Process`: a Pyomo model together with what makes it cyclic.
+
+The functions after the class are the library's own interface to it. `system_of` gives its
+equations, and `remeshed` and `respaced` give the same process on other grids in time and in space.
+"""
 
 import contextvars
 import copy
 import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import pandas as pd
 
@@ -14,18 +17,21 @@ from pyomo_rc.errors import ModelError, listing, unknown_name, warn, whole_numbe
 from pyomo_rc.garbage_collection import collector_paused
 from pyomo_rc.interrupts import interruptible
 from pyomo_rc.modeling.axial.schemes import FINENESS
+from pyomo_rc.modeling.builders import check_builder, expects_factor, warn_of_lost_arguments
 from pyomo_rc.modeling.declarations import Input, Output, Phase
 from pyomo_rc.modeling.layout import named
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.reading.rebinding import snapshot_of
-from pyomo_rc.modeling.reading.snapshot import declare
-from pyomo_rc.modeling.reading.time_dependence import PLAIN_RULES
+from pyomo_rc.modeling.reading.snapshot import take_snapshot
+from pyomo_rc.modeling.reading.time_dependence import KNOWN_INVARIANT
 from pyomo_rc.modeling.summary import summary
 from pyomo_rc.modeling.system import System
 
-_KEPT_GRIDS = 6
-"""Other meshes that a process keeps compiled. Repeated solves ask for the same few."""
+_CACHED_MESHES = 6
+"""So many other meshes stay compiled for a process. Repeated solves ask for the same few."""
+_OTHER_MESHES = CacheKey[dict[tuple[bytes, ...], System]]()
+"""The systems on those meshes, by their edges, from the least to the most recently used."""
 _IS_REBUILD = contextvars.ContextVar("is rebuild", default=False)
 """Whether a process is being built again for another grid. The first one has warned already."""
 
@@ -44,13 +50,46 @@ class Process:
             name. A phase that ends by itself adds one, its name followed by "_duration".
         parameters: Mutable Params or Vars by name. An indexed one takes an array.
         units: Labels for quantities without Pyomo units: by the name of an input, output or
-            parameter, by a variable's own short name ("T"), and for "time".
-        refine: Builds this process again, so that its grid in space can be checked and refined.
-            It is called without an argument, while our axial schemes make finer grids. If it needs
-            an argument, it gets a whole factor, and must make its own grid that much finer. So does
-            one whose first argument defaults to 1, in a model without our schemes.
-        streams: Gives the stream table of a steady state, from that `CSS`, as a DataFrame of
+            parameter, by a variable's short name ("T"), and for "time".
+        refine: A function that builds this process again, so that its grid in space can be checked
+            and refined. It is called without an argument, while our axial schemes make finer
+            grids. If it needs an argument, it gets a whole factor, and must make its grid that much
+            finer. So does one whose first argument defaults to 1, in a model without our schemes.
+        streams: A function from a steady state, a `CSS`, to its stream table, a DataFrame of
             numbers.
+
+    Raises:
+        ModelError: If an argument is invalid, or the model cannot be solved as it is written: it is
+            not square, has a high index, or has no form between its time points, for example. The
+            message names the component, and how to mend it.
+
+    Warns:
+        ResultWarning: If a part of the model is ignored or may be misread, such as an initial
+            condition in a later phase, or a rule that reads the value of a variable.
+
+    Example:
+        A stirred tank is fed at 3 for the first half of each cycle, and at 1 for the second. In the
+        cyclic steady state, its mean concentration is that of the feed.
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo.dae import ContinuousSet, DerivativeVar
+        >>> import pyomo_rc as rc
+        >>> m = pyo.ConcreteModel()
+        >>> m.t = ContinuousSet(bounds=(0, 2))
+        >>> m.c = pyo.Var(m.t, initialize=0.0)
+        >>> m.feed = pyo.Var(m.t, bounds=(0, 5))
+        >>> m.dcdt = DerivativeVar(m.c, wrt=m.t)
+        >>> m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dcdt[t] == m.feed[t] - m.c[t])
+        >>> process = rc.Process(
+        ...     m,
+        ...     rc.Phase(m.t),
+        ...     inputs={"feed": rc.Input(m.feed, blocks=2, value=[3.0, 1.0])},
+        ...     outputs={"mean": rc.Mean(m.c)},
+        ... )
+        >>> process
+        <Process: 1 states; phases t; inputs feed; outputs mean>
+        >>> print(round(rc.solve_css(process).outputs["mean"], 6))
+        2.0
     """
 
     def __init__(
@@ -63,54 +102,42 @@ class Process:
         parameters: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
         refine: Callable[..., "Process"] | None = None,
-        streams: Callable[[Any], pd.DataFrame] | None = None,
+        streams: Callable[..., pd.DataFrame] | None = None,
     ) -> None:
-        stages: list[Any] = list(phases) if isinstance(phases, list | tuple) else [phases]
-        if not stages or not all(isinstance(phase, Phase) for phase in stages):
-            raise ModelError("phases must be a Phase, such as Phase(m.t), or a list of them.")
-        groups = [
-            dict(named(values, argument))
-            for argument, values in (
-                ("inputs", inputs),
-                ("outputs", outputs),
-                ("parameters", parameters),
-            )
-        ]
-        names = [name for group in groups for name in group]
-        for name in names:
-            if not isinstance(name, str) or not name or "[" in name or names.count(name) > 1:
-                raise ModelError(f"The name {name!r} must be a string without '[', used once.")
-        for name, given in groups[0].items():
-            if not isinstance(given, Input):
+        phases = _checked_phases(phases)
+        inputs = dict(named(inputs, "inputs"))
+        outputs = dict(named(outputs, "outputs"))
+        parameters = dict(named(parameters, "parameters"))
+        _check_names([*inputs, *outputs, *parameters])
+        for name, declared in inputs.items():
+            if not isinstance(declared, Input):
                 raise ModelError(f"Input {name} must be an Input, such as Input(m.feed).")
         if refine is not None:
-            _check_builder(refine)
+            check_builder(refine)
         if streams is not None and not callable(streams):
             raise ModelError("streams must be a function from a steady state to a table.")
-        self._streams = streams
-        labels = dict(named(units, "units"))
+        unit_labels = dict(named(units, "units"))
+
         with interruptible(), collector_paused():
-            self._system = system = System(declare(model, stages, *groups))
-        for name, label in labels.items():
-            tables = [table for table in (system.units, system.axis_units) if name in table]
-            if not tables:
-                raise unknown_name(name, "name in units", [*system.units, *system.axis_units])
-            tables[0][name] = label
-        for name, output in system.declared.outputs.items():
-            if output.is_duration:
-                system.units[name] = system.units[name] or system.axis_units["time"]
-        if late := [name for phase in system.phases[1:] for name in phase.start.names]:
-            warn(
-                f"{listing(late)} is ignored: a later phase starts where the one before it ends. "
-                "To reset a state there, use Phase(carry=)."
-            )
-        for doubt in () if _IS_REBUILD.get() else system.declared.doubts:
-            warn(doubt)
-        self._grids = _Grids(refine if _IS_REBUILD.get() else snapshot_of(refine), self)
-        if refine is not None and not _IS_REBUILD.get():
-            _warn_of_lost_arguments(refine, skipped=int(self._grids.takes_factor))
+            system = System(take_snapshot(model, phases, inputs, outputs, parameters))
+        _label_units(system, unit_labels)
+        self._system = system
+        self._streams = streams
         self._fineness = 1.0
-        """How much finer it is in space than the first process of its `_grids`."""
+
+        if ignored := [name for phase in system.phases[1:] for name in phase.start.names]:
+            warn(
+                f"{listing(ignored)} is ignored: a later phase starts where the one before it "
+                "ends. To reset a state there, use Phase(carry=)."
+            )
+        if _IS_REBUILD.get():
+            self._grids = _SpatialGrids(refine, self)
+            return
+        for message in system.declared.warnings:
+            warn(message)
+        self._grids = _SpatialGrids(snapshot_of(refine), self)
+        if refine is not None:
+            warn_of_lost_arguments(refine, self._grids.takes_factor)
 
     @property
     def inputs(self) -> pd.Series:
@@ -141,23 +168,38 @@ class Process:
         return dict(self._system.units)
 
     def refined(self, factor: int = 2) -> "Process":
-        """The same process on a grid `factor` times as fine."""
+        """Make the same process on finer grids.
+
+        Args:
+            factor: How many times as fine, from 1 to 100. Each time element is divided by it. The
+                grid in space is refined too if the process has `refine`.
+
+        Returns:
+            A process with the same inputs, parameters and outputs.
+
+        Raises:
+            ModelError: If `factor` is out of range, the grid becomes too large, or `refine` builds
+                a process with other inputs or parameters.
+        """
         factor = whole_number(factor, "factor", most=100)
         grids = self._grids
-        finer = self
-        if grids.takes_factor and grids.first is self:
-            if _size(built := grids.refine(factor)) > _size(self):
+        finer_in_space = self
+        if grids.refine is not None and grids.takes_factor and grids.first is self:
+            # Such a builder decides by itself what to refine, unless it ignores the factor.
+            built = grids.refine(factor)
+            if _unknown_count(built) > _unknown_count(self):
                 return built
-        elif grids.refine:
-            finer = respaced(self, self._fineness * factor)
-        return remeshed(finer, [mesh.refined(factor) for mesh in self._system.meshes])
+        elif grids.refine is not None:
+            finer_in_space = respaced(self, self._fineness * factor)
+        return remeshed(finer_in_space, [mesh.refined(factor) for mesh in self._system.meshes])
 
     def __copy__(self) -> "Process":
+        # The default would go through `__reduce__`.
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         return other
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> NoReturn:
         raise ModelError("A Process cannot be pickled. Send the function that builds it instead.")
 
     def __str__(self) -> str:
@@ -171,132 +213,160 @@ class Process:
         )
 
 
-def system_of(process: Any) -> System:
-    if not isinstance(process, Process):
-        raise ModelError(f"Expected a Process, but got {type(process).__name__}.")
-    return process._system
+def _checked_phases(phases: object) -> list[Phase]:
+    items = list(phases) if isinstance(phases, list | tuple) else [phases]
+    checked = [item for item in items if isinstance(item, Phase)]
+    if not checked or len(checked) < len(items):
+        raise ModelError("phases must be a Phase, such as Phase(m.t), or a list of them.")
+    return checked
 
 
-class _Grids:
-    """What the versions of one process on different grids share."""
-
-    def __init__(self, refine: Any, first: Process) -> None:
-        self.refine, self.first, self._context = refine, first, FINENESS.get()
-        self.takes_factor = refine is not None and _takes_factor(refine, first)
-        self._built = {1.0: first}
-
-    def at(self, fineness: float) -> Process:
-        if fineness not in self._built:
-            token = FINENESS.set(self._context * (1.0 if self.takes_factor else fineness))
-            probed = PLAIN_RULES.set(self.first._system.declared.plain_rules)
-            rebuild = _IS_REBUILD.set(True)
-            try:
-                with collector_paused():
-                    built = self.refine(int(fineness)) if self.takes_factor else self.refine()
-            finally:
-                FINENESS.reset(token)
-                PLAIN_RULES.reset(probed)
-                _IS_REBUILD.reset(rebuild)
-            old, new = self.first._system, getattr(built, "_system", None)
-            if new is None or new.settings.layout.labels != old.settings.layout.labels:
-                raise ModelError(
-                    "refine must return a Process with the same inputs and parameters."
-                )
-            built = copy.copy(built)
-            built._grids, built._fineness = self, fineness
-            self._built[fineness] = built
-        return self._built[fineness]
+def _check_names(names: Sequence[object]) -> None:
+    for name in names:
+        if not isinstance(name, str) or not name or "[" in name or names.count(name) > 1:
+            raise ModelError(f"The name {name!r} must be a string without '[', used once.")
 
 
-def _size(process: Process) -> int:
+def _label_units(system: System, labels: Mapping[str, str]) -> None:
+    """Put in the user's labels. A duration without units takes those of time."""
+    for name, label in labels.items():
+        if name in system.units:
+            system.units[name] = label
+        elif name in system.axis_units:
+            system.axis_units[name] = label
+        else:
+            raise unknown_name(name, "name in units", [*system.units, *system.axis_units])
+    for name, output in system.declared.outputs.items():
+        if output.is_duration and not system.units[name]:
+            system.units[name] = system.axis_units["time"]
+
+
+def _unknown_count(process: Process) -> int:
+    """Count the unknowns at all time points of a cycle."""
     system = system_of(process)
     pairs = zip(system.phases, system.meshes, strict=True)
     return sum(len(phase.unknowns) * len(mesh.samples) for phase, mesh in pairs)
 
 
-def _check_builder(refine: Any) -> None:
-    if not callable(refine):
-        raise ModelError("refine must be the function that builds the process.")
-    try:
-        parameters = inspect.signature(refine).parameters.values()
-    except ValueError:  # it has no signature
-        return
-    is_open = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
-    needed = [p for p in parameters if p.default is p.empty and p.kind not in is_open]
-    if len(needed) > 1 or any(p.kind is p.KEYWORD_ONLY for p in needed):
-        raise ModelError(
-            f"refine needs {listing(p.name for p in needed)}, but gets at most a factor. Pass a "
-            "lambda that supplies the arguments."
-        )
+class _SpatialGrids:
+    """Builds one process on other grids in space. All those versions share this object.
+
+    Attributes:
+        refine: The user's builder, or None.
+        first: The process as the user made it, whose fineness is 1.
+        takes_factor: Whether the builder gets the fineness as its argument. Otherwise our axial
+            schemes read it from `FINENESS`.
+    """
+
+    def __init__(self, refine: Callable[..., Process] | None, first: Process) -> None:
+        self.refine = refine
+        self.first = first
+        has_axial_grids = bool(system_of(first).declared.grids)
+        self.takes_factor = refine is not None and expects_factor(refine, has_axial_grids)
+        self._first_fineness = FINENESS.get()  # not 1 if `first` was made inside another builder
+        self._versions = {1.0: first}
+
+    def at(self, fineness: float) -> Process:
+        """Return the version with `fineness` times the first one's points in space."""
+        if fineness not in self._versions:
+            built = self._build(fineness)
+            labels = system_of(self.first).settings.layout.labels
+            if not isinstance(built, Process) or system_of(built).settings.layout.labels != labels:
+                raise ModelError(
+                    "refine must return a Process with the same inputs and parameters."
+                )
+            version = copy.copy(built)
+            version._grids, version._fineness = self, fineness  # noqa: SLF001
+            self._versions[fineness] = version
+        return self._versions[fineness]
+
+    def _build(self, fineness: float) -> object:
+        assert self.refine is not None
+        of_schemes = self._first_fineness * (1.0 if self.takes_factor else fineness)
+        fineness_token = FINENESS.set(of_schemes)
+        rules_token = KNOWN_INVARIANT.set(system_of(self.first).declared.invariant_rules)
+        rebuild_token = _IS_REBUILD.set(True)
+        try:
+            with collector_paused():
+                return self.refine(int(fineness)) if self.takes_factor else self.refine()
+        finally:
+            FINENESS.reset(fineness_token)
+            KNOWN_INVARIANT.reset(rules_token)
+            _IS_REBUILD.reset(rebuild_token)
 
 
-def _warn_of_lost_arguments(refine: Any, skipped: int) -> None:
-    """A builder that passes itself as `refine` is called again with its defaults."""
-    frame: Any = inspect.currentframe()
-    while frame is not None and frame.f_code is not getattr(refine, "__code__", None):
-        frame = frame.f_back
-    for p in list(inspect.signature(refine).parameters.values())[skipped:] if frame else ():
-        value = frame.f_locals.get(p.name)
-        is_plain = all(isinstance(own, int | float | str) for own in (value, p.default))
-        if is_plain and value != p.default:
-            warn(
-                f"refine would build another plant, with {p.name}={p.default!r} in place of "
-                f"{value!r}. Pass a lambda that repeats the arguments."
-            )
+def system_of(process: object) -> System:
+    """Return the compiled system of a process. Anything else raises a `ModelError`."""
+    if not isinstance(process, Process):
+        raise ModelError(f"Expected a Process, but got {type(process).__name__}.")
+    return process._system  # noqa: SLF001
 
 
-def _takes_factor(refine: Callable[..., Any], process: Process) -> bool:
-    """An optional argument may mean anything. It is the factor only if nothing else can refine."""
-    try:
-        signature = inspect.signature(refine)
-        name = next(iter(signature.bind(2).arguments))
-    except (TypeError, ValueError):
-        return False
-    parameter = signature.parameters[name]
-    if parameter.default is parameter.empty:
-        return parameter.kind is not parameter.VAR_POSITIONAL
-    is_one = type(parameter.default) is int and parameter.default == 1
-    return is_one and not process._system.declared.grids
+def stream_table_function(process: Process) -> Callable[..., pd.DataFrame] | None:
+    """Return what the user passed as `streams`."""
+    return process._streams  # noqa: SLF001
 
 
-_OTHER_MESHES = CacheKey[dict[tuple[bytes, ...], System]]()
+def fineness_of(process: Process) -> float:
+    """Return how many times as fine in space a process is as the one that the user made."""
+    return process._fineness  # noqa: SLF001
+
+
+def _grids_of(process: Process) -> _SpatialGrids:
+    return process._grids  # noqa: SLF001
+
+
+def can_refine_space(process: Process) -> bool:
+    """Whether the process has `refine`, without which `respaced` cannot build it again."""
+    return _grids_of(process).refine is not None
+
+
+def refines_by_whole_factors(process: Process) -> bool:
+    """Whether its `refine` takes the factor, so that a fineness must be a whole number."""
+    return _grids_of(process).takes_factor
 
 
 def remeshed(process: Process, meshes: Sequence[Mesh]) -> Process:
-    """The same process on other meshes in time."""
-    system = process._system
-    own, key = (tuple(mesh.edges.tobytes() for mesh in m) for m in (system.meshes, meshes))
-    if key == own:
+    """Return the same process on other meshes in time."""
+    system = system_of(process)
+    key = _mesh_key(meshes)
+    if key == _mesh_key(system.meshes):
         return process
     with system.lock:
-        kept = system.cache.get(_OTHER_MESHES, dict)
-        kept[key] = kept.pop(key) if key in kept else system.on(meshes)
-        if len(kept) > _KEPT_GRIDS:
-            del kept[next(iter(kept))]
-        other = copy.copy(process)
-        other._system = kept[key]
-    return other
+        systems = system.cache.get(_OTHER_MESHES, dict)
+        systems[key] = systems.pop(key) if key in systems else system.on(meshes)
+        if len(systems) > _CACHED_MESHES:
+            del systems[next(iter(systems))]
+        version = copy.copy(process)
+        version._system = systems[key]  # noqa: SLF001
+    return version
+
+
+def _mesh_key(meshes: Sequence[Mesh]) -> tuple[bytes, ...]:
+    return tuple(mesh.edges.tobytes() for mesh in meshes)
 
 
 def respaced(process: Process, fineness: float) -> Process:
-    """The same process on the same meshes in time, and on another grid in space."""
-    return remeshed(process._grids.at(fineness), process._system.meshes)
+    """Return the same process on the same meshes in time, and on another grid in space."""
+    return remeshed(_grids_of(process).at(fineness), system_of(process).meshes)
 
 
 def builder_of(process: Process) -> Callable[[], Process] | None:
-    """A function that builds the process again on the same grids, which a worker can be sent."""
-    grids = process._grids
+    """Return a function that builds the process again on the same grids, or None without `refine`.
+
+    Unlike the process, it can be sent to a worker.
+    """
+    grids = _grids_of(process)
     if grids.refine is None:
         return None
-    first = functools.partial(grids.refine, *[1] * grids.takes_factor)
-    meshes = process._system.meshes
-    return functools.partial(_rebuilt, first, grids.refine, process._fineness, meshes)
+    meshes = system_of(process).meshes
+    return functools.partial(
+        _build_again, grids.refine, grids.takes_factor, fineness_of(process), meshes
+    )
 
 
-def _rebuilt(
-    first: Callable[[], Process],
-    refine: Callable[..., Process],
-    fineness: float,
-    meshes: Sequence[Mesh],
+def _build_again(
+    refine: Callable[..., Process], takes_factor: bool, fineness: float, meshes: Sequence[Mesh]
 ) -> Process:
-    return remeshed(_Grids(refine, first()).at(fineness), meshes)
+    first = refine(1) if takes_factor else refine()
+    return remeshed(_SpatialGrids(refine, first).at(fineness), meshes)

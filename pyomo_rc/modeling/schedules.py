@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,17 @@ from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.layout import numbers
 from pyomo_rc.modeling.system import System
 
-Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
-"""A row per cycle, or a dict of columns."""
+Table: TypeAlias = pd.DataFrame | Mapping[str, object] | None
+"""A schedule as the user gives it: a row per cycle, or a dict of columns."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Each value holds from its cycle on, until a later row sets the same entry.
+    """Changes of the settings. Each value holds until a later row sets the same entry.
 
     Attributes:
-        cycles: (rows,), rising.
-        values: (rows, settings); NaN where a row leaves an entry as it is.
+        cycles: (rows,). The cycle from which each row applies, rising.
+        values: (rows, settings). NaN where a row leaves an entry as it is.
     """
 
     cycles: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -29,63 +29,71 @@ class Schedule:
 
     @property
     def entries(self) -> np.ndarray:
-        """Those of the settings that it ever sets."""
+        """The entries of the settings that any row sets."""
         return np.flatnonzero(~np.isnan(self.values).all(axis=0))
 
     def vectors(self, base: np.ndarray, cycles: np.ndarray) -> np.ndarray:
-        """(cycles, settings): `base` with all rows up to each of these cycles put in."""
-        count = np.searchsorted(self.cycles, cycles, side="right")
-        used = self.values[: count.max(initial=0)]
-        rows = np.vstack([base, used.reshape(len(used), len(base))])
-        newest = np.maximum.accumulate(np.arange(len(rows))[:, None] * ~np.isnan(rows))
-        return np.take_along_axis(rows, newest[count], axis=0)
+        """Return the settings (cycles, settings): `base`, with all rows up to each cycle put in."""
+        rows_in_force = np.searchsorted(self.cycles, cycles, side="right")
+        changes = self.values[: rows_in_force.max(initial=0)]
+        rows = np.vstack([base, changes.reshape(len(changes), len(base))])
+        # A forward fill: for each row and entry, the latest row that is not NaN there.
+        latest = np.maximum.accumulate(np.arange(len(rows))[:, None] * ~np.isnan(rows))
+        return np.take_along_axis(rows, latest[rows_in_force], axis=0)
 
     def after(self, cycle: int) -> "Schedule":
+        """Keep only the rows of later cycles."""
         first = np.searchsorted(self.cycles, cycle, side="right")
         return Schedule(self.cycles[first:], self.values[first:])
 
     def with_row(self, cycle: int, values: np.ndarray) -> "Schedule":
-        """With further values for this cycle, which overrule those that it has."""
-        place = int(np.searchsorted(self.cycles, cycle, side="right"))
-        rows = np.insert(self.values.reshape(-1, len(values)), place, values, axis=0)
-        return Schedule(np.insert(self.cycles, place, cycle), rows)
+        """Add a row, which overrules any that this cycle already has."""
+        position = int(np.searchsorted(self.cycles, cycle, side="right"))
+        rows = np.insert(self.values.reshape(-1, len(values)), position, values, axis=0)
+        return Schedule(np.insert(self.cycles, position, cycle), rows)
 
 
 def read_schedule(system: System, table: Table, base: np.ndarray, argument: str) -> Schedule:
-    """Every row is checked now, on top of the settings `base`, and not hours into a run."""
+    """Convert a user's table, and check every row at once rather than hours into a run.
+
+    Args:
+        system: Names the settings, and says which values are possible.
+        table: The user's table, or None for no changes.
+        base: (settings,). The values before the first row.
+        argument: The name of the table in errors.
+    """
     if table is None:
         return Schedule()
-    frame, layout = _as_frame(table, argument), system.settings.layout
+    frame = _as_frame(table, argument)
+    layout = system.settings.layout
     values = np.full((len(frame), len(layout)), np.nan)
     for name, column in frame.items():
-        places = layout.where(name)
+        entries, label = layout.where(name), f"{argument}[{name!r}]"
         if pd.api.types.is_numeric_dtype(column):
             cells = column.to_numpy(float, na_value=np.nan)[:, None]
         else:
-            cells = np.array([_cell(own, f"{argument}[{name!r}]", len(places)) for own in column])
+            cells = np.array([_read_cell(cell, label, len(entries)) for cell in column])
         if np.isinf(cells).any():
-            raise ModelError(f"{argument}[{name!r}] must be finite.")
-        values[:, places] = np.where(np.isnan(cells), values[:, places], cells) if len(frame) else 0
+            raise ModelError(f"{label} must be finite.")
+        if len(frame):
+            values[:, entries] = np.where(np.isnan(cells), values[:, entries], cells)
     schedule = Schedule(frame.index.to_numpy(float), values)
     vectors = schedule.vectors(base, schedule.cycles)
-    for k in np.sort(np.unique(vectors, axis=0, return_index=True)[1]):
-        if problems := system.problems(vectors[k]):
-            raise ModelError(f"Cycle {frame.index[k]} of {argument} is impossible: {problems[0]}.")
+    distinct_rows = np.sort(np.unique(vectors, axis=0, return_index=True)[1])
+    for row in distinct_rows:
+        if problems := system.problems(vectors[row]):
+            cycle = frame.index[row]
+            raise ModelError(f"Cycle {cycle} of {argument} is impossible: {problems[0]}.")
     system.check_changeable(np.flatnonzero((vectors != base).any(axis=0)), continuously=False)
     return schedule
 
 
-def _as_frame(table: Any, argument: str) -> pd.DataFrame:
+def _as_frame(table: object, argument: str) -> pd.DataFrame:
+    """Return the table as a DataFrame whose index holds the cycles, rising."""
     if isinstance(table, pd.Series) and table.name is not None:
         table = table.to_frame()
     elif isinstance(table, Mapping):
-        if not all(np.iterable(own) and not isinstance(own, str) for own in table.values()):
-            raise ModelError(f"Each column of {argument} must list a value for each cycle.")
-        columns = {
-            name: pd.Series(own if isinstance(own, Mapping | pd.Series) else list(own))
-            for name, own in table.items()
-        }
-        table = pd.DataFrame(columns)
+        table = pd.DataFrame({name: _as_column(cells, argument) for name, cells in table.items()})
     if not isinstance(table, pd.DataFrame):
         raise ModelError(f"{argument} must be a table with a row per cycle, or a dict of columns.")
     if "cycle" in table.columns:
@@ -103,8 +111,16 @@ def _as_frame(table: Any, argument: str) -> pd.DataFrame:
     return table.sort_index()
 
 
-def _cell(value: Any, name: str, size: int) -> np.ndarray:
-    given = numbers(np.nan if value is None or value is pd.NA else value, name)
+def _as_column(cells: object, argument: str) -> pd.Series:
+    """Convert values that are listed from cycle 0 on, or given by cycle."""
+    if not np.iterable(cells) or isinstance(cells, str):
+        raise ModelError(f"Each column of {argument} must list a value for each cycle.")
+    return pd.Series(cells if isinstance(cells, Mapping | pd.Series) else list(cells))
+
+
+def _read_cell(cell: object, label: str, size: int) -> np.ndarray:
+    """Return the `size` values of one cell; NaN if it is empty."""
+    given = numbers(np.nan if cell is None or cell is pd.NA else cell, label)
     if len(given) not in (1, size):
-        raise ModelError(f"A cell of {name} takes {size} value(s), but has {len(given)}.")
+        raise ModelError(f"A cell of {label} takes {size} value(s), but has {len(given)}.")
     return np.broadcast_to(given, size)

@@ -1,5 +1,6 @@
 """A process stays as it was made, compiles time once, and says what it could not read."""
 
+import inspect
 import math
 import types
 
@@ -17,7 +18,7 @@ LEVEL = 1.0
 
 
 def driven(signal, span=(0, 2), **phase):
-    """The steady mean of c is that of the signal."""
+    """A fast first-order lag, whose mean in the steady state is that of its input `signal`."""
     m = models.one_state(lambda m, t: 30 * (signal(t) - m.c[t]), span)
     return rc.Process(m, rc.Phase(m.t, **phase), outputs={"mean": rc.Mean(m.c)})
 
@@ -31,8 +32,10 @@ class Settings:
 
 
 def test_what_a_rule_reads_is_copied(monkeypatch):
-    level, listed, array, own = 1.0, [1.0], np.ones(1), Settings()
-    table, space, own.level = {"level": 1.0}, types.SimpleNamespace(level=1.0), 1.0
+    level, listed, array, table = 1.0, [1.0], np.ones(1), {"level": 1.0}
+    namespace = types.SimpleNamespace(level=1.0)
+    instance = Settings()
+    instance.level = 1.0
 
     def signal(t):
         return (
@@ -40,14 +43,14 @@ def test_what_a_rule_reads_is_copied(monkeypatch):
             * listed[0]
             * array[0]
             * table["level"]
-            * space.level
-            * own.level
+            * namespace.level
+            * instance.level
             * LEVEL
             * (t < 1)
         )
 
     process = driven(signal)
-    level = listed[0] = array[0] = table["level"] = space.level = own.level = 5.0
+    level = listed[0] = array[0] = table["level"] = namespace.level = instance.level = 5.0
     monkeypatch.setitem(globals(), "LEVEL", 5.0)
     css = rc.solve_css(process, method="simultaneous")
     assert css.outputs["mean"] == pytest.approx(0.5)
@@ -96,7 +99,7 @@ def test_a_builder_that_would_lose_its_arguments_is_named():
         reactor(refine=lambda a, b: None)
 
 
-def test_a_limit_holds_where_its_rule_turns():
+def test_a_limit_holds_at_the_extremum_of_its_rule():
     m = models.one_state(models.linear, (2, 5))
     m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.feed[t] <= 1 + 100 * math.sin(t) ** 2)
     process = rc.Process(m, rc.Phase(m.t), inputs={"feed": rc.Input(m.feed)})
@@ -108,7 +111,7 @@ def test_a_rule_that_asks_for_the_type_of_time_is_read_right():
     assert mean_of(driven(lambda t: t if isinstance(t, int | float) else 0)) == pytest.approx(1)
 
 
-def test_a_grid_made_elsewhere_changes_nothing():
+def test_an_unrelated_grid_with_the_same_points_leaves_bounds_in_force():
     unrelated = rc.FiniteVolumes(4).grid()
     m, places = pyo.ConcreteModel(), [0.125, 0.375, 0.625, 0.875]
     assert list(unrelated.points) == places
@@ -229,12 +232,12 @@ def test_collocation_in_space_with_a_second_derivative_is_refused():
     with pytest.raises(rc.ModelError, match="second derivative in z.*SpectralElements"):
         build(4)
     process, z = build(1)
-    found = rc.solve_css(process, check_grid=False).outputs["c"]
-    assert found == pytest.approx(4 * z * (1 - z), rel=1e-4)
+    concentration = rc.solve_css(process, check_grid=False).outputs["c"]
+    assert concentration == pytest.approx(4 * z * (1 - z), rel=1e-4)
 
 
 def test_a_change_in_pyomos_internals_fails_loudly(monkeypatch):
-    monkeypatch.setitem(pyomo_internals.rules._RULES, pyo.Var, "_renamed")
+    monkeypatch.setitem(pyomo_internals.rules._RULE_ATTRIBUTES, pyo.Var, "_renamed")
     with pytest.raises(rc.Error, match="has changed where a component keeps its rule"):
         pyomo_internals.check_pyomo.__wrapped__()
 
@@ -247,3 +250,12 @@ def test_a_function_keeps_its_attributes_in_the_snapshot():
     m = models.one_state(lambda m, t: feed(t) - m.c[t])
     process = rc.Process(m, rc.Phase(m.t), outputs={"mean": rc.Mean(m.c)})
     assert rc.solve_css(process).outputs["mean"] == pytest.approx(0.37)
+
+
+def test_passing_the_displayed_defaults_of_a_phase_changes_nothing():
+    time = models.one_state().t
+    parameters = inspect.signature(rc.Phase).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    assert vars(rc.Phase(time, **defaults)) == vars(rc.Phase(time))
+    assert (rc.Phase(time).elements, rc.Phase(time).adapt) == (10, True)
+    assert not rc.Phase(time, elements=10).adapt

@@ -1,189 +1,70 @@
-"""Axial schemes: convection and dispersion along a bed, on positions from 0 to 1."""
+"""The high-order axial schemes: spectral elements, orthogonal collocation and cubic splines.
+
+Each approximates -d/dz and d2/dz2 on positions z from 0 to 1 by matrices that include the boundary
+conditions. `profiles.py` turns those into Pyomo expressions.
+"""
 
 import abc
 import contextvars
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from pyomo.core.util import quicksum
 from scipy import sparse
 from scipy.special import roots_jacobi
 
 from pyomo_rc.errors import ModelError, unknown_name, whole_number
+from pyomo_rc.modeling.axial.profiles import AxialGrid, Operators
+from pyomo_rc.modeling.axial.profiles import AxialProfile as AxialProfile
 from pyomo_rc.modeling.polynomials import differentiation, interpolation, quadrature
 
-_BOUNDARIES = ("danckwerts", "dirichlet", "far_side")
 FINENESS = contextvars.ContextVar("fineness", default=1.0)
 """While a model is built again for another grid, every scheme multiplies its points by this."""
-GRIDS_IN_USE = contextvars.ContextVar["list[AxialGrid] | None"]("grids in use", default=None)
-"""While a model's rules are probed, each grid that gives a profile adds itself to this list."""
-Terms = list[tuple[int, float]]
-"""The nonzeros of a row of an operator: 0 for the boundary or 1 + a point, and the weight."""
+_BOUNDARIES = ("danckwerts", "dirichlet", "far_side")
+_ROUNDING = 1e-9
+_FAR_SIDE_GROWTH = 3
+"""Beyond the outlet each element is this much wider than the last, since it matters less."""
 
 
-def scaled(count: int, factor: float, least: int = 1) -> int:
-    return max(math.ceil(count * factor - 1e-9), least)
-
-
-@dataclass(frozen=True)
-class _Operators:
-    """Linear maps of (boundary value, values at the points)."""
-
-    convection: Any
-    dispersion: Any
-    reading: Callable[[float], np.ndarray]
-    inlet_slope: np.ndarray | None = None
-    """If given, the boundary value follows from the inlet flux; otherwise it is the inlet value."""
-
-    @functools.cached_property
-    def inlet_terms(self) -> Terms:
-        """Those of the points in the `inlet_slope`."""
-        return [] if self.inlet_slope is None else _terms(self.inlet_slope[None])[0][1:]
-
-    @functools.cached_property
-    def reading_terms(self) -> Callable[[float], Terms]:
-        reading = self.reading
-        return functools.lru_cache(lambda position: _terms(reading(position)[None])[0])
-
-
-class AxialGrid:
-    """The points of one bed. Index variables by `points`, and ask for a `profile` in each rule.
-
-    Attributes:
-        points: Positions as fractions of the length; beyond 1 for the far-side boundary.
-        weights: Each point's share of the bed, for integrals over its length.
-    """
-
-    def __init__(
-        self,
-        points: np.ndarray,
-        weights: np.ndarray,
-        dispersed: _Operators | None = None,
-        plug: _Operators | None = None,
-    ) -> None:
-        self.points: tuple[float, ...] = tuple(np.round(points, 9).tolist())
-        self.weights: dict[float, float] = dict(zip(self.points, weights.tolist(), strict=True))
-        self._pieces: list[slice] = []
-        """The runs of points through which the scheme puts one polynomial, if it does."""
-        self._order = 1
-        """At least this power of the spacing stands in the scheme's error."""
-        self._operators = {k: own for k, own in ((False, dispersed), (True, plug)) if own}
-        self._terms = {
-            (kind, part): dict(zip(self.points, _terms(getattr(operators, part)), strict=True))
-            for kind, operators in self._operators.items()
-            for part in ("convection", "dispersion")
-        }
-
-    def _note_use(self) -> None:
-        if (grids := GRIDS_IN_USE.get()) is not None and self not in grids:
-            grids.append(self)
-
-    def __deepcopy__(self, memo: Any) -> "AxialGrid":
-        return memo.setdefault(id(self), self)  # it never changes, so copies of a model share it
-
-    def profile(
-        self, value: Callable[[float], Any], *, inlet: Any, velocity: Any, dispersion: Any = None
-    ) -> "AxialProfile":
-        """A quantity that is carried along the bed.
-
-        Args:
-            value: Gives the variable at a point.
-            inlet: Its value in the entering stream.
-            velocity: The coefficient of -d/dz: the speed divided by the length.
-            dispersion: The coefficient of d2/dz2: the dispersion divided by the length squared.
-                None is plug flow, which has no outlet condition.
-        """
-        self._note_use()
-        return AxialProfile(self, value, inlet, velocity, dispersion)
-
-
-def _terms(matrix: Any) -> list[Terms]:
-    rows = sparse.csr_array(matrix)
-    size = np.abs(rows.data).max(initial=0.0)
-    return [
-        [
-            (int(k), float(w))
-            for k, w in zip(rows.indices[a:b], rows.data[a:b], strict=True)
-            if abs(w) > 1e-14 * size
-        ]
-        for a, b in pairwise(rows.indptr)
-    ]
-
-
-class AxialProfile:
-    """Pyomo expressions of one quantity on an `AxialGrid`; made by `AxialGrid.profile`."""
-
-    def __init__(
-        self,
-        grid: AxialGrid,
-        value: Callable[[float], Any],
-        inlet: Any,
-        velocity: Any,
-        dispersion: Any,
-    ) -> None:
-        self._grid, self._value = grid, value
-        self._velocity, self._dispersion = velocity, dispersion
-        self._operators = grid._operators[dispersion is None]
-        self._boundary = inlet
-        self._values: dict[int, Any] = {}  # Pyomo takes long to look a member up
-        slope = self._operators.inlet_slope
-        if slope is not None:
-            inside = self._sum(self._operators.inlet_terms)
-            self._boundary = (velocity * inlet + dispersion * inside) / (
-                velocity - dispersion * float(slope[0])
-            )
-
-    def _sum(self, terms: Terms) -> Any:
-        points = self._grid.points
-        for k, _ in terms:
-            if k not in self._values:
-                self._values[k] = self._value(points[k - 1]) if k else self._boundary
-        return quicksum(w * self._values[k] for k, w in terms)
-
-    def transport(self, point: float) -> Any:
-        """-velocity * d/dz + dispersion * d2/dz2 at one of the points, boundaries included."""
-        terms, plug = self._grid._terms, self._dispersion is None
-        rate = self._velocity * self._sum(terms[plug, "convection"][point])
-        return (
-            rate if plug else rate + self._dispersion * self._sum(terms[plug, "dispersion"][point])
-        )
-
-    def at(self, position: float) -> Any:
-        """The value at any position; 1 is the outlet."""
-        if not 0 <= position <= max(1.0, self._grid.points[-1]):
-            raise ModelError(f"Position {position} is outside the bed, which runs from 0 to 1.")
-        return self._sum(self._operators.reading_terms(float(position)))
+def scaled_count(count: int, factor: float, least: int = 1) -> int:
+    """Multiply a number of points by `factor`, and round up."""
+    return max(math.ceil(count * factor - _ROUNDING), least)
 
 
 class AxialScheme(abc.ABC):
-    """Base of the schemes."""
+    """The base class of the schemes that discretize convection and dispersion along a bed."""
 
     def grid(self, boundary: str = "danckwerts", *, far_side: float = 10.0) -> AxialGrid:
-        """The grid of one bed.
+        """Make the grid of one bed.
 
         Args:
             boundary: "danckwerts" (inlet flux, zero slope at the outlet; conserves mass),
                 "dirichlet" (inlet value instead) or "far_side" (inlet value, zero slope far away).
             far_side: Where the far-side slope is zero, in lengths of the bed.
+
+        Returns:
+            The grid, whose `points` index the bed's variables.
+
+        Raises:
+            ModelError: If the boundary is unknown or the scheme does not offer it, or if
+                `far_side` is not above 1.
         """
         if boundary not in _BOUNDARIES:
             raise unknown_name(boundary, "boundary", _BOUNDARIES)
         if boundary == "far_side" and not 1 < far_side < np.inf:
             raise ModelError(f"far_side must be above 1 bed length, not {far_side!r}.")
-        scheme = self if FINENESS.get() == 1 else self._finer(FINENESS.get())
+        scheme: AxialScheme = self if FINENESS.get() == 1 else self._finer(FINENESS.get())
         return scheme._grid(boundary == "danckwerts", far_side if boundary == "far_side" else 1.0)
 
     def _finer(self, factor: float) -> "AxialScheme":
-        """With `factor` times the points, or somewhat more."""
+        """Return the scheme with `factor` times the points, or somewhat more."""
         return self
 
     @abc.abstractmethod
-    def _grid(self, inlet_flux: bool, end: float) -> AxialGrid: ...
+    def _grid(self, inlet_flux: bool, end: float) -> AxialGrid:
+        """Make the grid with zero slope at z = `end`, and with the inlet's flux or value given."""
 
 
 @dataclass(frozen=True)
@@ -192,7 +73,31 @@ class SpectralElements(AxialScheme):
 
     Args:
         elements: The number of equal elements, or their edges from 0 to 1.
-        degree: The polynomial degree in each.
+        degree: The polynomial degree in each, from 2 to 30.
+
+    Raises:
+        ModelError: If a number is out of range, or the edges do not rise from 0 to 1.
+
+    Example:
+        A plug-flow reactor with a Damköhler number of 1 lets exp(-1) of its feed through.
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo.dae import ContinuousSet, DerivativeVar
+        >>> import pyomo_rc as rc
+        >>> grid = rc.SpectralElements(elements=2, degree=6).grid()
+        >>> m = pyo.ConcreteModel()
+        >>> m.t = ContinuousSet(bounds=(0, 1))
+        >>> m.c = pyo.Var(m.t, grid.points, initialize=0.0)
+        >>> m.dcdt = DerivativeVar(m.c, wrt=m.t)
+        >>> def along(t):
+        ...     return grid.profile(lambda z: m.c[t, z], inlet=1.0, velocity=1.0)
+        >>> @m.Constraint(m.t, grid.points)
+        ... def balance(m, t, z):
+        ...     return m.dcdt[t, z] == along(t).transport(z) - m.c[t, z]
+        >>> m.outlet = pyo.Expression(m.t, rule=lambda m, t: along(t).at(1.0))
+        >>> process = rc.Process(m, rc.Phase(m.t), outputs={"outlet": rc.Mean(m.outlet)})
+        >>> print(round(rc.solve_css(process).outputs["outlet"], 4))
+        0.3679
     """
 
     elements: int | Sequence[float] = 1
@@ -201,7 +106,7 @@ class SpectralElements(AxialScheme):
     def __post_init__(self) -> None:
         whole_number(self.degree, "degree", least=2, most=30)
         edges = self._edges()
-        if edges[0] != 0 or abs(edges[-1] - 1) > 1e-9 or not np.all(np.diff(edges) > 0):
+        if edges[0] != 0 or abs(edges[-1] - 1) > _ROUNDING or not np.all(np.diff(edges) > 0):
             raise ModelError("The edges of axial elements must rise from 0 to 1.")
 
     def _edges(self) -> np.ndarray:
@@ -210,58 +115,101 @@ class SpectralElements(AxialScheme):
         return np.linspace(0, 1, whole_number(self.elements, "elements", most=10_000) + 1)
 
     def _finer(self, factor: float) -> "SpectralElements":
+        """Interpolate the edges by their number, which keeps the user's grading."""
         edges = self._edges()
-        places = np.linspace(0, len(edges) - 1, scaled(len(edges) - 1, factor) + 1)
-        return SpectralElements(np.interp(places, range(len(edges)), edges).tolist(), self.degree)
+        numbers = np.linspace(0, len(edges) - 1, scaled_count(len(edges) - 1, factor) + 1)
+        return SpectralElements(np.interp(numbers, range(len(edges)), edges).tolist(), self.degree)
 
     def _grid(self, inlet_flux: bool, end: float) -> AxialGrid:
-        edges, degree = self._edges().tolist(), self.degree
-        inside = len(edges) - 1
-        while edges[-1] < end - 1e-9:  # the far side matters less with distance
-            width = 3 * (edges[-1] - edges[-2]) if len(edges) > inside + 1 else 1 - edges[-2]
-            edges.append(end if edges[-1] + 1.5 * width > end else edges[-1] + width)
+        """Assemble the Galerkin form, with Lobatto quadrature so that the mass matrix is diagonal.
+
+        With the differentiation matrix D and the quadrature weights W of the unit element, an
+        element of width h adds h W to the mass, -W D to the convection, and -D' W D / h to the
+        dispersion. The inlet flux adds (inlet - c_0) to the convection at node 0. A zero slope at
+        the far end is the natural boundary condition.
+        """
+        degree = self.degree
+        bed_edges = self._edges().tolist()
+        bed_elements = len(bed_edges) - 1
+        edges = _extended_to(end, bed_edges)
         nodes = np.r_[0, (roots_jacobi(degree - 1, 1, 1)[0] + 1) / 2, 1]
-        slope, share = differentiation(nodes), quadrature(nodes)
+        slope, lobatto = differentiation(nodes), quadrature(nodes)
         count = degree * (len(edges) - 1) + 1
         points, mass, weights = np.zeros((3, count))
-        flow, spread = (sparse.lil_array((count, count + 1)) for _ in range(2))
+        convection = sparse.lil_array((count, count + 1))
+        dispersion = sparse.lil_array((count, count + 1))
         for k, (left, right) in enumerate(pairwise(edges)):
-            rows, columns = (slice(k * degree + j, (k + 1) * degree + 1 + j) for j in (0, 1))
-            points[rows] = left + (right - left) * nodes
-            mass[rows] += (right - left) * share
-            weights[rows] += (right - left) * share * (k < inside)
-            flow[rows, columns] -= share[:, None] * slope
-            spread[rows, columns] -= slope.T @ (share[:, None] * slope) / (right - left)
-        flow[0, 0] += 1.0
-        flow[0, 1] -= 1.0
-        first = 0 if inlet_flux else 1  # with a given inlet value, node 0 is that value
+            width = right - left
+            rows = slice(k * degree, (k + 1) * degree + 1)
+            columns = slice(rows.start + 1, rows.stop + 1)  # column 0 is the inlet
+            points[rows] = left + width * nodes
+            mass[rows] += width * lobatto
+            if k < bed_elements:
+                weights[rows] += width * lobatto
+            convection[rows, columns] -= lobatto[:, None] * slope
+            dispersion[rows, columns] -= slope.T @ (lobatto[:, None] * slope) / width
+        convection[0, 0] += 1.0
+        convection[0, 1] -= 1.0
+        # With a given inlet value, node 0 is no unknown: it becomes the boundary value.
+        first = 0 if inlet_flux else 1
 
-        def reading(position: float) -> np.ndarray:
+        def weights_at(position: float) -> np.ndarray:
             k = int(np.clip(np.searchsorted(edges, position) - 1, 0, len(edges) - 2))
-            row, local = np.zeros(count + 1), slice(k * degree, (k + 1) * degree + 1)
-            row[1:][local] = interpolation(points[local], position)
+            element = slice(k * degree, (k + 1) * degree + 1)
+            row = np.zeros(count + 1)
+            row[1:][element] = interpolation(points[element], position)
             return row[first:]
 
-        per_mass = sparse.diags_array(1 / mass)
-        matrices = ((per_mass @ matrix.tocsr())[first:, first:] for matrix in (flow, spread))
-        operators = _Operators(next(matrices), next(matrices), reading)
-        grid = AxialGrid(points[first:], weights[first:], operators, operators)
-        starts = degree * np.arange(inside) - first
-        grid._pieces = [slice(max(start, 0), start + degree + 1) for start in starts]
-        grid._order = min(degree, 3)
-        return grid
+        inverse_mass = sparse.diags_array(1 / mass)
+        operators = Operators(
+            (inverse_mass @ convection.tocsr())[first:, first:],
+            (inverse_mass @ dispersion.tocsr())[first:, first:],
+            weights_at,
+        )
+        starts = degree * np.arange(bed_elements) - first
+        return AxialGrid(
+            points[first:],
+            weights[first:],
+            dispersed=operators,
+            plug_flow=operators,
+            pieces=[slice(max(start, 0), start + degree + 1) for start in starts],
+            order=min(degree, 3),
+        )
 
 
-def _collocated(
-    slope: np.ndarray, curvature: np.ndarray, reading: Callable[[float], np.ndarray], flux: bool
-) -> _Operators:
-    """The equation holds at every node but the inlet, which is row 0."""
-    return _Operators(-slope[1:], curvature[1:], reading, slope[0] if flux else None)
+def _extended_to(end: float, bed_edges: list[float]) -> list[float]:
+    """Add ever wider elements from the outlet to the far side at `end`."""
+    edges = list(bed_edges)
+    width = 1 - edges[-2]
+    while edges[-1] < end - _ROUNDING:
+        is_last = edges[-1] + 1.5 * width > end  # which avoids a sliver at the end
+        edges.append(end if is_last else edges[-1] + width)
+        width = _FAR_SIDE_GROWTH * (edges[-1] - edges[-2])
+    return edges
+
+
+def _collocation_operators(
+    slope: np.ndarray,
+    curvature: np.ndarray,
+    weights_at: Callable[[float], np.ndarray],
+    inlet_flux: bool,
+) -> Operators:
+    """Impose the balance at every node but the inlet, which is row 0 of both square matrices."""
+    return Operators(-slope[1:], curvature[1:], weights_at, slope[0] if inlet_flux else None)
 
 
 @dataclass(frozen=True)
 class OrthogonalCollocation(AxialScheme):
-    """One polynomial through `points` interior Gauss points and both ends."""
+    """One polynomial through interior Gauss points and both ends of the bed.
+
+    It suits smooth profiles, and has no far-side boundary.
+
+    Args:
+        points: The number of interior points, from 1 to 40.
+
+    Raises:
+        ModelError: If `points` is out of range.
+    """
 
     points: int = 8
 
@@ -269,7 +217,7 @@ class OrthogonalCollocation(AxialScheme):
         whole_number(self.points, "points", most=40)
 
     def _finer(self, factor: float) -> "OrthogonalCollocation":
-        return OrthogonalCollocation(scaled(self.points, factor, min(self.points, 4)))
+        return OrthogonalCollocation(scaled_count(self.points, factor, least=min(self.points, 4)))
 
     def _grid(self, inlet_flux: bool, end: float) -> AxialGrid:
         if end > 1:
@@ -279,26 +227,34 @@ class OrthogonalCollocation(AxialScheme):
         roots, weights = np.polynomial.legendre.leggauss(self.points)
         nodes = np.r_[0, (roots + 1) / 2, 1]
         slope = differentiation(nodes)
-        # All nodal values from those before the outlet, by the zero slope there.
-        closed = np.vstack([np.eye(len(nodes) - 1), -slope[-1, :-1] / slope[-1, -1]])
-        dispersed = _collocated(
-            (slope @ closed)[:-1],
-            (slope @ slope @ closed)[:-1],
-            lambda z: interpolation(nodes, z) @ closed,
+        # The zero slope at the outlet gives the value there from those at the other nodes.
+        with_outlet = np.vstack([np.eye(len(nodes) - 1), -slope[-1, :-1] / slope[-1, -1]])
+        dispersed = _collocation_operators(
+            (slope @ with_outlet)[:-1],
+            (slope @ slope @ with_outlet)[:-1],
+            lambda z: interpolation(nodes, z) @ with_outlet,
             inlet_flux,
         )
-        open_slope = differentiation(nodes[:-1])
-        plug = _collocated(
-            open_slope, 0 * open_slope, lambda z: interpolation(nodes[:-1], z), False
+        # Plug flow has no outlet condition, so its polynomial leaves out the outlet node.
+        plug_slope = differentiation(nodes[:-1])
+        plug_flow = _collocation_operators(
+            plug_slope, 0 * plug_slope, lambda z: interpolation(nodes[:-1], z), inlet_flux=False
         )
-        grid = AxialGrid(nodes[1:-1], weights / 2, dispersed, plug)
-        grid._pieces, grid._order = [slice(0, self.points)], 2
-        return grid
+        return AxialGrid(
+            nodes[1:-1], weights / 2, dispersed, plug_flow, pieces=[slice(0, self.points)], order=2
+        )
 
 
 @dataclass(frozen=True)
 class CubicSplines(AxialScheme):
-    """Cubic spline collocation on `points` equally spaced knots after the inlet."""
+    """Cubic spline collocation on equally spaced knots.
+
+    Args:
+        points: The number of knots after the inlet, from 3 to 200.
+
+    Raises:
+        ModelError: If `points` is out of range.
+    """
 
     points: int = 10
 
@@ -306,21 +262,23 @@ class CubicSplines(AxialScheme):
         whole_number(self.points, "points", least=3, most=200)
 
     def _finer(self, factor: float) -> "CubicSplines":
-        return CubicSplines(scaled(self.points, factor, min(self.points, 5)))
+        return CubicSplines(scaled_count(self.points, factor, least=min(self.points, 5)))
 
     def _grid(self, inlet_flux: bool, end: float) -> AxialGrid:
         from scipy.interpolate import CubicSpline  # slow to import, and rarely needed
 
         knots = np.linspace(0, 1, self.points + 1)
-        cells = np.diff(np.r_[0, (knots[1:-1] + knots[2:]) / 2, 1])
+        # Each knot after the inlet stands for the part of the bed that is nearest to it.
+        weights = np.diff(np.r_[0, (knots[1:-1] + knots[2:]) / 2, 1])
         if end > 1:
-            knots, cells = np.append(knots, end), np.append(cells, 0.0)
+            knots, weights = np.append(knots, end), np.append(weights, 0.0)
 
-        def operators(outlet: Any, flux: bool) -> _Operators:
+        def operators(outlet: str | tuple[int, np.ndarray], inlet_flux: bool) -> Operators:
+            # The splines through the unit vectors give the weights of the knots.
             spline = CubicSpline(knots, np.eye(len(knots)), bc_type=("not-a-knot", outlet))
-            return _collocated(spline(knots, 1), spline(knots, 2), spline, flux)
+            return _collocation_operators(spline(knots, 1), spline(knots, 2), spline, inlet_flux)
 
-        dispersed = operators((1, np.zeros(len(knots))), inlet_flux)
-        grid = AxialGrid(knots[1:], cells, dispersed, operators("not-a-knot", False))
-        grid._order = 2
-        return grid
+        zero_slope = 1, np.zeros(len(knots))
+        dispersed = operators(zero_slope, inlet_flux)
+        plug_flow = operators("not-a-knot", inlet_flux=False)
+        return AxialGrid(knots[1:], weights, dispersed, plug_flow, order=2)

@@ -1,9 +1,8 @@
 """The structure of sparse systems of equations (Dulmage and Mendelsohn; Duff and Reid 1978).
 
-A pattern has a row for each equation, and marks the unknowns in it.
+A *pattern* is an incidence matrix (equations, unknowns), which marks the unknowns in each equation.
+A *matching* `matched` (equations,) gives the unknown that each equation is solved for, or -1.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,72 +15,85 @@ def _columns(pattern: sparse.csr_array, row: int) -> np.ndarray:
     return pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]
 
 
-def _rows_of(partners: np.ndarray, columns: int) -> np.ndarray:
-    rows = np.full(columns, -1)
-    rows[partners[partners >= 0]] = np.flatnonzero(partners >= 0)
-    return rows
+def _inverse(matched: np.ndarray, unknowns: int) -> np.ndarray:
+    """Return the equation that each unknown is matched to, or -1."""
+    row_of = np.full(unknowns, -1)
+    row_of[matched[matched >= 0]] = np.flatnonzero(matched >= 0)
+    return row_of
 
 
-def matching_in_order(pattern: sparse.csr_array, ranks: np.ndarray) -> np.ndarray:
-    """A largest matching that uses unknowns of a high rank only where it must."""
+def ranked_matching(pattern: sparse.csr_array, ranks: np.ndarray) -> np.ndarray:
+    """Return a maximum matching that uses unknowns of a high rank only where it must.
+
+    It matches the unknowns of rank 0 first, and then admits one rank after another. `ranks` has the
+    shape (unknowns,).
+    """
     preferred = pattern @ sparse.diags_array(1.0 * (ranks == 0))
     preferred.eliminate_zeros()
-    partners = matching(preferred).copy()
-    rows = _rows_of(partners, pattern.shape[1])
+    matched = matching(preferred).copy()
+    row_of = _inverse(matched, pattern.shape[1])
     for rank in np.unique(ranks[ranks > 0]):
-        for start in np.flatnonzero(partners < 0).tolist():
-            _augment(pattern, ranks <= rank, partners, rows, start)
-    return partners
+        for row in np.flatnonzero(matched < 0).tolist():
+            _augment(pattern, ranks <= rank, matched, row_of, row)
+    return matched
 
 
 def _augment(
     pattern: sparse.csr_array,
     allowed: np.ndarray,
-    partners: np.ndarray,
-    rows: np.ndarray,
+    matched: np.ndarray,
+    row_of: np.ndarray,
     start: int,
 ) -> None:
-    """Match one more row if a path allows it. No unknown that is matched becomes free."""
-    reached, queue = dict[int, int](), [start]
+    """Match the row `start` in place, if a breadth-first search finds an augmenting path.
+
+    No unknown that is matched becomes free.
+    """
+    reached_from: dict[int, int] = {}
+    queue = [start]
     for row in queue:
         for column in _columns(pattern, row).tolist():
-            if column in reached or not allowed[column]:
+            if column in reached_from or not allowed[column]:
                 continue
-            reached[column] = row
-            if rows[column] >= 0:
-                queue.append(rows[column])
+            reached_from[column] = row
+            if row_of[column] >= 0:
+                queue.append(row_of[column])
                 continue
-            while column >= 0:
-                rows[column] = row = reached[column]
-                partners[row], column = column, partners[row]
+            while column >= 0:  # a free unknown: swap the matches along the path back
+                row_of[column] = row = reached_from[column]
+                matched[row], column = column, matched[row]
             return
 
 
-def ancestors(pattern: sparse.csr_array, partners: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """These rows, and all whose unknowns they depend on."""
-    owners, reached = _rows_of(partners, pattern.shape[1]), set(rows.tolist())
+def ancestors(pattern: sparse.csr_array, matched: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return these rows and all that must be solved before them, sorted."""
+    row_of = _inverse(matched, pattern.shape[1])
+    reached = set(rows.tolist())
     pending = list(reached)
     while pending:
-        new = set(owners[_columns(pattern, pending.pop())].tolist()) - reached - {-1}
+        new = set(row_of[_columns(pattern, pending.pop())].tolist()) - reached - {-1}
         reached |= new
         pending += new
     return np.array(sorted(reached), int)
 
 
-def surplus_rows(pattern: Any) -> np.ndarray:
-    """The rows of the overdetermined block."""
-    pattern = sparse.csr_array(pattern)
-    partners = matching(pattern)
-    return ancestors(pattern, partners, np.flatnonzero(partners < 0))
+def overdetermined_rows(pattern: sparse.sparray) -> np.ndarray:
+    """Return the rows of the overdetermined block. On the transpose: the undetermined unknowns."""
+    rows = sparse.csr_array(pattern)
+    matched = matching(rows)
+    return ancestors(rows, matched, np.flatnonzero(matched < 0))
 
 
-def blocks(pattern: sparse.csr_array, partners: np.ndarray) -> list[np.ndarray]:
-    """The matched rows in groups that can be solved one after the other."""
-    rows = np.flatnonzero(partners >= 0)
-    square = narrow(pattern[rows][:, partners[rows]])
-    # Tarjan's algorithm numbers a group after all that it depends on.
+def blocks(pattern: sparse.csr_array, matched: np.ndarray) -> list[np.ndarray]:
+    """Group the matched rows into the diagonal blocks of the block triangular form.
+
+    The blocks are irreducible, and can be solved one after the other.
+    """
+    rows = np.flatnonzero(matched >= 0)
+    square = narrow(pattern[rows][:, matched[rows]])
+    # Tarjan's algorithm numbers a strong component after all that it depends on.
     count, labels = csgraph.connected_components(square, connection="strong")
-    order = np.argsort(labels, kind="stable")
-    return (
-        np.split(rows[order], np.cumsum(np.bincount(labels, minlength=count))[:-1]) if count else []
-    )
+    if not count:
+        return []
+    ends = np.cumsum(np.bincount(labels, minlength=count))
+    return np.split(rows[np.argsort(labels, kind="stable")], ends[:-1])

@@ -1,98 +1,111 @@
-"""A phase's inequalities, as margins that must be at least 0."""
+"""A phase's inequalities, as margins that must be at least 0.
 
+A limit that the settings alone decide can be checked before any solve, and is never exceeded. A
+*path* limit depends on the solution: a design imposes it, and other jobs only warn.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.errors import ModelError
 from pyomo_rc.kernel.function import depends_on
-from pyomo_rc.kernel.graph import Term
+from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.reading.moving_bounds import SUFFIX
 from pyomo_rc.modeling.reading.tracks import Track, Tracks
 
-if TYPE_CHECKING:
-    from pyomo_rc.modeling.compiling.equations import Equations
-
-_SIDES = ("lower", "upper")
-
 
 @dataclass(frozen=True)
 class Side:
-    """One side of an inequality: 0 is its lower limit, and 2 its upper one."""
+    """The lower or the upper side of an inequality lower <= body <= upper."""
 
     track: Track
-    place: int
+    is_upper: bool
 
     @property
     def name(self) -> str:
+        """Its name in messages. A bound that became a constraint is named after its variable."""
         name = self.track.name
-        if self.track.key[-1][0].endswith(SUFFIX):
+        if self.track.local_name.endswith(SUFFIX):
             name = "".join(name.rsplit(SUFFIX, 1))
-        return f"the {_SIDES[self.place // 2]} limit of {name}"
+        return limit_name(name, self.is_upper)
 
-    def margin(self, translate: Translator, data: Any) -> Term:
-        """Infinite where the inequality is skipped, or lacks this side."""
-        parts = (None,) * 3 if data is None else data.to_bounded_expression()
-        if parts[self.place] is None:
+    def margin(self, translate: Translator, constraint: Any) -> Term:
+        """Translate the margin of one member. It is infinite if that is None or lacks this side."""
+        if constraint is None:
             return np.inf
-        low, high = (
-            translate.within(self.track.name, parts[k])
-            for k in ((0, 1) if self.place == 0 else (1, 2))
-        )
-        return translate.difference(high, low)
+        lower, body, upper = constraint.to_bounded_expression()
+        if (upper if self.is_upper else lower) is None:
+            return np.inf
+        pair = (body, upper) if self.is_upper else (lower, body)
+        smaller, larger = (translate.within(self.track.name, part) for part in pair)
+        return translate.difference(larger, smaller)
 
 
-def sides_of(track: Track, members: list[Any]) -> list[Side]:
-    parts = [data.to_bounded_expression() for data in members]
-    return [Side(track, place) for place in (0, 2) if any(p[place] is not None for p in parts)]
+def limit_name(quantity: str, is_upper: bool) -> str:
+    return f"the {'upper' if is_upper else 'lower'} limit of {quantity}"
 
 
-def inequalities(tracks: Tracks, phase: int, times: list[float]) -> list[Side]:
-    """Those that are active at any of these times, and those without a time."""
-    found = []
+def sides_of(track: Track, constraints: Sequence[Any]) -> list[Side]:
+    """List the sides that any of these members of a track has."""
+    triples = [constraint.to_bounded_expression() for constraint in constraints]
+    sides = []
+    if any(lower is not None for lower, _, _ in triples):
+        sides.append(Side(track, is_upper=False))
+    if any(upper is not None for _, _, upper in triples):
+        sides.append(Side(track, is_upper=True))
+    return sides
+
+
+def active_sides(tracks: Tracks, phase: int, times: Sequence[float]) -> list[Side]:
+    """List the sides that are active at any of these times, and then those without a time index."""
+    sides = []
     for track in (*tracks.of_kind(pyo.Constraint, phase), *tracks.of_kind(pyo.Constraint, None)):
-        members = [
-            data
-            for time in ([None] if track.phase is None else times)
-            if (data := active_member(track, time)) is not None
-        ]
-        limits = [data for data in members if not data.equality]
-        if limits and len(limits) < len(members):
+        members = [track.active_at(None)] if track.phase is None else map(track.active_at, times)
+        active = [member for member in members if member is not None]
+        inequalities = [member for member in active if not member.equality]
+        if inequalities and len(inequalities) < len(active):
             raise ModelError(f"{track.name} is an equation at some times, and a limit at others.")
-        found += sides_of(track, limits)
-    return found
-
-
-def active_member(track: Track, time: Any) -> Any:
-    time = None if track.phase is None else time
-    return None if time in track.inactive else track.data.get(time)
+        sides += sides_of(track, inequalities)
+    return sides
 
 
 class Limits:
-    """Margins are terms in the symbols of the phase.
+    """The margins of one phase, sorted into limits on the settings and path limits.
+
+    Args:
+        graph: Holds the margins.
+        unknowns: The symbols whose values only a solve gives.
+        names, margins: Of the limits at the collocation points.
+        at_start: The margin of each side at the first time point.
 
     Attributes:
-        of_settings, hard: The names and margins of the limits that the settings alone decide.
-        of_states, path: Those of the others.
-        first_hard, first_path: The same at the first point, by name.
+        setting_names, setting_margins: The names and the margins of the limits on the settings.
+        of_states, path: The names and the margins of the path limits.
+        first_setting_margins, first_path: The margins of both kinds at the first point, by name.
         at_first_point: The inequalities behind those.
     """
 
     def __init__(
-        self, phase: "Equations", names: list[str], margins: list[Term], first: dict[Side, Term]
+        self,
+        graph: Graph,
+        unknowns: Sequence[int],
+        names: list[str],
+        margins: list[Term],
+        at_start: dict[Side, Term],
     ) -> None:
-        unknowns = phase.slope + phase.w + phase.found
-        moves = depends_on(phase.graph, margins, unknowns)
-        self.of_settings, self.of_states = (
-            [names[k] for k in np.flatnonzero(m)] for m in (~moves, moves)
-        )
-        self.hard, self.path = ([margins[k] for k in np.flatnonzero(m)] for m in (~moves, moves))
-        self.first_hard: dict[str, Term] = {}
+        is_path = depends_on(graph, margins, unknowns)
+        self.setting_names = [names[k] for k in np.flatnonzero(~is_path)]
+        self.setting_margins = [margins[k] for k in np.flatnonzero(~is_path)]
+        self.of_states = [names[k] for k in np.flatnonzero(is_path)]
+        self.path = [margins[k] for k in np.flatnonzero(is_path)]
+        self.first_setting_margins: dict[str, Term] = {}
         self.first_path: dict[str, Term] = {}
-        first_moves = depends_on(phase.graph, list(first.values()), unknowns)
-        for (side, margin), is_path in zip(first.items(), first_moves, strict=True):
-            (self.first_path if is_path else self.first_hard)[side.name] = margin
-        self.at_first_point = {side.track for side in first}
+        is_path = depends_on(graph, list(at_start.values()), unknowns)
+        for k, (side, margin) in enumerate(at_start.items()):
+            (self.first_path if is_path[k] else self.first_setting_margins)[side.name] = margin
+        self.at_first_point = {side.track for side in at_start}

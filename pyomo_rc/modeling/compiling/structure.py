@@ -1,129 +1,195 @@
-"""What the pattern of a phase's equations says: their index, and what can be solved in advance."""
+"""What the incidence pattern of a phase's equations says about them.
+
+It shows whether the system is square, what its index is, which variables can be solved for in
+advance, and where feedback loops and multiple roots can arise.
+"""
 
 import enum
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.kernel.function import incidence
-from pyomo_rc.kernel.graph import ADD, DIV, IF, MUL, NEG, SUB, Term
+from pyomo_rc.kernel.graph import ADD, DIV, IF, MUL, NEG, SUB, Graph, Term
 from pyomo_rc.kernel.matching import matching
 from pyomo_rc.kernel.phase import LARGEST_BLOCK
-from pyomo_rc.modeling.compiling.decomposition import blocks, surplus_rows
-from pyomo_rc.modeling.reading.checks import check_square
+from pyomo_rc.modeling.compiling.decomposition import blocks, overdetermined_rows
+from pyomo_rc.modeling.reading.tracks import Track
 
-if TYPE_CHECKING:
-    from pyomo_rc.modeling.compiling.equations import Equations
+_NAMES_IN_ERRORS = 12
 
 
-def find_ties(phase: "Equations", inputs: int) -> np.ndarray:
-    """The equations that tie states together (index 2), as holdups in IDAES do.
+class DAE(Protocol):
+    """The system residual(slope, w, v, given) = 0. `Equations` describes the attributes."""
 
-    Radau copes with them, unless an input jumps inside them. `v` begins with the `inputs`.
+    name: str
+    graph: Graph
+    states: list[Track]
+    algebraics: list[Track]
+    slope: list[int]
+    w: list[int]
+    v: list[int]
+    given: list[int]
+    residual: list[Term]
+    equations: list[str]
+    index_2_constraints: np.ndarray
+
+
+def find_index_2_constraints(dae: DAE, inputs: int) -> np.ndarray:
+    """Check that the system is square, and return the equations that tie states together.
+
+    Such equations are left over when all are matched to slopes and algebraic variables, as the
+    definitions of holdups in IDAES are. They make the index 2. Radau copes with that, unless an
+    input jumps inside them. The first `inputs` symbols of `v` are the inputs.
+
+    Raises:
+        ModelError: If the system is not square, has an input in such an equation, or has a higher
+            index.
     """
-    count, width = len(phase.states), len(phase.w)
-    pattern = incidence(phase.graph, phase.residual, phase.slope + phase.w + phase.v)
-    slopes, states = pattern[:, :count], pattern[:, count : 2 * count]
-    algebraics = pattern[:, 2 * count : count + width]
-    together = sparse.hstack([slopes + states, algebraics], format="csr")
-    check_square(together, phase.equations, phase.unknowns, phase.name)
-    ties = surplus_rows(sparse.hstack([slopes, algebraics]))
-    if not len(ties):
-        return ties
-    tied = sparse.diags_array(np.isin(np.arange(len(phase.equations)), ties) * 1.0)
-    differentiated = sparse.hstack([slopes + tied @ states, algebraics], format="csr")
+    state_count, unknown_count = len(dae.states), len(dae.w)
+    pattern = incidence(dae.graph, dae.residual, dae.slope + dae.w + dae.v)
+    slopes = pattern[:, :state_count]
+    states = pattern[:, state_count : 2 * state_count]
+    algebraics = pattern[:, 2 * state_count : state_count + unknown_count]
+    _check_square(dae, sparse.hstack([slopes + states, algebraics], format="csr"))
+    constraints = overdetermined_rows(sparse.hstack([slopes, algebraics]))
+    if not len(constraints):
+        return constraints
+    # Differentiating a constraint once puts the slopes of its states in it.
+    selection = sparse.diags_array(np.isin(np.arange(len(dae.equations)), constraints) * 1.0)
+    differentiated = sparse.hstack([slopes + selection @ states, algebraics], format="csr")
     differentiated.eliminate_zeros()
-    if pattern[ties][:, count + width :][:, :inputs].nnz or len(surplus_rows(differentiated)):
+    settings = pattern[constraints][:, state_count + unknown_count :]
+    if settings[:, :inputs].nnz or len(overdetermined_rows(differentiated)):
         raise ModelError(
-            f"The system has a high index: {listing(phase.equations[k] for k in ties)} ties states "
-            "to an input, or needs differentiating twice. Replace it by its time derivative, or "
-            "give the tied quantity a fast lag."
+            f"The system has a high index: {listing(dae.equations[k] for k in constraints)} ties "
+            "states to an input, or needs differentiating twice. Replace it by its time "
+            "derivative, or give the tied quantity a fast lag."
         )
-    return ties
+    return constraints
 
 
-def eliminable(phase: "Equations") -> tuple[dict[int, Term], set[int]]:
-    """Algebraic variables that the settings alone decide: their values by place, and their rows."""
-    w, count = phase.w, len(phase.states)
-    pattern = incidence(phase.graph, phase.residual, w + phase.slope + phase.given)
+def _check_square(dae: DAE, pattern: sparse.csr_array) -> None:
+    """`pattern` (equations, unknowns) marks the unknowns, or their slopes, in each equation."""
+    surplus, undetermined = overdetermined_rows(pattern), overdetermined_rows(pattern.T)
+    if not len(surplus) and not len(undetermined):
+        return
+    unknowns = dae.states + dae.algebraics
+    message = f"Phase {dae.name} has {len(unknowns)} unknowns and {len(dae.equations)} equations."
+    if len(undetermined):
+        # A variable without a derivative is the likelier culprit, and those come last.
+        names = listing([unknowns[k].name for k in undetermined[::-1]], _NAMES_IN_ERRORS)
+        message += (
+            f" Not determined: {names}. Fix the missing one, declare it as an Input or a "
+            "parameter, or add its equation."
+        )
+    if len(surplus):
+        names = listing([dae.equations[k] for k in surplus[::-1]], _NAMES_IN_ERRORS)
+        message += f" Too many equations among: {names}. Remove one, or free a variable in them."
+    raise ModelError(message)
+
+
+def eliminable(dae: DAE) -> tuple[dict[int, Term], set[int]]:
+    """Solve for the algebraic variables that the settings alone decide, by forward substitution.
+
+    Returns:
+        Their formulas by their places in `w`, and the equations that were used up.
+    """
+    w, state_count = dae.w, len(dae.states)
+    pattern = incidence(dae.graph, dae.residual, w + dae.slope + dae.given)
     columns, starts = pattern.indices.tolist(), pattern.indptr.tolist()
-    open_rows = {
-        k: set(columns[first:end])
-        for k, (first, end) in enumerate(pairwise(starts))
-        if first < end and count <= columns[first] and columns[end - 1] < len(w)
+    # Columns are sorted, so the first and the last show whether a row has only algebraic variables.
+    candidates = {
+        row: set(columns[start:end])
+        for row, (start, end) in enumerate(pairwise(starts))
+        if start < end and state_count <= columns[start] and columns[end - 1] < len(w)
     }
-    solved: dict[int, Term] = {}
-    rows: set[int] = set()
+    formulas: dict[int, Term] = {}
+    used_rows: set[int] = set()
     while True:
-        ready = (k for k, used in open_rows.items() if len(used - solved.keys()) == 1)
+        ready = (k for k, variables in candidates.items() if len(variables - formulas.keys()) == 1)
         if (row := next(ready, None)) is None:
-            return solved, rows
-        used = open_rows.pop(row)
-        (place,) = used - solved.keys()
-        known = {w[k]: solved[k] for k in used if k != place}
-        if (value := phase.graph.solved_for(phase.residual[row], w[place], known)) is not None:
-            solved[place] = value
-            rows.add(row)
+            return formulas, used_rows
+        variables = candidates.pop(row)
+        (unknown,) = variables - formulas.keys()
+        known = {w[k]: formulas[k] for k in variables if k != unknown}
+        if (formula := dae.graph.solved_for(dae.residual[row], w[unknown], known)) is not None:
+            formulas[unknown] = formula
+            used_rows.add(row)
 
 
-def without_slopes(phase: "Equations", terms: list[Term]) -> list[Term]:
-    """With each slope replaced by its formula, if an equation gives that explicitly."""
-    graph, formulas = phase.graph, dict[int, Term]()
-    pattern = incidence(graph, phase.residual, phase.slope)
-    used = set(incidence(graph, terms, phase.slope).indices.tolist())
+def without_slopes(dae: DAE, terms: list[Term]) -> list[Term]:
+    """Replace each slope in the terms by its formula, if one equation gives that explicitly."""
+    graph = dae.graph
+    pattern = incidence(graph, dae.residual, dae.slope)
+    needed = set(incidence(graph, terms, dae.slope).indices.tolist())
+    formulas: dict[int, Term] = {}
     for row in np.flatnonzero(np.diff(pattern.indptr) == 1):
-        if (k := pattern.indices[pattern.indptr[row]]) in used:
-            formula = graph.solved_for(phase.residual[row], phase.slope[k], {})
-            formulas |= {} if formula is None else {phase.slope[k]: formula}
+        if (k := pattern.indices[pattern.indptr[row]]) in needed:
+            formula = graph.solved_for(dae.residual[row], dae.slope[k], {})
+            if formula is not None:
+                formulas[dae.slope[k]] = formula
     return graph.replay(terms, formulas, graph.apply)
 
 
-def oscillating_state(phase: "Equations") -> int:
-    """The first state in the largest feedback loop. States outside it may well stand still."""
-    count = len(phase.states)
-    pattern = incidence(phase.graph, phase.residual, phase.slope + phase.w)
-    slopes, states, algebraics = (
-        pattern[:, part] for part in np.split(np.arange(pattern.shape[1]), [count, 2 * count])
-    )
-    together = sparse.hstack([slopes + states, algebraics], format="csr")
-    partners = matching(together)
-    loops = [np.sort(partners[rows]) for rows in blocks(together, partners)]
-    return int(max(loops, key=lambda loop: (np.sum(loop < count), -loop[0]))[0])
+def oscillating_state(dae: DAE) -> int:
+    """Return the first state in the feedback loop with the most states.
 
-
-def nonlinear_blocks(phase: "Equations") -> list[tuple[np.ndarray, np.ndarray]]:
-    """The irreducible blocks of algebraic equations that may have several roots.
-
-    Each has its equations and its unknowns. Blocks that the kernel cannot check are left out.
+    States outside that loop may well stand still while the plant oscillates.
     """
-    count = len(phase.states)
-    if len(phase.index_2_constraints) or not phase.algebraics:
+    count = len(dae.states)
+    pattern = incidence(dae.graph, dae.residual, dae.slope + dae.w)
+    slopes, states = pattern[:, :count], pattern[:, count : 2 * count]
+    unknowns = sparse.hstack([slopes + states, pattern[:, 2 * count :]], format="csr")
+    matched = matching(unknowns)
+    loops = [np.sort(matched[rows]) for rows in blocks(unknowns, matched)]
+    largest = max(loops, key=lambda loop: (np.sum(loop < count), -loop[0]))
+    return int(largest[0])
+
+
+def nonlinear_blocks(dae: DAE) -> list[tuple[np.ndarray, np.ndarray]]:
+    """List the irreducible blocks of algebraic equations that may have several roots.
+
+    Each is a pair: its equations, and the places of its unknowns in `w`. Blocks that are too large
+    for the kernel to check are left out.
+    """
+    state_count = len(dae.states)
+    if len(dae.index_2_constraints) or not dae.algebraics:
         return []
-    pattern = incidence(phase.graph, phase.residual, phase.slope + phase.w[count:])
-    partners, found = matching(pattern), []
-    for rows in blocks(pattern, partners):
-        if len(rows) <= LARGEST_BLOCK and (own := np.sort(partners[rows]))[0] >= count:
-            linear = dict.fromkeys((phase.w[k] for k in own), _Degree.LINEAR)
-            terms = phase.graph.replay([phase.residual[k] for k in rows], linear, _degree)
-            if any(term is _Degree.HIGHER for term in terms):
-                found.append((rows, own))
-    return found
+    pattern = incidence(dae.graph, dae.residual, dae.slope + dae.w[state_count:])
+    matched = matching(pattern)
+    nonlinear = []
+    for rows in blocks(pattern, matched):
+        if len(rows) > LARGEST_BLOCK:
+            continue
+        unknowns = np.sort(matched[rows])
+        if unknowns[0] >= state_count:  # it has no slope
+            leaves = dict.fromkeys((dae.w[k] for k in unknowns), _Degree.LINEAR)
+            degrees = dae.graph.replay([dae.residual[k] for k in rows], leaves, _degree)
+            if any(degree is _Degree.HIGHER for degree in degrees):
+                nonlinear.append((rows, unknowns))
+    return nonlinear
 
 
 class _Degree(enum.Enum):
-    """Of a term in a block's unknowns. Anything else does not depend on them."""
+    """The degree of a term in a block's unknowns. Any other object does not depend on them."""
 
     LINEAR = 1
     HIGHER = 2
 
 
 def _degree(op: int, a: object, b: object) -> _Degree | None:
-    first, second = isinstance(a, _Degree), isinstance(b, _Degree)
-    if not (first or second):
+    """Return the degree of an operation's result, from those of its operands."""
+    a_depends, b_depends = isinstance(a, _Degree), isinstance(b, _Degree)
+    if not (a_depends or b_depends):
         return None
-    keeps = op in (ADD, SUB, NEG) or (op == MUL and first != second)
-    keeps |= (op == DIV and not second) or (op == IF and not first)
-    return _Degree.LINEAR if keeps and _Degree.HIGHER not in (a, b) else _Degree.HIGHER
+    is_linear = (
+        op in (ADD, SUB, NEG)
+        or (op == MUL and a_depends != b_depends)
+        or (op == DIV and not b_depends)
+        or (op == IF and not a_depends)
+    )
+    return _Degree.LINEAR if is_linear and _Degree.HIGHER not in (a, b) else _Degree.HIGHER

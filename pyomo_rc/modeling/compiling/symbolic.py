@@ -1,8 +1,13 @@
-"""Translate Pyomo expressions into terms of the kernel's graph."""
+"""Translate Pyomo expressions into terms of the kernel's graph.
+
+A `Term` is a float, for a number, or an int, for a node of the graph. An error message here is the
+end of a sentence, such as "uses x, which ...". `Translator.within` puts the component's name first.
+"""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from types import UnionType
 from typing import Any
 
 import pyomo.core.expr as px
@@ -10,36 +15,44 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr
 
 from pyomo_rc.errors import ModelError
-from pyomo_rc.kernel.graph import ADD, DIV, INPUT, MUL, SUB, Graph, Op, Term, fold, on_numbers
+from pyomo_rc.kernel.graph import ADD, DIV, MUL, SUB, Graph, Op, Term, fold
 
 Leaf = Callable[[Any], Term]
 """Gives the symbol or the number for a variable or a mutable Param."""
+_Handler = Callable[[Any], Term]
+"""Translates one class of Pyomo's nodes."""
 
 
 class Translator:
-    """Shared subexpressions are translated once.
+    """Call it with a Pyomo expression to get its term. Shared subexpressions are translated once.
 
-    `moves` says whether a term can change, so that a jump would go unseen inside an element.
+    Args:
+        graph: Receives the operations.
+        leaf: Translates the variables and mutable Params.
+        can_change: Says whether a term can change during a solve. A step function of such a term is
+            refused, since its jump would go unseen inside an element.
 
     Attributes:
         aliases: By the id of a member of the model, what is translated in its place.
+        divisors: Everything that was divided by. Where one is 0, the model has a pole.
     """
 
-    def __init__(self, graph: Graph, leaf: Leaf, moves: Callable[[Term], bool]) -> None:
-        self._leaf, self._moves = leaf, moves
+    def __init__(self, graph: Graph, leaf: Leaf, can_change: Callable[[Term], bool]) -> None:
+        self._leaf = leaf
+        self._can_change = can_change
         self._apply: Callable[..., Term] = graph.apply
         self.aliases: dict[int, Any] = {}
         self.divisors: list[Term] = []
-        """Everything that was divided by: where one is 0, the model has a pole."""
-        self._done: dict[int, Term] = {}
-        self._alive: list[Any] = []  # or Python would give their ids to other expressions
-        self._handlers: dict[type, Callable[[Any], Term]] = {}
+        self._translated: dict[int, Term] = {}
+        self._keep_alive: list[Any] = []  # or Python would give their ids to other expressions
+        self._handlers: dict[type, _Handler] = {}
 
-    def difference(self, left: Term, right: Term) -> Term:
-        return self._apply(SUB, left, right)
+    def __call__(self, expression: Any) -> Term:
+        self._keep_alive.append(expression)
+        return self._term(expression)
 
     def within(self, name: str, expression: Any) -> Term:
-        """Translate, naming the component in any error."""
+        """Translate an expression, and name its component in any error."""
         try:
             return self(expression)
         except ModelError as error:
@@ -47,12 +60,16 @@ class Translator:
         except RecursionError:
             raise ModelError(f"{name} is nested too deeply. Build long sums with sum().") from None
 
-    def __call__(self, expression: Any) -> Term:
-        self._alive.append(expression)
-        return self._term(expression)
+    def difference(self, left: Term, right: Term) -> Term:
+        return self._apply(SUB, left, right)
+
+    def residual(self, name: str, equality: Any) -> Term:
+        """Translate an equality constraint into its body minus its bound."""
+        _, body, bound = equality.to_bounded_expression()
+        return self.difference(self.within(name, body), self.within(name, bound))
 
     def _term(self, node: Any) -> Term:
-        term = self._done.get(id(node))
+        term = self._translated.get(id(node))
         if term is None:
             kind = node.__class__
             if kind in native_numeric_types or kind is bool:
@@ -60,11 +77,11 @@ class Translator:
             if id(node) in self.aliases:
                 return self._term(self.aliases[id(node)])
             if kind not in self._handlers:
-                self._handlers[kind] = self._handler(node)
-            term = self._done[id(node)] = self._handlers[kind](node)
+                self._handlers[kind] = self._choose_handler(node)
+            term = self._translated[id(node)] = self._handlers[kind](node)
         return term
 
-    def _handler(self, node: Any) -> Callable[[Any], Term]:
+    def _choose_handler(self, node: Any) -> _Handler:
         if not hasattr(node, "is_expression_type"):
             raise ModelError(f"is given {node!r}, which is not a number or a Pyomo expression.")
         if not node.is_expression_type():
@@ -73,20 +90,20 @@ class Translator:
             return lambda constant: float(px.value(constant))  # Pyomo units count as 1
         if node.is_named_expression_type():
             return self._named
-        table: list[tuple[Any, Callable[[Any], Term]]] = [
+        handlers: list[tuple[type | UnionType, _Handler]] = [
             (numeric_expr.SumExpression, functools.partial(self._fold, ADD)),
             (numeric_expr.ProductExpression, self._product),
             (numeric_expr.DivisionExpression, self._quotient),
             (numeric_expr.PowExpression, self._power),
             (numeric_expr.MaxExpression, functools.partial(self._fold, Op.MAX)),
             (numeric_expr.MinExpression, functools.partial(self._fold, Op.MIN)),
-            (numeric_expr.NegationExpression, lambda n: self._apply(Op.NEG, self._term(n.arg(0)))),
+            (numeric_expr.NegationExpression, self._negation),
             (numeric_expr.UnaryFunctionExpression, self._function),
             (numeric_expr.Expr_ifExpression, self._branch),
             (px.EqualityExpression, functools.partial(self._fold, Op.EQ)),
             (px.InequalityExpression | px.RangedExpression, self._comparison),
         ]
-        for kinds, handler in table:
+        for kinds, handler in handlers:
             if isinstance(node, kinds):
                 return handler
         if isinstance(node, numeric_expr.ExternalFunctionExpression):
@@ -100,17 +117,21 @@ class Translator:
         )
 
     def _fold(self, op: int, node: Any) -> Term:
+        """Join any number of operands by one binary operation."""
         terms = list(map(self._term, node.args))
         return fold(self._apply, op, terms) if terms else 0.0
+
+    def _negation(self, node: Any) -> Term:
+        return self._apply(Op.NEG, self._term(node.arg(0)))
 
     def _product(self, node: Any) -> Term:
         left, right = node.args
         return self._apply(MUL, self._term(left), self._term(right))
 
     def _quotient(self, node: Any) -> Term:
-        above, below = map(self._term, node.args)
-        self.divisors.append(below)
-        return self._apply(DIV, above, below)
+        numerator, denominator = map(self._term, node.args)
+        self.divisors.append(denominator)
+        return self._apply(DIV, numerator, denominator)
 
     def _power(self, node: Any) -> Term:
         base, exponent = map(self._term, node.args)
@@ -127,11 +148,14 @@ class Translator:
         name, argument = node.getname(), self._term(node.arg(0))
         if name == "log10":
             return self._apply(DIV, self._apply(Op.LOG, argument), math.log(10))
-        steps = name in ("floor", "ceil")
-        return self._apply(Op[name.upper()], self._steady(argument, name) if steps else argument)
+        if name in ("floor", "ceil"):
+            self._check_constant(argument, name)
+        return self._apply(Op[name.upper()], argument)
 
     def _branch(self, node: Any) -> Term:
-        condition = self._steady(self._term(node.arg(0)), "Expr_if")
+        """IF(c, x) is x where c holds, and 0 elsewhere. So a choice is a sum of two."""
+        condition = self._term(node.arg(0))
+        self._check_constant(condition, "Expr_if")
         if isinstance(condition, float):
             return self._term(node.arg(1 if condition else 2))
         then = self._apply(Op.IF, condition, self._term(node.arg(1)))
@@ -139,82 +163,19 @@ class Translator:
         return self._apply(ADD, then, otherwise)
 
     def _comparison(self, node: Any) -> Term:
+        """A comparison is 1 or 0, so a < b < c is the product of two."""
         sides = list(map(self._term, node.args))
-        strict = node.strict if len(sides) == 3 else (node.strict,)
-        ops = (Op.LT if is_strict else Op.LE for is_strict in strict)
-        return fold(
-            self._apply, MUL, [self._apply(op, *sides[k : k + 2]) for k, op in enumerate(ops)]
-        )
-
-    def _steady(self, term: Term, name: str) -> Term:
-        if self._moves(term):
-            raise ModelError(
-                f"uses {name} on a variable, an input or a parameter, and a fixed grid cannot "
-                "follow the jump. Blend the branches smoothly (with tanh, say), or make the switch "
-                "a new phase with its own duration."
-            )
-        return term
-
-
-class Recorder(Translator):
-    """Notes the operations instead of making them, with the numbers kept apart.
-
-    Time points whose steps are equal have one *form*: they differ in their `numbers` only. A result
-    is a number, or the place of a step.
-    """
-
-    def __init__(self, graph: Graph, leaf: Leaf, moves: Callable[[Term], bool]) -> None:
-        super().__init__(graph, lambda data: self._record_leaf(leaf(data)), moves)
-        self._graph, self._apply = graph, self._record
-        self._steps: list[tuple[Any, ...]] = []
-        self.numbers: list[float] = []
-
-    def _record_leaf(self, term: Term) -> Term:
-        if type(term) is float:
-            return term
-        self._steps.append((INPUT, term))
-        return len(self._steps) - 1
-
-    def _noted(self, term: Term) -> Term | None:
-        if type(term) is not float:
-            return term
-        self.numbers.append(term)
-        return None
-
-    def _record(self, op: int, *operands: Term) -> Term:
-        if type(operands[0]) is float and type(operands[-1]) is float:
-            return on_numbers(op, operands[0], operands[-1])
-        self._steps.append((op, *map(self._noted, operands)))
-        return len(self._steps) - 1
-
-    def close(self, *groups: Sequence[Term]) -> tuple[Any, ...]:
-        """Name the results. Gives all that must be equal for two points to share a form."""
-        self._groups = tuple(tuple(map(self._noted, group)) for group in groups)
-        return tuple(self._steps), self._groups
-
-    def replay(self, numbers: Sequence[Term]) -> list[list[Term]]:
-        """The terms of each group of results, with these numbers or symbols put in."""
-        made: list[Term] = []
-        supply = iter(numbers)
-
-        def term(noted: Any) -> Term:
-            return next(supply) if noted is None else made[noted]
-
-        for op, *operands in self._steps:
-            made.append(operands[0] if op == INPUT else self._graph.apply(op, *map(term, operands)))
-        return [[term(noted) for noted in group] for group in self._groups]
-
-
-def by_form(graph: Graph, form: int, terms: Sequence[Term]) -> Term:
-    """terms[k] where the symbol `form` is k. Forms that agree on the term share it."""
-    users: dict[tuple[type, Term], list[float]] = {}
-    for k, term in enumerate(terms):
-        users.setdefault((type(term), term), []).append(float(k))
-    if len(users) == 1:
-        return terms[0]
-    return graph.total(
-        [
-            graph.apply(Op.IF, graph.total([graph.apply(Op.EQ, form, k) for k in own]), term)
-            for (_, term), own in users.items()
+        strictness = node.strict if len(sides) == 3 else (node.strict,)
+        comparisons = [
+            self._apply(Op.LT if is_strict else Op.LE, sides[k], sides[k + 1])
+            for k, is_strict in enumerate(strictness)
         ]
-    )
+        return fold(self._apply, MUL, comparisons)
+
+    def _check_constant(self, argument: Term, step_function: str) -> None:
+        if self._can_change(argument):
+            raise ModelError(
+                f"uses {step_function} on a variable, an input or a parameter, and a fixed grid "
+                "cannot follow the jump. Blend the branches smoothly (with tanh, say), or make the "
+                "switch a new phase with its own duration."
+            )

@@ -1,4 +1,8 @@
-"""Better guesses for IDAES state blocks that nobody has initialized."""
+"""Better first guesses for IDAES state blocks that nobody has initialized.
+
+IDAES gives each state variable a generic default, such as 298 K, and expects the user to run its
+initializers, which copy an inlet's values into the unit. This does the same from the names alone.
+"""
 
 import os
 from typing import Any
@@ -9,36 +13,39 @@ from pyomo.core.base.block import BlockData
 from pyomo_rc.modeling.reading.tracks import Track, Tracks
 
 
-def inlet_values(tracks: Tracks, phase: int, outside: set[Track]) -> dict[int, float]:
-    """Guesses for the variables that still have their default, by the ids of their data.
+def inlet_values(tracks: Tracks, phase: int, setting_tracks: set[Track]) -> dict[int, float]:
+    """Return guesses for the variables that still have their default, by the ids of their members.
 
-    Each takes the value of its nearest namesake that is given, as IDAES starts from an inlet.
+    Each takes the value of the same variable in another state block of its class, where that is
+    fixed or an input. Of several, the one whose name begins most like its own is the nearest.
     """
-    groups: dict[Any, list[Track]] = {}
+    groups: dict[tuple[type, object], list[Track]] = {}
     for track in tracks.of_kind(pyo.Var, phase):
-        if track.in_timed_block and type(track.last.parent_block()) is not BlockData:
-            groups.setdefault((type(track.last.parent_block()), track.key[-1]), []).append(track)
+        if track.in_timed_block and type(block := track.last.parent_block()) is not BlockData:
+            groups.setdefault((type(block), track.key[-1]), []).append(track)
     guesses: dict[int, float] = {}
     for group in groups.values():
-        fixed = [
+        inlets = [
             track
             for track in group
-            if (track.last.fixed or track in outside) and track.last.value is not None
+            if (track.last.fixed or track in setting_tracks) and track.last.value is not None
         ]
-        for track in (t for t in group if fixed and t not in outside):
+        for track in group:
+            if not inlets or track in setting_tracks:
+                continue
             nearest = max(
-                fixed, key=lambda other: len(os.path.commonprefix([track.name, other.name]))
+                inlets, key=lambda inlet: len(os.path.commonprefix([track.name, inlet.name]))
             )
-            guesses |= {
-                id(d): nearest.last.value for d in (track.first, track.last) if is_default(d)
-            }
+            for member in filter(has_default_value, (track.first, track.last)):
+                guesses[id(member)] = nearest.last.value
     return guesses
 
 
-def is_default(data: Any) -> bool:
-    rule = data.parent_component()._rule_init
-    if data.fixed or data.value is None or rule is None:
-        return data.value is None
-    return bool(
-        rule.constant() and data.value == pyo.value(rule(data.parent_block(), data.index()))
-    )
+def has_default_value(member: Any) -> bool:
+    """Whether a variable has no value, or is free and has the constant that it was built with."""
+    rule = member.parent_component()._rule_init  # noqa: SLF001
+    if member.fixed or member.value is None or rule is None:
+        return member.value is None
+    if not rule.constant():
+        return False
+    return bool(member.value == pyo.value(rule(member.parent_block(), member.index())))

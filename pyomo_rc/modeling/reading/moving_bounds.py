@@ -1,118 +1,154 @@
-"""Turn bounds that depend on time, or on a parameter, into inequalities.
+"""Turn bounds that depend on time, or on an input or a parameter, into inequalities.
 
-Everything that follows limits in time then serves them too. Constant bounds stay as they are.
+The rest of the library takes a variable's bounds for two numbers, but it follows inequalities
+through time and through changes of the settings. Constant bounds stay as they are.
 """
 
 import functools
+import math
 from typing import Any
 
 import pyomo.environ as pyo
 
 from pyomo_rc.modeling.reading import rules
-from pyomo_rc.modeling.reading.leaves import parameters_in, variables_in
-from pyomo_rc.modeling.reading.time_dependence import looks_at_time
+from pyomo_rc.modeling.reading.leaves import settables_in
+from pyomo_rc.modeling.reading.stand_ins import depends_on_time
 from pyomo_rc.modeling.reading.tracks import Tracks
 
 SUFFIX = "_bounds"
+"""The inequalities of a variable `x` are the constraint `x_bounds`."""
+
+_Pair = tuple[Any, Any]
+"""(lower, upper), each None, a number or a Pyomo expression."""
 
 
-def move_bounds(tracks: Tracks, declared: set[int]) -> bool:
-    """`declared` has the ids of the inputs and parameters. Tells whether any bound was moved."""
-    timed = {id(c): (tracks.times[phase], position) for c, phase, position in tracks.timed}
+def move_bounds(tracks: Tracks, setting_ids: set[int]) -> bool:
+    """Replace all moving bounds in the model, and return whether there were any.
+
+    `setting_ids` has the ids of the members of all inputs and parameters.
+    """
+    time_indexed = {id(timed.component): timed for timed in tracks.time_indexed}
     moved = False
     for variable in list(tracks.model.component_objects(pyo.Var, active=True)):
-        if variable.is_reference() or not len(variable):
+        if variable.is_reference() or not len(variable) or not _has_bounds(variable):
             continue
-        if variable._rule_bounds is None and all(d._lb is d._ub is None for d in variable.values()):
-            continue
-        if id(variable) in timed:
-            moved |= _move_timed(variable, *timed[id(variable)], declared)
-        elif tracks.where[id(next(iter(variable.values())))][0].phase is None:
-            moved |= _move_untimed(variable, declared)
+        if timed := time_indexed.get(id(variable)):
+            moved |= _move_timed(variable, tracks.times[timed.phase], timed.position, setting_ids)
+        elif tracks.track_of(next(iter(variable.values()))).phase is None:
+            moved |= _move_untimed(variable, setting_ids)
     return moved
 
 
-def _follows(pair: Any, declared: set[int]) -> bool:
-    sides = [side for side in pair if side is not None and type(side) not in (int, float)]
-    finders = parameters_in, variables_in
-    return any(id(item) in declared for side in sides for find in finders for item in find(side))
+def _stated_bounds(member: Any) -> _Pair:
+    """Return the bounds as they were given: not evaluated, and without those of the domain."""
+    return member._lb, member._ub  # noqa: SLF001
 
 
-def _numbers(pair: Any) -> tuple[Any, ...]:
+def _has_bounds(variable: Any) -> bool:
+    if variable._rule_bounds is not None:  # noqa: SLF001
+        return True
+    return any(side is not None for member in variable.values() for side in _stated_bounds(member))
+
+
+def _uses_settings(pair: _Pair, setting_ids: set[int]) -> bool:
+    expressions = [side for side in pair if side is not None and type(side) not in (int, float)]
+    return any(id(leaf) in setting_ids for side in expressions for leaf in settables_in(side))
+
+
+def _evaluated(pair: _Pair) -> tuple[float | None, ...]:
+    """Return the present values of bounds, with None for an infinite one."""
     values = (None if side is None else pyo.value(side) for side in pair)
-    return tuple(
-        None if value in (None, float("inf"), -float("inf")) else value for value in values
+    return tuple(None if value in (None, math.inf, -math.inf) else value for value in values)
+
+
+def _as_relation(pair: _Pair, member: Any) -> Any:
+    """Return the constraint that keeps a member between these bounds."""
+    lower, upper = (
+        None if value is None else side for side, value in zip(pair, _evaluated(pair), strict=True)
     )
-
-
-def _between(pair: Any, data: Any) -> Any:
-    lower, upper = (None if n is None else s for s, n in zip(pair, _numbers(pair), strict=True))
     if lower is None and upper is None:
         return pyo.Constraint.Skip
     if lower is None:
-        return data <= upper
+        return member <= upper
     if isinstance(lower, int | float) and isinstance(upper, int | float) and lower == upper:
-        return data == lower
-    return data >= lower if upper is None else pyo.inequality(lower, data, upper)
+        return member == lower
+    return member >= lower if upper is None else pyo.inequality(lower, member, upper)
 
 
-def _move_untimed(variable: Any, declared: set[int]) -> bool:
-    pairs = {index: (data._lb, data._ub) for index, data in variable.items()}
-    pairs = {index: pair for index, pair in pairs.items() if _follows(pair, declared)}
-    if pairs:
-        rows = pyo.ConstraintList()
-        variable.parent_block().add_component(variable.local_name + SUFFIX, rows)
-        for index, pair in pairs.items():
+def _move_untimed(variable: Any, setting_ids: set[int]) -> bool:
+    pairs = {index: _stated_bounds(member) for index, member in variable.items()}
+    moving = {index: pair for index, pair in pairs.items() if _uses_settings(pair, setting_ids)}
+    if moving:
+        constraints = pyo.ConstraintList()
+        variable.parent_block().add_component(variable.local_name + SUFFIX, constraints)
+        for index, pair in moving.items():
             variable[index].bounds = None, None
-            rows.add(_between(pair, variable[index]))
-    return bool(pairs)
+            constraints.add(_as_relation(pair, variable[index]))
+    return bool(moving)
 
 
-def _move_timed(variable: Any, time: Any, position: int, declared: set[int]) -> bool:
-    block, source = variable.parent_block(), variable._rule_bounds
-    stored: dict[tuple[Any, ...], dict[Any, Any]] = {}
-    for index, data in variable.items():
-        own = stored.setdefault(rules.without_time(index, position), {})
-        own[rules.time_in(index, position)] = data._lb, data._ub
+def _move_timed(variable: Any, time_set: Any, position: int, setting_ids: set[int]) -> bool:
+    """Move the bounds of a time-indexed variable. They may come from a rule, or be set by hand."""
+    block = variable.parent_block()
+    bounds_rule = variable._rule_bounds  # noqa: SLF001
+    stored: dict[rules.Rest, dict[float, _Pair]] = {}
+    for index, member in variable.items():
+        by_time = stored.setdefault(rules.without_time(index, position), {})
+        by_time[rules.time_in(index, position)] = _stated_bounds(member)
 
-    def by_rule(rest: tuple[Any, ...], at: Any) -> Any:
-        if source is None or source.contains_indices():
+    def by_rule(rest: rules.Rest, time: object) -> _Pair:
+        if bounds_rule is None or bounds_rule.contains_indices():
             return None, None
-        return source(block, rules.with_time(rest, position, at))
+        return bounds_rule(block, rules.with_time(rest, position, time))
 
-    # For each other index: the bounds that were set at all points, or at single ones.
-    everywhere, single, moving = {}, {}, set()
-    for rest, pairs in stored.items():
-        edited = {t: p for t, p in pairs.items() if _numbers(p) != _numbers(by_rule(rest, t))}
-        if edited and len({_numbers(pair) for pair in pairs.values()}) == 1:
-            everywhere[rest] = pairs[time.last()]
+    set_everywhere: dict[rules.Rest, _Pair] = {}
+    set_at_points: dict[rules.Rest, dict[float, _Pair]] = {}
+    moving: set[rules.Rest] = set()
+    for rest, by_time in stored.items():
+        edits = {
+            time: pair
+            for time, pair in by_time.items()
+            if _evaluated(pair) != _evaluated(by_rule(rest, time))
+        }
+        is_uniform = len({_evaluated(pair) for pair in by_time.values()}) == 1
+        at_end = by_time[time_set.last()] if is_uniform else (None, None)
+        if edits and is_uniform:
+            set_everywhere[rest] = at_end
+            varies = False
         else:
-            single[rest] = edited
-        is_rule = rest in single and source is not None and not source.constant()
-        in_time = is_rule and looks_at_time(functools.partial(by_rule, rest), time)
-        differ = len({_numbers(pair) for pair in pairs.values()}) > 1
-        if single.get(rest) or in_time or differ or _follows(pairs[time.last()], declared):
+            set_at_points[rest] = edits
+            is_function = bounds_rule is not None and not bounds_rule.constant()
+            varies = bool(edits) or not is_uniform
+            varies |= is_function and depends_on_time(functools.partial(by_rule, rest), time_set)
+        if varies or _uses_settings(at_end, setting_ids):
             moving.add(rest)
     if not moving:
         return False
-    # They ride on the variable, so that a copy of the model gets copies of them.
-    variable._given_bounds = source, everywhere, single
+
+    # These are stored on the variable, so that a copy of the model gets copies of them.
+    variable._given_bounds = bounds_rule, set_everywhere, set_at_points  # noqa: SLF001
+    constraint = pyo.Constraint(variable.index_set(), rule=_limit_rule(variable, position, moving))
+    block.add_component(variable.local_name + SUFFIX, constraint)
+    variable._rule_bounds = None  # noqa: SLF001
+    for index, member in variable.items():
+        if rules.without_time(index, position) in moving:
+            member.bounds = None, None
+    return True
+
+
+def _limit_rule(variable: Any, position: int, moving: set[rules.Rest]) -> Any:
+    """Make the rule that states a variable's `moving` bounds at any time."""
 
     def rule(_: Any, *index: Any) -> Any:
-        rest, at = rules.without_time(index, position), index[position]
+        rest, time = rules.without_time(index, position), index[position]
         if rest not in moving:
             return pyo.Constraint.Skip
-        own, common, edits = variable._given_bounds
-        pair = common.get(rest) or (edits[rest].get(at) if edits[rest] else None)
-        if pair is None and own is not None and not own.contains_indices():
-            pair = own(variable.parent_block(), rules.with_time(rest, position, at))
-        return _between(pair or (None, None), variable[index])
+        bounds_rule, set_everywhere, set_at_points = variable._given_bounds  # noqa: SLF001
+        pair = set_everywhere.get(rest)
+        if pair is None and set_at_points[rest]:  # a needless lookup would count as a use of time
+            pair = set_at_points[rest].get(time)
+        if pair is None and bounds_rule is not None and not bounds_rule.contains_indices():
+            pair = bounds_rule(variable.parent_block(), rules.with_time(rest, position, time))
+        return _as_relation(pair or (None, None), variable[index])
 
-    block.add_component(
-        variable.local_name + SUFFIX, pyo.Constraint(variable.index_set(), rule=rule)
-    )
-    variable._rule_bounds = None
-    for index, data in variable.items():
-        if rules.without_time(index, position) in moving:
-            data.bounds = None, None
-    return True
+    return rule

@@ -3,6 +3,8 @@
 If one changed unnoticed, a model might be misread in silence.
 """
 
+# ruff: noqa: SLF001
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,14 +19,16 @@ from pyomo.version import version
 
 from pyomo_rc.errors import Error
 from pyomo_rc.modeling.reading import rules
-from pyomo_rc.modeling.reading.time_dependence import looks_at_time, values_hidden
+from pyomo_rc.modeling.reading.stand_ins import depends_on_time, values_hidden
 
 
 def _probe_model() -> Any:
+    """Build a small model with one component of each kind whose internals we use."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 2))
     m.x = pyo.Var(m.t, initialize=lambda m, t: t + 1, bounds=lambda m, t: (0, t + 5))
-    m.y, m.dx = pyo.Var(bounds=(0, 1)), DerivativeVar(m.x, wrt=m.t)
+    m.y = pyo.Var(bounds=(0, 1))
+    m.dx = DerivativeVar(m.x, wrt=m.t)
     m.given = pyo.Param(m.t, initialize=lambda m, t: t + 2, mutable=True)
     m.number = pyo.Param(m.t, initialize=lambda m, t: t + 3)
     m.default = pyo.Param(m.t, default=lambda m, t: t + 4)
@@ -35,24 +39,25 @@ def _probe_model() -> Any:
     return m
 
 
-def _value_can_be_hidden(data: Any) -> bool:
-    with values_hidden([data]):
+def _value_can_be_hidden(member: Any) -> bool:
+    with values_hidden([member]):
         try:
-            data()
+            member()
         except AttributeError as error:
-            return error.name == "_value" and error.obj is data
+            return error.name == "_value" and error.obj is member
     return False
 
 
 def _uses(function: Any, *names: str) -> bool:
+    """Whether a function of Pyomo refers to these globals or attributes."""
     return set(names) <= set(function.__code__.co_names)
 
 
-_ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
+_ASSUMPTIONS: dict[str, Callable[[Any], object]] = {
     "where a component keeps its rule": lambda m: (
-        [rules.call(own, 0, 0, 1) for own in (m.x, m.given, m.number, m.default, m.named)]
+        [rules.call(item, 0, 0, 1) for item in (m.x, m.given, m.number, m.default, m.named)]
         == [2, 3, 4, 5, 6]
-        and all(callable(rules.rule_of(own)._fcn) for own in (m.x, m.given, m.law, m.part))
+        and all(callable(rules.rule_of(item)._fcn) for item in (m.x, m.given, m.law, m.part))
     ),
     "where a component keeps its members": lambda m: (
         m.x._data[2] is m.x[2] and m.number._data[2] == 5
@@ -68,8 +73,8 @@ _ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
     "where a block keeps its parent": lambda m: m.part._parent() is m,
     "where a state keeps the place of time in its index": lambda m: m.x._contset[m.t] == 0,
     "which module looks up an index": lambda m: (
-        not looks_at_time(rules.caller(m.law, 2, 0), m.t)
-        and looks_at_time(lambda t: {2: 0}[t], m.t)
+        not depends_on_time(rules.caller(m.law, 2, 0), m.t)
+        and depends_on_time(lambda t: t in {2}, m.t)
     ),
     "the slots of an expression": lambda m: (
         type(m.law[2].expr).__auto_slots__.slots
@@ -98,11 +103,12 @@ _ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
         and hasattr(SystemCallSolver, "_apply_solver")
     ),
 }
+"""Each assumption, with a test on the probe model that is true while it holds."""
 
 
 @functools.cache
 def check_pyomo() -> None:
-    """Raises an `Error` that names what has changed."""
+    """Raise an `Error` that names the first assumption that no longer holds."""
     model = _probe_model()
     for subject, holds in _ASSUMPTIONS.items():
         try:

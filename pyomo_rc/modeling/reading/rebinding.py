@@ -4,6 +4,9 @@ Rules are called again long after a `Process` was made: for other time points, a
 By then a loop variable, a global or a list that they read may have changed. And a rule that closes
 over the model would go on indexing the original, not our copy. So we keep copies of the functions,
 whose closures and globals hold the right things.
+
+To *freeze* data is to copy it even if nothing in it is replaced. The items here are typed `Any`,
+since they may be Pyomo's objects or any container of them.
 """
 
 import collections
@@ -17,58 +20,76 @@ import sys
 import sysconfig
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.base import ExpressionBase
 
-from pyomo_rc.modeling.axial.schemes import AxialGrid, AxialProfile
+from pyomo_rc.modeling.axial.profiles import AxialGrid, AxialProfile
 
-_DEEPEST = 8
+T = TypeVar("T")
+
+_MAX_DEPTH = 8
 """References are followed through so many containers, objects and functions."""
-_ATOMS = int, float, str, type, types.ModuleType, types.NoneType, enum.Enum
+_NEVER_COPIED = int, float, str, type, types.ModuleType, types.NoneType, enum.Enum, ComponentBase
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages(), "<frozen")
-_WRITING_METHODS = frozenset({"append", "add", "extend", "insert", "setdefault", "update"})
+_MUTATING_METHODS = frozenset({"append", "add", "extend", "insert", "setdefault", "update"})
 
 
 @functools.cache
 def _is_library(module: str | None) -> bool:
-    """Library code reads nothing that the user's program changes."""
+    """Whether a module is installed code, which reads nothing that the user's program changes."""
     if (module or "").partition(".")[0] in ("pyomo_rc", "flowsheets", "builtins"):
         return True
     path = getattr(sys.modules.get(module or ""), "__file__", None) or ""
     return module != "__main__" and path.startswith(_LIBRARY_FOLDERS)
 
 
-@functools.lru_cache(maxsize=1024)
-def _names_in(code: types.CodeType) -> frozenset[str]:
-    inner = (_names_in(item) for item in code.co_consts if isinstance(item, types.CodeType))
-    return frozenset(code.co_names).union(*inner)
+def _nested_code(code: types.CodeType) -> list[types.CodeType]:
+    """List the code of the lambdas, comprehensions and functions defined in this code."""
+    return [item for item in code.co_consts if isinstance(item, types.CodeType)]
 
 
 @functools.lru_cache(maxsize=1024)
-def _written_by(code: types.CodeType) -> frozenset[str]:
-    """The outer names that the code itself changes, such as a log or a counter."""
-    written = {
-        step.argval
-        for step, after in itertools.pairwise(dis.get_instructions(code))
-        if step.opname == "STORE_DEREF"
-        or (step.opname in ("LOAD_DEREF", "LOAD_GLOBAL") and str(after.argval) in _WRITING_METHODS)
+def _names_used_by(code: types.CodeType) -> frozenset[str]:
+    """Return the names that may be globals of this code."""
+    return frozenset(code.co_names).union(*map(_names_used_by, _nested_code(code)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _names_changed_by(code: types.CodeType) -> frozenset[str]:
+    """Return the outer names that the code itself changes, such as a log or a counter."""
+    changed = set()
+    for instruction, next_instruction in itertools.pairwise(dis.get_instructions(code)):
+        is_load = instruction.opname in ("LOAD_DEREF", "LOAD_GLOBAL")
+        is_mutated = is_load and str(next_instruction.argval) in _MUTATING_METHODS
+        if is_mutated or instruction.opname == "STORE_DEREF":
+            changed.add(instruction.argval)
+    return frozenset(changed).union(*map(_names_changed_by, _nested_code(code)))
+
+
+def _globals_read_by(function: types.FunctionType) -> dict[str, Any]:
+    """Return the globals that a function uses, except functions imported from libraries."""
+    scope = function.__globals__
+    return {
+        name: item
+        for name in _names_used_by(function.__code__) & scope.keys()
+        if not isinstance(item := scope[name], types.FunctionType)
+        or item.__globals__ is scope
+        or not _is_library(item.__globals__.get("__name__"))
     }
-    inner = (_written_by(item) for item in code.co_consts if isinstance(item, types.CodeType))
-    return frozenset(written).union(*inner)
 
 
-class _Globals(dict[str, Any]):
+class _Globals(dict[str, object]):
     """A module's names as they were. One that it did not have yet is looked up in the module."""
 
-    def __init__(self, live: dict[str, Any]) -> None:
+    def __init__(self, live: dict[str, object]) -> None:
         super().__init__(live)
         self._live = live
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> object:
         return self._live[name]
 
 
@@ -77,8 +98,7 @@ class Rebinder:
 
     Args:
         replacements: By the id of what they replace, as in the memo of `copy.deepcopy`.
-        snapshot: Whether to copy the user's functions and their data even if nothing in them is
-            replaced.
+        snapshot: Whether to freeze the user's functions and the data that they read.
         copies_model: Whether `replacements` holds a copy of a model, so that expressions move too.
 
     Attributes:
@@ -86,27 +106,28 @@ class Rebinder:
     """
 
     def __init__(
-        self, replacements: dict[Any, Any], snapshot: bool = False, copies_model: bool = False
+        self, replacements: dict[int, Any], snapshot: bool = False, copies_model: bool = False
     ) -> None:
-        self._replacements, self._snapshot = replacements, snapshot
+        self._replacements = replacements
+        self._snapshot = snapshot
         self._copies_model = copies_model
-        self._seen: dict[int, tuple[Any, Any]] = {}
-        self._scopes: dict[int, _Globals] = {}
+        self._visited: dict[int, tuple[Any, Any]] = {}  # by id: an item, and its counterpart
+        self._scopes: dict[int, _Globals] = {}  # functions of one module share their new globals
         self.grids: list[AxialGrid] = []
 
     def translate(self, item: Any, depth: int = 0, freeze: bool = False) -> Any:
-        """`item` itself if nothing in it needs replacing. With `freeze`, data is always copied."""
+        """Return the counterpart, which is `item` itself if nothing needs replacing or freezing."""
         if id(item) in self._replacements:
             return self._replacements[id(item)]
-        if isinstance(item, (*_ATOMS, ComponentBase)) or depth > _DEEPEST:
+        if isinstance(item, _NEVER_COPIED) or depth > _MAX_DEPTH:
             return item
-        if id(item) not in self._seen:
-            self._seen[id(item)] = item, item  # ends a recursion, and keeps the id in use
-            self._seen[id(item)] = item, self._rebuild(item, depth + 1, freeze)
-        return self._seen[id(item)][1]
+        if id(item) not in self._visited:
+            self._visited[id(item)] = item, item  # ends a recursion, and keeps the id in use
+            self._visited[id(item)] = item, self._rebuild(item, depth + 1, freeze)
+        return self._visited[id(item)][1]
 
     def _rebuild(self, item: Any, depth: int, freeze: bool) -> Any:
-        def inner(part: Any) -> Any:
+        def counterpart(part: Any) -> Any:
             return self.translate(part, depth, freeze)
 
         if isinstance(item, AxialGrid):  # it never changes, and holds no model
@@ -118,7 +139,7 @@ class Rebinder:
             return self._rebuild_function(item, depth)
         if isinstance(item, types.MethodType):
             owner = self.translate(item.__self__, depth, self._snapshot)
-            return types.MethodType(inner(item.__func__), owner)
+            return types.MethodType(counterpart(item.__func__), owner)
         if isinstance(item, functools.partial):
             parts = item.func, item.args, item.keywords
             function, args, keywords = self.translate(parts, depth, self._snapshot)
@@ -126,47 +147,43 @@ class Rebinder:
         if isinstance(item, np.ndarray | pd.DataFrame | pd.Series | set | collections.deque):
             return item.copy() if freeze else item
         if type(item) in (list, tuple):
-            parts = type(item)(map(inner, item))
-            unchanged = all(new is old for new, old in zip(parts, item, strict=True))
-            return item if unchanged and not (freeze and type(item) is list) else parts
+            rebuilt = type(item)(map(counterpart, item))
+            is_unchanged = all(new is old for new, old in zip(rebuilt, item, strict=True))
+            return item if is_unchanged and not (freeze and type(item) is list) else rebuilt
         if type(item) is dict:
-            changed = self._changed(item, depth, freeze)
+            changed = self._changed_values(item, depth, freeze)
             if freeze:
-                return {inner(key): value for key, value in (item | changed).items()}
+                return {counterpart(key): value for key, value in (item | changed).items()}
             return item | changed if changed else item
         return self._rebuild_object(item, depth, freeze)
 
     def _rebuild_object(self, item: Any, depth: int, freeze: bool) -> Any:
+        """Rebind the attributes of an instance. Only the user's own classes are frozen."""
         module = type(item).__module__
+        # Of Pyomo's objects and ours, only a profile holds functions of the user.
         is_opaque = module.startswith(("pyomo.", "pyomo_rc.", "logging"))
         if not getattr(item, "__dict__", None) or (
             is_opaque and not isinstance(item, AxialProfile)
         ):
             return item
         freeze &= isinstance(item, types.SimpleNamespace) or not _is_library(module)
-        changed = self._changed(vars(item), depth + 1, freeze)
+        changed = self._changed_values(vars(item), depth + 1, freeze)
         if changed or freeze:
             item = copy.copy(item)
             vars(item).update(changed)
         return item
 
-    def _changed(self, items: Mapping[Any, Any], depth: int, freeze: bool) -> dict[Any, Any]:
-        pairs = ((key, old, self.translate(old, depth, freeze)) for key, old in items.items())
-        return {key: new for key, old, new in pairs if new is not old}
+    def _changed_values(self, items: Mapping[T, Any], depth: int, freeze: bool) -> dict[T, Any]:
+        """Return the counterparts of those values that are not their own counterparts."""
+        triples = ((key, old, self.translate(old, depth, freeze)) for key, old in items.items())
+        return {key: new for key, old, new in triples if new is not old}
 
-    def _rebuild_function(self, function: types.FunctionType, depth: int) -> Any:
+    def _rebuild_function(self, function: types.FunctionType, depth: int) -> types.FunctionType:
+        """Rebind a function's globals, closure, defaults and attributes."""
         code, scope = function.__code__, function.__globals__
         freeze = self._snapshot and not _is_library(scope.get("__name__"))
-        shared = _written_by(code) if freeze else frozenset()
-        used = {
-            name: item
-            for name in _names_in(code) & scope.keys()
-            if not isinstance(item := scope[name], types.FunctionType)
-            or item.__globals__ is scope
-            or not _is_library(item.__globals__.get("__name__"))
-        }
-        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
-        filled = {name: c.cell_contents for name, c in cells.items() if c != types.CellType()}
+        # What the function writes to stays shared, so that the user's program still sees it.
+        shared = _names_changed_by(code) if freeze else frozenset()
 
         def counterparts(items: dict[str, Any]) -> dict[str, Any]:
             return {
@@ -174,30 +191,38 @@ class Rebinder:
                 for name, item in items.items()
             }
 
-        new_globals, new_cells = counterparts(used), counterparts(filled)
-        defaults = function.__defaults__, function.__kwdefaults__
-        new_defaults = self.translate(defaults, depth, freeze)
-        unchanged = new_defaults is defaults and all(
-            new[name] is old[name]
-            for new, old in ((new_globals, used), (new_cells, filled))
-            for name in old
+        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        empty_cell = types.CellType()
+        old_globals = _globals_read_by(function)
+        old_closure = {name: c.cell_contents for name, c in cells.items() if c != empty_cell}
+        old_defaults = function.__defaults__, function.__kwdefaults__
+        new_globals = counterparts(old_globals)
+        new_closure = counterparts(old_closure)
+        new_defaults = self.translate(old_defaults, depth, freeze)
+        is_unchanged = (
+            new_defaults is old_defaults
+            and all(new_globals[name] is item for name, item in old_globals.items())
+            and all(new_closure[name] is item for name, item in old_closure.items())
         )
-        if unchanged and not freeze:
+        if is_unchanged and not freeze:
             return function
-        for name, item in new_cells.items():
-            if item is not filled[name] or (freeze and name not in shared):
+
+        for name, item in new_closure.items():
+            if item is not old_closure[name] or (freeze and name not in shared):
                 cells[name] = types.CellType(item)
         if id(scope) not in self._scopes:
             self._scopes[id(scope)] = _Globals(scope)
-        self._scopes[id(scope)].update(new_globals)
-        rebuilt = types.FunctionType(
-            code, self._scopes[id(scope)], function.__name__, new_defaults[0], tuple(cells.values())
-        )
-        rebuilt.__kwdefaults__ = new_defaults[1]
-        vars(rebuilt).update(vars(function) | self._changed(vars(function), depth + 1, freeze))
+        new_scope = self._scopes[id(scope)]
+        new_scope.update(new_globals)
+        defaults, keyword_defaults = new_defaults
+        closure = tuple(cells.values())
+        rebuilt = types.FunctionType(code, new_scope, function.__name__, defaults, closure)
+        rebuilt.__kwdefaults__ = keyword_defaults
+        attributes = vars(function)
+        vars(rebuilt).update(attributes | self._changed_values(attributes, depth + 1, freeze))
         return rebuilt
 
 
-def snapshot_of(function: Any) -> Any:
-    """A function that goes on doing what this one would do now."""
+def snapshot_of(function: T) -> T:
+    """Return a function that goes on doing what this one would do at present."""
     return Rebinder({}, snapshot=True).translate(function)

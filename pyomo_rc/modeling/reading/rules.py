@@ -1,62 +1,121 @@
-"""The rules behind components that are indexed by time, which build them at new time points."""
+"""Call the rule of a time-indexed component again, at any time.
+
+Throughout this package, `position` is the place of time in a component's index, and `rest` is an
+index with time left out. What a rule returns is called `built`: a number, an expression, a
+relation, a tuple of bounds and body, or a marker such as `Constraint.Skip`.
+"""
 
 import contextlib
 import functools
 import sys
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.base.block import IndexedBlock
-from pyomo.core.expr import ExpressionReplacementVisitor, numeric_expr
-from pyomo.core.expr.numeric_expr import Expr_ifExpression
+from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.relational_expr import RelationalExpression
 
-from pyomo_rc.modeling.compiling.fractional_powers import TINY
 from pyomo_rc.modeling.reading.leaves import variables_in
 
-_RULES = {
+Rest = tuple[Hashable, ...]
+"""An index with time left out."""
+
+EQUATION_KINDS = pyo.Constraint, pyo.Expression
+"""The kinds of components whose members hold expressions."""
+VALUE_KINDS = pyo.Var, pyo.Param
+"""The kinds of components whose members hold numbers."""
+
+_RULE_ATTRIBUTES = {
     pyo.Constraint: "rule",
     pyo.Expression: "_rule",
     pyo.Param: "_rule",
     pyo.Var: "_rule_init",
     pyo.Block: "_rule",
 }
+_GENERIC_VALUE = 0.7
+"""For the free variables of a block. Unlike 0 and 1, it makes no term vanish."""
+_JUST_BEFORE = 1e-13
+"""A left limit is taken this much earlier, relative to the largest time: above rounding errors."""
 
 
 def rule_of(component: Any) -> Any:
-    """The rule, if it can give a member for any index."""
-    rule = getattr(component, _RULES.get(component.ctype, ""), None)
+    """Return the rule if it is a function of the index. A constant or a dict gives None."""
+    rule = getattr(component, _RULE_ATTRIBUTES.get(component.ctype, ""), None)
     if component.ctype is pyo.Param and rule is None:
-        rule = component._default
+        rule = component._default  # noqa: SLF001
     if component.ctype is pyo.Block and type(component) is not IndexedBlock:
         return None  # a class builds it, as in IDAES
     return None if rule is None or rule.contains_indices() or rule.constant() else rule
 
 
-def call(component: Any, index: Any, position: int, time: Any) -> Any:
-    """What the rule gives for `index` with another `time` put in."""
-    rule, place = rule_of(component), with_time(without_time(index, position), position, time)
+def time_in(index: Any, position: int) -> Any:
+    """Return the time in a Pyomo index, which is a tuple or else the time itself."""
+    return index[position] if type(index) is tuple else index
+
+
+def without_time(index: Any, position: int) -> Rest:
+    """Return the rest of a Pyomo index."""
+    parts = index if type(index) is tuple else (index,)
+    return parts[:position] + parts[position + 1 :]
+
+
+def with_time(rest: Rest, position: int, time: object) -> Any:
+    """Return the Pyomo index with this rest and this time."""
+    return (*rest[:position], time, *rest[position:]) if rest else time
+
+
+def at_time(index: Any, position: int, time: object) -> Any:
+    """Return a Pyomo index with its time replaced."""
+    return with_time(without_time(index, position), position, time)
+
+
+def time_at(time_set: Any, fraction: float) -> float:
+    """Return the time at a fraction of the way through a `ContinuousSet`."""
+    return time_set.first() + fraction * (time_set.last() - time_set.first())
+
+
+def call(component: Any, index: Any, position: int, time: object) -> Any:
+    """Return what the rule builds for `index`, with another `time` put in.
+
+    The rule of a block fills a scratch block, so that the model stays as it is.
+    """
+    rule, new_index = rule_of(component), at_time(index, position, time)
     if component.ctype is not pyo.Block:
-        return rule(component.parent_block(), place)
+        return rule(component.parent_block(), new_index)
     scratch = pyo.Block(concrete=True)
-    scratch._parent = weakref.ref(component.parent_block())
-    rule(scratch, place)
+    scratch._parent = weakref.ref(component.parent_block())  # noqa: SLF001
+    rule(scratch, new_index)
     return scratch
 
 
+def caller(component: Any, index: Any, position: int) -> Callable[[object], Any]:
+    """Return the rule for one index as a function of time."""
+    return functools.partial(call, component, index, position)
+
+
+def is_skip(built: Any) -> bool:
+    """Whether a rule built nothing. Pyomo's markers, such as `Constraint.Skip`, are classes."""
+    return built is None or isinstance(built, type)
+
+
 def fingerprint(built: Any) -> float:
-    """One number that changes with anything in what a rule gave, at the variables' values."""
-    if built is None or isinstance(built, type):
+    """Reduce what a rule built to one number, at the variables' present values.
+
+    The k-th part of a relation or a block has the weight 1 / sqrt(k). Unequal weights keep a change
+    that enters two parts from cancelling.
+    """
+    if is_skip(built):
         return 0.0
     if isinstance(built, pyo.Block):
-        kinds = pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint
         for variable in built.component_data_objects(pyo.Var):
-            variable.set_value(variable.value if variable.fixed else 0.7, skip_validation=True)
-        built = [getattr(data, "expr", data) for data in built.component_data_objects(kinds)]
+            value = variable.value if variable.fixed else _GENERIC_VALUE
+            variable.set_value(value, skip_validation=True)
+        kinds = pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint
+        built = [getattr(member, "expr", member) for member in built.component_data_objects(kinds)]
     elif isinstance(built, RelationalExpression):
         built = built.args
     if isinstance(built, list | tuple):
@@ -64,45 +123,34 @@ def fingerprint(built: Any) -> float:
     return float(pyo.value(built))
 
 
-def time_in(index: Any, position: int) -> Any:
-    return index[position] if type(index) is tuple else index
-
-
-def without_time(index: Any, position: int) -> tuple[Any, ...]:
-    parts = index if type(index) is tuple else (index,)
-    return parts[:position] + parts[position + 1 :]
-
-
-def with_time(rest: tuple[Any, ...], position: int, time: Any) -> Any:
-    return (*rest[:position], time, *rest[position:]) if rest else time
-
-
-def caller(component: Any, index: Any, position: int) -> Callable[[Any], Any]:
-    return functools.partial(call, component, index, position)
-
-
 @contextlib.contextmanager
 def generic_values(items: Iterable[Any], seed: int = 0, fixed_too: bool = False) -> Iterator[None]:
-    """Give the free variables in these expressions values that hide no term, for a while."""
-    found = {id(data): data for item in items for data in variables_in(item)}
-    kept = [
-        (data, data.value)
-        for data in found.values()
-        if fixed_too or not data.fixed or data.value is None
+    """Temporarily give the free variables in these expressions values that hide no term.
+
+    Each value grows by up to 10 %, at random but repeatably. One that is 0 or unset starts at 0.5.
+    """
+    variables = {id(variable): variable for item in items for variable in variables_in(item)}
+    saved = [
+        (variable, variable.value)
+        for variable in variables.values()
+        if fixed_too or not variable.fixed or variable.value is None
     ]
-    for (data, value), share in zip(
-        kept, np.random.default_rng(seed).random(len(kept)), strict=True
-    ):
-        data.set_value((value or 0.5) * (1 + 0.1 * share), skip_validation=True)
+    draws = np.random.default_rng(seed).random(len(saved))
+    for (variable, value), draw in zip(saved, draws, strict=True):
+        variable.set_value((value or 0.5) * (1 + 0.1 * draw), skip_validation=True)
     try:
         yield
     finally:
-        for data, value in kept:
-            data.set_value(value, skip_validation=True)
+        for variable, value in saved:
+            variable.set_value(value, skip_validation=True)
 
 
-class StandIn(float):
-    """Works as the index of a time `point`, and as another number in all else."""
+class AliasedTime(float):
+    """Any time in arithmetic and comparisons, which as an index stands for an existing `point`.
+
+    So a rule can be evaluated at a time at which the model has no members: `m.c[t]` is the member
+    at `point`, while `t < 1` and `sin(t)` see the number.
+    """
 
     point: float
 
@@ -111,77 +159,45 @@ class StandIn(float):
 
     def __eq__(self, other: object) -> bool:
         # Pyomo drops a factor that equals 1, and must not take the index for that factor.
-        in_arithmetic = sys._getframe(1).f_globals.get("__name__") == numeric_expr.__name__
-        return (float(self) if in_arithmetic else self.point) == other
+        calling_module = sys._getframe(1).f_globals.get("__name__")  # noqa: SLF001
+        return (float(self) if calling_module == numeric_expr.__name__ else self.point) == other
 
     def __ne__(self, other: object) -> bool:
         return self.point != other
 
 
-RegisterNumericType(StandIn)
+RegisterNumericType(AliasedTime)
 
 
-def stand_in(time: Any, share: float) -> StandIn:
-    """The time at this share of a time set, which indexes the set's last point."""
-    at = StandIn(time.first() + share * (time.last() - time.first()))
-    at.point = time.last()
-    return at
+def aliased_time(time_set: Any, fraction: float) -> AliasedTime:
+    """Return the time at a fraction of a time set, which indexes the set's last point."""
+    time = AliasedTime(time_at(time_set, fraction))
+    time.point = time_set.last()
+    return time
 
 
 def left_limits(component: Any, position: int, edges: Sequence[float]) -> Iterator[tuple[Any, Any]]:
-    """The indices at the ends of elements, each with what the rule gives just before.
+    """Yield the indices at the ends of elements, each with what the rule builds just before.
 
     Radau's last point lies on the edge but belongs to the element before it, so `t < 1` must
     hold there as `t <= 1` does.
     """
     if rule_of(component) is None or component.ctype is pyo.Block:
         return
-    ends, step = set(edges[1:]), 1e-13 * max(abs(edges[0]), abs(edges[-1]))
+    ends = set(edges[1:])
+    step = _JUST_BEFORE * max(abs(edges[0]), abs(edges[-1]))
     for index in list(component.index_set()):
         if (time := time_in(index, position)) in ends:
-            earlier = StandIn(time - step)
+            earlier = AliasedTime(time - step)
             earlier.point = time
-            value = call(component, index, position, earlier)
-            skipped = value is pyo.Constraint.Skip and component.ctype is pyo.Constraint
-            if skipped or (value is not None and not isinstance(value, type)):
-                yield index, value
-
-
-class _Folder(ExpressionReplacementVisitor):
-    def exitNode(self, node: Any, data: Any) -> Any:
-        node = super().exitNode(node, data)
-        if isinstance(node, Expr_ifExpression):
-            return node.arg(1 if pyo.value(node.arg(0)) else 2)
-        return node
-
-
-class _OddRoots(ExpressionReplacementVisitor):
-    def exitNode(self, node: Any, data: Any) -> Any:
-        node = super().exitNode(node, data)
-        if isinstance(node, numeric_expr.UnaryFunctionExpression) and node.getname() == "sqrt":
-            base, exponent = node.arg(0), 0.5
-        elif isinstance(node, numeric_expr.PowExpression):
-            base, exponent = node.args
-        else:
-            return node
-        power = pyo.value(exponent, exception=False) or 0
-        if power < 0 or power % 1 == 0 or pyo.is_fixed(base):
-            return node
-        return base * (abs(base) + TINY) ** (exponent - 1)
-
-
-def _rewrite(model: Any, visitor: type[ExpressionReplacementVisitor]) -> None:
-    walker = visitor(descend_into_named_expressions=False, remove_named_expressions=False)
-    for item in model.component_data_objects((pyo.Expression, pyo.Constraint)):
-        if item.expr is not None:
-            item.set_value(walker.walk_expression(item.expr))
-
-
-def fold_branches(model: Any) -> None:
-    """Replace each Expr_if by the branch it takes: Pyomo's NL writer mistakes a fixed condition."""
-    _rewrite(model, _Folder)
+            built = call(component, index, position, earlier)
+            skips_constraint = built is pyo.Constraint.Skip and component.ctype is pyo.Constraint
+            if skips_constraint or not is_skip(built):
+                yield index, built
 
 
 def extend_roots(model: Any) -> None:
-    """Define roots below 0 as the cycle map does; see `roots`."""
-    _rewrite(model, _OddRoots)
+    """Forward to `periodic.solver_forms.extend_roots`."""
+    from pyomo_rc.modeling.periodic import solver_forms
+
+    solver_forms.extend_roots(model)

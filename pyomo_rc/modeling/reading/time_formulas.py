@@ -8,7 +8,8 @@ from the discretized model, which is slower and always right.
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,23 +18,31 @@ from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numeric_expr import NumericValue
 
 from pyomo_rc.kernel.function import Function
-from pyomo_rc.kernel.graph import Graph
+from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.reading import rules
+from pyomo_rc.modeling.reading.equivalence import as_constraint, is_same
 from pyomo_rc.modeling.reading.known_values import is_as_built
 from pyomo_rc.modeling.reading.leaves import nodes_in
 from pyomo_rc.modeling.reading.rebinding import Rebinder
-from pyomo_rc.modeling.reading.time_dependence import TimedRule, TimeIndex, as_constraint, is_same
+from pyomo_rc.modeling.reading.stand_ins import TimeIndex
+from pyomo_rc.modeling.reading.time_dependence import TimedRule
 from pyomo_rc.modeling.reading.tracks import Tracks
 
-_CHECKED_SHARES = np.array([0.23, 0.71])
-"""Of a phase. There a formula must give what the rule gives for a plain number."""
-_KINKED = numeric_expr.Expr_ifExpression, numeric_expr.MaxExpression, numeric_expr.MinExpression
-_KINKED_FUNCTIONS = "abs", "floor", "ceil"
+_CHECKED_FRACTIONS = np.array([0.23, 0.71])
+"""At these fractions of a phase, a formula must give what the rule gives for a plain number."""
+_SAME_VALUE = 1e-9
+_NONSMOOTH_NODES = (
+    numeric_expr.Expr_ifExpression,
+    numeric_expr.MaxExpression,
+    numeric_expr.MinExpression,
+)
+_NONSMOOTH_FUNCTIONS = "abs", "floor", "ceil"
+_SMOOTH_FUNCTIONS = "sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt"
 
 
-class Clock(TimeIndex, NumericValue):
-    """Indexes one time point, and is a parameter without a value in any expression."""
+class TimeSymbol(TimeIndex, NumericValue):
+    """Indexes one time point, and is a parameter without a value in any Pyomo expression."""
 
     __hash__ = TimeIndex.__hash__
 
@@ -54,197 +63,196 @@ class Clock(TimeIndex, NumericValue):
         return True
 
 
-class _ModuleWith:
-    """A module in which some names are replaced."""
+class _PatchedModule:
+    """Looks like a module in which some names are replaced."""
 
-    def __init__(self, module: Any, names: dict[str, Any]) -> None:
-        vars(self).update(names, _module=module)
+    def __init__(self, module: ModuleType, replacements: Mapping[str, object]) -> None:
+        vars(self).update(replacements, _module=module)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._module, name)
 
 
-def _also_symbolic(numeric: Callable[..., Any], symbolic: Callable[..., Any]) -> Callable[..., Any]:
-    def either(*arguments: Any, **options: Any) -> Any:
+def _accepting_expressions(
+    numeric: Callable[..., Any], symbolic: Callable[..., Any]
+) -> Callable[..., Any]:
+    def dispatch(*arguments: Any, **options: Any) -> Any:
         is_symbolic = any(isinstance(argument, NumericValue) for argument in arguments)
         return (symbolic if is_symbolic else numeric)(*arguments, **options)
 
-    return either
+    return dispatch
 
 
-def _symbolic_functions() -> dict[int, Any]:
+def _symbolic_functions() -> dict[int, object]:
     """By the ids of `math`, NumPy and their functions: versions that take expressions too."""
-    names = [
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-        "exp",
-        "log",
-        "log10",
-        "sqrt",
-    ]
-    replacements: dict[int, Any] = {}
-    for module, prefix, power in ((math, "a", "pow"), (np, "arc", "power")):
-        symbolic = {prefix + n[1:] if n[0] == "a" else n: getattr(pyo, n) for n in names}
-        own = {
-            n: _also_symbolic(getattr(module, n), f) for n, f in (symbolic | {power: pow}).items()
+    replacements: dict[int, object] = {}
+    for module, inverse_prefix, power_name in ((math, "a", "pow"), (np, "arc", "power")):
+        symbolic = {name: getattr(pyo, name) for name in _SMOOTH_FUNCTIONS}
+        for name in ("sin", "cos", "tan"):
+            symbolic[inverse_prefix + name] = getattr(pyo, "a" + name)
+        symbolic[power_name] = pow
+        patched = {
+            name: _accepting_expressions(getattr(module, name), function)
+            for name, function in symbolic.items()
         }
-        replacements |= {id(getattr(module, name)): function for name, function in own.items()}
-        replacements[id(module)] = _ModuleWith(module, own)
+        replacements |= {id(getattr(module, name)): function for name, function in patched.items()}
+        replacements[id(module)] = _PatchedModule(module, patched)
     return replacements
 
 
 _SYMBOLIC_FUNCTIONS = _symbolic_functions()
 
 
-def _symbolic_rule(component: Any, position: int, time: Any) -> Callable[[Any], Any]:
-    """From an index to what the rule gives for a `Clock` there. It raises without a formula."""
+def _symbolic_rule(component: Any, position: int, time_set: Any) -> Callable[[Any], Any]:
+    """Return a function from an index to its formula, which raises if there is none."""
     rule = copy.copy(rules.rule_of(component))
-    rule._fcn = Rebinder(_SYMBOLIC_FUNCTIONS).translate(rule._fcn)
+    rule._fcn = Rebinder(_SYMBOLIC_FUNCTIONS).translate(rule._fcn)  # noqa: SLF001
 
-    def formula(index: Any) -> Any:
-        clock = Clock(rules.time_in(index, position), time.first())
-        place = rules.with_time(rules.without_time(index, position), position, clock)
-        built = rule(component.parent_block(), place)
-        if clock.inspected:
+    def formula_at(index: Any) -> Any:
+        time = TimeSymbol(rules.time_in(index, position), time_set.first())
+        built = rule(component.parent_block(), rules.at_time(index, position, time))
+        if time.inspected:
             raise TypeError("The rule looks time up.")
         return as_constraint(built).expr if isinstance(built, tuple) else built
 
-    return formula
+    return formula_at
+
+
+def _is_nonsmooth(node: Any) -> bool:
+    if isinstance(node, numeric_expr.UnaryFunctionExpression):
+        return node.getname() in _NONSMOOTH_FUNCTIONS
+    return isinstance(node, _NONSMOOTH_NODES)
 
 
 def _has_kink_in_time(expression: Any) -> bool:
-    kinks = (
-        node
-        for node in nodes_in(expression)
-        if isinstance(node, _KINKED)
-        or (
-            isinstance(node, numeric_expr.UnaryFunctionExpression)
-            and node.getname() in _KINKED_FUNCTIONS
-        )
-    )
-    return any(isinstance(part, Clock) for node in kinks for part in nodes_in(node))
+    """Whether time enters a function with a kink or a jump, which would need an element edge."""
+    nonsmooth = filter(_is_nonsmooth, nodes_in(expression))
+    return any(isinstance(part, TimeSymbol) for node in nonsmooth for part in nodes_in(node))
 
 
-def _values(formula: Any, time: Any, shares: np.ndarray) -> np.ndarray:
-    """As `rules.fingerprint`, at these shares of the phase."""
+def _fingerprints(formula: Any, time_set: Any, fractions: np.ndarray) -> np.ndarray:
+    """Evaluate `rules.fingerprint` of a formula at these fractions of the phase, all at once."""
     graph = Graph()
-    clock = graph.symbol()
+    time = graph.symbol()
 
-    def leaf(data: Any) -> float | int:
-        return clock if isinstance(data, Clock) else float(pyo.value(data))
+    def leaf(member: Any) -> Term:
+        return time if isinstance(member, TimeSymbol) else float(pyo.value(member))
 
-    is_relation = getattr(formula, "is_logical_type", bool)()
-    terms = list(
-        map(Translator(graph, leaf, lambda _: False), formula.args if is_relation else [formula])
-    )
-    times = time.first() + shares[:, None] * (time.last() - time.first())
-    return Function(graph, [[clock]], terms)(times) @ np.arange(1, len(terms) + 1) ** -0.5
-
-
-def sample_formula(rule: TimedRule, index: Any, time: Any, shares: np.ndarray) -> np.ndarray:
-    return _values(_symbolic_rule(rule.component, rule.position, time)(index), time, shares)
+    is_relation = hasattr(formula, "is_logical_type") and formula.is_logical_type()
+    translate = Translator(graph, leaf, lambda _: False)
+    terms = [translate(part) for part in (formula.args if is_relation else [formula])]
+    times = time_set.first() + fractions[:, None] * (time_set.last() - time_set.first())
+    return Function(graph, [[time]], terms)(times) @ np.arange(1, len(terms) + 1) ** -0.5
 
 
-def _is_signal_as_built(tracks: Tracks, rule: TimedRule, index: Any, formula: Any) -> bool:
-    """A Param or a fixed variable holds numbers, which may have been changed since."""
-    component, time = rule.component, tracks.times[_phase_of(tracks, rule)]
-    if any(not (n.is_expression_type() or isinstance(n, Clock)) for n in nodes_in(formula)):
-        return False
-    first = rules.with_time(rules.without_time(index, rule.position), rule.position, time.first())
-    at_first = _values(formula, time, np.zeros(1))[0]
-    if not math.isclose(at_first, pyo.value(component[first]), rel_tol=1e-9, abs_tol=1e-300):
-        return False
-    return _is_immutable(component) or is_as_built(tracks.where[id(component[index])][0])
+def sample_formula(rule: TimedRule, index: Any, time_set: Any, fractions: np.ndarray) -> np.ndarray:
+    """Return the fingerprints (fractions,) of one member whose rule is a formula in time."""
+    formula = _symbolic_rule(rule.component, rule.position, time_set)(index)
+    return _fingerprints(formula, time_set, fractions)
 
 
-def _phase_of(tracks: Tracks, rule: TimedRule) -> int:
-    return next(phase for component, phase, _ in tracks.timed if component is rule.component)
-
-
-def _is_immutable(component: Any) -> bool:
+def _is_immutable_param(component: Any) -> bool:
     return component.ctype is pyo.Param and not component.mutable
 
 
-def _is_formula(tracks: Tracks, rule: TimedRule, time: Any) -> bool:
+def _signal_matches(
+    tracks: Tracks, rule: TimedRule, index: Any, formula: Any, time_set: Any
+) -> bool:
+    """Whether a Param or a fixed variable still holds the values of a formula in time alone."""
+    component = rule.component
+    nodes = nodes_in(formula)
+    if not all(node.is_expression_type() or isinstance(node, TimeSymbol) for node in nodes):
+        return False
+    by_formula = _fingerprints(formula, time_set, np.zeros(1))[0]
+    stored = pyo.value(component[rules.at_time(index, rule.position, time_set.first())])
+    if not math.isclose(by_formula, stored, rel_tol=_SAME_VALUE, abs_tol=1e-300):
+        return False
+    return _is_immutable_param(component) or is_as_built(tracks.track_of(component[index]))
+
+
+def _is_formula(tracks: Tracks, rule: TimedRule, time_set: Any) -> bool:
+    """Whether a rule is a smooth formula for all its timed indices. It may also raise if not."""
     component, position = rule.component, rule.position
     if component.ctype is pyo.Block or rule.reads_signal:
         return False
-    symbolic = _symbolic_rule(component, position, time)
-    is_signal = component.ctype in (pyo.Var, pyo.Param)
-    if is_signal and len(rule.indices) * len(time) != len(component.index_set()):
+    formula_at = _symbolic_rule(component, position, time_set)
+    is_signal = component.ctype in rules.VALUE_KINDS
+    if is_signal and len(rule.indices) * len(time_set) != len(component.index_set()):
         return False
     for index in rule.indices:
-        formula = symbolic(index)
+        formula = formula_at(index)
         if _has_kink_in_time(formula):
             return False
-        if is_signal and not _is_signal_as_built(tracks, rule, index, formula):
+        if is_signal and not _signal_matches(tracks, rule, index, formula, time_set):
             return False
-    at = (rules.stand_in(time, share) for share in _CHECKED_SHARES)
-    numeric = [rules.fingerprint(rules.call(component, index, position, t)) for t in at]
-    return bool(np.allclose(_values(formula, time, _CHECKED_SHARES), numeric, rtol=1e-9, atol=0.0))
+    # The last index is checked against plain numbers, in case the rule treats a symbol differently.
+    times = (rules.aliased_time(time_set, fraction) for fraction in _CHECKED_FRACTIONS)
+    numeric = [rules.fingerprint(rules.call(component, index, position, time)) for time in times]
+    symbolic = _fingerprints(formula, time_set, _CHECKED_FRACTIONS)
+    return bool(np.allclose(symbolic, numeric, rtol=_SAME_VALUE, atol=0.0))
 
 
-def has_formulas(tracks: Tracks, phase: int, timed: Sequence[TimedRule]) -> bool:
-    """Whether all the phase's `timed` rules are smooth formulas in time."""
-    time = tracks.times[phase]
+def are_formulas(tracks: Tracks, phase: int, timed_rules: Sequence[TimedRule]) -> bool:
+    """Whether all of a phase's rules that depend on time are smooth formulas in it."""
+    time_set = tracks.times[phase]
     variables = (track.last for track in tracks.of_kind(pyo.Var, phase))
     try:
         with rules.generic_values(variables):
-            if not all(_is_formula(tracks, rule, time) for rule in timed):
+            if not all(_is_formula(tracks, rule, time_set) for rule in timed_rules):
                 return False
-        aliases = in_formulas(tracks, phase, time.last(), timed).values()
-        return not any(_has_kink_in_time(getattr(own, "expr", own)) for own in aliases)
+        formulas = formulas_at(tracks, phase, time_set.last(), timed_rules).values()
+        return not any(_has_kink_in_time(getattr(item, "expr", item)) for item in formulas)
     except Exception:  # whatever a rule raises when it cannot take a symbol
         return False
 
 
 @contextlib.contextmanager
-def _holding(param: Any, index: Any, formula: Any) -> Iterator[None]:
-    """An immutable Param leaves only numbers in expressions, so let it hand out its formula."""
-    kept = param._data.get(index)
-    param._data[index] = formula
+def _param_as_formula(param: Any, index: Any, formula: Any) -> Iterator[None]:
+    """Let an immutable Param hand out its formula, where it would leave a mere number."""
+    values = param._data  # noqa: SLF001
+    saved = values.get(index)
+    values[index] = formula
     try:
         yield
     finally:
-        if kept is None:
-            del param._data[index]
+        if saved is None:
+            del values[index]
         else:
-            param._data[index] = kept
+            values[index] = saved
 
 
-def in_formulas(
-    source: Tracks, phase: int, at: float, timed: Sequence[TimedRule]
+def formulas_at(
+    tracks: Tracks, phase: int, time: float, timed_rules: Sequence[TimedRule]
 ) -> dict[int, Any]:
-    """By the id of each member of `source` at this time point that depends on time: its formula."""
-    time, aliases = source.times[phase], {}
-    wanted = {rule.component.name: rule.indices for rule in timed}
-    components = [(c, position) for c, own, position in source.timed if own == phase]
-    components.sort(key=lambda pair: not _is_immutable(pair[0]))  # the others may read those
+    """Return the formula of each member at this time point that depends on time, by its id.
+
+    `tracks` may be those of a discretized copy. The formula of a constraint is a constraint.
+    """
+    timed_indices = {rule.component.name: rule.indices for rule in timed_rules}
+    components = [timed for timed in tracks.time_indexed if timed.phase == phase]
+    # Immutable Params come first, since the other rules may read them.
+    components.sort(key=lambda timed: not _is_immutable_param(timed.component))
+    formulas = {}
     with contextlib.ExitStack() as stack:
-        is_held = False
-        for component, position in components:
-            is_equation = component.ctype in (pyo.Constraint, pyo.Expression)
-            if is_held and is_equation and rules.rule_of(component) is not None:
-                indices = [i for i in component if rules.time_in(i, position) == at]
+        params_are_formulas = False
+        for component, _, position in components:
+            is_equation = component.ctype in rules.EQUATION_KINDS
+            if params_are_formulas and is_equation and rules.rule_of(component) is not None:
+                # Any equation may then depend on time, through such a Param.
+                indices = [index for index in component if rules.time_in(index, position) == time]
             else:
-                others = (rules.without_time(i, position) for i in wanted.get(component.name, ()))
-                indices = [rules.with_time(rest, position, at) for rest in others]
+                at_last = timed_indices.get(component.name, ())
+                indices = [rules.at_time(index, position, time) for index in at_last]
             if not indices:
                 continue
-            symbolic = _symbolic_rule(component, position, time)
+            formula_at = _symbolic_rule(component, position, tracks.times[phase])
             for index in indices:
-                formula = symbolic(index)
-                if _is_immutable(component):
-                    stack.enter_context(_holding(component, index, formula))
-                    is_held = True
+                formula = formula_at(index)
+                if _is_immutable_param(component):
+                    stack.enter_context(_param_as_formula(component, index, formula))
+                    params_are_formulas = True
                 elif not (is_equation and is_same(component[index], formula, {})):
-                    is_row = component.ctype is pyo.Constraint
-                    aliases[id(component[index])] = as_constraint(formula) if is_row else formula
-    return aliases
+                    if component.ctype is pyo.Constraint:
+                        formula = as_constraint(formula)
+                    formulas[id(component[index])] = formula
+    return formulas
