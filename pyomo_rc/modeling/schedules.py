@@ -96,9 +96,10 @@ def _as_frame(table: object, argument: str) -> pd.DataFrame:
         table = pd.DataFrame({name: _as_column(cells, argument) for name, cells in table.items()})
     if not isinstance(table, pd.DataFrame):
         raise ModelError(f"{argument} must be a table with a row per cycle, or a dict of columns.")
-    if "cycle" in table.columns:
-        table = table.set_index("cycle")
-    index = table.index
+    frame: pd.DataFrame = table
+    if "cycle" in frame.columns:
+        frame = frame.set_index("cycle")
+    index = frame.index
     if len(index) and not (
         pd.api.types.is_integer_dtype(index) and index.is_unique and index.min() >= 0
     ):
@@ -106,9 +107,9 @@ def _as_frame(table: object, argument: str) -> pd.DataFrame:
             f"The index of {argument} must number the cycles, each once and none below 0. If its "
             "rows are the cycles from 0 on, use reset_index(drop=True)."
         )
-    if not table.columns.is_unique:
+    if not frame.columns.is_unique:
         raise ModelError(f"{argument} has two columns of one name.")
-    return table.sort_index()
+    return frame.sort_index()
 
 
 def _as_column(cells: object, argument: str) -> pd.Series:

@@ -15,8 +15,8 @@ from tests.support.models import linear, one_state, process_of
 
 
 def test_a_sample_of_random_models_agrees_or_is_refused_by_name():
-    verdicts = [model_forms.judge(seed) for seed in range(60)]
-    assert set(verdicts) == {"agrees", "refused"} and verdicts.count("refused") < 15
+    outcomes = [model_forms.judge(seed) for seed in range(60)]
+    assert set(outcomes) == {"agrees", "refused"} and outcomes.count("refused") < 15
 
 
 def decaying(add):
@@ -54,7 +54,7 @@ def test_a_condition_in_a_later_phase_warns():
         rc.Process(m, [rc.Phase(m.fill.t), rc.Phase(m.drain.t)])
 
 
-def most(m, blocks=1, **options):
+def maximize_mean(m, blocks=1, **options):
     process = process_of(m, blocks=blocks)
     return rc.optimize_css(process, maximize=lambda v: v["mean"], free=["feed"], **options)
 
@@ -74,13 +74,13 @@ FIRST_LIMITS = {
 def test_a_limit_at_one_point_holds_in_a_design_and_is_never_dropped(form):
     m = one_state(linear)
     FIRST_LIMITS[form](m)
-    assert most(m).objective == pytest.approx(1.5, abs=1e-6)
-    said = (
+    assert maximize_mean(m).objective == pytest.approx(1.5, abs=1e-6)
+    expected_complaint = (
         pytest.raises(rc.ModelError, match="upper limit")
         if "input" in form
         else pytest.warns(rc.ResultWarning, match="breaks the upper limit.* by 0.5")
     )
-    with said:
+    with expected_complaint:
         rc.solve_css(process_of(m), inputs={"feed": 2})
 
 
@@ -178,7 +178,7 @@ def capped(form):
 
 @pytest.mark.parametrize("form", ["bounds", "inequality", "skipped"])
 def test_limits_in_time_hold_per_block_in_solves_designs_and_controllers(form):
-    assert most(capped(form), 4).inputs["feed"] == pytest.approx([3, 1, 1, 3], abs=1e-5)
+    assert maximize_mean(capped(form), 4).inputs["feed"] == pytest.approx([3, 1, 1, 3], abs=1e-5)
     process = process_of(capped(form), blocks=4)
     with pytest.raises(rc.ModelError, match=r"broken by 1 at feed\[2\] = 2"):
         rc.solve_css(process, inputs={"feed": [3, 1, 2, 3]})
@@ -231,7 +231,7 @@ def test_an_integer_input_is_not_relaxed():
     m = one_state(linear)
     m.feed.domain = pyo.Integers
     with pytest.raises(rc.ModelError, match="feed is an integer"):
-        most(m)
+        maximize_mean(m)
     with pytest.raises(rc.ModelError, match="outside Integers"):
         rc.solve_css(process_of(m), inputs={"feed": 0.5})
 
@@ -243,7 +243,7 @@ def test_a_table_serves_both_views():
     m.table = pyo.Piecewise(m.t, m.y, m.c, pw_pts=[0, 1, 3], f_rule=[0, 1, 9], pw_constr_type="EQ")
     m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.feed[t] - m.y[t])
     assert rc.solve_css(process_of(m), inputs={"feed": 0.5}).outputs["mean"] == pytest.approx(0.5)
-    assert most(m, inputs={"feed": 2}).objective == pytest.approx(1.75)
+    assert maximize_mean(m, inputs={"feed": 2}).objective == pytest.approx(1.75)
 
 
 def test_a_duration_that_is_no_time_is_refused():

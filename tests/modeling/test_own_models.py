@@ -22,7 +22,7 @@ FEED = {"feed": [2, 0]}
 
 
 def end_of(process, name="end"):
-    """By both methods, so that the periodic Pyomo model is checked too."""
+    """Solve for an output by both methods, so that the periodic Pyomo model is checked too."""
     inputs = FEED if "feed" in process.inputs else None
     css = rc.solve_css(process, inputs=inputs)
     rows = css.model.component_data_objects(pyo.Constraint, active=True)
