@@ -1,15 +1,22 @@
-"""Where a solve starts: on which meshes, and from which state."""
+"""Where the solve of a steady state starts: on which meshes, and from which state.
+
+`first_grid` gives the refinement loop its first grid, and `steady_attempt` its job.
+"""
 
 import contextlib
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from pyomo_rc import progress
 from pyomo_rc.accuracy.recovery import Attempt, refine_on_breakdown
 from pyomo_rc.accuracy.refinement import fitted_in_time
-from pyomo_rc.accuracy.solutions import Steady
+from pyomo_rc.accuracy.space import can_respace, fineness_of, refines_by_factor
+from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.dynamics.results import Result, start_state
@@ -19,88 +26,109 @@ from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import Error
 from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
 
-_LARGE = 250
+Start: TypeAlias = Result | Mapping[str, ArrayLike] | pd.Series | None
+"""What `start=` takes: a result, values by variable name, or None for the model's values."""
+
+_MANY_STATES = 250
 """From this many states on, a nonlinear model is first solved on a coarser grid."""
-_COARSER = 3
-_FEW_ELEMENTS = 10
+_COARSENING = 3
+"""That grid has up to this many times fewer elements, and a power of this fewer points in space."""
+_MIN_ELEMENTS = 10
 """A mesh is not thinned below this."""
-_ROUGH = 1e-4
+_COARSE_TOLERANCE = 1e-4
+"""The tolerance of shooting on the coarser grid, whose solution is only a first guess."""
 
 
-def first_grid(process: Process, vector: np.ndarray, start: Any) -> Process:
-    """For a steady state. An oscillator's mesh is fitted to its first cycle: long elements would
-    damp the oscillation, and may leave nothing but its equilibrium."""
+def first_grid(process: Process, vector: np.ndarray, start: Start) -> Process:
+    """The grid on which a steady state at these settings is first sought.
+
+    An oscillator's mesh is fitted to its first cycle. Long elements would damp the oscillation, and
+    may leave nothing but its equilibrium.
+    """
     process = on_meshes_of(process, start)
-    if not (model := cycle_map(process)).is_autonomous:
+    model = cycle_map(process)
+    if not model.is_autonomous:
         return process
     state = start_state(model, start, vector, guess=True)
     return fitted_in_time(process, one_cycle(state, vector)).process
 
 
-def on_meshes_of(process: Process, start: Any) -> Process:
-    """Automatic meshes begin with the elements that `start` was found to need."""
+def on_meshes_of(process: Process, start: object) -> Process:
+    """The process with the edges of `start` in its automatic meshes, if that is a refined result."""
     system = system_of(process)
     if not isinstance(start, Result) or not start._data["adapted"]:
         return process
-    phases = start._data["profiles"]
-    if [phase["phase"] for phase in phases] != system.declared.names:
+    profiles = start._data["profiles"]
+    if [profile["phase"] for profile in profiles] != system.declared.names:
         return process
-    parts = zip(system.meshes, system.declared.timings, phases, strict=True)
-    return remeshed(process, [m.with_edges(p["edges"]) if t.automatic else m for m, t, p in parts])
-
-
-def _coarser(process: Process) -> Process:
-    system, grids = process._system, process._grids
+    phases = zip(system.meshes, system.declared.timings, profiles, strict=True)
     meshes = [
-        mesh.thinned(min(_COARSER, len(mesh.widths) // _FEW_ELEMENTS), timing.breaks)
-        for mesh, timing in zip(system.meshes, system.declared.timings, strict=True)
+        mesh.with_edges(profile["edges"]) if timing.automatic else mesh
+        for mesh, timing, profile in phases
     ]
-    if grids.refine is not None and not grids.takes_factor:
-        # Each grid is a build, which costs as much as the steps that it saves. So take just one.
-        levels = math.floor(math.log(len(process.states) / _LARGE, _COARSER)) + 1
-        process = respaced(process, process._fineness / _COARSER**levels)
     return remeshed(process, meshes)
 
 
-def _cold_start(process: Process, vector: np.ndarray) -> tuple[np.ndarray, Steady | None]:
-    """Newton's method takes many steps from an empty plant. Most are taken on a coarse grid.
-
-    Also gives the solution on that grid, which preconditions the linear solves.
-    """
-    model = cycle_map(process)
-    if not model.linear and model.size >= _LARGE:
-        with contextlib.suppress(Error):
-            if (coarse := _coarser(process)) is not process:
-                small = cycle_map(coarse)
-                rough = shoot(small, small.first_state(vector), vector, tolerance=_ROUGH)
-                return transfer(coarse.states, rough.state, process.states), Steady(coarse, rough)
-    return model.first_state(vector), None
-
-
 def steady_attempt(
-    vector: np.ndarray, start: Any, watched: np.ndarray | None = None, stable: bool = False
-) -> Attempt[Steady]:
-    """Each grid starts from the solution on the one before. A `stable` one is where the plant
-    settles."""
+    vector: np.ndarray, start: Start, stable: bool = False
+) -> Attempt[SteadySolution]:
+    """The job of finding a steady state. Each grid starts from the solution on the one before.
 
-    def attempt(process: Process, earlier: Steady | None) -> Steady:
+    With `stable`, it follows the plant to the state that it settles on. Otherwise it shoots.
+    """
+
+    def attempt(process: Process, previous: SteadySolution | None) -> SteadySolution:
         model = cycle_map(process)
-        if earlier is not None:
-            state = earlier.state_for(process)
+        if previous is not None:
+            state = previous.state_for(process)
         elif start is None and not stable:
-            state, earlier = _cold_start(process, vector)
+            state, previous = _cold_start(process, vector)
         else:
             state = start_state(model, start, vector, guess=True)
-        guide = None if earlier is None else earlier.guide_for(process)
-        cycle = settle(model, state, vector) if stable else shoot(model, state, vector, guide=guide)
-        progress.step(f"{sum(len(own.elements) for own in cycle.phases)} elements")
-        return Steady(process, cycle, watched, earlier)
+        preconditioner = None if previous is None else previous.preconditioner_for(process)
+        if stable:
+            cycle = settle(model, state, vector)
+        else:
+            cycle = shoot(model, state, vector, guide=preconditioner)
+        progress.step(f"{sum(len(phase.elements) for phase in cycle.phases)} elements")
+        return SteadySolution(process, cycle, previous=previous)
 
     return attempt
 
 
-def first_steady(process: Process, vector: np.ndarray, start: Any) -> Steady:
-    """On the process's own grid, unless an element fails."""
-    return refine_on_breakdown(
-        first_grid(process, vector, start), steady_attempt(vector, start), None
-    )
+def first_steady(process: Process, vector: np.ndarray, start: Start) -> SteadySolution:
+    """A steady state on the first grid, which is refined only if an element breaks down."""
+    grid = first_grid(process, vector, start)
+    return refine_on_breakdown(grid, steady_attempt(vector, start), None)
+
+
+def _cold_start(process: Process, vector: np.ndarray) -> tuple[np.ndarray, SteadySolution | None]:
+    """A first guess of the state, if the user gave none.
+
+    Newton's method takes many steps from an empty plant, so a large model takes most of them on a
+    coarse grid. The solution there is returned too, since it preconditions the linear solves.
+    """
+    model = cycle_map(process)
+    if not model.linear and model.size >= _MANY_STATES:
+        with contextlib.suppress(Error):
+            if (coarse := _coarser(process)) is not process:
+                coarse_model = cycle_map(coarse)
+                guess = coarse_model.first_state(vector)
+                cycle = shoot(coarse_model, guess, vector, tolerance=_COARSE_TOLERANCE)
+                state = transfer(coarse.states, cycle.state, process.states)
+                return state, SteadySolution(coarse, cycle)
+    return model.first_state(vector), None
+
+
+def _coarser(process: Process) -> Process:
+    """The process on thinned meshes, and with fewer than `_MANY_STATES` states if that can be."""
+    system = system_of(process)
+    meshes = [
+        mesh.thinned(min(_COARSENING, len(mesh.widths) // _MIN_ELEMENTS), timing.breaks)
+        for mesh, timing in zip(system.meshes, system.declared.timings, strict=True)
+    ]
+    if can_respace(process) and not refines_by_factor(process):
+        # Each grid is a build, which costs as much as the steps that it saves. So take just one.
+        levels = math.floor(math.log(len(process.states) / _MANY_STATES, _COARSENING)) + 1
+        process = respaced(process, fineness_of(process) / _COARSENING**levels)
+    return remeshed(process, meshes)

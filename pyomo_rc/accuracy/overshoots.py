@@ -1,6 +1,7 @@
 """Find time elements that keep a solution within its bounds.
 
 An element's polynomial undershoots ahead of a front, even where the error of the outputs is small.
+So the refinement loop ends by bisecting the elements that do, for as long as that helps.
 """
 
 import numpy as np
@@ -11,55 +12,69 @@ from pyomo_rc.dynamics.domain import below_zero, beyond_bounds
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.mesh import Mesh
-from pyomo_rc.modeling.process import Process, remeshed
+from pyomo_rc.modeling.process import Process, remeshed, system_of
 
-_SETTLED = 0.1
-"""An overshoot that two splits in a row change by less than this share is not the element's doing.
-One split may leave it as it was by chance."""
-_GENERATIONS, _MOST_ADDED = 8, 60
-"""An element is split at most this often, and a phase gains at most so many elements in all."""
+_MIN_CHANGE = 0.1
+"""Stop bisecting when two successive bisections change the bound violation by less than this
+fraction: it is then no error of the time grid. One bisection may leave it as it was by chance."""
+_MAX_BISECTIONS = 8
+"""An element is bisected at most this often."""
+_MAX_ADDED = 60
+"""A phase gains at most this many elements."""
 
 
-def _overshoots(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
-    """For each element, the largest share of its size by which anything leaves its domain."""
+def meshes_within_bounds(process: Process, cycle: Cycle, allowed: float) -> list[Mesh]:
+    """A mesh for each phase on which violations stay below this fraction of a variable's size."""
+    return [
+        _mesh_within_bounds(process, phase, solution, allowed)
+        for phase, solution in enumerate(cycle.phases)
+    ]
+
+
+def _violations(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+    """For each element, the largest fraction of its size by which anything leaves its domain."""
     outside = np.abs(beyond_bounds(stepper, solution.elements))
     sizes = stepper.magnitudes(solution.sizes)
-    shares = [outside / sizes, below_zero(stepper, solution.elements, sizes)]
-    return np.concatenate(shares, axis=2).max(axis=(1, 2))
+    fractions = [outside / sizes, below_zero(stepper, solution.elements, sizes)]
+    return np.concatenate(fractions, axis=2).max(axis=(1, 2))
 
 
 def _mesh_within_bounds(
     process: Process, phase: int, solution: PhaseSolution, allowed: float
 ) -> Mesh:
-    """Halve the elements that overshoot, and solve only those again, for as long as it helps."""
-    meshes, stepper = list(process._system.meshes), cycle_map(process).steppers[phase]
-    own, most = _overshoots(stepper, solution), len(solution.elements) + _MOST_ADDED
-    useful, marked = stepper.mesh, own > allowed
-    on_trial = np.zeros(len(own), bool)
-    for _ in range(_GENERATIONS):
-        if not 0 < marked.sum() <= most - len(marked):
+    """Bisect the elements that overshoot, and keep the edges of the bisections that helped.
+
+    Each element is solved again from the start that it had, so the cycle need not be.
+    """
+    system = system_of(process)
+    meshes = list(system.meshes)
+    stepper = cycle_map(process).steppers[phase]
+    useful_mesh = stepper.mesh
+    max_elements = len(solution.elements) + _MAX_ADDED
+    violations = _violations(stepper, solution)
+    marked = violations > allowed
+    failed_before = np.zeros(len(violations), bool)
+    for _ in range(_MAX_BISECTIONS):
+        if not 0 < marked.sum() <= max_elements - len(marked):
             break
         mesh = stepper.mesh
         middles = mesh.edges[:-1] + mesh.widths / 2
         meshes[phase] = mesh.with_edges(middles[marked])
         finer = cycle_map(remeshed(process, meshes)).steppers[phase]
         try:
-            with process._system.lock, np.errstate(all="ignore"):
+            with system.lock, np.errstate(all="ignore"):
                 solution = solved_in_parts(stepper, solution, finer)[0]
         except BreakdownError:
             break
-        parents, parts = finer.mesh.parents(mesh), _overshoots(finer, solution)
-        largest = np.zeros(len(own))
-        np.maximum.at(largest, parents, parts)
-        helped = marked & (np.abs(largest - own) > _SETTLED * own)
-        useful = useful.with_edges(
-            np.array([mesh.edges[:-1], middles, mesh.edges[1:]])[:, helped].ravel()
-        )
-        marked, on_trial = (helped | marked & ~on_trial)[parents], ~helped[parents]
-        stepper, own, marked = finer, parts, marked & (parts > allowed)
-    return useful
-
-
-def meshes_within_bounds(process: Process, cycle: Cycle, allowed: float) -> list[Mesh]:
-    """`allowed` is a share of each variable's size."""
-    return [_mesh_within_bounds(process, *pair, allowed) for pair in enumerate(cycle.phases)]
+        parents = finer.mesh.parents(mesh)
+        fine_violations = _violations(finer, solution)
+        by_parent = np.zeros(len(violations))
+        np.maximum.at(by_parent, parents, fine_violations)
+        helped = marked & (np.abs(by_parent - violations) > _MIN_CHANGE * violations)
+        edges = np.array([mesh.edges[:-1], middles, mesh.edges[1:]])
+        useful_mesh = useful_mesh.with_edges(edges[:, helped].ravel())
+        goes_on = helped | (marked & ~failed_before)
+        marked = goes_on[parents] & (fine_violations > allowed)
+        failed_before = ~helped[parents]
+        stepper, violations = finer, fine_violations
+    return useful_mesh

@@ -1,20 +1,22 @@
-"""Consecutive cycles that can say how far off they are.
+"""A run of consecutive cycles on one grid, with the estimates of its errors.
 
-Only some cycles are checked: ever rarer ones, and any whose state or outputs have moved far. In
-between, the error of the state is carried on with the last checked cycle's defect and
-linearization.
+The error e of the state follows e_next = (dF/dx) e + d, where F is the cycle map and d the error
+that one cycle makes. Only some cycles are checked: ever rarer ones, and any whose state or outputs
+have moved far. In between, the last checked cycle's d and dF/dx are used.
 """
 
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from pyomo_rc.accuracy.defects import Defects
+from pyomo_rc.accuracy.defects import Defects, estimate_defects
 from pyomo_rc.accuracy.error_scales import denominators
+from pyomo_rc.accuracy.marking import refined_meshes
 from pyomo_rc.accuracy.recovery import Attempt
-from pyomo_rc.accuracy.solutions import ROUGH, Solution
+from pyomo_rc.accuracy.solutions import LINEAR_TOLERANCE, SingleSolution, merged_meshes
 from pyomo_rc.accuracy.stability import DAMPED_WRONGLY, parts_for_modes, split_for_modes
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.dynamics.linearization import Linearization, state_linearization
@@ -27,90 +29,117 @@ from pyomo_rc.modeling.process import Process
 _SPACING = 4
 """The numbers of the cycles that are checked in any case grow by this factor."""
 _MOVED = 0.1
-"""A cycle is also checked if its state is this far from the last checked one, as a mean share,
-or if an output has moved by this share of its largest value so far."""
-_BLAMED = 5
-"""Cycles whose defects say where elements are added."""
-_MOST_PUSHES = 30, 2000
-"""Between two checks, without and with a matrix. A longer gap takes one implicit step."""
-_KEPT_VALUES, _KEPT_CYCLES = 200_000, (20, 2000)
-"""The cycles that are kept for the check hold about this many values, and are between these
+"""A cycle is also checked if its state is this far from the last checked one (as a relative root
+mean square), or if an output has moved by this fraction of its largest value so far."""
+MARKING_CYCLES = 5
+"""The number of cycles whose defects say where elements are added."""
+_MAX_SWEEPS, _MAX_MATRIX_PRODUCTS = 30, 2000
+"""The most cycles between two checks that the error is carried through one by one, without and with
+a matrix. A longer gap takes one implicit step."""
+_STORED_VALUES, _MIN_STORED_CYCLES, _MAX_STORED_CYCLES = 200_000, 20, 2000
+"""The cycles that are stored for the check hold about this many values, and are between these
 counts. Beyond that, every other one is dropped."""
+_TINY = 1e-300
 
 
 class History:
-    """The outputs of all cycles, and the few whole ones that the check needs, by number.
+    """Runs cycles, and records the outputs of all and the few whole ones that the check needs.
 
-    Args:
-        vectors: (cycles, settings). The last row goes on for all later cycles.
-        is_steady: Whether the `state` is the steady state of the first row.
+    Attributes:
+        model: The cycle map.
+        vectors: The settings, of shape (cycles, settings). The last row holds for later cycles.
+        first_state: The state that cycle 0 starts with.
+        starts_steady: Whether that is the steady state for the first row of settings.
+        state: The state that the next cycle starts with.
+        outputs: Those of each cycle so far.
+        last: The last cycle.
+        stored: The cycles to check, by number.
     """
 
     def __init__(
-        self, process: Process, state: np.ndarray, vectors: np.ndarray, is_steady: bool = False
+        self, process: Process, state: np.ndarray, vectors: np.ndarray, starts_steady: bool = False
     ) -> None:
-        self.model, self.first, self.state = cycle_map(process), state, state
-        self.vectors, self.is_steady = vectors, is_steady
+        self.model = cycle_map(process)
+        self.vectors = vectors
+        self.first_state = self.state = state
+        self.starts_steady = starts_steady
         self.outputs: list[np.ndarray] = []
         self.last: Cycle | None = None
-        self.kept: dict[int, Cycle] = {}
-        self._next, self._far = 0, _MOVED
-        self._largest = np.zeros(len(self.model.system.readout.layout))
-        self._newest: Cycle
-        self._scale: np.ndarray
+        self.stored: dict[int, Cycle] = {}
+        self._next_due = 0
+        self._threshold = _MOVED
+        self._largest_outputs = np.zeros(len(self.model.system.readout.layout))
+        self._last_stored: Cycle
+        self._state_scale: np.ndarray
 
-    def run(self, numbers: Iterable[int], keep: bool) -> None:
+    def run(self, numbers: Iterable[int], store: bool) -> None:
+        """Run the cycles with these numbers, which go on from the last. `store` allows a check."""
         for number in numbers:
             vector = self.vectors[min(number, len(self.vectors) - 1)]
             self.last = cycle = self.model(self.state, vector, self.last)
             self.state = cycle.next_state
             self.outputs.append(cycle.outputs)
-            if keep and (number >= self._next or self._has_moved(cycle)):
-                self._keep(number, cycle)
-        if keep and self.last:
-            self.kept[len(self.outputs) - 1] = self.last
+            if store and (number >= self._next_due or self._has_moved(cycle)):
+                self._store(number, cycle)
+        if store and self.last:
+            self.stored[len(self.outputs) - 1] = self.last
 
     def _has_moved(self, cycle: Cycle) -> bool:
-        change = (cycle.state - self._newest.state) / np.maximum(self._scale, np.abs(cycle.state))
-        self._largest = np.maximum(self._largest, np.abs(cycle.outputs))
-        jumped = np.abs(cycle.outputs - self._newest.outputs) > self._far * self._largest
-        return bool(change @ change > self._far**2 * len(change) or jumped.any())
+        reference, threshold = self._last_stored, self._threshold
+        scale = np.maximum(self._state_scale, np.abs(cycle.state))
+        change = (cycle.state - reference.state) / scale
+        self._largest_outputs = np.maximum(self._largest_outputs, np.abs(cycle.outputs))
+        jumped = np.abs(cycle.outputs - reference.outputs) > threshold * self._largest_outputs
+        return bool(change @ change > threshold**2 * len(change) or jumped.any())
 
-    def _keep(self, number: int, cycle: Cycle) -> None:
-        if self.kept:
-            self._newest.forget_factors()
-        self.kept[number], self._newest, self._scale = cycle, cycle, self.model.scale(cycle)
-        self._next = max(self._next, _SPACING * number, 1) if number >= self._next else self._next
+    def _store(self, number: int, cycle: Cycle) -> None:
+        if self.stored:
+            self._last_stored.forget_factors()
+        self.stored[number] = self._last_stored = cycle
+        self._state_scale = self.model.scale(cycle)
+        if number >= self._next_due:
+            self._next_due = max(self._next_due, _SPACING * number, 1)
         size = sum(solution.values.size for solution in cycle.phases)
-        if len(self.kept) > np.clip(_KEPT_VALUES // size, *_KEPT_CYCLES):
-            self.kept, self._far = dict(list(self.kept.items())[::2]), 2 * self._far
+        capacity = np.clip(_STORED_VALUES // size, _MIN_STORED_CYCLES, _MAX_STORED_CYCLES)
+        if len(self.stored) > capacity:
+            self.stored = dict(list(self.stored.items())[::2])
+            self._threshold *= 2
 
 
 @dataclass(frozen=True)
-class _Checked:
+class _CheckedCycle:
+    """A stored cycle's defects, and by label its weights and the worst corrections until the next."""
+
     defects: Defects
     corrections: np.ndarray
     weights: np.ndarray
 
 
-def _carried(
-    local: Linearization, error: np.ndarray, defect: np.ndarray, cycles: int
+def _propagate(
+    linearization: Linearization, error: np.ndarray, defect: np.ndarray, cycles: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The state's error after these cycles, and a row for its effect on the outputs in each."""
-    effects = [local.jacobian_product(error)[1]]
-    if cycles > _MOST_PUSHES[local.matrix is not None]:
-        return PeriodicSolver(local, 1 / cycles)(defect + error / cycles, ROUGH), np.array(effects)
+    """Carry the state's error through these cycles, each of which adds the same defect.
+
+    Returns:
+        The error after them, of shape (states,); and rows of its effects on the outputs on the way.
+    """
+    effects = [linearization.jacobian_product(error)[1]]
+    if cycles > (_MAX_SWEEPS if linearization.matrix is None else _MAX_MATRIX_PRODUCTS):
+        # Implicit Euler over n cycles: (I / n + I - dF/dx) e_new = d + e / n.
+        solve = PeriodicSolver(linearization, 1 / cycles)
+        return solve(defect + error / cycles, LINEAR_TOLERANCE), np.array(effects)
     for _ in range(cycles):
-        following, effect = local.jacobian_product(error)
-        error = following + defect
+        carried, effect = linearization.jacobian_product(error)
+        error = carried + defect
         effects.append(effect)
-        if (size := np.abs(error / local.scale).max()) > 1:  # nothing is left of the solution
+        size = np.abs(error / linearization.scale).max()
+        if size > 1:  # nothing is left of the solution, and a growing error would overflow
             return error / size, np.array(effects)
     return error, np.array(effects)
 
 
-class Transient(Solution):
-    """An output's error is its largest over the cycles, and so is its scale.
+class TransientSolution(SingleSolution):
+    """A finished run. An output's error is its largest over the cycles, and so is its scale.
 
     A ratio counts in proportion to its denominator: the purity of no product means nothing.
     """
@@ -124,104 +153,129 @@ class Transient(Solution):
 
     @functools.cached_property
     def _weights(self) -> dict[int, np.ndarray]:
+        """For each stored cycle, the denominators relative to their largest in the run."""
+        stored = self.history.stored
         if not len(self.cycle.outputs):
-            return dict.fromkeys(self.history.kept, np.ones(1))
-        sizes = {k: denominators(self.model, cycle) for k, cycle in self.history.kept.items()}
-        largest = np.max(list(sizes.values()), axis=0) + 1e-300
-        return {k: size / largest for k, size in sizes.items()}
+            return dict.fromkeys(stored, np.ones(1))
+        sizes = {number: denominators(self.model, cycle) for number, cycle in stored.items()}
+        largest = np.max(list(sizes.values()), axis=0) + _TINY
+        return {number: size / largest for number, size in sizes.items()}
 
-    def _find_scales(self) -> np.ndarray:
-        kept = self.history.kept
-        return np.max([self._scales_at(kept[k]) * w for k, w in self._weights.items()], 0) + 1e-300
+    def _scale_table(self) -> np.ndarray:
+        tables = [
+            self._scale_table_of(self.history.stored[number]) * weights
+            for number, weights in self._weights.items()
+        ]
+        return np.max(tables, axis=0) + _TINY
 
     @functools.cached_property
-    def _checked(self) -> list[_Checked]:
-        error, found, numbers = np.zeros(self.model.size), list[_Checked](), list(self.history.kept)
-        for number, until in zip(numbers, [*numbers[1:], numbers[-1]], strict=True):
-            cycle = self.history.kept[number]
-            local = state_linearization(self.model, cycle)
-            defects = Defects(self.process, cycle, local)
-            if self.history.is_steady and not found:
-                error = PeriodicSolver(local)(defects.next_state, ROUGH)
-            state = local.jacobian_product(error)[0] + defects.next_state
-            error, effects = _carried(local, error, defects.next_state, until - number)
+    def _checked_cycles(self) -> list[_CheckedCycle]:
+        numbers = list(self.history.stored)
+        error = np.zeros(self.model.size)
+        checked: list[_CheckedCycle] = []
+        for number, next_number in zip(numbers, [*numbers[1:], numbers[-1]], strict=True):
+            cycle = self.history.stored[number]
+            linearization = state_linearization(self.model, cycle)
+            defects = estimate_defects(self.process, cycle, linearization)
+            if self.history.starts_steady and not checked:
+                error = PeriodicSolver(linearization)(defects.next_state, LINEAR_TOLERANCE)
+            of_state = linearization.jacobian_product(error)[0] + defects.next_state
+            error, effects = _propagate(
+                linearization, error, defects.next_state, next_number - number
+            )
             effects += defects.outputs
-            worst = np.take_along_axis(effects, np.abs(effects).argmax(axis=0)[None], 0)[0]
-            own = self._reported(cycle, state, worst) + (0 if defects.cycle else np.inf)
-            found.append(_Checked(defects, own, self._weights[number]))
+            of_outputs = np.take_along_axis(effects, np.abs(effects).argmax(axis=0)[None], 0)[0]
+            corrections = self._by_label(cycle, of_state, of_outputs)
+            if defects.fine_cycle is None:
+                corrections = corrections + np.inf
+            checked.append(_CheckedCycle(defects, corrections, self._weights[number]))
             cycle.forget_factors()
-        return found
+        return checked
 
     @functools.cached_property
-    def _unseen_growth(self) -> list[np.ndarray] | None:
-        """The parts that elements need, if they damp a mode that grows."""
-        ends = dict.fromkeys((min(self.history.kept), max(self.history.kept)))
-        found = [parts_for_modes(self.model, self.history.kept[k]) for k in ends]
-        parts = [np.max([both[1] for both in phase], axis=0) for phase in zip(*found, strict=True)]
-        return parts if max(own.max() for own in parts) >= DAMPED_WRONGLY else None
+    def _parts_for_damped_growth(self) -> list[np.ndarray] | None:
+        """For each phase, the parts that its elements need; None unless they damp a growing mode.
 
-    def _errors(self, checked: _Checked) -> np.ndarray:
-        return np.abs(checked.corrections) * np.maximum(checked.weights, 1e-300) / self.scales
+        Only the first cycle and the last are examined.
+        """
+        stored = self.history.stored
+        ends = dict.fromkeys((min(stored), max(stored)))
+        by_cycle = [parts_for_modes(self.model, stored[number]) for number in ends]
+        parts = [
+            np.max([modes.growing for modes in phase], axis=0)
+            for phase in zip(*by_cycle, strict=True)
+        ]
+        return parts if max(counts.max() for counts in parts) >= DAMPED_WRONGLY else None
+
+    def _errors_of(self, checked: _CheckedCycle) -> np.ndarray:
+        return np.abs(checked.corrections) * np.maximum(checked.weights, _TINY) / self.scales
 
     @property
     def time_errors(self) -> np.ndarray:
-        if self._unseen_growth is not None:
+        if self._parts_for_damped_growth is not None:
             return np.full(len(self.labels), np.inf)
-        return np.max([self._errors(checked) for checked in self._checked], axis=0)
+        return np.max([self._errors_of(checked) for checked in self._checked_cycles], axis=0)
 
-    def better_meshes(self, allowed: np.ndarray) -> list[Mesh]:
+    def refined_meshes(self, allowed: np.ndarray) -> list[Mesh]:
         meshes = self.model.system.meshes
-        if self._unseen_growth is not None:
-            return split_for_modes(meshes, self._unseen_growth) or meshes
-        excess = np.array([np.max(self._errors(checked) / allowed) for checked in self._checked])
-        # An error shows late, so the cycles before the worst one are to blame too.
-        blamed = np.flatnonzero(excess[: excess.argmax() + 1] > min(excess.max() / 4, 1.0))
-        for k in np.unique(blamed[np.linspace(0, len(blamed) - 1, _BLAMED).astype(int)]):
-            checked = self._checked[k]
-            own = (
-                allowed * self.scales / np.maximum(checked.weights, 1e-9) * min(excess[k] / 1.01, 1)
-            )
-            pairs = zip(
-                meshes, checked.defects.better_meshes(checked.corrections, own), strict=True
-            )
-            meshes = [mesh.with_edges(other.edges) for mesh, other in pairs]
+        if self._parts_for_damped_growth is not None:
+            return split_for_modes(meshes, self._parts_for_damped_growth) or meshes
+        ratios = np.array(
+            [np.max(self._errors_of(checked) / allowed) for checked in self._checked_cycles]
+        )
+        # An error shows late, so the cycles before the worst one have caused it too.
+        causes = np.flatnonzero(ratios[: ratios.argmax() + 1] > min(ratios.max() / 4, 1.0))
+        for k in np.unique(causes[np.linspace(0, len(causes) - 1, MARKING_CYCLES).astype(int)]):
+            checked = self._checked_cycles[k]
+            # A cycle that is still within the allowed errors is made to just fail them.
+            tightening = min(ratios[k] / 1.01, 1)
+            limits = allowed * self.scales / np.maximum(checked.weights, 1e-9) * tightening
+            proposal = refined_meshes(checked.defects, checked.corrections, limits)
+            meshes = merged_meshes([meshes, proposal])
         return meshes
 
     def roughness(self) -> float:
-        return max(self.space.roughness(self.model, cycle) for cycle in self.history.kept.values())
+        cycles = self.history.stored.values()
+        return max(self.space.roughness(self.model, cycle) for cycle in cycles)
 
     def memory(self) -> float:
         return len(self.history.outputs)
 
-    def changes_on(self, finer: Process) -> np.ndarray:
-        history, changes = self.history, []
-        other = History(finer, self.first_state_on(finer), history.vectors)
-        for number, cycle in history.kept.items():
-            other.run(range(len(other.outputs), number + 1), keep=False)
-            assert other.last is not None
-            changes.append(np.abs(self._against(cycle, finer, other.last)) * self._weights[number])
-        return np.max(changes, axis=0) / self.scales
+    def compared_with(self, finer: Process) -> tuple[Self, np.ndarray]:
+        finer_run = History(finer, self.first_state_on(finer), self.history.vectors)
+        changes = []
+        for number, cycle in self.history.stored.items():
+            finer_run.run(range(len(finer_run.outputs), number + 1), store=False)
+            assert finer_run.last is not None
+            change = self._change_to(cycle, finer, finer_run.last)
+            changes.append(np.abs(change) * self._weights[number])
+        return self, np.max(changes, axis=0) / self.scales
 
     def first_state_on(self, finer: Process) -> np.ndarray:
-        """A start that was not given follows the model's own initial values on any grid."""
+        """The state that the same run starts with on another grid.
+
+        A start that was not given follows the model's initial values, and a steady one stays so.
+        """
         history, vector = self.history, self.history.vectors[0]
-        if np.array_equal(history.first, self.model.first_state(vector)):
+        if np.array_equal(history.first_state, self.model.first_state(vector)):
             return cycle_map(finer).first_state(vector)
-        state = transfer(self.process.states, history.first, finer.states)
-        return shoot(cycle_map(finer), state, vector).state if history.is_steady else state
+        state = transfer(self.process.states, history.first_state, finer.states)
+        return shoot(cycle_map(finer), state, vector).state if history.starts_steady else state
 
     def remarks(self) -> list[str]:
-        if self._unseen_growth is None:
+        if self._parts_for_damped_growth is None:
             return []
         return ["The elements are so long that they damp an upset that really grows."]
 
 
 def one_cycle(
     state: np.ndarray, vector: np.ndarray, watched: np.ndarray | None = None
-) -> Attempt[Transient]:
-    def attempt(process: Process, _: Transient | None) -> Transient:
+) -> Attempt[TransientSolution]:
+    """The job of running one cycle from this state, with these settings."""
+
+    def attempt(process: Process, _: TransientSolution | None) -> TransientSolution:
         history = History(process, state, vector[None])
-        history.run([0], keep=True)
-        return Transient(process, history, watched)
+        history.run([0], store=True)
+        return TransientSolution(process, history, watched)
 
     return attempt

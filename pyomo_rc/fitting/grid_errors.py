@@ -1,38 +1,57 @@
-"""How far the grids put a fit's runs off: in their cycles, and at the samples of their curves."""
+"""The discretization errors of a fit's runs: in their cycles, and at the samples of their curves.
 
-import dataclasses
+`solution_of` presents the runs to the refinement loop of `accuracy` as one `Solution`.
+"""
+
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from pyomo_rc.accuracy.solutions import Several, Solution
-from pyomo_rc.accuracy.transient import History, Transient
+from pyomo_rc.accuracy.marking import refined_meshes
+from pyomo_rc.accuracy.solutions import SingleSolution, Solution, SolutionGroup, merged_meshes
+from pyomo_rc.accuracy.transient import MARKING_CYCLES, History, TransientSolution
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.fitting.curves import Curve, Sampler, last_time, run_until
 from pyomo_rc.fitting.experiments import Prepared
 from pyomo_rc.modeling.mesh import Mesh
-from pyomo_rc.modeling.process import Process, remeshed
+from pyomo_rc.modeling.process import Process, remeshed, system_of
 
-_BLAMED = 5
-"""Cycles whose defects say where elements are added."""
 _MARKED = 0.25
-"""An element is halved if a sample in it has this share of the worst error."""
+"""An element is halved if a sample in it has this fraction of the worst error."""
 
 
-def _joined(choices: Iterable[Sequence[Mesh]]) -> list[Mesh]:
-    """For each phase, a mesh with the edges of all."""
-    return [
-        own[0].with_edges(edge for mesh in own[1:] for edge in mesh.edges)
-        for own in zip(*choices, strict=True)
-    ]
+def solution_of(
+    grid: Process, experiments: Sequence[Prepared], runs: Sequence[list[Cycle]], check: bool
+) -> Solution:
+    """The fitted runs as one solution, in which only the measured outputs are watched.
+
+    Args:
+        grid: The process on the grid of the fit.
+        experiments: The experiments.
+        runs: The cycles of each, at the fitted parameters.
+        check: Whether the errors will be estimated. For that, the runs are simulated again.
+    """
+    members: list[SingleSolution] = []
+    for experiment, cycles in zip(experiments, runs, strict=True):
+        vectors = np.array([cycle.vector for cycle in cycles])
+        history = History(grid, cycles[0].state, vectors, starts_steady=experiment.start is None)
+        history.run(range(len(cycles) if check else 1), store=check)
+        measured = np.flatnonzero(np.isfinite(experiment.record.measured).any(axis=0))
+        if len(measured):
+            members.append(TransientSolution(grid, history, measured))
+        if experiment.curves:
+            members.append(_SampledRun(grid, history, cycles, experiment.curves))
+    return members[0] if len(members) == 1 else _RunGroup(grid, members)
 
 
-class _Curves(Transient):
-    """An output's error is the largest at the samples of its curve, by a run on a finer grid.
+class _SampledRun(TransientSolution):
+    """A run in which an output's error is the largest at the samples of its curve.
 
-    Between an element's ends a polynomial is less exact than the output at the end, or the mean.
+    Between an element's ends a polynomial is less exact than the output at the end, or the mean. So
+    the whole run is repeated on finer meshes, and the samples are compared.
     """
 
     def __init__(
@@ -40,20 +59,22 @@ class _Curves(Transient):
     ) -> None:
         layout = history.model.system.readout.layout
         super().__init__(process, history, layout.select(curve.name for curve in curves))
-        self._curves, self._entries = curves, [layout.where(curve.name) for curve in curves]
+        self._curves = curves
+        self._entries = [layout.where(curve.name) for curve in curves]
         self._sampler = Sampler(self.model.system, cycles, curves)
 
-    def _largest(self, samples: np.ndarray) -> np.ndarray:
-        """By output."""
+    def _largest_by_output(self, samples: np.ndarray) -> np.ndarray:
+        """From values at the samples of all curves, the largest modulus for each output."""
         largest = np.zeros(len(self.labels))
-        for entries, own in zip(self._entries, self._sampler.split(samples), strict=True):
-            largest[entries] = np.abs(own).max()
+        for entries, values in zip(self._entries, self._sampler.split(samples), strict=True):
+            largest[entries] = np.abs(values).max()
         return largest
 
-    def _find_scales(self) -> np.ndarray:
-        return np.maximum(super()._find_scales(), self._largest(self._sampler.values()))
+    def _scale_table(self) -> np.ndarray:
+        return np.maximum(super()._scale_table(), self._largest_by_output(self._sampler.values()))
 
-    def _differences(self, finer: Process, state: np.ndarray) -> np.ndarray:
+    def _sample_changes(self, finer: Process, state: np.ndarray) -> np.ndarray:
+        """How far each sample moves if the run is repeated on a finer grid, from this state."""
         model, vectors = cycle_map(finer), self.history.vectors
         cycles = run_until(model, model(state, vectors[0]), vectors, last_time(self._curves))
         values = Sampler(model.system, cycles, self._curves).values()
@@ -61,78 +82,75 @@ class _Curves(Transient):
         return np.nan_to_num(np.abs(values - self._sampler.values()))
 
     @functools.cached_property
-    def _finer_meshes(self) -> list[Mesh]:
-        return _joined(checked.defects.finer._system.meshes for checked in self._checked)
+    def _fine_meshes(self) -> list[Mesh]:
+        """The union of the meshes on which the cycles' defects were estimated."""
+        return merged_meshes(
+            system_of(checked.defects.finer).meshes for checked in self._checked_cycles
+        )
 
     @functools.cached_property
     def _sample_errors(self) -> np.ndarray | None:
-        """None if the finer mesh acts otherwise."""
-        if self._unseen_growth is not None or not all(c.defects.cycle for c in self._checked):
+        """Richardson's estimate at each sample; None if the fine meshes behave in another way."""
+        if self._parts_for_damped_growth is not None:
+            return None
+        if any(checked.defects.fine_cycle is None for checked in self._checked_cycles):
             return None
         try:
-            found = self._differences(
-                remeshed(self.process, self._finer_meshes), self.history.first
-            )
+            finer = remeshed(self.process, self._fine_meshes)
+            changes = self._sample_changes(finer, self.history.first_state)
         except BreakdownError:
             return None
-        return found / (1 - 0.5 ** min(mesh.points for mesh in self._finer_meshes))
+        return changes / (1 - 0.5 ** min(mesh.points for mesh in self._fine_meshes))
 
     @property
     def time_errors(self) -> np.ndarray:
         if self._sample_errors is None:
             return np.full(len(self.labels), np.inf)
-        return self._largest(self._sample_errors) / self.scales
+        return self._largest_by_output(self._sample_errors) / self.scales
 
-    def better_meshes(self, allowed: np.ndarray) -> list[Mesh]:
+    def refined_meshes(self, allowed: np.ndarray) -> list[Mesh]:
         if (errors := self._sample_errors) is None:
-            is_explained = np.isinf(super().time_errors).any()
-            return super().better_meshes(allowed) if is_explained else self._finer_meshes
-        limits, counts = allowed * self.scales, [len(curve.times) for curve in self._curves]
-        excess = errors / np.repeat([limits[own].min() for own in self._entries], counts)
-        worst = self._sampler.elements(excess > max(1.0, _MARKED * excess.max()))
-        choices = [[m.with_edges(e for k in set(own) for e in m.cut(k, [0.5])) for m, own in worst]]
+            cycles_show_cause = np.isinf(super().time_errors).any()
+            return super().refined_meshes(allowed) if cycles_show_cause else self._fine_meshes
+        limits = allowed * self.scales
+        by_curve = [limits[entries].min() for entries in self._entries]
+        ratios = errors / np.repeat(by_curve, [len(curve.times) for curve in self._curves])
+        marked = self._sampler.elements(ratios > max(1.0, _MARKED * ratios.max()))
+        halved = [
+            mesh.with_edges(edge for k in set(elements) for edge in mesh.cut(k, [0.5]))
+            for mesh, elements in marked
+        ]
         # The error may also have been made long before it shows.
-        for k in np.unique(np.linspace(0, len(self._checked) - 1, _BLAMED).astype(int)):
-            choices.append(self._checked[k].defects.better_meshes(self._largest(errors), limits))
-        return _joined(choices)
+        proposals, checked = [halved], self._checked_cycles
+        by_output = self._largest_by_output(errors)
+        for k in np.unique(np.linspace(0, len(checked) - 1, MARKING_CYCLES).astype(int)):
+            proposals.append(refined_meshes(checked[k].defects, by_output, limits))
+        return merged_meshes(proposals)
 
-    def changes_on(self, finer: Process) -> np.ndarray:
-        return self._largest(self._differences(finer, self.first_state_on(finer))) / self.scales
+    def compared_with(self, finer: Process) -> tuple[Self, np.ndarray]:
+        changes = self._sample_changes(finer, self.first_state_on(finer))
+        return self, self._largest_by_output(changes) / self.scales
 
 
-class _Runs(Several):
-    """Runs on one grid. An output has one noise in all of them, and so one scale."""
+class _RunGroup(SolutionGroup):
+    """Runs on one grid. An output has one noise in all of them, and so one scale.
 
-    def __init__(self, process: Process, members: Sequence[Solution]) -> None:
-        Solution.__init__(self, process, members[0].cycle)
-        self.members = list(members)
+    That scale comes from the runs in which the output was measured.
+    """
+
+    def __init__(self, process: Process, members: Sequence[SingleSolution]) -> None:
+        super().__init__(process, members)
         self.watched = np.any([member.watched for member in members], axis=0)
 
-    def _find_scales(self) -> np.ndarray:
-        scales = [
-            np.where(own.watched | ~self.watched, dataclasses.astuple(own.all_scales), 0.0)
-            for own in self.members
+    def _scale_table(self) -> np.ndarray:
+        tables = [
+            np.where(member.watched | ~self.watched, member.all_scales, 0.0)
+            for member in self.members
         ]
-        return np.max(scales, axis=0)
+        return np.max(tables, axis=0)
 
     def meshes_within_bounds(self, allowed: float) -> list[Mesh]:
-        return _joined(member.meshes_within_bounds(allowed) for member in self.members)
+        return merged_meshes(member.meshes_within_bounds(allowed) for member in self.members)
 
     def remarks(self) -> list[str]:
-        return list(dict.fromkeys(note for member in self.members for note in member.remarks()))
-
-
-def solution_of(
-    grid: Process, experiments: Sequence[Prepared], runs: Sequence[list[Cycle]], check: bool
-) -> Solution:
-    """Of the fitted `runs`, with the errors of just what was measured."""
-    members = list[Solution]()
-    for own, cycles in zip(experiments, runs, strict=True):
-        vectors = np.array([cycle.vector for cycle in cycles])
-        history = History(grid, cycles[0].state, vectors, own.start is None)
-        history.run(range(len(cycles) if check else 1), check)
-        if len(watched := np.flatnonzero(np.isfinite(own.record.measured).any(axis=0))):
-            members.append(Transient(grid, history, watched))
-        if own.curves:
-            members.append(_Curves(grid, history, cycles, own.curves))
-    return members[0] if len(members) == 1 else _Runs(grid, members)
+        return list(dict.fromkeys(remark for member in self.members for remark in member.remarks()))

@@ -1,147 +1,32 @@
-"""Follow the cyclic steady state as one quantity changes, by pseudo-arclength continuation."""
+"""`continue_css`: follow the cyclic steady state as one setting changes.
 
-from collections.abc import Iterator
+`arclength` traces the curve on one grid. The refinement loop of `accuracy` checks a few of its
+points, and has the whole branch traced again on any finer grid.
+"""
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
-from pyomo_rc.accuracy.first_grid import first_steady
-from pyomo_rc.accuracy.refinement import Request, refined_until_right
-from pyomo_rc.accuracy.solutions import Several
+from pyomo_rc.accuracy.first_grid import Start, first_steady
+from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.request import Request
+from pyomo_rc.accuracy.solutions import SolutionGroup
 from pyomo_rc.accuracy.stability import resolved_multipliers
+from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
-from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.dynamics.monodromy import multipliers, solve_bordered
-from pyomo_rc.dynamics.shooting import TOLERANCE
+from pyomo_rc.dynamics.monodromy import multipliers
 from pyomo_rc.errors import ConvergenceError, ModelError, warn, whole_number
 from pyomo_rc.modeling.layout import Values, numbers
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.progress import with_progress
-from pyomo_rc.steady.branch import Branch
+from pyomo_rc.steady.arclength import Curve, CurvePoint, follow
+from pyomo_rc.steady.branch import Branch, BranchPoint
 
 _CHECKED_POINTS = 4
-"""Of a branch, spread along it. Their errors stand for the whole."""
+"""The errors of this many points, spaced along the branch, stand for the whole."""
 _NEAR_FOLD = 2
 """Points this near a fold are not among them: there a tiny shift of the branch is a large error."""
-
-
-@dataclass(frozen=True)
-class _Point:
-    """`place` and `tangent` hold the state, then the quantity."""
-
-    linearization: Linearization
-    place: np.ndarray
-    tangent: np.ndarray
-    iterations: int
-
-
-class _Curve:
-    """Lengths count the quantity by its range, and the state by its mean relative change."""
-
-    def __init__(self, model: CycleMap, first: Cycle, entries: np.ndarray, span: float) -> None:
-        self._model, self._first, self._entries, self._span = model, first, entries, span
-        self.origin = float(first.vector[entries].mean())
-        self._sizes = np.zeros(model.size)
-
-    def _unit(self, local: Linearization) -> np.ndarray:
-        self._sizes = np.maximum(self._sizes, local.scale)
-        return np.append(self._sizes * np.sqrt(local.size), self._span)
-
-    def _run(self, place: np.ndarray, near: Cycle) -> Cycle:
-        vector = self._first.vector.copy()
-        vector[self._entries] += place[-1] - self.origin
-        return self._model(place[:-1], vector, near)
-
-    def _point(
-        self, local: Linearization, value: float, heading: np.ndarray, iterations: int
-    ) -> _Point:
-        unit = self._unit(local)
-        tangent = solve_bordered(
-            local, heading / unit**2, np.eye(1, len(unit), local.size)[0], unit
-        )
-        tangent /= np.linalg.norm(tangent / unit)
-        return _Point(local, np.append(local.cycle.state, value), tangent, iterations)
-
-    def start(self, direction: float) -> _Point:
-        local = Linearization(self._model, self._first, self._entries)
-        return self._point(local, self.origin, np.append(0 * self._sizes, direction), 0)
-
-    def step(self, point: _Point, length: float, pinned: bool = False) -> _Point:
-        """Predict along the tangent, and correct across it or else at a `pinned` quantity."""
-        place, local = point.place + length * point.tangent, point.linearization
-        unit, last = self._unit(local), np.inf
-        row = np.eye(1, len(unit), local.size)[0] / unit if pinned else point.tangent / unit**2
-        for iteration in range(10):
-            cycle = self._run(place, local.cycle)
-            local = Linearization(self._model, cycle, self._entries)
-            change = solve_bordered(
-                local, row, np.append(cycle.next_state - cycle.state, 0.0), unit
-            )
-            size = float(np.linalg.norm(change / unit))
-            # Against the point's own size, which may be tiny beside the rest of the branch.
-            own = np.append(local.scale, min(self._span, abs(place[-1]) + 1e-6 * self._span))
-            if np.abs(change / own).max() < 100 * TOLERANCE:
-                return self._point(local, place[-1], point.tangent, iteration)
-            if not size < min(last, abs(length) + 1e-6):
-                break
-            place, last = place + change, size
-        raise ConvergenceError("The corrector did not converge.")
-
-    def turn(self, a: _Point, b: _Point) -> float:
-        unit = self._unit(b.linearization)
-        first, second = (p.tangent / unit / np.linalg.norm(p.tangent / unit) for p in (a, b))
-        return float(np.arccos(np.clip(first @ second, -1, 1)))
-
-    def closes(self, first: _Point, a: _Point, b: _Point) -> bool:
-        """Whether the step from `a` to `b` passes through the first point again."""
-        before, after = ((p.place[-1] - self.origin) * first.tangent[-1] for p in (a, b))
-        if not before < 0 <= after:
-            return False
-        unit = self._unit(b.linearization)
-        gaps = [
-            np.linalg.norm((p.place - q.place) / unit) for p, q in ((a, first), (first, b), (a, b))
-        ]
-        return bool(gaps[0] + gaps[1] < 1.05 * gaps[2])
-
-    def fold(self, point: _Point, length: float) -> _Point:
-        at = brentq(lambda s: self.step(point, s).tangent[-1], 0, length, xtol=1e-6 * length)
-        return self.step(point, at)
-
-
-def _walk(
-    curve: _Curve, direction: float, ends: np.ndarray, longest: float
-) -> Iterator[tuple[Any, bool]]:
-    """Yield (point, whether it is a fold) until the range ends. None marks a closed loop."""
-    point = first = curve.start(direction)
-    length = longest / 4
-    while True:
-        end = ends[int(point.tangent[-1] > 0)]
-        to_end = (end - point.place[-1]) / (point.tangent[-1] or 1e-300)
-        last = to_end <= length
-        if abs(end - point.place[-1]) <= 1e-12 * np.ptp(ends):
-            return
-        try:
-            following = curve.step(point, to_end if last else length, last)
-            turned = following.tangent[-1] * point.tangent[-1] < 0
-            outside = not last and not ends[0] <= following.place[-1] <= ends[1]
-            if curve.turn(point, following) > 0.35 or outside or (last and turned):
-                raise ConvergenceError("The branch turns too sharply.")
-            if turned:
-                yield curve.fold(point, length), True
-        except ConvergenceError:
-            length = min(length, to_end) / 2
-            if length < 1e-4 * longest:
-                raise
-            continue
-        yield following, False
-        if curve.closes(first, point, following):
-            yield None, False
-            return
-        easy = following.iterations <= 3 and curve.turn(point, following) < 0.15
-        point, length = following, min(longest, length * (1.6 if easy else 1.0))
 
 
 @interruptible_single_threaded
@@ -152,7 +37,7 @@ def continue_css(
     between: tuple[float, float],
     inputs: Values = None,
     parameters: Values = None,
-    start: Any = None,
+    start: Start = None,
     step: float = 0.05,
     max_points: int = 500,
     progress: bool | None = None,
@@ -160,24 +45,61 @@ def continue_css(
 ) -> Branch:
     """Follow a branch of cyclic steady states both ways, through folds, to the ends of a range.
 
+    The method is pseudo-arclength continuation, so unstable parts are followed too.
+
     Args:
         process: The plant.
         vary: An input or a parameter. The entries of an array move together; the value that
             counts is their mean.
-        between: The range, which must hold the starting value.
-        inputs, parameters, start: Give the first steady state, as in `solve_css`.
+        between: The range (lower, upper), in the units of `vary`. It must hold the starting value.
+        inputs: Values by name at the first steady state, as in `solve_css`. The rest are nominal.
+        parameters: Values of parameters by name, likewise.
+        start: The guess for the first steady state, as in `solve_css`. It selects the branch.
         step: The longest step, as a fraction of the range or of the states' size.
         max_points: The most points in each direction.
-        progress: Force the progress bar on or off.
+        progress: True or False forces the progress bar on or off.
         check_grid: As in `solve_css`, at a few points along the branch. All points share one grid.
 
-    A branch that cannot be followed to the end is returned as far as it goes, with a warning.
+    Returns:
+        The branch, with its folds located. One that closes on itself is followed once round.
+
+    Raises:
+        ModelError: If a name is unknown, the range does not hold the starting value, or the
+            settings at one of its ends are impossible.
+        ConvergenceError: If the first steady state is not found.
+
+    Warns:
+        ResultWarning: If the branch cannot be followed to the end; it is then returned as far as
+            it goes. Also if it depends on the grid.
+
+    Example:
+        The steady states of dx/dt = u + 3 x - x^3 fold at u = -2 and u = 2.
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo.dae import ContinuousSet, DerivativeVar
+        >>> import pyomo_rc as rc
+        >>> m = pyo.ConcreteModel()
+        >>> m.t = ContinuousSet(bounds=(0, 0.1))
+        >>> m.x, m.u = pyo.Var(m.t, initialize=2), pyo.Var(m.t, initialize=1)
+        >>> m.dx = DerivativeVar(m.x)
+        >>> m.balance = pyo.Constraint(
+        ...     m.t, rule=lambda m, t: m.dx[t] == m.u[t] + 3 * m.x[t] - m.x[t] ** 3
+        ... )
+        >>> plant = rc.Process(
+        ...     m, rc.Phase(m.t), inputs={"u": rc.Input(m.u)}, outputs={"x": rc.Mean(m.x)}
+        ... )
+        >>> branch = rc.continue_css(plant, vary="u", between=(-3, 3))
+        >>> sorted(branch.folds["u"].round(3))
+        [-2.0, 2.0]
     """
-    system, ends = system_of(process), numbers(between, "between")
-    entries, vector = system.settings.layout.where(vary), system.vector(inputs, parameters)
+    system = system_of(process)
+    ends = numbers(between, "between")
+    entries = system.settings.layout.where(vary)
+    vector = system.vector(inputs, parameters)
     system.check_changeable(entries)
     value = vector[entries].mean()
-    if len(ends) != 2 or not (np.isfinite(ends).all() and ends[0] <= value <= ends[1] > ends[0]):
+    is_range = len(ends) == 2 and np.isfinite(ends).all() and ends[0] < ends[1]
+    if not (is_range and ends[0] <= value <= ends[1]):
         raise ModelError(
             f"between must be (lower, upper) around {vary} = {value:g}, not {between}."
         )
@@ -185,61 +107,74 @@ def continue_css(
         raise ModelError(f"step must be above 0 and at most 1, not {step!r}.")
     for end in ends:
         system.check(vector + (end - value) * np.isin(np.arange(len(vector)), entries))
-    most = whole_number(max_points, "max_points")
-    rows: list[dict[str, Any]] = []
-    stops: list[str] = []
+    tracer = _Tracer(ends, step, whole_number(max_points, "max_points"), progress, check_grid)
+    points: list[BranchPoint] = []
+    early_stops: list[str] = []
 
-    def attempt(grid: Process, earlier: Several | None) -> Several:
+    def attempt(grid: Process, _: SolutionGroup | None) -> SolutionGroup:
+        nonlocal points, early_stops
         first = first_steady(grid, vector, start)
-        curve = _Curve(first.model, first.cycle, entries, float(np.ptp(ends)))
-        rows[:], stops[:] = _trace(first.process, curve, ends, step, most, progress, check_grid)
-        return Several(
-            first.process, [first.model(r["state"], r["vector"]) for r in _samples(rows)]
-        )
+        curve = Curve(first.model, first.cycle, entries, float(np.ptp(ends)))
+        points, early_stops = tracer.trace(first.process, curve)
+        cycles = [first.model(point.state, point.vector) for point in _points_to_check(points)]
+        return SolutionGroup(first.process, [SteadySolution(first.process, c) for c in cycles])
 
-    verdict = refined_until_right(process, attempt, Request(check=check_grid))
-    for stop in stops:
+    report = refined_until_right(process, attempt, Request(check=check_grid))
+    for stop in early_stops:
         warn(f"The branch stops early, at {vary} = {stop}")
-    branch = Branch(verdict.solution.process, vary, rows, check_grid)
-    verdict.conclude("branch", branch, "Use Phase(adapt=True) for time")
+    branch = Branch(report.solution.process, vary, points, check_grid)
+    report.conclude("branch", branch, "Use Phase(adapt=True) for time")
     return branch
 
 
-def _trace(
-    process: Process,
-    curve: _Curve,
-    ends: np.ndarray,
-    step: float,
-    most: int,
-    progress: bool | None,
-    check: bool,
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """The branch's rows, and where and why it stops early."""
+@dataclass(frozen=True)
+class _Tracer:
+    """Traces a whole branch on one grid, with the checked options of `continue_css`."""
 
-    def row(point: _Point, fold: bool) -> dict[str, Any]:
-        cycle, found = point.linearization.cycle, multipliers(point.linearization)
-        found = resolved_multipliers(process, cycle, found) if check else found
-        kept = {"state": cycle.state, "vector": cycle.vector, "outputs": cycle.outputs}
-        return kept | {"value": point.place[-1], "multiplier": abs(found[0]), "fold": fold}
+    ends: np.ndarray
+    max_step: float
+    max_points: int
+    progress: bool | None
+    check_grid: bool
 
-    rows, closed, stops = [row(curve.start(1.0), False)], False, []
-    for direction in (-1.0, 1.0):
-        rows.reverse()
-        try:
-            points = with_progress(_walk(curve, direction, ends, step), None, "Branch", progress)
-            for count, (point, fold) in enumerate(() if closed else points):
-                if count == most:
-                    raise ConvergenceError("It has max_points points.")
-                closed = point is None
-                rows += [] if closed else [row(point, fold)]
-        except ConvergenceError as error:
-            stops.append(f"{rows[-1]['value']:.6g}. {error}")
-    return rows, stops
+    def trace(self, process: Process, curve: Curve) -> tuple[list[BranchPoint], list[str]]:
+        """The points in their order; and for each end that was not reached, where and why."""
+        points = [self._recorded(process, curve.start(1.0), is_fold=False)]
+        early_stops = []
+        is_closed = False
+        for direction in (-1.0, 1.0):
+            points.reverse()  # so that the first point is the last, and the new ones follow it
+            if is_closed:
+                break
+            steps = follow(curve, direction, self.ends, self.max_step)
+            try:
+                for count, (point, is_fold) in enumerate(
+                    with_progress(steps, None, "Branch", self.progress)
+                ):
+                    if count == self.max_points:
+                        raise ConvergenceError("It has max_points points.")
+                    if point is None:
+                        is_closed = True
+                    else:
+                        points.append(self._recorded(process, point, is_fold))
+            except ConvergenceError as error:
+                early_stops.append(f"{points[-1].value:.6g}. {error}")
+        return points, early_stops
+
+    def _recorded(self, process: Process, point: CurvePoint, is_fold: bool) -> BranchPoint:
+        cycle = point.linearization.cycle
+        leading = multipliers(point.linearization)
+        if self.check_grid:
+            leading = resolved_multipliers(process, cycle, leading)
+        return BranchPoint(
+            point.value, cycle.state, cycle.vector, cycle.outputs, abs(leading[0]), is_fold
+        )
 
 
-def _samples(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    folds = np.flatnonzero([row["fold"] for row in rows])
-    clear = [row for k, row in enumerate(rows) if np.all(np.abs(folds - k) > _NEAR_FOLD)] or rows
-    return [
-        clear[k] for k in np.unique(np.linspace(0, len(clear) - 1, _CHECKED_POINTS).astype(int))
-    ]
+def _points_to_check(points: list[BranchPoint]) -> list[BranchPoint]:
+    """A few points that are spaced evenly along the branch, away from its folds if that can be."""
+    folds = np.flatnonzero([point.is_fold for point in points])
+    clear = [point for k, point in enumerate(points) if np.all(np.abs(folds - k) > _NEAR_FOLD)]
+    candidates = clear or points
+    chosen = np.unique(np.linspace(0, len(candidates) - 1, _CHECKED_POINTS).astype(int))
+    return [candidates[k] for k in chosen]

@@ -1,14 +1,18 @@
-"""The cyclic steady state as a result."""
+"""The cyclic steady state as a result: the class `CSS`, and the data that it stores.
+
+A `CSS` is plain data, so it can be saved and pickled. While it also knows its process, it can build
+the periodic Pyomo model and compute gains.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pyomo_rc import plotting, storage
-from pyomo_rc.accuracy.refinement import ErrorReport
-from pyomo_rc.accuracy.solutions import Steady
+from pyomo_rc.accuracy.error_report import ErrorReport
+from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.dynamics import states
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
@@ -24,13 +28,22 @@ from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.reading.rules import extend_roots
 
-_NEUTRAL = 1e-7
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+NEUTRAL = 1e-7
+"""A Floquet multiplier this near 1 counts as 1: the steady state is then not isolated."""
+_SPLIT_PAIR = 1e-2
+"""Two multipliers this near 1 may be a double one that the grid has split."""
+_MAX_PANELS = 6
 
 
 def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> Periodic:
-    found = cycle.outputs[model.system.duration_outputs]
+    """The periodic Pyomo model with the values of a cycle, and these entries of the settings free."""
+    durations = cycle.outputs[model.system.duration_outputs]
     stops = filter(None, (solution.stop for solution in cycle.phases))
-    ends = [End(stop.level, duration) for stop, duration in zip(stops, found, strict=True)]
+    ends = [End(stop.level, duration) for stop, duration in zip(stops, durations, strict=True)]
     periodic = Periodic(model.system, cycle.vector, free, ends)
     if touches_zero(model.steppers, cycle.phases):
         extend_roots(periodic.model)
@@ -38,80 +51,103 @@ def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> 
     return periodic
 
 
-def steady_data(verdict: ErrorReport[Steady]) -> dict[str, Any]:
-    solution = verdict.solution
+def steady_data(report: ErrorReport[SteadySolution]) -> dict[str, object]:
+    """What a `CSS` stores of the report's solution. It warns if that is not isolated."""
+    solution = report.solution
     model, cycle = solution.model, solution.cycle
-    stability = solution.stability if verdict.request.check else solution.unchecked_stability()
-    found = stability.multipliers
-    # A double multiplier splits by the square root of the grid's error, but its product does not.
-    near = found[np.abs(found - 1) < 1e-2]
-    closest = np.sort(np.abs(near - 1))
-    paired = (
-        len(near) > 1 and closest[:2].prod() < 10 * _NEUTRAL and np.abs(near).max() > 1 - _NEUTRAL
-    )
-    isolated = not (paired or np.any(closest < _NEUTRAL))
+    stability = solution.stability if report.request.check else solution.unchecked_stability()
+    isolated = _is_isolated(stability.multipliers)
     if not isolated:
         warn(
             "This cyclic steady state is not isolated: a Floquet multiplier is 1, so others lie "
             "next to it and the result depends on start=."
         )
-    split = len(model.system.settings.inputs)
     # A phase that ends on its level forgets any shift along the orbit. That multiplier is trivial.
-    is_on_level = any(
-        own.stop and not own.stop.is_skipped and own.stop.level < len(own.stop.first_levels)
-        for own in cycle.phases
+    stops = filter(None, (phase.stop for phase in cycle.phases))
+    ends_on_level = any(
+        not stop.is_skipped and stop.level < len(stop.first_levels) for stop in stops
     )
-    leading = found[: min(LEADING, model.size - is_on_level)]
-    return (
-        describe(model, cycle, cycle.state)
-        | verdict.data()
-        | {
-            "multiplier_error": np.array(stability.error),
-            "outputs": cycle.outputs,
-            "inputs": cycle.vector[:split],
-            "parameters": cycle.vector[split:],
-            "multipliers": np.array([leading.real, leading.imag]),
-            "isolated": bool(isolated),
-        }
+    leading = stability.multipliers[: min(LEADING, model.size - ends_on_level)]
+    input_count = len(model.system.settings.inputs)
+    return {
+        **describe(model, cycle, cycle.state),
+        **report.stored_data(),
+        "multiplier_error": np.array(stability.error),
+        "outputs": cycle.outputs,
+        "inputs": cycle.vector[:input_count],
+        "parameters": cycle.vector[input_count:],
+        "multipliers": np.array([leading.real, leading.imag]),
+        "isolated": isolated,
+    }
+
+
+def _is_isolated(multipliers: np.ndarray) -> bool:
+    """Whether no multiplier is 1.
+
+    A double one splits by the square root of the grid's error. So a pair is judged by the product
+    of its distances from 1.
+    """
+    near_one = multipliers[np.abs(multipliers - 1) < _SPLIT_PAIR]
+    distances = np.sort(np.abs(near_one - 1))
+    is_double = (
+        len(near_one) > 1
+        and distances[:2].prod() < 10 * NEUTRAL
+        and np.abs(near_one).max() > 1 - NEUTRAL
     )
+    return not (is_double or np.any(distances < NEUTRAL))
 
 
 class CSS(Result):
-    """A cyclic steady state."""
+    """A cyclic steady state: a cycle that ends in the state that it starts with.
+
+    `solve_css` makes one, and `load` reads one from a file. It can be the `start=` of any job.
+    """
 
     __slots__ = ("_model", "_process")
     _kind = "css"
 
     def __init__(self, data: dict[str, Any], process: Process | None = None) -> None:
         super().__init__(data)
-        self._process, self._model = process, None
+        self._process = process
+        self._model: Any = None
 
-    def __reduce__(self) -> Any:
-        return type(self), (self._with_streams(),)  # a process cannot be pickled
+    def __reduce__(self) -> tuple[type[Self], tuple[object]]:
+        self._store_streams()
+        return type(self), (self._data,)  # a process cannot be pickled
 
-    def _with_streams(self) -> dict[str, Any]:
-        """The data, with the stream table that only the process can make."""
-        make = None if self._process is None else self._process._streams
-        if make is not None and "streams" not in self._data:
-            table = make(self)
-            rows, columns = ([str(own) for own in axis] for axis in table.axes)
+    def _store_streams(self) -> None:
+        """Add the stream table to the data. Only the process can make it, and it is costly."""
+        make_table = None if self._process is None else self._process._streams
+        if make_table is not None and "streams" not in self._data:
+            table = make_table(self)
             self._data["streams"] = {
-                "rows": rows,
-                "columns": columns,
+                "rows": [str(label) for label in table.index],
+                "columns": [str(label) for label in table.columns],
                 "values": table.to_numpy(float),
             }
-        return self._data
 
     def save(self, path: storage.FilePath) -> None:
-        """Write the result to a versioned JSON file, which `load` reads."""
-        self._with_streams()
+        """Write the result to a versioned JSON file, which `load` reads.
+
+        Args:
+            path: The file. An existing one is replaced.
+
+        Raises:
+            DataError: If the file cannot be written.
+
+        Warns:
+            ResultWarning: If the name is that of a table or a page, which `report` writes.
+        """
+        self._store_streams()
         super().save(path)
 
     @property
     def streams(self) -> pd.DataFrame | None:
         """The stream table, with a column for each stream; None if the process defines none."""
-        own = self._with_streams().get("streams")
-        return own and pd.DataFrame(own["values"].copy(), own["rows"], own["columns"])
+        self._store_streams()
+        if (stored := self._data.get("streams")) is None:
+            return None
+        return pd.DataFrame(stored["values"].copy(), stored["rows"], stored["columns"])
 
     def _series(self, kind: str) -> pd.Series:
         return series(self._layout(kind).unpack(self._data[f"{kind}s"]), f"{kind}s")
@@ -149,16 +185,23 @@ class CSS(Result):
 
     @property
     def stable(self) -> bool:
-        """Whether small upsets die out, beyond the doubt that the grid leaves."""
-        margin = max(_NEUTRAL, float(self._data["multiplier_error"]))
-        return bool(self._data["isolated"] and largest_multiplier(self) < 1 - margin)
+        """Whether small upsets die out, even if the largest multiplier is off by its error."""
+        return bool(self._data["isolated"] and largest_multiplier(self) < 1 - self._margin())
 
-    def _own_process(self) -> Process:
+    def _margin(self) -> float:
+        """How far the largest multiplier must be from the unit circle to decide the stability."""
+        return max(NEUTRAL, float(self._data["multiplier_error"]))
+
+    def _is_unstable(self) -> bool:
+        return bool(self._data["isolated"]) and not largest_multiplier(self) <= 1 + self._margin()
+
+    def _required_process(self) -> Process:
         if self._process is None:
             raise ModelError("This CSS came without its process. Use load(path, process).")
         return self._process
 
     def _cycle(self, model: CycleMap) -> Cycle:
+        """One cycle of the given map, from this state and with these settings."""
         state = states.transfer(
             self._data["state_names"], self._data["state"], model.system.state_names
         )
@@ -166,21 +209,33 @@ class CSS(Result):
 
     @property
     def model(self) -> Any:
-        """The periodic Pyomo model, loaded with this solution; built when first asked for."""
+        """The periodic Pyomo model, loaded with this solution; built when first asked for.
+
+        A result that was loaded without its process raises `ModelError` here.
+        """
         if self._model is None:
-            model = cycle_map(self._own_process())
+            model = cycle_map(self._required_process())
             self._model = loaded_periodic(model, self._cycle(model)).model
         return self._model
 
     @interruptible_single_threaded
     def gains(self, names: Sequence[str] | None = None) -> pd.DataFrame:
-        """Exact derivatives of the steady outputs (rows) by inputs and parameters (columns).
+        """The steady-state gains: exact derivatives of the outputs by inputs and parameters.
 
-        Arrays have a row or column per entry, such as "feed[0]". `names` picks the columns.
+        Args:
+            names: The inputs and parameters. The default is all of them.
+
+        Returns:
+            A row for each output and a column for each name, in the model's units. Arrays have a
+            row or a column for each entry, such as "feed[0]".
+
+        Raises:
+            ModelError: If a name is unknown, the steady state is not isolated, or the result was
+                loaded without its process.
         """
         if not self._data["isolated"]:
             raise ModelError("A cyclic steady state that is not isolated has no gains.")
-        model = cycle_map(self._own_process())
+        model = cycle_map(self._required_process())
         layout = model.system.settings.layout
         entries = layout.select(layout.sizes if names is None else names)
         gains = steady_response(Linearization(model, self._cycle(model), entries))[1]
@@ -197,31 +252,49 @@ class CSS(Result):
 
         Returns:
             For each output its `value`, its value on the `finer` grid, and the `error` between.
+
+        Raises:
+            ModelError: If the finer process has other outputs, or a factor is given for a result
+                that was loaded without its process.
+            ConvergenceError: If no steady state is found on the finer grid.
         """
-        process = finer if isinstance(finer, Process) else self._own_process().refined(finer)
+        process = finer if isinstance(finer, Process) else self._required_process().refined(finer)
         model = cycle_map(process)
         layout = self._layout("output")
         if list(model.system.readout.layout.labels) != layout.labels:
             raise ModelError("The finer process must have the same outputs as this one.")
         vector = model.system.vector(self.inputs, self.parameters)
         state = states.transfer(self._data["state_names"], self._data["state"], process.states)
-        own, other = self._data["outputs"], shoot(model, state, vector).outputs
-        return pd.DataFrame({"value": own, "finer": other, "error": own - other}, layout.labels)
+        coarse, fine = self._data["outputs"], shoot(model, state, vector).outputs
+        return pd.DataFrame({"value": coarse, "finer": fine, "error": coarse - fine}, layout.labels)
 
-    def plot(self, *, axes: Any = None) -> Any:
-        """Draw the states over one cycle, a panel for each of the first few. Returns the figure."""
+    def plot(self, *, axes: "Sequence[Axes] | None" = None) -> "Figure":
+        """Draw the states over one cycle, with a panel for each of the first six.
+
+        Args:
+            axes: The axes to draw in, one for each panel. By default a new figure is made.
+
+        Returns:
+            The figure.
+        """
         names = [
             name
-            for phase in self._data["profiles"]
+            for number, phase in enumerate(self._data["profiles"])
             for name in families(phase["variables"])
-            if phase is not self._data["profiles"][0] or select(self._data["state_names"], name)
+            if number > 0 or select(self._data["state_names"], name)
         ]
-        return plotting.profiles(
-            {name: self.profile(name) for name in names[:6]}, self._data["axis_units"], axes
-        )
+        profiles = {name: self.profile(name) for name in names[:_MAX_PANELS]}
+        return plotting.profiles(profiles, self._data["axis_units"], axes)
 
-    def plot_multipliers(self, *, ax: Any = None) -> Any:
-        """Draw the multipliers and the unit circle. Returns the figure."""
+    def plot_multipliers(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the Floquet multipliers and the unit circle in the complex plane.
+
+        Args:
+            ax: The axes to draw in. By default a new figure is made.
+
+        Returns:
+            The figure.
+        """
         return plotting.multipliers(self.multipliers, ax)
 
     def __repr__(self) -> str:
@@ -232,11 +305,22 @@ class CSS(Result):
 
 
 def largest_multiplier(css: CSS) -> float:
+    """The modulus of the largest Floquet multiplier; 0 if there is none."""
     return float(np.abs(css.multipliers).max(initial=0.0))
 
 
-def as_row(css: CSS) -> dict[str, Any]:
-    """For a table of many."""
-    row = {"objective": css._data["objective"]} if "objective" in css._data else {}
+def is_unstable(css: CSS) -> bool:
+    """Whether upsets surely grow. A marginal steady state is neither this nor `stable`."""
+    return css._is_unstable()  # noqa: SLF001
+
+
+def cycle_of(css: CSS, model: CycleMap) -> Cycle:
+    """One cycle of the given map, from the state and with the settings of a result."""
+    return css._cycle(model)  # noqa: SLF001
+
+
+def as_row(css: CSS) -> dict[str, object]:
+    """The result as a row of a table of many. An optimum's begins with its objective."""
+    row = {"objective": css.objective} if hasattr(css, "objective") else {}
     stability = {"multiplier": largest_multiplier(css), "stable": css.stable}
-    return row | {**css.outputs, **css.inputs, **css.parameters} | stability
+    return {**row, **css.outputs, **css.inputs, **css.parameters, **stability}

@@ -1,4 +1,9 @@
-"""Solve the periodic Pyomo model with an NLP solver, and confirm its answer on the cycle map."""
+"""The simultaneous method: solve the periodic Pyomo model with an NLP solver.
+
+The solver starts from a shooting solution, and its answer is confirmed on the cycle map.
+"""
+
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,39 +16,59 @@ from pyomo_rc.steady.css import loaded_periodic
 from pyomo_rc.steady.scaling import add_scaling
 
 METHODS = ("shooting", "simultaneous")
-_REPEATS = 1e-5
-"""A solution stands if its simulation agrees to this share, in the states and in the durations."""
+_AGREEMENT = 1e-5
+"""A solution stands if its simulation agrees to this fraction, in the states and the durations."""
+_INTERIOR_POINT_OPTIONS = {
+    "nlp_scaling_method": "user-scaling",
+    "tol": 1e-8,
+    "max_iter": 500,
+    # The start is a solution of the equations, so the solver must not push it far from its bounds.
+    "mu_init": 1e-3,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_relax_factor": 0.0,
+}
 
 
-def solve_simultaneous(model: CycleMap, cycle: Cycle, nlp: Solver) -> Cycle:
-    periodic = loaded_periodic(model, cycle)
-    add_scaling(periodic, model, cycle)
+def nlp_solver(solver: Any) -> Solver:
+    """Wrap a Pyomo solver or its name. Pounce and Ipopt, given by name, get our options."""
+    return Solver(solver, dict.fromkeys(("pounce", "ipopt"), _INTERIOR_POINT_OPTIONS))
+
+
+def solve_simultaneous(model: CycleMap, guess: Cycle, solver: Solver) -> Cycle:
+    """Solve the square periodic model. Like shooting, it ignores bounds and inequalities."""
+    periodic = loaded_periodic(model, guess)
+    add_scaling(periodic, model, guess)
     for variable in periodic.model.component_data_objects(pyo.Var):
-        variable.domain, variable.bounds = pyo.Reals, (None, None)
-    for row in periodic.model.component_data_objects(pyo.Constraint, active=True):
-        if not row.equality:
-            row.deactivate()
+        variable.domain = pyo.Reals
+        variable.bounds = None, None
+    for constraint in periodic.model.component_data_objects(pyo.Constraint, active=True):
+        if not constraint.equality:
+            constraint.deactivate()
     periodic.block.objective = pyo.Objective(expr=0)
-    nlp.solve(periodic.model)
-    return confirm(model, periodic, cycle.vector, cycle)
+    solver.solve(periodic.model)
+    return confirmed_cycle(model, periodic, guess.vector, guess)
 
 
-def confirm(model: CycleMap, periodic: Periodic, vector: np.ndarray, first: Cycle) -> Cycle:
-    """The cycle from an NLP solution's first state, which must close on itself.
+def confirmed_cycle(model: CycleMap, periodic: Periodic, vector: np.ndarray, guess: Cycle) -> Cycle:
+    """Simulate one cycle from the first state of an NLP solution, with the settings `vector`.
 
-    The NLP was scaled by the `first` cycle, so its accuracy counts against that one's size too.
+    The NLP was scaled by its `guess`, so its accuracy counts against that cycle's size too.
+
+    Raises:
+        ConvergenceError: If the cycle does not close, or a phase ends at another time.
     """
     cycle = model(periodic.state(), vector)
-    size = max(model.scale(cycle).max(), model.scale(first).max())
+    size = max(model.scale(cycle).max(), model.scale(guess).max())
     gap = np.abs(cycle.next_state - cycle.state).max() / size
-    if gap > _REPEATS:
+    if gap > _AGREEMENT:
         raise ConvergenceError(
             f"The NLP solution does not repeat when it is simulated (relative gap {gap:.1e}). "
             "Use more elements, or tighten the solver's tolerance."
         )
     durations = model.system.durations(vector, cycle.outputs)
     for k, variable in zip(model.searches, periodic.durations, strict=True):
-        if abs(variable.value - durations[k]) > _REPEATS * durations.sum():
+        if abs(variable.value - durations[k]) > _AGREEMENT * durations.sum():
             raise ConvergenceError(
                 f"The NLP solution ends phase {variable.index()} after {variable.value:.6g}, but "
                 f"the plant would after {durations[k]:.6g}. Use the shooting method."

@@ -1,5 +1,10 @@
-"""Scale the periodic model from the solution it is loaded with, and solve it."""
+"""Scaling factors for the periodic Pyomo model, from the cycle that it is loaded with.
 
+A variable is divided by its size in that cycle, and an equation by the size of its largest term.
+The NLP solver reads the factors from the suffix `scaling_factor`.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,100 +13,103 @@ import pyomo.environ as pyo
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
 from pyomo_rc.modeling.periodic.pyomo_model import Periodic
-from pyomo_rc.solvers import Solver
+from pyomo_rc.modeling.reading.tracks import Track
 
-_LEAST_SHARE = 1e-3
-"""A variable that is 0 at the start has this share of the size that its scaling factor states."""
-_OPTIONS = {
-    "nlp_scaling_method": "user-scaling",
-    "tol": 1e-8,
-    "max_iter": 500,
-    # The start is a solution of the equations: keep it.
-    "mu_init": 1e-3,
-    "bound_push": 1e-6,
-    "bound_frac": 1e-6,
-    "bound_relax_factor": 0.0,
-}
-
-
-def nlp_solver(solver: Any) -> Solver:
-    return Solver(solver, {"pounce": _OPTIONS, "ipopt": _OPTIONS})
+_MIN_OF_DECLARED = 1e-3
+"""A variable that is 0 at the start has this fraction of the size that its scaling factor states."""
+_MIN_OF_COMPONENT = 1e-8
+"""A variable outside any block has at least this fraction of the largest size in its component."""
 
 
 def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
-    """Fill the `scaling_factor` suffix: variables by their size, equations by their terms'."""
-    for old in list(periodic.model.component_data_objects(pyo.Suffix)):
-        if old.local_name in ("scaling_factor", "dual"):
-            old.parent_block().del_component(old)
+    """Replace the model's `scaling_factor` suffix by a new one, and return that."""
+    for suffix in list(periodic.model.component_data_objects(pyo.Suffix)):
+        if suffix.local_name in ("scaling_factor", "dual"):
+            suffix.parent_block().del_component(suffix)
     factors = periodic.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    system, tracks = model.system, periodic.tracks
-    rows = {track.name: track for track in tracks.by_key.values() if track.kind is pyo.Constraint}
+    system, tracks = model.system, periodic.tracks.by_key
+    equations = {track.name: track for track in tracks.values() if track.kind is pyo.Constraint}
 
-    def put(track: Any, size: float) -> None:
-        for data in tracks.by_key[track.key].data.values():
-            factors[data] = 1 / float(size)
+    def set_size(track: Track, size: float) -> None:
+        for at_one_time in tracks[track.key].data.values():
+            factors[at_one_time] = 1 / float(size)
 
     durations = system.durations(cycle.vector, cycle.outputs)
     for stepper, solution, duration in zip(model.steppers, cycle.phases, durations, strict=True):
-        phase, sizes = stepper.phase, stepper.magnitudes(solution.sizes)
-        sizes = sizes if solution.sizes.any() else np.ones(len(sizes))
-        sizes = np.maximum(sizes, _component_floor(phase.unknowns, sizes))
-        sizes = np.fmax(sizes, _LEAST_SHARE * stepper.values.sizes)
+        phase = stepper.phase
+        sizes = _unknown_sizes(stepper, solution)
         by_track = dict(zip(phase.unknowns, sizes, strict=True))
         for track, size in by_track.items():
-            put(track, size)
-        derived = np.abs(stepper.table(solution)[0][:, stepper.width :]).max(axis=0)
-        for track, size in zip(phase.derived, derived, strict=True):
-            put(track, size or 1.0)
-        pace = max(stepper.rates) / (duration or durations.sum())
-        for rate, state in periodic.rates.items():
+            set_size(track, size)
+        derived_sizes = np.abs(stepper.table(solution)[0][:, stepper.width :]).max(axis=0)
+        for track, size in zip(phase.derived, derived_sizes, strict=True):
+            set_size(track, size or 1.0)
+        # A time derivative has the size of its state over the length of the shortest element.
+        per_time = max(stepper.rates) / (duration or durations.sum())
+        per_collocation = max(stepper.rates) if phase.may_be_skipped else per_time
+        for derivative, state in periodic.rates.items():
             if state in by_track:
-                put(rate, by_track[state] * pace)
-                per_row = max(stepper.rates) if phase.may_be_skipped else pace
-                put(periodic.collocation(rate), by_track[state] * per_row)
+                set_size(derivative, by_track[state] * per_time)
+                set_size(periodic.collocation(derivative), by_track[state] * per_collocation)
         for state in phase.states:
             factors[periodic.block.periodic[state.name]] = 1 / float(by_track[state])
         terms = _largest_terms(stepper, solution, sizes)
         for name, size in zip(phase.equations, terms, strict=True):
-            put(rows[name], size)
+            set_size(equations[name], size)
     _scale_endings(periodic, model, cycle, factors)
-    for entry, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):
-        if entry.is_variable_type():
-            factors[entry] = 1 / float(size)
+    for setting, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):
+        if setting.is_variable_type():
+            factors[setting] = 1 / float(size)
     return factors
 
 
+def _unknown_sizes(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+    """The size of each of a phase's unknowns, of shape (unknowns,)."""
+    sizes = stepper.magnitudes(solution.sizes)
+    if not solution.sizes.any():  # an empty plant
+        sizes = np.ones(len(sizes))
+    sizes = np.maximum(sizes, _floor_by_component(stepper.phase.unknowns, sizes))
+    return np.fmax(sizes, _MIN_OF_DECLARED * stepper.values.sizes)
+
+
+def _floor_by_component(tracks: Sequence[Track], sizes: np.ndarray) -> np.ndarray:
+    """The least size of each variable, from the largest with the same component name.
+
+    An optimizer may fill a column that is empty at the start. So a variable inside a block takes
+    the full size of its namesakes.
+    """
+    names = [track.key[-1][0] for track in tracks]
+    largest: dict[str, float] = {}
+    for name, size in zip(names, sizes, strict=True):
+        largest[name] = max(largest.get(name, 0.0), size)
+    fractions = [1.0 if len(track.key) > 1 else _MIN_OF_COMPONENT for track in tracks]
+    return np.array([largest[name] for name in names]) * fractions
+
+
+def _largest_terms(stepper: Stepper, solution: PhaseSolution, sizes: np.ndarray) -> np.ndarray:
+    """For each equation g, the largest |dg/dz| * size of z over all unknowns z and all points."""
+    pattern = stepper.kernel.pattern
+    # The Jacobian's nonzeros have the shape (elements, points, entries).
+    jacobian = np.abs(stepper.kernel.sample_jacobian(solution.elements))
+    slope_weights = np.outer(stepper.rates, np.abs(stepper.mesh.slopes).max(axis=1))
+    jacobian[:, :, pattern.by_slope] *= slope_weights[:, :, None]
+    terms = np.zeros(stepper.width)
+    np.maximum.at(terms, pattern.rows, jacobian.max(axis=(0, 1)) * sizes[pattern.columns])
+    return terms
+
+
 def _scale_endings(periodic: Periodic, model: CycleMap, cycle: Cycle, factors: Any) -> None:
-    """Durations by their size, and levels by how far they move in their phase."""
+    """Scale each free duration by its value, and each level by how far it moves in its phase."""
     block = periodic.block
     for k, duration in zip(model.searches, periodic.durations, strict=True):
         stepper, solution, name = model.steppers[k], cycle.phases[k], duration.index()
         assert solution.stop is not None
-        factors[duration] = 1 / (size := duration.value or 1.0)
+        length = duration.value or 1.0
+        factors[duration] = 1 / length
         sizes = np.abs(stepper.levels(solution.elements)).max(axis=(0, 1))
-        sizes[len(solution.stop.first_levels) :] = size
-        rows = [(key[1], row) for key, row in block.not_yet.items() if key[0] == name]
-        rows += [(solution.stop.level, block.ends[name])] if name in block.ends else []
-        for level, row in rows:
-            factors[row] = 1 / (float(sizes[level]) or 1.0)
-
-
-def _largest_terms(stepper: Stepper, solution: PhaseSolution, sizes: np.ndarray) -> np.ndarray:
-    """For each equation, over all points, if the unknowns have these sizes."""
-    pattern = stepper.kernel.pattern
-    entries = np.abs(
-        stepper.kernel.sample_jacobian(solution.elements)
-    )  # (elements, points, entries)
-    slope_weights = np.outer(stepper.rates, np.abs(stepper.mesh.slopes).max(axis=1))
-    entries[:, :, pattern.by_slope] *= slope_weights[:, :, None]
-    terms = np.zeros(stepper.width)
-    np.maximum.at(terms, pattern.rows, entries.max(axis=(0, 1)) * sizes[pattern.columns])
-    return terms
-
-
-def _component_floor(tracks: list[Any], sizes: np.ndarray) -> np.ndarray:
-    """An optimizer may fill an empty column: size it by the fullest of the same name."""
-    largest: dict[str, float] = {}
-    for track, size in zip(tracks, sizes, strict=True):
-        largest[track.key[-1][0]] = max(largest.get(track.key[-1][0], 0.0), size)
-    return np.array([largest[t.key[-1][0]] * (1.0 if len(t.key) > 1 else 1e-8) for t in tracks])
+        sizes[len(solution.stop.first_levels) :] = length  # these are limits on the duration
+        constraints = [(key[1], row) for key, row in block.not_yet.items() if key[0] == name]
+        if name in block.ends:
+            constraints.append((solution.stop.level, block.ends[name]))
+        for level, constraint in constraints:
+            factors[constraint] = 1 / (float(sizes[level]) or 1.0)

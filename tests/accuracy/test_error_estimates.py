@@ -388,7 +388,7 @@ def test_a_coarse_grid_cuts_the_sweeps_of_a_fine_one_and_changes_no_result():
     fine = respaced(coarse, 1.5)
     cycle = cycle_map(fine)(steady.state_for(fine), steady.cycle.vector)
     local, found, sweeps = state_linearization(cycle_map(fine), cycle), [], []
-    for guide in (None, steady.guide_for(fine)):
+    for guide in (None, steady.preconditioner_for(fine)):
         with mock.patch.object(local, "jacobian_product", wraps=local.jacobian_product) as push:
             found.append(PeriodicSolver(local, guide=guide)(cycle.next_state - cycle.state))
         sweeps.append(push.call_count)

@@ -163,14 +163,14 @@ def test_constant_inputs_are_left_where_cycling_them_pays():
 
 
 def test_a_failed_search_falls_back_on_the_other_method(linear, monkeypatch):
-    monkeypatch.setattr(sqp, "_MOST_STEPS", 0)
+    monkeypatch.setattr(sqp, "_MAX_ITERATIONS", 0)
     assert least_feed(linear, lambda v: v["mean"] >= 2).objective == pytest.approx(8, abs=1e-5)
     with pytest.raises(rc.ConvergenceError, match="no optimum"):
         least_feed(linear, lambda v: v["mean"] >= 2, method="shooting")
 
 
 def test_a_named_solver_gets_the_periodic_model(linear, monkeypatch):
-    monkeypatch.delattr(sqp.Search, "run")
+    monkeypatch.delattr(sqp.SqpSearch, "run")
     best = least_feed(linear, lambda v: v["mean"] >= 2, solver="pounce")
     assert best.objective == pytest.approx(8, abs=1e-5)
 

@@ -1,90 +1,115 @@
-"""Search from a spread of starts, and tell the distinct optima apart."""
+"""Search from several starts, in worker processes if that pays, and group the optima that agree."""
 
 import functools
 import logging
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pyomo_rc import progress
+from pyomo_rc.accuracy.first_grid import Start
 from pyomo_rc.accuracy.recovery import refine_on_breakdown
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import ConvergenceError, InfeasibleError, collected_warnings
 from pyomo_rc.modeling.process import Process, builder_of
-from pyomo_rc.steady.design.designer import Designer
+from pyomo_rc.steady.design.designer import Designer, DesignPoint
 from pyomo_rc.steady.design.problem import DesignProblem
 from pyomo_rc.workers import built_once, check_sendable, in_workers
 
 _log = logging.getLogger(__name__)
 
-_SAME_SETTINGS, _SAME_COST = 1e-2, 1e-6
-"""Two optima are one if they agree this well, or lie on one flat ridge."""
+_SAME = 1e-2
+"""Two optima are one if their scaled settings and costs agree this well."""
+_RIDGE_SETTINGS, _RIDGE_COST = 0.1, 1e-6
+"""They are also one if they lie on a flat ridge, with settings and costs within these."""
 _WORTH_WORKERS = 10.0
-"""Seconds of work left. Starting the workers and building the process in them takes a few."""
+"""The seconds of work that pay for starting workers, and for building the process in them."""
 
 
 @dataclass(frozen=True)
-class Reached:
+class LocalOptimum:
+    """Where one start has led, as plain data that a worker can send back.
+
+    Attributes:
+        cost: The objective, signed so that less is better.
+        cost_scale: Its typical size.
+        vector: All settings.
+        state: The nominal steady state on the first grid, by variable name.
+    """
+
     cost: float
-    size: float
+    cost_scale: float
     vector: np.ndarray
     state: dict[str, float]
 
 
+def search_from_each(
+    designer: Designer,
+    process: Process,
+    vectors: list[np.ndarray],
+    start: Start,
+    workers: int | None,
+) -> Iterator[LocalOptimum | None]:
+    """Yield the optimum for each of the settings `vectors` in turn, or None if there is none.
+
+    The first search runs here and is timed. The rest go to workers if that pays or is asked for,
+    and if they can build the process.
+    """
+    began = time.perf_counter()
+    yield _search(designer, process, vectors[0], start)
+    seconds_left = (time.perf_counter() - began) * len(vectors[1:])
+    wants_workers = workers != 1 and (workers or seconds_left > _WORTH_WORKERS)
+    if wants_workers and (build := builder_of(process)) is not None:
+        task = functools.partial(_in_worker, build, uuid.uuid4().hex, designer.problem, start)
+        if not check_sendable(task):  # it returns the obstacle, if there is one
+            for _, result in sorted(in_workers(task, vectors[1:], workers), key=lambda r: r[0]):
+                progress.step()
+                yield result if isinstance(result, LocalOptimum) else None
+            return
+    for vector in vectors[1:]:
+        yield _search(designer, process, vector, start)
+
+
 @interruptible_single_threaded
-def _search(designer: Designer, process: Process, vector: np.ndarray, start: Any) -> Reached | None:
-    def attempt(grid: Process, _: None) -> Any:
-        return designer.from_start(grid, vector, start, rescue=False)
+def _search(
+    designer: Designer, process: Process, vector: np.ndarray, start: Start
+) -> LocalOptimum | None:
+    def attempt(grid: Process, _: DesignPoint | None) -> DesignPoint:
+        return designer.solve_from_start(grid, vector, start, try_others=False)
 
     try:
-        found = refine_on_breakdown(process, attempt, None)
+        point = refine_on_breakdown(process, attempt, None)
     except (ConvergenceError, InfeasibleError) as error:
         _log.info("A start led to no optimum: %s", error)
         return None
-    cycle = found.cycles[0]
-    own = transfer(found.process.states, cycle.state, process.states)
-    state = dict(zip(process.states, own.tolist(), strict=True))
-    return Reached(found.cost, found.problem.part_sizes[0], cycle.vector, state)
+    cycle = point.cycles[0]
+    values = transfer(point.process.states, cycle.state, process.states)
+    state = dict(zip(process.states, values.tolist(), strict=True))
+    return LocalOptimum(point.cost, point.reduced.objective_size, cycle.vector, state)
 
 
-def _in_worker(build: Any, key: str, brief: DesignProblem, start: Any, vector: np.ndarray) -> Any:
+def _in_worker(
+    build: Callable[[], Process], key: str, problem: DesignProblem, start: Start, vector: np.ndarray
+) -> LocalOptimum | None:
     with collected_warnings():
-        return _search(Designer(brief), built_once(key, build), vector, start)
+        return _search(Designer(problem), built_once(key, build), vector, start)
 
 
-def reached(
-    designer: Designer, process: Process, vectors: list[np.ndarray], start: Any, workers: int | None
-) -> Iterator[Reached | None]:
-    """The first start runs here. The rest go to workers if that pays, and they can build it."""
-    began = time.perf_counter()
-    yield _search(designer, process, vectors[0], start)
-    left, build = (time.perf_counter() - began) * len(vectors[1:]), builder_of(process)
-    task = functools.partial(_in_worker, build, uuid.uuid4().hex, designer.brief, start)
-    if build and workers != 1 and (workers or left > _WORTH_WORKERS) and not check_sendable(task):
-        for _, result in sorted(in_workers(task, vectors[1:], workers), key=lambda pair: pair[0]):
-            progress.step()
-            yield result if isinstance(result, Reached) else None
-    else:
-        yield from (_search(designer, process, vector, start) for vector in vectors[1:])
-
-
-def distinct(results: list[Reached], scales: np.ndarray) -> list[list[Reached]]:
-    """Groups of like optima, the best first."""
-    groups: list[list[Reached]] = []
-    for result in sorted(results, key=lambda own: own.cost):
+def group_optima(optima: list[LocalOptimum], scales: np.ndarray) -> list[list[LocalOptimum]]:
+    """Groups of optima that are the same, the best first. `scales` are those of the settings."""
+    groups: list[list[LocalOptimum]] = []
+    for optimum in sorted(optima, key=lambda optimum: optimum.cost):
         for group in groups:
-            apart = np.abs((result.vector - group[0].vector) / scales).max()
-            worse = (result.cost - group[0].cost) / result.size
-            if (apart < _SAME_SETTINGS and worse < _SAME_SETTINGS) or (
-                worse < _SAME_COST and apart < np.sqrt(_SAME_SETTINGS)
-            ):
-                group.append(result)
+            distance = np.abs((optimum.vector - group[0].vector) / scales).max()
+            loss = (optimum.cost - group[0].cost) / optimum.cost_scale
+            is_on_ridge = distance < _RIDGE_SETTINGS and loss < _RIDGE_COST
+            if (distance < _SAME and loss < _SAME) or is_on_ridge:
+                group.append(optimum)
                 break
         else:
-            groups.append([result])
+            groups.append([optimum])
     return groups

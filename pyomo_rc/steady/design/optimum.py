@@ -1,6 +1,6 @@
-"""The result of a design."""
+"""The result of a design: a cyclic steady state, with its objective and shadow prices."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from pyomo_rc.steady.css import CSS
 
 
 class Optimum(CSS):
-    """A `CSS` that is a local optimum."""
+    """A `CSS` that is a local optimum; made by `optimize_css`."""
 
     __slots__ = ()
     _kind = "optimum"
@@ -45,5 +45,13 @@ class Optimum(CSS):
         return f"{super().__repr__()}\nobjective: {self.objective:.6g}\nactive: {active}"
 
 
-def optima_data(rows: Any, labels: list[str]) -> dict[str, Any]:
-    return {"optima": np.array(rows, float), "optima_columns": ["objective", "starts", *labels]}
+def optima_data(rows: Sequence[Sequence[float]], free_labels: list[str]) -> dict[str, object]:
+    """The stored data behind `Optimum.optima`. A row is (objective, starts, *free settings)."""
+    columns = ["objective", "starts", *free_labels]
+    return {"optima": np.array(rows, float), "optima_columns": columns}
+
+
+def with_optima(optimum: Optimum, rows: Sequence[Sequence[float]]) -> Optimum:
+    """The same optimum, with these rows as its table of `optima`."""
+    data, process = optimum._data, optimum._process  # noqa: SLF001
+    return Optimum(data | optima_data(rows, data["optima_columns"][2:]), process)

@@ -1,16 +1,20 @@
-"""Trace the trade-off between an objective and a bound."""
+"""`pareto_front`: trace the trade-off between an objective and a bound.
 
+This is the epsilon-constraint method: one design for each level of the bound. They are solved from
+the easiest level to the hardest, each from an extrapolation of the optima before it.
+"""
+
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_rc import progress as progress_
-from pyomo_rc.accuracy.first_grid import on_meshes_of
-from pyomo_rc.accuracy.refinement import Request, Tolerance
+from pyomo_rc.accuracy.first_grid import Start, on_meshes_of
+from pyomo_rc.accuracy.request import Request, Tolerance
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.errors import (
     ConvergenceError,
@@ -22,13 +26,21 @@ from pyomo_rc.errors import (
 )
 from pyomo_rc.modeling.layout import Values, named, numbers
 from pyomo_rc.modeling.process import Process, system_of
+from pyomo_rc.progress import watching
 from pyomo_rc.steady.css import as_row
 from pyomo_rc.steady.design.designer import Designer, DesignPoint
-from pyomo_rc.steady.design.problem import DEFAULT_SOLVER, Scenarios, make_brief
+from pyomo_rc.steady.design.goal import NamedValues, Rule
+from pyomo_rc.steady.design.optimum import Optimum
+from pyomo_rc.steady.design.problem import Rules, Scenarios, design_problem
 from pyomo_rc.steady.design.starting_points import nearest_possible
 from pyomo_rc.steady.design.verification import checked_optimum
 
 Levels = Mapping[str, Sequence[float] | np.ndarray] | None
+"""The levels of a bound, by the name of what it bounds."""
+
+_EXTRAPOLATED_POINTS = 3
+"""Each design starts on the polynomial through the settings of this many optima before it."""
+_MESSAGE_COLUMNS = "error", "warnings"
 
 
 @interruptible_single_threaded
@@ -36,15 +48,15 @@ def pareto_front(
     process: Process,
     *,
     free: Sequence[str],
-    minimize: Callable[[Any], Any] | None = None,
-    maximize: Callable[[Any], Any] | None = None,
+    minimize: Rule | None = None,
+    maximize: Rule | None = None,
     at_least: Levels = None,
     at_most: Levels = None,
-    subject_to: Callable[[Any], Any] | None = None,
+    subject_to: Rule | None = None,
     bounds: Values = None,
     inputs: Values = None,
     parameters: Values = None,
-    start: Any = None,
+    start: Start = None,
     check_grid: bool = True,
     tolerance: Tolerance = None,
     method: str | None = None,
@@ -52,112 +64,188 @@ def pareto_front(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """An optimum for each level of a bound, each started from those before it.
+    """Find an optimum for each level of a bound, each started from those before it.
 
-    `at_least` and `at_most` give the levels by name, such as {"purity": [0.9, 0.95, 0.99]}. The
-    levels of several names move together. The other arguments are those of `optimize_css`.
+    Args:
+        process: The plant.
+        free: The inputs and parameters to choose, or single entries such as "feed[0]".
+        minimize: A function of `v` that gives the objective to minimize; see `optimize_css`.
+        maximize: A function of `v` that gives the objective to maximize. Give one of the two.
+        at_least: The levels of lower bounds by name, in the model's units, such as
+            {"purity": [0.9, 0.95, 0.99]}. The levels of several names move together.
+        at_most: The levels of upper bounds, likewise. Give at least one of the two.
+        subject_to: A function of `v` that gives further constraints, which hold at all levels.
+        bounds: (lower, upper) by free name.
+        inputs: Values by name: where the free ones start, and what the others are. The rest are
+            nominal.
+        parameters: Values of parameters by name, likewise.
+        start: The first guess of the state, as in `solve_css`.
+        check_grid: Check the grid at each optimum, as in `optimize_css`.
+        tolerance: The relative accuracy of the outputs at each optimum, as in `solve_css`.
+        method: "shooting" or "simultaneous". By default one is picked, as in `optimize_css`.
+        scenarios: Other values of parameters at which the constraints hold too.
+        time_limit: The longest time for the whole front, in seconds. By default there is none.
+        progress: True or False forces the progress bar on or off.
 
     Returns:
-        A table like that of `sweep`, for `plot_pareto`. Each name adds the columns `<name>_bound`
-        and `<name>_price`, its shadow price. A level that fails keeps its row, with the `error`.
-        If time runs out, or after Ctrl-C, the exception's `partial` holds the finished rows.
+        A table like that of `sweep`, for `plot_pareto`, with a row for each level in the given
+        order. Each name adds the columns `<name>_bound` and `<name>_price`, its shadow price. A
+        level that fails keeps its row, with the `error`.
+
+    Raises:
+        ModelError: If the levels are missing or unequally many, or as in `optimize_css`.
+        InfeasibleError: If no settings within the bounds meet the model's limits on them.
+        ConvergenceError: If time runs out. Then, and after Ctrl-C, the exception's `partial` holds
+            the finished rows.
+
+    Warns:
+        ResultWarning: If a row has an entry in the column `error` or `warnings`.
+
+    Example:
+        A tank with dc/dt = feed - c has the mean of its feed. So the least sum of squares of its
+        two feeds is 2 * mean^2.
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo.dae import ContinuousSet, DerivativeVar
+        >>> import pyomo_rc as rc
+        >>> m = pyo.ConcreteModel()
+        >>> m.t = ContinuousSet(bounds=(0, 2))
+        >>> m.c, m.feed = pyo.Var(m.t, initialize=0), pyo.Var(m.t, initialize=1)
+        >>> m.dc = DerivativeVar(m.c)
+        >>> m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.feed[t] - m.c[t])
+        >>> tank = rc.Process(
+        ...     m,
+        ...     rc.Phase(m.t),
+        ...     inputs={"feed": rc.Input(m.feed, blocks=2)},
+        ...     outputs={"mean": rc.Mean(m.c), "end": rc.Final(m.c)},
+        ... )
+        >>> front = rc.pareto_front(
+        ...     tank,
+        ...     free=["feed"],
+        ...     minimize=lambda v: v["feed"][0] ** 2 + v["feed"][1] ** 2,
+        ...     at_least={"mean": [1, 2, 3]},
+        ... )
+        >>> front["objective"].round(3).tolist()
+        [2.0, 8.0, 18.0]
     """
-    system, request = system_of(process), Request(tolerance, check_grid)
-    names, signs, levels = _levels(at_least, at_most)
+    system = system_of(process)
+    request = Request(tolerance, check_grid)
+    names, signs, levels = _read_levels(at_least, at_most)
 
-    def rules(level: np.ndarray) -> tuple[Any, Any, Any]:
-        def constraints(v: Any) -> list[Any]:
-            sides = zip(names, signs, level.tolist(), strict=True)
-            own = [{name: v[name] >= x if sign > 0 else v[name] <= x} for name, sign, x in sides]
-            return own if subject_to is None else [own, subject_to(v)]
+    def rules_at(level: np.ndarray) -> Rules:
+        def constraints(v: NamedValues) -> list[Any]:
+            moving = [
+                {name: v[name] >= bound if sign > 0 else v[name] <= bound}
+                for name, sign, bound in zip(names, signs, level.tolist(), strict=True)
+            ]
+            return moving if subject_to is None else [moving, subject_to(v)]
 
-        return minimize, maximize, constraints
+        return Rules(minimize, maximize, constraints)
 
-    first = system.vector(inputs, parameters)
-    brief = make_brief(
-        system, first, free, rules(levels[0]), bounds, scenarios, method, DEFAULT_SOLVER
-    )
-    tracer = _Tracer(Designer(brief), on_meshes_of(process, start), first, start)
-    rows: dict[int, dict[str, Any]] = {}
+    vector = system.vector(inputs, parameters)
+    problem = design_problem(system, vector, free, rules_at(levels[0]), bounds, scenarios, method)
+    tracer = _FrontTracer(Designer(problem), on_meshes_of(process, start), vector, start)
 
-    def table() -> pd.DataFrame:
-        found = pd.DataFrame([rows[k] for k in sorted(rows)], sorted(rows))
-        columns = [name for name in found if name not in ("error", "warnings")]
-        return found.reindex(columns=[*columns, "error", "warnings"]).rename_axis("case")
-
-    try:
-        with progress_.watching("Front", progress, time_limit):
-            for k in np.argsort(levels[:, 0] * signs[0], kind="stable").tolist():  # easiest first
-                row = {f"{name}_bound": x for name, x in zip(names, levels[k], strict=True)}
-                with collected_warnings() as messages:
-                    try:
-                        best = tracer.next(rules(levels[k]), levels[k, 0], request)
-                        row |= {f"{name}_price": best.shadow_prices[name] for name in names}
-                        row |= as_row(best)
-                    except (ConvergenceError, InfeasibleError) as error:
-                        row["error"] = f"{type(error).__name__}: {error}"
-                rows[k] = row | ({"warnings": " ".join(messages)} if messages else {})
-    except (ConvergenceError, KeyboardInterrupt) as error:
-        keep_partial(error, table(), f"{len(rows)} finished points")
-        raise
-    for column in ("error", "warnings"):
-        if said := [row[column] for row in rows.values() if column in row]:
-            warn(f"{len(said)} of {len(rows)} points have an entry in {column!r}, first: {said[0]}")
-    return table()
-
-
-def _levels(at_least: Levels, at_most: Levels) -> tuple[list[str], list[int], np.ndarray]:
-    given = [
-        (name, sign, numbers(values, name))
-        for sign, argument, own in ((1, "at_least", at_least), (-1, "at_most", at_most))
-        for name, values in named(own, argument)
-    ]
-    counts = {len(values) for *_, values in given}
-    if len(counts) != 1 or 0 in counts or not all(np.isfinite(own[2]).all() for own in given):
-        raise ModelError("Give at_least= or at_most=, with equally many finite levels by name.")
-    names, signs, values = zip(*given, strict=True)
-    return list(names), list(signs), np.transpose(values)
-
-
-class _Tracer:
-    """Each point starts on the curve through the last few."""
-
-    _KEPT = 3
-
-    def __init__(self, designer: Designer, process: Process, first: np.ndarray, start: Any) -> None:
-        self._designer, self._process, self._start = designer, process, start
-        self._first = nearest_possible(process._system, designer.brief, first)
-        self._points: dict[float, DesignPoint] = {}
-        self._rescue = True
-
-    def next(self, rules: tuple[Any, Any, Any], level: float, request: Request) -> Any:
-        designer = self._designer
-        designer.brief, designer.best = dataclasses.replace(designer.brief, rules=rules), None
-        first = functools.partial(self._find, level)
-        best, found = checked_optimum(designer, self._process, first, request)
-        self._points = dict([*self._points.items(), (level, found)][-self._KEPT :])
-        self._process = found.process
-        return best
-
-    def _find(self, level: float, grid: Process) -> DesignPoint:
-        designer = self._designer
-        if not self._points:
-            rescue, self._rescue = self._rescue, False
-            return designer.from_start(grid, self._first, self._start, rescue)
-        last = next(reversed(self._points.values()))
-        vector, states = last.cycles[0].vector, [cycle.state for cycle in last.cycles]
-        if len(self._points) > 1:
+    def row_at(level: np.ndarray) -> dict[str, object]:
+        row = {f"{name}_bound": bound for name, bound in zip(names, level, strict=True)}
+        with collected_warnings() as messages:
             try:
-                return designer.from_found(grid, last, self._predicted(level, vector), states)
-            except (ConvergenceError, InfeasibleError):
-                pass  # the front has a corner here
-        return designer.from_found(grid, last, vector, states)
+                optimum = tracer.solve(rules_at(level), level[0], request)
+                row |= {f"{name}_price": optimum.shadow_prices[name] for name in names}
+                row |= as_row(optimum)
+            except (ConvergenceError, InfeasibleError) as error:
+                row["error"] = f"{type(error).__name__}: {error}"
+        if messages:
+            row["warnings"] = " ".join(messages)
+        return row
 
-    def _predicted(self, level: float, last: np.ndarray) -> np.ndarray:
-        brief, levels = self._designer.brief, np.array(list(self._points)) - level
-        vectors = np.array([found.cycles[0].vector for found in self._points.values()])
-        vector = last.copy()
-        vector[brief.free] = np.polynomial.polynomial.polyfit(
-            levels / np.abs(levels).max(), vectors[:, brief.free], len(levels) - 1
-        )[0]
-        return nearest_possible(self._process._system, brief, vector)
+    rows: dict[int, dict[str, object]] = {}
+    try:
+        with watching("Front", progress, time_limit):
+            easiest_first = np.argsort(levels[:, 0] * signs[0], kind="stable")
+            for k in easiest_first.tolist():
+                rows[k] = row_at(levels[k])
+    except (ConvergenceError, KeyboardInterrupt) as error:
+        keep_partial(error, _as_table(rows), f"{len(rows)} finished points")
+        raise
+    for column in _MESSAGE_COLUMNS:
+        if texts := [row[column] for row in rows.values() if column in row]:
+            warn(
+                f"{len(texts)} of {len(rows)} points have an entry in {column!r}, first: {texts[0]}"
+            )
+    return _as_table(rows)
+
+
+def _read_levels(at_least: Levels, at_most: Levels) -> tuple[list[str], list[int], np.ndarray]:
+    """The names, their signs (1 for a lower bound, else -1), and the levels (points, names)."""
+    names, signs, levels = [], [], []
+    for sign, argument, given in ((1, "at_least", at_least), (-1, "at_most", at_most)):
+        for name, values in named(given, argument):
+            names.append(name)
+            signs.append(sign)
+            levels.append(numbers(values, name))
+    counts = {len(values) for values in levels}
+    if len(counts) != 1 or 0 in counts or not np.isfinite(levels).all():
+        raise ModelError("Give at_least= or at_most=, with equally many finite levels by name.")
+    return names, signs, np.transpose(levels)
+
+
+def _as_table(rows: dict[int, dict[str, object]]) -> pd.DataFrame:
+    """The rows in the order of their numbers, with the columns of messages last."""
+    table = pd.DataFrame([rows[k] for k in sorted(rows)], sorted(rows))
+    columns = [name for name in table if name not in _MESSAGE_COLUMNS]
+    return table.reindex(columns=[*columns, *_MESSAGE_COLUMNS]).rename_axis("case")
+
+
+class _FrontTracer:
+    """Solves one level after the other, each on the grid and from the optima of those before."""
+
+    def __init__(
+        self, designer: Designer, process: Process, vector: np.ndarray, start: Start
+    ) -> None:
+        self._designer = designer
+        self._process = process
+        self._start = start
+        self._first_vector = nearest_possible(system_of(process), designer.problem, vector)
+        self._recent: dict[float, DesignPoint] = {}
+        """The last few optima, by their level."""
+        self._may_try_other_starts = True
+        """Only for the easiest level. If that fails from all starts, so will the others."""
+
+    def solve(self, rules: Rules, level: float, request: Request) -> Optimum:
+        """The optimum under these rules. `level` is that of the first name in them."""
+        designer = self._designer
+        designer.problem = dataclasses.replace(designer.problem, rules=rules)
+        designer.best = None
+        solve_anew = functools.partial(self._solve_on, level)
+        optimum, point = checked_optimum(designer, self._process, solve_anew, request)
+        self._recent = dict([*self._recent.items(), (level, point)][-_EXTRAPOLATED_POINTS:])
+        self._process = point.process
+        return optimum
+
+    def _solve_on(self, level: float, grid: Process) -> DesignPoint:
+        designer = self._designer
+        if not self._recent:
+            try_others, self._may_try_other_starts = self._may_try_other_starts, False
+            return designer.solve_from_start(grid, self._first_vector, self._start, try_others)
+        last = next(reversed(self._recent.values()))
+        vector = last.cycles[0].vector
+        states = [cycle.state for cycle in last.cycles]
+        if len(self._recent) > 1:
+            # The extrapolation may fail where the front has a corner.
+            with contextlib.suppress(ConvergenceError, InfeasibleError):
+                predicted = self._extrapolated(level, vector)
+                return designer.solve_from_point(grid, last, predicted, states)
+        return designer.solve_from_point(grid, last, vector, states)
+
+    def _extrapolated(self, level: float, last_vector: np.ndarray) -> np.ndarray:
+        """The possible settings nearest to the polynomial through the recent optima."""
+        problem = self._designer.problem
+        offsets = np.array(list(self._recent)) - level
+        vectors = np.array([point.cycles[0].vector for point in self._recent.values()])
+        coefficients = np.polynomial.polynomial.polyfit(
+            offsets / np.abs(offsets).max(), vectors[:, problem.free], len(offsets) - 1
+        )
+        vector = last_vector.copy()
+        vector[problem.free] = coefficients[0]
+        return nearest_possible(system_of(self._process), problem, vector)

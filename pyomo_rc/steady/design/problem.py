@@ -1,66 +1,80 @@
-"""What a user asks of a design, checked."""
+"""The arguments of a design, checked and gathered in a `DesignProblem` that holds on any grid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pyomo_rc.errors import ModelError, unknown_name
 from pyomo_rc.modeling.layout import Values, named
 from pyomo_rc.modeling.system import System
-from pyomo_rc.steady.design.goal import Goal
+from pyomo_rc.steady.design.goal import Goal, Rule
 from pyomo_rc.steady.nlp import METHODS
 
-Scenarios: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | None
+Scenarios: TypeAlias = Sequence[Mapping[str, ArrayLike]] | pd.DataFrame | None
+"""Other values of parameters: a dict, or a row of a table, for each scenario."""
 
-
-class _Unchosen(str):
-    """A solver that the user did not name, so that the method stays open."""
-
-
-DEFAULT_SOLVER = _Unchosen("pounce")
+_DEFAULT_SOLVER = "pounce"
 _MANY_FREE = 50
-"""Quasi-Newton steps learn one direction each. With more settings, exact curvature pays."""
+"""Quasi-Newton steps learn one direction each. With more free settings than this, and than states,
+the exact curvature of the simultaneous method pays."""
+
+
+class Rules(NamedTuple):
+    """The user's functions for the objective and the constraints."""
+
+    minimize: Rule | None
+    maximize: Rule | None
+    subject_to: Rule | None
 
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """Plain data and the user's functions, so that it can be sent to a worker.
+    """A design as plain data and the user's functions, so that it can be sent to a worker.
 
     Attributes:
         free: The entries of the settings to choose.
-        limits: The lower and the upper bound of every setting, as rows.
-        rules: `minimize`, `maximize` and `subject_to`.
+        bounds: The lower and the upper bound of every setting, of shape (2, settings).
+        rules: The objective and the constraints.
         scenarios: For each, the settings that differ from the nominal ones; NaN for the rest.
-        methods: In the order in which they are tried.
+        methods: The methods, in the order in which they are tried.
+        solver: The NLP solver of the simultaneous method: a Pyomo solver or its name.
     """
 
     free: np.ndarray
-    limits: np.ndarray
-    rules: tuple[Any, Any, Any]
+    bounds: np.ndarray
+    rules: Rules
     scenarios: list[np.ndarray]
     methods: tuple[str, ...]
     solver: Any
 
     def goal(self, system: System) -> Goal:
+        """The objective and the constraints on this system's grid."""
         return Goal(system, *self.rules, profiles=True)
 
-    def cases(self, vector: np.ndarray) -> list[np.ndarray]:
-        return [vector, *(np.where(np.isnan(own), vector, own) for own in self.scenarios)]
+    def case_settings(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The settings of the nominal case, which are `vector`, and then those of each scenario."""
+        return [vector, *(np.where(np.isnan(given), vector, given) for given in self.scenarios)]
 
 
-def make_brief(
+def design_problem(
     system: System,
     vector: np.ndarray,
     free: Sequence[str],
-    rules: tuple[Any, Any, Any],
+    rules: Rules,
     bounds: Values,
-    scenarios: Scenarios,
-    method: str | None,
-    solver: Any,
+    scenarios: Scenarios = None,
+    method: str | None = None,
+    solver: Any = None,
 ) -> DesignProblem:
+    """Check the arguments of `optimize_css`. `vector` holds the settings at the start.
+
+    Raises:
+        ModelError: If one of them is wrong, or they do not go together.
+    """
     layout = system.settings.layout
     entries = layout.select(free)
     if not len(entries):
@@ -69,41 +83,49 @@ def make_brief(
     for name, _ in named(bounds, "bounds"):
         if not set(layout.where(name)) & set(entries):
             raise ModelError(f"{name} has bounds but is not free.")
-    limits = np.array(layout.narrow(system.settings.lower, system.settings.upper, bounds))
-    cases = _scenarios(system, vector, entries, scenarios)
-    methods = _methods(method, solver, len(entries) > max(_MANY_FREE, len(system.state_names)))
-    if cases and "shooting" not in methods:
-        raise ModelError("scenarios need the shooting method. Leave out method= and solver=.")
-    brief = DesignProblem(
-        entries, limits, rules, cases, ("shooting",) if cases else methods, solver
-    )
-    brief.goal(system)  # so that a misspelt name costs no solve
-    return brief
+    all_bounds = np.array(layout.narrow(system.settings.lower, system.settings.upper, bounds))
+    scenario_settings = _read_scenarios(system, vector, entries, scenarios)
+    many_free = len(entries) > max(_MANY_FREE, len(system.state_names))
+    methods = _choose_methods(method, solver, many_free)
+    if scenario_settings:
+        if "shooting" not in methods:
+            raise ModelError("scenarios need the shooting method. Leave out method= and solver=.")
+        methods = ("shooting",)
+    solver = _DEFAULT_SOLVER if solver is None else solver
+    problem = DesignProblem(entries, all_bounds, rules, scenario_settings, methods, solver)
+    problem.goal(system)  # so that a misspelt name costs no solve
+    return problem
 
 
-def _methods(method: str | None, solver: Any, many_free: bool) -> tuple[str, ...]:
+def _choose_methods(method: str | None, solver: Any, many_free: bool) -> tuple[str, ...]:
+    """The method that was asked for; or else both, the more promising one first."""
     if method is not None and method not in METHODS:
         raise unknown_name(method, "method", METHODS)
-    if solver is not DEFAULT_SOLVER:
+    if solver is not None:
         if method == "shooting":
             raise ModelError('method="shooting" uses no NLP solver. Leave out solver=.')
         return ("simultaneous",)
-    return (method,) if method else METHODS[::-1] if many_free else METHODS
+    if method is not None:
+        return (method,)
+    return ("simultaneous", "shooting") if many_free else ("shooting", "simultaneous")
 
 
-def _scenarios(
+def _read_scenarios(
     system: System, vector: np.ndarray, free: np.ndarray, scenarios: Scenarios
 ) -> list[np.ndarray]:
+    """For each scenario, the settings that it gives, and NaN for the rest."""
     if isinstance(scenarios, pd.DataFrame):
         scenarios = scenarios.to_dict("records")
     if scenarios is None:
         return []
     if isinstance(scenarios, Mapping | str) or not hasattr(scenarios, "__iter__"):
         raise ModelError("scenarios must be a list of dicts, or a table with a row for each.")
-    layout, found = system.settings.layout, []
+    layout = system.settings.layout
+    all_given = []
     for scenario in scenarios:
-        found.append(own := layout.fill(np.nan, scenario, "scenarios"))
-        for k in free[~np.isnan(own[free])]:
-            raise ModelError(f"{layout.labels[k]} is free, so a scenario cannot set it.")
-        system.vector(None, scenario, vector)
-    return found
+        given = layout.fill(np.nan, scenario, "scenarios")
+        if len(clashes := free[~np.isnan(given[free])]):
+            raise ModelError(f"{layout.labels[clashes[0]]} is free, so a scenario cannot set it.")
+        system.vector(None, scenario, vector)  # raises if these values are impossible
+        all_given.append(given)
+    return all_given

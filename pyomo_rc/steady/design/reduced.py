@@ -1,275 +1,389 @@
-"""A design as a small problem: the free settings are its variables, and the cycle follows them."""
+"""A design in reduced space: the free settings are the variables, and the steady state follows them.
+
+This is the shooting method's problem for the SQP search. Each evaluation shoots from the last
+point, and the derivatives are exact, by the implicit function theorem.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.errors import BreakdownError, InfeasibleError, ModelError, listing
-from pyomo_rc.steady.design.goal import Goal
-from pyomo_rc.steady.design.path_rows import PathRows, limit_name
-from pyomo_rc.steady.design.sqp import FEASIBLE, Trial
+from pyomo_rc.steady.design.margins import PathMargins, limit_name
+from pyomo_rc.steady.design.problem import DesignProblem
+from pyomo_rc.steady.design.sqp import FEASIBLE, Iterate
 from pyomo_rc.steady.design.steady_map import SettingLimits, SteadyPoint
-from pyomo_rc.steady.design.subproblem import Rows
+from pyomo_rc.steady.design.subproblem import Constraints
 
 ACTIVE = 1e-5
-"""A constraint is active within this share of its size."""
-_LEAST_SHARE = 1e-2
-"""A quantity that hardly moves here may move elsewhere, by at least this share of its value."""
-_SHARE_OF_RANGE = 0.1
-"""Likewise of its declared range, as for a purity without slope."""
+"""A constraint is active within this fraction of its size."""
+_MIN_OF_VALUE = 1e-2
+"""A quantity that hardly moves here may move elsewhere, by at least this fraction of its value."""
+_MIN_OF_RANGE = 0.1
+"""The same for its declared range, as for a purity that has no slope at the start."""
+_PEAK_ROWS = ""
+"""The name of the group of the peaks' rows, which the user never sees."""
 
 
 @dataclass(frozen=True)
 class Case:
-    """The nominal plant or one scenario, with the goal's entries and parts in it."""
+    """The nominal plant or one scenario, at one iterate.
+
+    Attributes:
+        point: Its cycle, with derivatives.
+        entries: The arguments of the goal's functions.
+        functions: Their values: the signed objective, and then the constraints' bodies.
+        jacobian: Their derivatives, of shape (functions, entries).
+    """
 
     point: SteadyPoint
     entries: np.ndarray
-    parts: np.ndarray
-    jacobian: Any
+    functions: np.ndarray
+    jacobian: sparse.csr_array
+
+
+DesignIterate = Iterate[list[Case]]
+
+
+class _Sensitivities(NamedTuple):
+    """The derivatives of one case by the scaled variables, each of shape (quantities, variables)."""
+
+    entries: np.ndarray
+    path_margins: np.ndarray
+    readings: np.ndarray
+    periodicity_gap: np.ndarray
 
 
 class ReducedProblem:
-    """The variables are the free settings, then the first states if it is `unclosed`, then peaks.
+    """The scaled NLP of a design on one grid, around the `cycles` of its cases.
 
-    An `unclosed` problem has periodicity as a constraint, for plants whose steady state exists only
-    at some settings. A Peak has kinks, so where a lower one is better it is a variable that must
-    lie above all its readings. The rows are the goal's, the model's own limits, the peaks' and
-    periodicity, for one case after the other.
+    Its variables are, in this order:
+
+    - The free settings.
+    - With `free_states`, the first state of each case. Periodicity is then a constraint. This
+      serves plants whose steady state exists only at some settings.
+    - For each case, an auxiliary variable for each `Peak` in the goal. A peak has kinks, so where a
+      lower one is better, it is replaced by a variable that lies above all its readings.
+
+    Its constraints are, for one case after the other: the goal's, the model's limits on settings,
+    its path constraints, those of the peaks, and periodicity. All rows of one name form a group.
+
+    Args:
+        model: The cycle map.
+        cycles: The nominal cycle at the start, and then that of each scenario.
+        design: What is asked for.
+        free_states: Whether the states are variables. The cycles then need not be steady.
+        min_scale: A lower limit on the scales of the free settings.
+        relaxations: The known relaxations of bounds; see `PathMargins`.
 
     Attributes:
-        names: Of the groups of rows.
-        entry_sizes, part_sizes: What the goal's entries and parts are measured by.
-        seen: Is called with every trial.
+        first: The iterate at the start.
+        scale: What each variable is divided by.
+        names: The name of each group of constraints.
+        entry_sizes: How far each of the goal's entries is expected to move.
+        function_sizes: What each of the goal's functions is divided by.
+        on_iterate: Is called with every point that `evaluate` finds.
     """
 
     def __init__(
         self,
         model: CycleMap,
         cycles: Sequence[Cycle],
-        goal: Goal,
-        free: np.ndarray,
-        limits: np.ndarray,
-        unclosed: bool,
-        least_scale: np.ndarray | float = 0.0,
-        allowances: Mapping[str, float] | None = None,
+        design: DesignProblem,
+        free_states: bool,
+        min_scale: np.ndarray | float,
+        relaxations: Mapping[str, float],
     ) -> None:
-        self.model, self.goal, self.free, self.limits = model, goal, free, limits
-        self.unclosed, system, nominal = unclosed, model.system, cycles[0]
-        self.seen: Callable[[Trial], None] = lambda _: None
-        readout, used = system.readout, goal.used()
-        peaks = {int(readout.layout.where(name)[0]): own for name, own in readout.peaks.items()}
-        self._peaks = {entry: own for entry, own in peaks.items() if entry in used}
-        settings = np.maximum(system.settings.scales(nominal.vector)[free], least_scale)
-        settings = np.minimum(settings, _spans(limits)[free])
-        cases = [self._case(SteadyPoint(model, cycle, free)) for cycle in cycles]
-        states = np.concatenate([[], *(_state_scale(c.point, settings) for c in cases * unclosed)])
-        self._settings = SettingLimits(model, nominal.vector, free, settings)
-        self.path = PathRows(model, nominal, allowances or {})
-        self.scale = np.concatenate([settings, states, np.ones(len(self._peaks))])
-        self.auxiliary = np.arange(len(self.scale)) >= len(free) + len(states)
-        if not all(np.isfinite(case.parts).all() for case in cases):
+        system, nominal, free = model.system, cycles[0], design.free
+        self.model = model
+        self.goal = design.goal(system)
+        self.free = free
+        self.bounds = design.bounds
+        self.free_states = free_states
+        self.on_iterate: Callable[[DesignIterate], None] = lambda _: None
+        readout, used = system.readout, self.goal.used()
+        peaks = {int(readout.layout.where(name)[0]): rows for name, rows in readout.peaks.items()}
+        self._peaks = {entry: rows for entry, rows in peaks.items() if entry in used}
+        """By the entry of each peak in the goal, the slice of its readings."""
+
+        spans = design.bounds[1] - design.bounds[0]
+        setting_scale = np.maximum(system.settings.scales(nominal.vector)[free], min_scale)
+        setting_scale = np.minimum(setting_scale, np.where(spans > 0, spans, np.inf)[free])
+        cases = self._cases(cycles)
+        scales = [setting_scale]
+        if free_states:
+            scales += [_state_scale(case.point, setting_scale) for case in cases]
+        self._setting_limits = SettingLimits(model, nominal.vector, free, setting_scale)
+        self.path = PathMargins(model, nominal, relaxations)
+        self.scale = np.concatenate([*scales, np.ones(len(self._peaks))])
+        self.auxiliary = np.arange(len(self.scale)) >= sum(map(len, scales))
+        if not all(np.isfinite(case.functions).all() for case in cases):
             raise ModelError("The objective or a constraint is undefined at the start.")
-        self._measure(cases[0])
+
+        sensitivities = self._sensitivities(cases[0], 0)
+        self.path.raise_sizes(sensitivities.path_margins, _MIN_OF_VALUE)
+        self.entry_sizes = self._entry_sizes(cases[0], sensitivities.entries)
+        self.function_sizes = self._function_sizes(cases[0], sensitivities.entries)
+
+        # The sizes needed only the nominal case's peaks. Each scenario gets the same variables.
+        peak_scale = np.tile(self.entry_sizes[list(self._peaks)], len(cases))
+        self.scale = np.concatenate([*scales, peak_scale])
+        self.auxiliary = np.arange(len(self.scale)) >= sum(map(len, scales))
         self.box = np.outer([-1, 1], np.full(len(self.scale), np.inf))
-        self.box[:, : len(free)] = limits[:, free] / settings
-        self._lay_out(len(cases))
-        self.first = self._trial(cases)
+        self.box[:, : len(free)] = design.bounds[:, free] / setting_scale
+        self.names, self._group_sizes, self.constraints = self._constraint_groups(len(cases))
+        self.first = self._iterate_of(cases)
+
+    def _entry_sizes(self, case: Case, sensitivities: np.ndarray) -> np.ndarray:
+        """How far the variables move each entry, kept within limits that its value and range set."""
+        readout = self.model.system.readout
+        outputs = len(readout.layout)
+        values, reach = np.abs(case.entries), np.abs(sensitivities).max(axis=1)
+        sizes = np.clip(reach, _MIN_OF_VALUE * values, np.maximum(values, _MIN_OF_VALUE * reach))
+        ranges = readout.upper - readout.lower
+        ranges = np.where(ranges < np.inf, ranges, 0)
+        sizes[:outputs] = np.maximum(sizes[:outputs], _MIN_OF_RANGE * ranges)
+        sizes[outputs + self.free] = self.scale[: len(self.free)]
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _function_sizes(self, case: Case, sensitivities: np.ndarray) -> np.ndarray:
+        """How far the entries move each function. Constraints of one name share the largest size."""
+        varies = np.abs(sensitivities).max(axis=1) > 0
+        varies[: len(case.point.cycle.outputs)] = True
+        sizes = np.nan_to_num(abs(case.jacobian) @ (self.entry_sizes * varies), posinf=0.0)
+        # The objective's terms may cancel, so its size is that of its gradient.
+        gradient = np.nan_to_num(case.jacobian[[0]] @ sensitivities, posinf=0.0, neginf=0.0)
+        sizes[0] = max(
+            np.abs(gradient).max(),
+            _MIN_OF_VALUE * sizes[0],
+            _MIN_OF_VALUE**2 * abs(case.functions[0]),
+        )
+        sides = np.nan_to_num(np.abs(self.goal.sides()), posinf=0.0).max(axis=0, initial=0.0)
+        sizes[1:] = np.maximum(sizes[1:], _MIN_OF_VALUE * sides)
+        fallback = np.where(case.functions != 0, np.abs(case.functions), 1.0)
+        sizes = np.where(sizes > 0, sizes, fallback)
+        groups = np.unique([name for name, _ in self.goal.rows], return_inverse=True)[1].astype(int)
+        largest = np.zeros(len(groups))
+        np.maximum.at(largest, groups, sizes[1:])
+        return np.append(sizes[0], largest[groups])
+
+    def _periodicity_names(self) -> list[str]:
+        states = self.model.system.state_names if self.free_states else []
+        return [f"the periodicity of {name}" for name in states]
+
+    def _constraint_groups(self, case_count: int) -> tuple[list[str], np.ndarray, Constraints]:
+        """The groups' names, their sizes in their units, and the constraints of all cases."""
+        of_goal = [name for name, _ in self.goal.rows]
+        of_settings = [limit_name(self.model.system, name) for name in self._setting_limits.names]
+        of_peaks = [_PEAK_ROWS] * sum(rows.stop - rows.start for rows in self._peaks.values())
+        of_margins = of_settings + self.path.names + of_peaks
+        row_names = of_goal + of_margins + self._periodicity_names()
+        numbers = {name: k for k, name in enumerate(dict.fromkeys(row_names))}
+        groups = np.array([numbers[name] for name in row_names], int)
+
+        sides = np.zeros((2, len(row_names)))
+        sides[:, : len(of_goal)] = self.goal.sides() / self.function_sizes[1:]
+        sides[1, len(of_goal) : len(of_goal) + len(of_margins)] = np.inf
+        sizes = np.ones(len(numbers))
+        sizes[groups[: len(of_goal)]] = self.function_sizes[1:]
+        first_path_row = len(of_goal) + len(of_settings)
+        sizes[groups[first_path_row : first_path_row + len(self.path.names)]] = self.path.sizes
+        hard = np.array([name == _PEAK_ROWS or name in of_settings for name in numbers], bool)
+        lower, upper = np.tile(sides, case_count)
+        return list(numbers), sizes, Constraints(lower, upper, np.tile(groups, case_count), hard)
+
+    def _states_of(self, case_number: int) -> slice:
+        """Where the states of a case stand among the variables."""
+        first = len(self.free) + case_number * self.model.size
+        return slice(first, first + self.model.size)
 
     def _case(self, point: SteadyPoint) -> Case:
         cycle, goal = point.cycle, self.goal
-        tables = [table for table, _ in self.model.tables(cycle)] if goal.places else []
-        entries = np.concatenate([cycle.outputs, cycle.vector, goal.pick(tables)])
+        tables = [table for table, _ in self.model.tables(cycle)] if goal.profile_points else []
+        entries = np.concatenate([cycle.outputs, cycle.vector, goal.profile_values(tables)])
         return Case(point, entries, *goal.evaluate(entries))
 
-    def _measure(self, case: Case) -> None:
-        """Each part is measured by how far the free settings can move it."""
-        readout, (moves, path, *_) = self.model.system.readout, self._moves(case, 0)
-        self.path.widen(path, _LEAST_SHARE)
-        values, sizes = np.abs(case.entries), np.abs(moves).max(axis=1)
-        moving = sizes > 0
-        sizes = np.clip(sizes, _LEAST_SHARE * values, np.maximum(values, _LEAST_SHARE * sizes))
-        outputs, span = slice(len(readout.layout)), readout.upper - readout.lower
-        sizes[outputs] = np.maximum(
-            sizes[outputs], _SHARE_OF_RANGE * np.where(span < np.inf, span, 0)
-        )
-        sizes[len(span) + self.free] = self.scale[: len(self.free)]
-        moving[outputs] = True
-        self.entry_sizes = np.where(sizes > 0, sizes, 1.0)
-        reach = np.nan_to_num(abs(case.jacobian) @ (self.entry_sizes * moving), posinf=0.0)
-        slope = np.abs(np.nan_to_num(case.jacobian[[0]] @ moves, posinf=0.0, neginf=0.0)).max()
-        reach[0] = max(slope, _LEAST_SHARE * reach[0], _LEAST_SHARE**2 * abs(case.parts[0]))
-        sides = np.nan_to_num(np.abs(self.goal.sides()), posinf=0.0).max(axis=0, initial=0.0)
-        reach[1:] = np.maximum(reach[1:], _LEAST_SHARE * sides)
-        reach = np.where(reach > 0, reach, np.where(case.parts != 0, np.abs(case.parts), 1.0))
-        names = np.unique([name for name, _ in self.goal.rows], return_inverse=True)[1].astype(int)
-        largest = np.zeros(len(names))
-        np.maximum.at(largest, names, reach[1:])
-        self.part_sizes = np.append(reach[0], largest[names])
-        self.scale[self.auxiliary] = self.entry_sizes[list(self._peaks)]
+    def _cases(self, cycles: Sequence[Cycle]) -> list[Case]:
+        return [self._case(SteadyPoint(self.model, cycle, self.free)) for cycle in cycles]
 
-    def _lay_out(self, count: int) -> None:
-        system = self.model.system
-        limits = [limit_name(system, name) for name in self._settings.names]
-        peaks = [""] * sum(own.stop - own.start for own in self._peaks.values())
-        states = [f"the periodicity of {name}" for name in system.state_names] * self.unclosed
-        goal = [name for name, _ in self.goal.rows]
-        names = goal + limits + self.path.names + peaks + states
-        places = {name: k for k, name in enumerate(dict.fromkeys(names))}
-        self.names, self._periodicity = list(places), set(states)
-        groups = np.array([places[name] for name in names], int)
-        sides = np.zeros((2, len(names)))
-        sides[:, : len(goal)] = self.goal.sides() / self.part_sizes[1:]
-        sides[1, len(goal) : len(names) - len(states)] = np.inf
-        self._sizes = np.ones(len(places))
-        """Of each group, in its own units."""
-        self._sizes[groups[: len(goal)]] = self.part_sizes[1:]
-        self._sizes[groups[len(goal) + len(limits) :][: len(self.path.names)]] = self.path.sizes
-        hard = np.array([name == "" or name in limits for name in places], bool)
-        self.rows = Rows(
-            np.tile(sides[0], count), np.tile(sides[1], count), np.tile(groups, count), hard
-        )
-        self.box = np.hstack([self.box, np.tile(self.box[:, self.auxiliary], count - 1)])
-        self.scale = np.append(self.scale, np.tile(self.scale[self.auxiliary], count - 1))
-        self.auxiliary = np.append(self.auxiliary, np.ones(len(self._peaks) * (count - 1), bool))
-
-    def _trial(self, cases: list[Case]) -> Trial:
-        cycles, values = [case.point.cycle for case in cases], []
+    def _iterate_of(self, cases: list[Case]) -> DesignIterate:
+        """Collect the scaled variables and constraints. Each peak's variable sits on its top."""
+        cycles = [case.point.cycle for case in cases]
+        values = []
         for k, (case, cycle) in enumerate(zip(cases, cycles, strict=True)):
-            values += [case.parts[1:] / self.part_sizes[1:], self._settings.margins(cycle.vector)]
+            values.append(case.functions[1:] / self.function_sizes[1:])
+            values.append(self._setting_limits.margins(cycle.vector))
             values.append(self.path.margins(cycle))
-            for entry, own in self._peaks.items():
-                values.append(
-                    (cycle.outputs[entry] - cycle.readings[own]) / self.entry_sizes[entry]
-                )
-            if self.unclosed:
-                values.append((cycle.next_state - cycle.state) / self.scale[self._own_states(k)])
-        x = [cycles[0].vector[self.free], *(cycle.state for cycle in cycles * self.unclosed)]
+            for entry, rows in self._peaks.items():
+                below_peak = cycle.outputs[entry] - cycle.readings[rows]
+                values.append(below_peak / self.entry_sizes[entry])
+            if self.free_states:
+                values.append((cycle.next_state - cycle.state) / self.scale[self._states_of(k)])
+        x = [cycles[0].vector[self.free]]
+        if self.free_states:
+            x += [cycle.state for cycle in cycles]
         x += [cycle.outputs[list(self._peaks)] for cycle in cycles]
-        cost = float(cases[0].parts[0] / self.part_sizes[0])
-        return Trial(np.concatenate(x) / self.scale, cost, np.concatenate(values), cases)
+        cost = float(cases[0].functions[0] / self.function_sizes[0])
+        return Iterate(np.concatenate(x) / self.scale, cost, np.concatenate(values), cases)
 
-    def _own_states(self, number: int) -> slice:
-        first = len(self.free) + number * self.model.size
-        return slice(first, first + self.model.size)
+    @property
+    def objective_size(self) -> float:
+        """What the objective is divided by."""
+        return self.function_sizes[0]
 
-    def trial_of(self, cycles: Sequence[Cycle]) -> Trial:
-        return self._trial([self._case(SteadyPoint(self.model, c, self.free)) for c in cycles])
+    def set_objective_size(self, size: float) -> None:
+        """Scale the objective anew, before a search."""
+        self.function_sizes[0] = size
+        self.first = self._iterate_of(self._cases(cycles_of(self.first)))
 
-    def at(self, x: np.ndarray, near: Trial) -> Trial | None:
-        unscaled, cases = x * self.scale, []
+    def evaluate(self, x: np.ndarray, near: DesignIterate) -> DesignIterate | None:
+        """Solve all cases at the scaled variables x, from those `near`; None if one fails."""
+        unscaled = x * self.scale
+        settings = np.clip(unscaled[: len(self.free)], *self.bounds[:, self.free])
+        cases = []
         for k, case in enumerate(near.solution):
             vector = case.point.cycle.vector.copy()
-            vector[self.free] = np.clip(unscaled[: len(self.free)], *self.limits[:, self.free])
+            vector[self.free] = settings
             if not np.all(self.model.system.durations(vector) > 0):
                 return None
+            point: SteadyPoint | None
             try:
-                if self.unclosed:
-                    cycle = self.model(unscaled[self._own_states(k)], vector, case.point.cycle)
+                if self.free_states:
+                    cycle = self.model(unscaled[self._states_of(k)], vector, case.point.cycle)
                     point = SteadyPoint(self.model, cycle, self.free)
-                elif (point := case.point.moved_to(vector)) is None:
-                    return None
+                else:
+                    point = case.point.moved_to(vector)
             except BreakdownError:
                 return None
+            if point is None:
+                return None
             cases.append(self._case(point))
-        trial = self._trial(cases)
-        finite = np.isfinite(trial.values).all() and np.isfinite(trial.cost)
-        if not (finite and all(np.isfinite(case.jacobian.data).all() for case in cases)):
+        iterate = self._iterate_of(cases)
+        is_finite = np.isfinite(iterate.values).all() and np.isfinite(iterate.cost)
+        if not (is_finite and all(np.isfinite(case.jacobian.data).all() for case in cases)):
             return None
-        self.seen(trial)
-        return trial
+        self.on_iterate(iterate)
+        return iterate
 
-    def _moves(self, case: Case, number: int) -> tuple[np.ndarray, ...]:
-        """By the variables: the goal's entries, the path's rows, the readings, and the gap."""
-        point, goal, changes = case.point, self.goal, np.diag(self.scale)
-        settings = changes[: len(self.free)]
-        state = changes[self._own_states(number)] if self.unclosed else point.response @ settings
-        following, outputs = point.linearization.jacobian_product(state, settings)
-        vector = np.zeros((len(point.cycle.vector), len(changes)))
-        vector[self.free] = settings
-        entries, path, readings = [outputs, vector], changes[:0], changes[:0]
-        if goal.places or self.path.names or self._peaks:
-            phases, readings = point.linearization.along(state, vector)
-            entries.append(goal.pick([phase.values for phase in phases]).reshape(-1, len(changes)))
-            with self.model.lock:
-                path = self.path.slopes(point.cycle, phases)
-        return np.vstack(entries), path, readings, following - state
-
-    def slopes(self, trial: Trial) -> np.ndarray:
-        blocks, changes = [], np.diag(self.scale)
-        peaks = iter(changes[self.auxiliary])
-        # Where a rise of a part does harm, and where a fall does.
+    def derivatives(self, iterate: DesignIterate) -> np.ndarray:
+        """The cost's gradient above the constraints' Jacobian, of shape (1 + rows, variables)."""
+        by_variable = np.diag(self.scale)
+        peak_variables = iter(by_variable[self.auxiliary])
+        # This is 1 where a rise of a function does harm, as in the cost, and -1 where a fall does.
         lower, upper = np.column_stack([[-np.inf, 0.0], self.goal.sides()])
-        harm = np.isfinite(upper) * 1.0 - np.isfinite(lower)
-        for number, case in enumerate(trial.solution):
-            moves, path, readings, gap = self._moves(case, number)
-            parts, above = case.jacobian @ moves, []
-            for (entry, own), peak in zip(self._peaks.items(), peaks, strict=False):
+        harmful = np.isfinite(upper) * 1.0 - np.isfinite(lower)
+        blocks = []
+        for number, case in enumerate(iterate.solution):
+            sensitivities = self._sensitivities(case, number)
+            functions = case.jacobian @ sensitivities.entries
+            peak_rows = []
+            for (entry, rows), variable in zip(self._peaks.items(), peak_variables, strict=False):
+                # Where a higher peak does harm, its variable takes the place of its top reading.
                 by_peak = sparse.csc_array(case.jacobian)[:, [entry]].toarray().ravel()
-                parts += np.outer(by_peak * (by_peak * harm > 0), peak - moves[entry])
-                above.append((peak - readings[own]) / self.entry_sizes[entry])
-            parts = np.nan_to_num(parts / self.part_sizes[:, None], posinf=0.0, neginf=0.0)
-            limits = self._settings.slopes(case.point.cycle.vector) @ changes[: len(self.free)]
-            blocks += [parts[number > 0 :], limits, path, *above]
-            if self.unclosed:
-                blocks.append(gap / self.scale[self._own_states(number), None])
+                substitution = variable - sensitivities.entries[entry]
+                functions += np.outer(by_peak * (by_peak * harmful > 0), substitution)
+                below_peak = variable - sensitivities.readings[rows]
+                peak_rows.append(below_peak / self.entry_sizes[entry])
+            functions = functions / self.function_sizes[:, None]
+            functions = np.nan_to_num(functions, posinf=0.0, neginf=0.0)
+            limits = self._setting_limits.jacobian(case.point.cycle.vector)
+            blocks += [
+                functions[1:] if number else functions,  # only the nominal objective counts
+                limits @ by_variable[: len(self.free)],
+                sensitivities.path_margins,
+                *peak_rows,
+            ]
+            if self.free_states:
+                state_scale = self.scale[self._states_of(number), None]
+                blocks.append(sensitivities.periodicity_gap / state_scale)
         return np.vstack(blocks)
 
-    def meets_rows(self, trial: Trial) -> bool:
-        return bool(self.rows.excess(trial.values).sum() < 10 * FEASIBLE)
+    def _sensitivities(self, case: Case, number: int) -> _Sensitivities:
+        point, goal = case.point, self.goal
+        by_variable = np.diag(self.scale)
+        count = len(by_variable)
+        settings = by_variable[: len(self.free)]
+        if self.free_states:
+            state = by_variable[self._states_of(number)]
+        else:
+            state = point.state_gains @ settings
+        next_state, outputs = point.linearization.jacobian_product(state, settings)
+        vector = np.zeros((len(point.cycle.vector), count))
+        vector[self.free] = settings
+        entries = [outputs, vector]
+        path_margins = readings = np.empty((0, count))
+        if goal.profile_points or self.path.names or self._peaks:
+            phases, readings = point.linearization.along(state, vector)
+            profiles = goal.profile_values([phase.values for phase in phases])
+            entries.append(profiles.reshape(-1, count))
+            with self.model.lock:
+                path_margins = self.path.jacobian(point.cycle, phases)
+        return _Sensitivities(np.vstack(entries), path_margins, readings, next_state - state)
 
-    def is_feasible(self, trial: Trial) -> bool:
-        within = (self.path.is_nearly_within(case.point.cycle) for case in trial.solution)
-        return self.meets_rows(trial) and all(within)
+    def meets_relaxed_constraints(self, iterate: DesignIterate) -> bool:
+        """Whether the constraints hold as the search sees them, with some bounds relaxed."""
+        return bool(self.constraints.violations(iterate.values).sum() < 10 * FEASIBLE)
 
-    def shortfall(self, sizes: np.ndarray) -> float:
-        """How far the start misses the goal's constraints, with its parts measured by `sizes`."""
-        parts, (lower, upper) = self.first.solution[0].parts[1:], self.goal.sides()
-        return float(np.sum(np.abs(parts - np.clip(parts, lower, upper)) / sizes[1:]))
+    def is_feasible(self, iterate: DesignIterate) -> bool:
+        """Whether the constraints hold, and the relaxed bounds nearly do."""
+        return self.meets_relaxed_constraints(iterate) and all(
+            self.path.nearly_hold(cycle) for cycle in cycles_of(iterate)
+        )
 
-    def active(self, trial: Trial) -> list[str]:
-        slacks, count = self.rows.slacks(trial.values), len({name for name, _ in self.goal.rows})
-        found = [k for k in np.flatnonzero(slacks < ACTIVE) if self.names[k]]
-        found = [k for k in found if self.names[k] not in self._periodicity]
+    def first_violation(self, function_sizes: np.ndarray) -> float:
+        """How far the nominal start violates the goal's constraints, relative to the given sizes."""
+        values = self.first.solution[0].functions[1:]
+        violations = np.abs(values - np.clip(values, *self.goal.sides()))
+        return float(np.sum(violations / function_sizes[1:]))
+
+    def active(self, iterate: DesignIterate) -> list[str]:
+        """The names of what is active: the goal's constraints, bounds of settings, and limits."""
+        hidden = {_PEAK_ROWS, *self._periodicity_names()}
+        is_active = self.constraints.slacks(iterate.values) < ACTIVE
+        groups = [k for k in np.flatnonzero(is_active) if self.names[k] not in hidden]
+        goal_groups = len({name for name, _ in self.goal.rows})
         labels = self.model.system.settings.layout.labels
-        held = (np.abs(self.box - trial.x) < ACTIVE).any(axis=0)[: len(self.free)]
-        names = [self.names[k] for k in found if k < count]
-        names += [f"the bounds of {labels[k]}" for k in self.free[held]]
-        return list(dict.fromkeys(names + [self.names[k] for k in found]))
+        at_bounds = (np.abs(self.box - iterate.x) < ACTIVE).any(axis=0)[: len(self.free)]
+        names = [self.names[k] for k in groups if k < goal_groups]
+        names += [f"the bounds of {labels[k]}" for k in self.free[at_bounds]]
+        names += [self.names[k] for k in groups]
+        return list(dict.fromkeys(names))
 
-    def prices(self, trial: Trial, multipliers: np.ndarray) -> np.ndarray:
-        """The signed objective's change per unit rise of each of the goal's rows' bounds."""
-        own = multipliers.reshape(len(trial.solution), -1)[:, : len(self.goal.rows)].sum(axis=0)
-        return own * self.part_sizes[0] / self.part_sizes[1:]
+    def prices(self, iterate: DesignIterate, multipliers: np.ndarray) -> np.ndarray:
+        """The signed objective's change per unit rise of the bounds of each of the goal's rows."""
+        by_case = multipliers.reshape(len(iterate.solution), -1)[:, : len(self.goal.rows)]
+        return by_case.sum(axis=0) * self.function_sizes[0] / self.function_sizes[1:]
 
-    def infeasible(self, trial: Trial) -> InfeasibleError:
-        excess = self.rows.excess(trial.values)
-        broken = np.flatnonzero(excess > min(ACTIVE, excess.max() / 2))
-        missed = {self.names[k]: excess[k] * self._sizes[k] for k in broken}
-        return infeasible(missed, self.active(trial))
+    def infeasibility(self, iterate: DesignIterate) -> InfeasibleError:
+        """The error for a search that has ended at this infeasible point."""
+        scaled = self.constraints.violations(iterate.values)
+        groups = np.flatnonzero(scaled > min(ACTIVE, scaled.max() / 2))
+        violations = {self.names[k]: scaled[k] * self._group_sizes[k] for k in groups}
+        return infeasible_error(violations, self.active(iterate))
 
 
-def infeasible(missed: dict[str, float], active: list[str]) -> InfeasibleError:
-    blocking = [name for name in active if name not in missed]
+def cycles_of(iterate: DesignIterate) -> list[Cycle]:
+    """The nominal cycle, and then that of each scenario."""
+    return [case.point.cycle for case in iterate.solution]
+
+
+def infeasible_error(violations: dict[str, float], active: list[str]) -> InfeasibleError:
+    """The error that names the violated constraints, and the active ones that stand in their way."""
+    blocking = [name for name in active if name not in violations]
     return InfeasibleError(
         "No cyclic steady state near the start meets "
-        + listing(f"{name} (missed by {amount:.3g})" for name, amount in missed.items())
+        + listing(f"{name} (missed by {amount:.3g})" for name, amount in violations.items())
         + (f", together with {listing(blocking)}" if blocking else "")
         + ". Relax a constraint, free more settings, or try another start."
     )
 
 
-def _state_scale(point: SteadyPoint, settings: np.ndarray) -> np.ndarray:
-    """A store may be empty at the start, so what the settings can add to it counts too."""
-    added = np.abs(point.linearization.settings_jacobian()[0] * settings).sum(axis=1)
+def _state_scale(point: SteadyPoint, setting_scale: np.ndarray) -> np.ndarray:
+    """The states' sizes. A store may be empty at the start, so what the settings can add counts."""
+    added = np.abs(point.linearization.settings_jacobian()[0] * setting_scale).sum(axis=1)
     sizes = np.maximum(point.model.sizes(point.cycle), added)
     return point.model.magnitudes(sizes) if sizes.any() else np.ones(len(sizes))
-
-
-def _spans(limits: np.ndarray) -> np.ndarray:
-    span = limits[1] - limits[0]
-    return np.where(span > 0, span, np.inf)

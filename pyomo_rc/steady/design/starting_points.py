@@ -1,54 +1,71 @@
-"""Settings to start a search from: the nearest possible ones, and a seeded spread."""
+"""Settings to start a search from: the nearest possible ones, and a quasi-random sample.
+
+Settings are possible if they meet the design's bounds and the model's inequalities on settings.
+"""
 
 import numpy as np
 
 from pyomo_rc.errors import InfeasibleError
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.problem import DesignProblem
-from pyomo_rc.steady.design.subproblem import Rows, Subproblem
+from pyomo_rc.steady.design.subproblem import Constraints, Subproblem
 
-_FACTOR = 3.0
-"""Without two bounds, a setting is spread by up to this factor either way."""
-_PROJECTIONS = 20
-_DRAWS_EACH = 16
+_SAMPLING_FACTOR = 3.0
+"""Without two bounds, a setting is sampled within this factor of its value. One that may change
+sign is sampled within this many typical sizes."""
+_DRAWS_PER_START = 16
 """Most draws may break the model's limits, as the flows of an SMB do."""
-_FAR = 1e6
+_MAX_PROJECTIONS = 20
+_LARGE = 1e6
+"""The reach of a projection in typical sizes, and its penalty. Neither should limit it."""
 
 
-def nearest_possible(system: System, brief: DesignProblem, vector: np.ndarray) -> np.ndarray:
-    """Within the brief's bounds and the model's own limits on the settings."""
-    free, vector = brief.free, vector.copy()
-    vector[free] = np.clip(vector, *brief.limits)[free]
-    unit, count = system.settings.scales(vector)[free], len(system.limit_names)
-    rows = Rows(np.zeros(count), np.full(count, np.inf), np.arange(count), np.zeros(count, bool))
-    for _ in range(_PROJECTIONS):
-        if not (problems := system.problems(vector)):
+def nearest_possible(system: System, problem: DesignProblem, vector: np.ndarray) -> np.ndarray:
+    """Move the free settings to possible ones, by repeated projection on the linearized limits.
+
+    Raises:
+        InfeasibleError: If none are found.
+    """
+    free, vector = problem.free, vector.copy()
+    vector[free] = np.clip(vector, *problem.bounds)[free]
+    unit = system.settings.scales(vector)[free]
+    constraints = Constraints.nonnegative(hard=np.zeros(len(system.limit_names), bool))
+    for _ in range(_MAX_PROJECTIONS):
+        if not (violations := system.problems(vector)):
             return vector
-        margins, gradient = system.margins(vector)
-        box = np.clip(brief.limits[:, free] - vector[free], -_FAR * unit, _FAR * unit)
-        nearest = Subproblem(rows, 0 * unit, gradient[:, free], np.diag(unit**-2), box, unit)
-        vector[free] += nearest.solve(margins, _FAR).change
-    raise InfeasibleError(f"No settings within the bounds are possible: {'; '.join(problems)}.")
+        margins, jacobian = system.margins(vector)
+        box = np.clip(problem.bounds[:, free] - vector[free], -_LARGE * unit, _LARGE * unit)
+        projection = Subproblem(
+            constraints, 0 * unit, jacobian[:, free], np.diag(unit**-2), box, unit
+        )
+        vector[free] += projection.solve(margins, _LARGE).change
+    raise InfeasibleError(f"No settings within the bounds are possible: {'; '.join(violations)}.")
 
 
-def spread(
-    system: System, brief: DesignProblem, vector: np.ndarray, count: int, seed: int
+def sample_starts(
+    system: System, problem: DesignProblem, vector: np.ndarray, count: int, seed: int
 ) -> list[np.ndarray]:
-    """Up to `count` possible settings, by a scrambled Halton sequence."""
+    """`count` possible settings around `vector`, by a scrambled Halton sequence.
+
+    If too few draws are possible as they are, others are projected.
+    """
     from scipy.stats import qmc  # slow to import
 
-    free, found = brief.free, []
-    (lower, upper), own = brief.limits[:, free], vector[free]
-    bounded, size = np.isfinite(upper - lower), system.settings.scales(vector)[free]
-    signed = (lower < 0) & (upper > 0) | (own == 0)
-    for shares in qmc.Halton(len(free), seed=seed).random(_DRAWS_EACH * count):
+    free = problem.free
+    lower, upper = problem.bounds[:, free]
+    centre, size = vector[free], system.settings.scales(vector)[free]
+    is_bounded = np.isfinite(upper - lower)
+    is_signed = (lower < 0) & (upper > 0) | (centre == 0)
+    draws = []
+    for fractions in qmc.Halton(len(free), seed=seed).random(_DRAWS_PER_START * count):
         with np.errstate(invalid="ignore"):
-            within = lower + shares * (upper - lower)
-        away = 2 * shares - 1
-        around = np.where(signed, own + _FACTOR * size * away, own * _FACTOR**away)
-        drawn = vector.copy()
-        drawn[free] = np.clip(np.where(bounded, within, around), lower, upper)
-        found.append(drawn)
-    possible = [drawn for drawn in found if not system.problems(drawn)][:count]
-    rest = [drawn for drawn in found if system.problems(drawn)][: count - len(possible)]
-    return possible + [nearest_possible(system, brief, drawn) for drawn in rest]
+            within_bounds = lower + fractions * (upper - lower)
+        offsets = 2 * fractions - 1
+        shifted = centre + _SAMPLING_FACTOR * size * offsets
+        around_centre = np.where(is_signed, shifted, centre * _SAMPLING_FACTOR**offsets)
+        draw = vector.copy()
+        draw[free] = np.clip(np.where(is_bounded, within_bounds, around_centre), lower, upper)
+        draws.append(draw)
+    possible = [draw for draw in draws if not system.problems(draw)][:count]
+    impossible = [draw for draw in draws if system.problems(draw)][: count - len(possible)]
+    return possible + [nearest_possible(system, problem, draw) for draw in impossible]

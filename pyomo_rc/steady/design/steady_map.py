@@ -1,7 +1,11 @@
-"""Cycles as functions of a few settings, each found from one nearby."""
+"""The steady-state map: steady cycles as functions of a few settings, each found from one nearby.
+
+The reduced problem of a design is built on `SteadyPoint`. The online optimizer uses `SteadyMap`.
+"""
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,78 +15,120 @@ from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.monodromy import PeriodicSolver, multipliers
 from pyomo_rc.dynamics.shooting import shoot, shoot_nearby
 from pyomo_rc.errors import ConvergenceError
-from pyomo_rc.steady.design.sqp import Search, Trial
-from pyomo_rc.steady.design.subproblem import Rows
+from pyomo_rc.steady.design.sqp import Iterate, SqpSearch
+from pyomo_rc.steady.design.subproblem import Constraints
 
 Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From (settings, outputs, gains): a cost followed by margins, and their gradients as rows."""
+"""Maps (settings, outputs, gains) to a cost followed by margins that must be at least 0, and to
+their gradients by the free settings, as rows."""
 
 
 class SteadyPoint:
-    """A steady cycle, with its derivatives by the `entries` of the settings."""
+    """A steady cycle x = F(x, u), with its derivatives by the `entries` u of the settings."""
 
     def __init__(self, model: CycleMap, cycle: Cycle, entries: np.ndarray) -> None:
-        self.model, self.cycle, self.entries = model, cycle, entries
+        self.model = model
+        self.cycle = cycle
+        self.entries = entries
 
     @functools.cached_property
     def linearization(self) -> Linearization:
-        local = Linearization(self.model, self.cycle, self.entries, whole=False)
-        if local.size <= linearization.DENSE_STATES:
-            local.form_matrix()
-        return local
+        """It can sweep along the cycle, and has a matrix too if that is small."""
+        linearized = Linearization(self.model, self.cycle, self.entries, whole=False)
+        if linearized.size <= linearization.DENSE_STATES:
+            linearized.form_matrix()
+        return linearized
 
     @functools.cached_property
-    def _resolvent(self) -> PeriodicSolver:
+    def _periodic_solver(self) -> PeriodicSolver:
         return PeriodicSolver(self.linearization)
 
     @functools.cached_property
-    def response(self) -> np.ndarray:
-        """Of the steady state."""
-        return self._resolvent(self.linearization.settings_jacobian()[0])
+    def state_gains(self) -> np.ndarray:
+        """dx/du = (I - dF/dx)^-1 dF/du, of shape (states, entries)."""
+        return self._periodic_solver(self.linearization.settings_jacobian()[0])
 
     @property
     def gains(self) -> np.ndarray:
-        return self.linearization.jacobian_product(self.response, np.eye(len(self.entries)))[1]
+        """The steady outputs' derivatives, of shape (outputs, entries)."""
+        return self.linearization.jacobian_product(self.state_gains, np.eye(len(self.entries)))[1]
 
     @property
     def stable(self) -> bool:
         return bool(abs(multipliers(self.linearization)[0]) < 1)
 
     def moved_to(self, vector: np.ndarray) -> "SteadyPoint | None":
-        """On the same branch. None if it does not reach that far."""
-        change = self.response @ (vector - self.cycle.vector)[self.entries]
-        cycle = shoot_nearby(self.model, self.cycle, change, vector, self._resolvent)
+        """The point at other settings on the same branch; None if that does not reach so far."""
+        change = self.state_gains @ (vector - self.cycle.vector)[self.entries]
+        cycle = shoot_nearby(self.model, self.cycle, change, vector, self._periodic_solver)
         return None if cycle is None else SteadyPoint(self.model, cycle, self.entries)
 
 
 class SettingLimits:
-    """The model's own limits on the settings that the `entries` can move, as rows of order 1."""
+    """The model's inequalities on the settings alone, as margins that should be at least 0.
+
+    Each is divided by how far the `entries` move it when they change by their `scale` from `vector`.
+
+    Attributes:
+        names: The name of each margin.
+    """
 
     def __init__(
         self, model: CycleMap, vector: np.ndarray, entries: np.ndarray, scale: np.ndarray
     ) -> None:
-        self._system, self._entries = model.system, entries
+        self._system = model.system
+        self._entries = entries
         margins, gradient = model.system.margins(vector)
         sizes = np.abs(gradient[:, entries] * scale).max(axis=1, initial=0.0)
-        self._kept = np.flatnonzero(np.isfinite(margins) & ((sizes > 0) | (margins != 0)))
-        self._sizes = np.where(sizes > 0, sizes, np.maximum(np.abs(margins), 1.0))[self._kept]
-        self.names = [model.system.limit_names[k] for k in self._kept]
+        # A margin that is 0 and cannot be moved would always count as active.
+        self._rows = np.flatnonzero(np.isfinite(margins) & ((sizes > 0) | (margins != 0)))
+        self._sizes = np.where(sizes > 0, sizes, np.maximum(np.abs(margins), 1.0))[self._rows]
+        self.names = [model.system.limit_names[k] for k in self._rows]
 
     def margins(self, vector: np.ndarray) -> np.ndarray:
-        return self._system.margins(vector)[0][self._kept] / self._sizes
+        return self._system.margins(vector)[0][self._rows] / self._sizes
 
-    def slopes(self, vector: np.ndarray) -> np.ndarray:
+    def jacobian(self, vector: np.ndarray) -> np.ndarray:
+        """The margins' derivatives, of shape (margins, entries)."""
         gradient = self._system.margins(vector)[1]
-        return gradient[np.ix_(self._kept, self._entries)] / self._sizes[:, None]
+        return gradient[np.ix_(self._rows, self._entries)] / self._sizes[:, None]
 
 
 class SteadyMap:
-    """Stable steady outputs and gains as functions of the `entries` of the settings."""
+    """Stable steady outputs and gains as functions of the `entries` of the settings.
+
+    Each solve starts from `near`, which is the last steady cycle that was found.
+    """
 
     def __init__(self, model: CycleMap, near: Cycle, entries: np.ndarray) -> None:
-        self.model, self.near, self.entries = model, near, entries
+        self.model = model
+        self.near = near
+        self.entries = entries
 
-    def _point(self, vector: np.ndarray) -> SteadyPoint:
+    def __call__(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs and their gains (outputs, entries) at these settings.
+
+        Raises:
+            ConvergenceError: If no stable steady state is found there.
+        """
+        point = self._stable_point(vector)
+        return point.cycle.outputs, point.gains
+
+    def search(self, start: np.ndarray, box: np.ndarray, measure: Measure) -> np.ndarray:
+        """The best stable settings that are found within the box (2, entries) and the model's limits.
+
+        Cost and margins should be of order 1. Margins that cannot be met are violated the least.
+        """
+        problem = _MeasureProblem(self._stable_point(start), box, measure)
+        search = SqpSearch(problem, problem.first)
+        search.run(escape_saddles=False)
+        vector = search.iterate.solution.point.cycle.vector.copy()
+        vector[self.entries] = np.clip(vector[self.entries], *box)
+        if self.model.system.problems(vector):
+            raise ConvergenceError("The search found no possible settings.")
+        return vector
+
+    def _stable_point(self, vector: np.ndarray) -> SteadyPoint:
         cycle = shoot(self.model, self.near.state, vector, self.near)
         point = SteadyPoint(self.model, cycle, self.entries)
         if not point.stable:
@@ -90,55 +136,46 @@ class SteadyMap:
         self.near = cycle
         return point
 
-    def __call__(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        point = self._point(vector)
-        return point.cycle.outputs, point.gains
 
-    def search(self, start: np.ndarray, box: np.ndarray, measure: Measure) -> np.ndarray:
-        """The best stable settings found within the box and the model's limits.
-
-        Cost and margins should be of order 1. A margin that cannot be met is missed by the least.
-        """
-        problem = _Measured(self._point(start), box, measure)
-        search = Search(problem, problem.first)
-        search.run(probe=False)
-        vector = search.trial.solution[0].cycle.vector.copy()
-        vector[self.entries] = np.clip(vector[self.entries], *box)
-        if self.model.system.problems(vector):
-            raise ConvergenceError("The search found no possible settings.")
-        return vector
+class _MeasuredPoint(NamedTuple):
+    point: SteadyPoint
+    derivatives: np.ndarray
 
 
-class _Measured:
-    """A `Measure` as a problem for the search."""
+class _MeasureProblem:
+    """A `Measure` as a `Problem` of the SQP search. An unstable point counts as having no solution."""
 
     def __init__(self, point: SteadyPoint, box: np.ndarray, measure: Measure) -> None:
-        vector, self._entries, self._measure = point.cycle.vector, point.entries, measure
+        vector = point.cycle.vector
+        self._entries = point.entries
+        self._measure = measure
         self._scale = point.model.system.settings.scales(vector)[point.entries]
         self._limits = SettingLimits(point.model, vector, point.entries, self._scale)
-        self.first, self.auxiliary = self._trial(point), np.zeros(len(self._scale), bool)
-        self.box = np.array(
-            [
-                np.minimum(box[0] / self._scale, self.first.x),
-                np.maximum(box[1] / self._scale, self.first.x),
-            ]
-        )
+        self.first = self._iterate_at(point)
+        self.auxiliary = np.zeros(len(self._scale), bool)
+        # The box is widened to hold the start.
+        lower = np.minimum(box[0] / self._scale, self.first.x)
+        upper = np.maximum(box[1] / self._scale, self.first.x)
+        self.box = np.array([lower, upper])
         count = len(self.first.values)
-        hard = np.arange(count) >= count - len(self._limits.names)
-        self.rows = Rows(np.zeros(count), np.full(count, np.inf), np.arange(count), hard)
+        is_model_limit = np.arange(count) >= count - len(self._limits.names)
+        self.constraints = Constraints.nonnegative(hard=is_model_limit)
 
-    def _trial(self, point: SteadyPoint) -> Trial:
+    def _iterate_at(self, point: SteadyPoint) -> Iterate[_MeasuredPoint]:
         vector = point.cycle.vector
         values, gradients = self._measure(vector, point.cycle.outputs, point.gains)
         margins = np.append(values[1:], self._limits.margins(vector))
-        slopes = np.vstack([gradients, self._limits.slopes(vector)]) * self._scale
-        return Trial(vector[self._entries] / self._scale, values[0], margins, (point, slopes))
+        derivatives = np.vstack([gradients, self._limits.jacobian(vector)]) * self._scale
+        x = vector[self._entries] / self._scale
+        return Iterate(x, values[0], margins, _MeasuredPoint(point, derivatives))
 
-    def at(self, x: np.ndarray, near: Trial) -> Trial | None:
-        vector = near.solution[0].cycle.vector.copy()
+    def evaluate(
+        self, x: np.ndarray, near: Iterate[_MeasuredPoint]
+    ) -> Iterate[_MeasuredPoint] | None:
+        vector = near.solution.point.cycle.vector.copy()
         vector[self._entries] = x * self._scale
-        point = near.solution[0].moved_to(vector)
-        return self._trial(point) if point is not None and point.stable else None
+        point = near.solution.point.moved_to(vector)
+        return self._iterate_at(point) if point is not None and point.stable else None
 
-    def slopes(self, trial: Trial) -> np.ndarray:
-        return trial.solution[1]
+    def derivatives(self, iterate: Iterate[_MeasuredPoint]) -> np.ndarray:
+        return iterate.solution.derivatives

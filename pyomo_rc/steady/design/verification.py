@@ -1,109 +1,156 @@
-"""Refine the grid around an optimum, and say what it is and how far to trust it."""
+"""Refine the grid around an optimum, build its result, and warn if it is not to be trusted.
+
+An optimizer seeks out the errors of a grid. So they are estimated at the optimum, which is found
+again on each finer grid of the refinement loop.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from pyomo_rc.accuracy.refinement import ErrorReport, Request, assessed, refined_until_right
-from pyomo_rc.accuracy.solutions import Several, Solution, Steady
+from pyomo_rc.accuracy.error_report import ErrorReport
+from pyomo_rc.accuracy.estimate_errors import estimate
+from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.request import Request
+from pyomo_rc.accuracy.solutions import Solution, SolutionGroup
+from pyomo_rc.accuracy.steady_solution import SteadySolution, steady_members
 from pyomo_rc.errors import listing, warn
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.steady.css import largest_multiplier, steady_data
-from pyomo_rc.steady.design.designer import Designer, DesignPoint, states_for
+from pyomo_rc.steady.design.designer import Designer, DesignPoint
 from pyomo_rc.steady.design.optimum import Optimum, optima_data
 
-_GRID = 5e-3
-"""A finer grid may move the objective or a constraint by this share without a word."""
+_GRID_EFFECT = 5e-3
+"""A finer grid may move the objective or a constraint by this fraction without a warning."""
 _RUNAWAY = 1e5
+"""A setting that has moved by this many typical sizes, towards an open side, has run off."""
 
 
 def checked_optimum(
     designer: Designer,
     process: Process,
-    first: Callable[[Process], DesignPoint],
+    solve_anew: Callable[[Process], DesignPoint],
     request: Request,
-    start: Callable[[Process], DesignPoint | None] = lambda _: None,
+    feasible_start: Callable[[Process], DesignPoint | None] = lambda _: None,
 ) -> tuple[Optimum, DesignPoint]:
-    """`first` finds the optimum on a grid. It is found again on each finer one.
+    """Find the optimum on a grid that is fine enough for it.
 
-    The errors of a coarse grid may lead it to a poor optimum. So `start` gives the starting point
-    on a finer grid, if it is feasible there, and the search begins anew if that is better.
+    Args:
+        designer: It carries the optimum from one grid to the next.
+        process: The process on the first grid.
+        solve_anew: Finds an optimum on a grid, without one from another grid.
+        request: The accuracy that is asked for.
+        feasible_start: Gives the user's start on a grid, if it is feasible there. The errors of a
+            coarse grid may lead to a poor optimum, so the search begins anew if that is better.
+
+    Returns:
+        The result, and the point that it was made from.
     """
-    found: list[DesignPoint] = []
+    points: list[DesignPoint] = []
 
-    def attempt(grid: Process, earlier: Solution | None) -> Solution:
-        if earlier is None:
-            found.append(first(grid))
+    def attempt(grid: Process, previous: Solution | None) -> Solution:
+        if previous is None:
+            points.append(solve_anew(grid))
         else:
-            states = states_for(grid, earlier)
-            found.append(designer.from_found(grid, found[-1], earlier.cycle.vector, states))
-            if (rival := start(grid)) is not None and rival.cost < found[-1].cost:
-                found.append(first(grid))
-        cycles = found[-1].cycles
-        return Several(grid, cycles) if len(cycles) > 1 else Steady(grid, cycles[0])
+            states = [member.state_for(grid) for member in steady_members(previous)]
+            points.append(
+                designer.solve_from_point(grid, points[-1], previous.cycle.vector, states)
+            )
+            if (start := feasible_start(grid)) is not None and start.cost < points[-1].cost:
+                points.append(solve_anew(grid))
+        cases = [SteadySolution(grid, cycle) for cycle in points[-1].cycles]
+        return SolutionGroup(grid, cases) if len(cases) > 1 else cases[0]
 
-    verdict: ErrorReport[Any] = refined_until_right(process, attempt, request)
-    last = next(own for own in found[::-1] if own.cycles[0] is verdict.solution.cycle)
-    members = getattr(verdict.solution, "members", [verdict.solution])
-    best = _optimum(last, dataclasses.replace(verdict, solution=members[0]))
-    if not best.stable:
-        warn(
-            f"The optimum is not a stable cyclic steady state (largest multiplier "
-            f"{largest_multiplier(best):.5g}), so the plant will not stay there without feedback."
-        )
-    elif unstable := [k for k, case in enumerate(last.trial.solution[1:]) if not case.point.stable]:
-        warn(f"The optimum is not a stable cyclic steady state in scenario {listing(unstable)}.")
-    moved = (_moved_by(last, k, member) for k, member in enumerate(members))
-    if remarks := next(filter(None, moved), None):
-        verdict.remarks.append(f"On a finer one, {listing(remarks)}.")
-    verdict.conclude("optimum", best)
-    return best, last
+    report = refined_until_right(process, attempt, request)
+    point = next(p for p in reversed(points) if p.cycles[0] is report.solution.cycle)
+    cases = steady_members(report.solution)
+    # The result shows the nominal case, with the worst errors of all.
+    optimum = _as_optimum(point, report.for_member(cases[0]))
+    _warn_if_unstable(optimum, point)
+    for number, case in enumerate(cases if request.check else ()):
+        if effects := _grid_effects(point, number, case):
+            report = report.with_remark(f"On a finer one, {listing(effects)}.")
+            break
+    report.conclude("optimum", optimum)
+    return optimum, point
 
 
-def unfinished(found: DesignPoint | None) -> Optimum | None:
-    """A point that a search has passed, unchecked and without prices."""
-    if found is None:
-        return None
-    return _optimum(found, assessed(Steady(found.process, found.cycles[0]), Request(check=False)))
+def unchecked_result(point: DesignPoint) -> Optimum:
+    """The result for a point that a search has passed, without error estimates or prices."""
+    steady = SteadySolution(point.process, point.cycles[0])
+    return _as_optimum(point, estimate(steady, Request(check=False)))
 
 
-def warn_of_runaway(found: DesignPoint, first: np.ndarray) -> None:
-    settings, vector = found.problem.model.system.settings, found.cycles[0].vector
-    lower, upper = found.problem.limits
-    far = np.abs(vector - first) > _RUNAWAY * settings.scales(first)
-    for k in np.flatnonzero(far & np.isinf(np.where(vector > first, upper, lower))):
+def warn_of_runaway(point: DesignPoint, start_vector: np.ndarray) -> None:
+    """Warn of each setting that has run off from its starting value, to a side without a bound."""
+    settings, vector = point.reduced.model.system.settings, point.cycles[0].vector
+    lower, upper = point.reduced.bounds
+    is_far = np.abs(vector - start_vector) > _RUNAWAY * settings.scales(start_vector)
+    is_open = np.isinf(np.where(vector > start_vector, upper, lower))
+    for k in np.flatnonzero(is_far & is_open):
         warn(
             f"{settings.layout.labels[k]} ran off to {vector[k]:.3g}: the design may be unbounded. "
             "Give it bounds."
         )
 
 
-def _optimum(found: DesignPoint, verdict: ErrorReport[Steady]) -> Optimum:
-    problem, goal, case = found.problem, found.problem.goal, found.trial.solution[0]
-    active, prices = problem.active(found.trial), {name: 0.0 for name, _ in goal.rows}
-    signed = goal.sign * found.prices * goal.orientations(case.entries, problem.free)
-    for (name, _), price in zip(goal.rows, signed, strict=True):
-        prices[name] += price if name in active else 0.0
-    objective, labels = goal.sign * found.cost, problem.model.system.settings.layout.labels
-    own = [objective, 1, *case.point.cycle.vector[problem.free]]
-    data = steady_data(verdict) | optima_data([own], [labels[k] for k in problem.free])
-    data |= {"objective": objective, "active": active, "constraints": list(prices)}
-    return Optimum(data | {"shadow_prices": np.array([*prices.values()], float)}, found.process)
+def _warn_if_unstable(optimum: Optimum, point: DesignPoint) -> None:
+    scenarios = point.iterate.solution[1:]
+    if not optimum.stable:
+        warn(
+            "The optimum is not a stable cyclic steady state (largest multiplier "
+            f"{largest_multiplier(optimum):.5g}), so the plant will not stay there without "
+            "feedback."
+        )
+    elif unstable := [k for k, case in enumerate(scenarios) if not case.point.stable]:
+        warn(f"The optimum is not a stable cyclic steady state in scenario {listing(unstable)}.")
 
 
-def _moved_by(found: DesignPoint, number: int, steady: Steady) -> list[str]:
-    """What a finer grid would change in the objective and the constraints of one case."""
-    goal, sizes, case = found.problem.goal, found.problem.part_sizes, found.trial.solution[number]
-    entries, count = case.entries.copy(), len(steady.cycle.outputs)
-    entries[:count] += steady.corrections.sum(axis=0)[:count]
-    own, other, remarks = case.parts, goal.evaluate(entries)[0], []
-    if not number and abs(other[0] - own[0]) > _GRID * max(abs(own[0]), sizes[0]):
-        remarks.append(f"the objective is {goal.sign * other[0]:.6g}, not {goal.sign * own[0]:.6g}")
+def _as_optimum(point: DesignPoint, report: ErrorReport[SteadySolution]) -> Optimum:
+    """The result. The constraints that share a name get the sum of their prices."""
+    reduced, goal, nominal = point.reduced, point.reduced.goal, point.iterate.solution[0]
+    active = reduced.active(point.iterate)
+    prices = {name: 0.0 for name, _ in goal.rows}
+    by_row = goal.sign * point.prices * goal.orientations(nominal.entries, reduced.free)
+    for (name, _), price in zip(goal.rows, by_row, strict=True):
+        if name in active:
+            prices[name] += price
+    objective = goal.sign * point.cost
+    labels = reduced.model.system.settings.layout.labels
+    row = [objective, 1, *nominal.point.cycle.vector[reduced.free]]
+    data = {
+        **steady_data(report),
+        **optima_data([row], [labels[k] for k in reduced.free]),
+        "objective": objective,
+        "active": active,
+        "constraints": list(prices),
+        "shadow_prices": np.array([*prices.values()], float),
+    }
+    return Optimum(data, point.process)
+
+
+def _grid_effects(point: DesignPoint, number: int, steady: SteadySolution) -> list[str]:
+    """Clauses on what a finer grid would change in the objective and constraints of one case."""
+    goal, sizes = point.reduced.goal, point.reduced.function_sizes
+    case, outputs = point.iterate.solution[number], len(steady.cycle.outputs)
+    entries = case.entries.copy()
+    entries[:outputs] += steady.correction[:outputs]
+    coarse, fine = case.functions, goal.evaluate(entries)[0]
+    effects = []
+    if number == 0 and abs(fine[0] - coarse[0]) > _GRID_EFFECT * max(abs(coarse[0]), sizes[0]):
+        effects.append(
+            f"the objective is {goal.sign * fine[0]:.6g}, not {goal.sign * coarse[0]:.6g}"
+        )
     lower, upper = goal.sides()
-    broken = np.where(own[1:] == other[1:], 0.0, np.maximum(lower - other[1:], other[1:] - upper))
-    for (name, _), amount, value, size in zip(goal.rows, broken, own[1:], sizes[1:], strict=True):
-        if amount > _GRID * (abs(value) if abs(value) > 2 * amount + _GRID * size else size):
-            remarks.append(f"{name} is broken by {amount:.3g}")
-    return remarks
+    violations = np.where(
+        coarse[1:] == fine[1:], 0.0, np.maximum(lower - fine[1:], fine[1:] - upper)
+    )
+    for (name, _), violation, value, size in zip(
+        goal.rows, violations, coarse[1:], sizes[1:], strict=True
+    ):
+        # A violation is measured against the constraint's value, unless that is about 0.
+        is_about_zero = not abs(value) > 2 * violation + _GRID_EFFECT * size
+        if violation > _GRID_EFFECT * (size if is_about_zero else abs(value)):
+            effects.append(f"{name} is broken by {violation:.3g}")
+    return effects
