@@ -56,7 +56,7 @@ def simulate(
         The run, with a row of outputs for each cycle and the profiles of the last one.
 
     Raises:
-        ModelError: If a name is unknown, a setting is impossible, or the number of cycles is missing.
+        ModelError: If a name is unknown, a setting is impossible, or `cycles` is missing.
         ConvergenceError: If a cycle has no solution; its `partial` then holds the cycles before.
             Also if the tolerance is out of reach; `partial` is then the run on the finest grid.
 

@@ -1,4 +1,4 @@
-"""The estimated errors of a solution, and the warnings and exceptions that tell the user of them."""
+"""The estimated errors of a solution, and the warnings and exceptions that report them."""
 
 import dataclasses
 from dataclasses import dataclass

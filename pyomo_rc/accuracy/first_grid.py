@@ -54,7 +54,7 @@ def first_grid(process: Process, vector: np.ndarray, start: Start) -> Process:
 
 
 def on_meshes_of(process: Process, start: object) -> Process:
-    """The process with the edges of `start` in its automatic meshes, if that is a refined result."""
+    """Add the edges of `start` to the automatic meshes, if it is a result on a refined grid."""
     system = system_of(process)
     if not isinstance(start, Result) or not start._data["adapted"]:
         return process

@@ -55,7 +55,7 @@ class Request:
     def tolerances(self, solution: Solution) -> np.ndarray:
         """Each output's tolerance, relative to `solution.scales`; infinite if it has none.
 
-        A tolerance that was given by name refers to the output's individual scale, and is converted.
+        One that was given by name refers to the output's individual scale, and is converted.
         """
         if self.tolerance is None or self.common_tolerance or not len(solution.cycle.outputs):
             return np.full(len(solution.labels), self.common_tolerance or np.inf)

@@ -28,7 +28,8 @@ from pyomo_rc.modeling.process import Process, remeshed, system_of
 _FEW_STATES = 20
 """Up to here all eigenvalues are computed, in every element. Above, only growing ones, in two."""
 _LASTING, _GROWING = -3.0, 1.0
-"""A mode whose real part is above the first may decide the multipliers. Above the second it grows."""
+"""A mode whose real part is above the first may decide the multipliers.
+Above the second, it grows."""
 _SHIFTS = 3.0, 15.0, 75.0
 """Growing modes are sought near these multiples of 1 / width."""
 _MIN_GAIN, _FIRST_CHECKED_STEP, _POWER_STEPS = 1.25, 12, 48

@@ -108,7 +108,7 @@ class History:
 
 @dataclass(frozen=True)
 class _CheckedCycle:
-    """A stored cycle's defects, and by label its weights and the worst corrections until the next."""
+    """A stored cycle's defects, the worst corrections until the next one, and their weights."""
 
     defects: Defects
     corrections: np.ndarray

@@ -34,7 +34,7 @@ _FIRST_STEP, _MIN_STEP = 0.25, 1e-4
 _AT_END = 1e-12
 """A value within this fraction of the range from an end has reached it."""
 _MAX_DETOUR = 1.05
-"""A step passes through a point if going by way of that point is at most this many times as long."""
+"""A step passes through a point if the detour by it is at most this many times as long."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class CurvePoint:
 
 
 class Curve:
-    """The curve of steady states through a first one, as the `entries` of the settings move together.
+    """The steady states through a first one, as the `entries` of the settings move together.
 
     Lengths count the value by its `span`, and the state by its root mean square change, relative to
     the largest sizes seen so far.

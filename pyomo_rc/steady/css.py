@@ -40,7 +40,7 @@ _MAX_PANELS = 6
 
 
 def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> Periodic:
-    """The periodic Pyomo model with the values of a cycle, and these entries of the settings free."""
+    """The periodic Pyomo model with a cycle's values, and these entries of the settings free."""
     durations = cycle.outputs[model.system.duration_outputs]
     stops = filter(None, (solution.stop for solution in cycle.phases))
     ends = [End(stop.level, duration) for stop, duration in zip(stops, durations, strict=True)]

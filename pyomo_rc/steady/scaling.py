@@ -16,7 +16,7 @@ from pyomo_rc.modeling.periodic.pyomo_model import Periodic
 from pyomo_rc.modeling.reading.tracks import Track
 
 _MIN_OF_DECLARED = 1e-3
-"""A variable that is 0 at the start has this fraction of the size that its scaling factor states."""
+"""A variable that is 0 at the start has this fraction of the size in its scaling factor."""
 _MIN_OF_COMPONENT = 1e-8
 """A variable outside any block has at least this fraction of the largest size in its component."""
 

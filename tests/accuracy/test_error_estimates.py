@@ -1,7 +1,6 @@
 """Error estimates, adaptive grids and tolerances, against closed forms."""
 
 import math
-import warnings
 from unittest import mock
 
 import numpy as np
@@ -13,11 +12,13 @@ from scipy.optimize import brentq
 
 import pyomo_rc as rc
 from flowsheets import smb
+from pyomo_rc.accuracy.estimate_errors import estimate
 from pyomo_rc.accuracy.first_grid import first_steady
-from pyomo_rc.dynamics.cycle import cycle_map
+from pyomo_rc.accuracy.request import Request
+from pyomo_rc.dynamics.cycle import CycleMap, cycle_map
 from pyomo_rc.dynamics.linearization import state_linearization
 from pyomo_rc.dynamics.monodromy import PeriodicSolver
-from pyomo_rc.modeling.process import respaced
+from pyomo_rc.modeling.process import respaced, system_of
 from tests.support import known_errors, models, smb_plants
 from tests.support.known_errors import linear_process, piecewise_truth
 
@@ -27,6 +28,7 @@ TRUTH = piecewise_truth(SPRING, [0, 0.5, 1], STEPS)
 
 
 def elements(result):
+    """The number of time elements, which have three points each."""
     return (len(result.profile(result.state.index[0])) - 1) // 3
 
 
@@ -34,12 +36,14 @@ def elements(result):
 @pytest.mark.parametrize("kind", ["stiff", "pulsed", "oscillating"])
 def test_a_sample_of_problems_with_closed_forms(kind, grid):
     for seed in range(2000, 2004):
-        found = known_errors.judge(kind, seed, **grid)
-        assert (
-            found["warned"] if found["true"] > 1e-3 else found["true"] > 1e-4 or not found["warned"]
-        )
-        assert grid or found["true"] < 1.5e-4
-        assert found["true"] < 1e-5 or 0.4 < found["estimate"] / found["true"] < 3
+        outcome = known_errors.judge(kind, seed, **grid)
+        true_error = outcome["true"]
+        if true_error > 1e-3:
+            assert outcome["warned"]
+        if true_error <= 1e-4:
+            assert not outcome["warned"]
+        assert grid or true_error < 1.5e-4
+        assert true_error < 1e-5 or 0.4 < outcome["estimate"] / true_error < 3
 
 
 def test_a_given_grid_is_kept_and_its_warning_names_output_size_and_remedy():
@@ -103,6 +107,7 @@ PULSES = {
 
 
 def dosed(signal, where):
+    """A tank whose feed is a signal of time, written in the given kind of component."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 24))
     m.x = pyo.Var(m.t, initialize=0)
@@ -156,7 +161,7 @@ def test_an_event_in_one_cycle_of_a_run_is_checked():
     assert run.outputs["event"][5] == pytest.approx(0.02 * math.sqrt(math.pi), rel=2e-4)
 
 
-def test_cells_of_ones_own_are_refined_by_a_factor():
+def test_hand_written_cells_are_refined_by_a_factor():
     def tube(factor=1):
         m, count = pyo.ConcreteModel(), 10 * factor
         m.t = ContinuousSet(bounds=(0, 1))
@@ -332,6 +337,16 @@ def test_space_is_checked_and_refined_and_time_is_left_alone(refine, tmp_path):
     assert len(rc.load(tmp_path / "css", process).model.c) == len(css.state) * 31
 
 
+def test_an_estimate_leaves_its_solution_as_it_was():
+    """What the finer grid in space shows is in the report, whose correction leads to the truth."""
+    process = reactor(rc.SpectralElements(1, 3), "again")
+    steady = first_steady(process, system_of(process).settings.nominal, None)
+    report = estimate(steady, Request())
+    error = OUTLET - steady.cycle.outputs[0]
+    assert report.solution.correction[0] == pytest.approx(error, rel=0.5)
+    assert abs(steady.correction[0]) < 1e-6 * abs(error)
+
+
 def test_it_says_so_when_space_cannot_be_checked():
     with pytest.warns(rc.ResultWarning, match="in space is unknown.*refine="):
         rc.solve_css(reactor(rc.CubicSplines(20)))
@@ -344,8 +359,8 @@ def test_it_says_so_when_space_cannot_be_checked():
 def test_a_sharp_smb_warns_with_the_right_size_and_a_smooth_one_does_not():
     with pytest.warns(rc.ResultWarning) as caught:
         css = rc.solve_css(smb_plants.build("nucleosides_binary_slow"))
-    said = " ".join(str(warning.message) for warning in caught)
-    assert "grid in space" in said and "outside its bounds" in said
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "grid in space" in messages and "outside its bounds" in messages
     true = abs(css.outputs["extract_purity"] - 0.982575)
     assert css.error_estimates["extract_purity"] == pytest.approx(true, rel=0.5)
     smb_plants.assert_matches(
@@ -354,7 +369,7 @@ def test_a_sharp_smb_warns_with_the_right_size_and_a_smooth_one_does_not():
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*outside its bounds")
+@pytest.mark.filterwarnings("ignore:.* reaches .*, outside its bounds:pyomo_rc.ResultWarning")
 @pytest.mark.parametrize(
     "name",
     [
@@ -371,26 +386,24 @@ def test_real_plants_at_a_tolerance(name):
 
 @slow
 def test_a_fine_grid_starts_from_a_coarse_one(monkeypatch):
-    from pyomo_rc.dynamics.cycle import CycleMap
-
     plant = smb.build(layout=(1, 1, 1, 1), affinity=(0.6, 0.2), resolution=4)
     solve, sizes = CycleMap.__call__, []
     monkeypatch.setattr(CycleMap, "__call__", lambda m, *a: sizes.append(m.size) or solve(m, *a))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rc.ResultWarning)
-        rc.solve_css(plant, check_grid=False)
+    rc.solve_css(plant, check_grid=False)
     assert sizes[0] < sizes[-1] == len(plant.states) and sizes.count(sizes[-1]) <= 6
 
 
 def test_a_coarse_grid_cuts_the_sweeps_of_a_fine_one_and_changes_no_result():
     coarse = smb.build(**models.reference("smb_real")["fructose_glucose"]["parameters"])
-    steady = first_steady(coarse, coarse._system.settings.nominal, None)
+    steady = first_steady(coarse, system_of(coarse).settings.nominal, None)
     fine = respaced(coarse, 1.5)
     cycle = cycle_map(fine)(steady.state_for(fine), steady.cycle.vector)
-    local, found, sweeps = state_linearization(cycle_map(fine), cycle), [], []
-    for guide in (None, steady.preconditioner_for(fine)):
-        with mock.patch.object(local, "jacobian_product", wraps=local.jacobian_product) as push:
-            found.append(PeriodicSolver(local, guide=guide)(cycle.next_state - cycle.state))
-        sweeps.append(push.call_count)
-    assert found[1] == pytest.approx(found[0], abs=1e-6 * np.abs(found[0]).max())
+    linear = state_linearization(cycle_map(fine), cycle)
+    steps, sweeps = [], []
+    for preconditioner in (None, steady.preconditioner_for(fine)):
+        with mock.patch.object(linear, "jacobian_product", wraps=linear.jacobian_product) as spy:
+            solve = PeriodicSolver(linear, guide=preconditioner)
+            steps.append(solve(cycle.next_state - cycle.state))
+        sweeps.append(spy.call_count)
+    assert steps[1] == pytest.approx(steps[0], abs=1e-6 * np.abs(steps[0]).max())
     assert sweeps[1] < sweeps[0] / 3

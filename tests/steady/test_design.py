@@ -65,7 +65,7 @@ def test_a_peak_can_be_pushed_up(tank):
     assert best.outputs["top"] == pytest.approx(1, abs=1e-6)
 
 
-def test_an_infeasible_design_names_only_the_culprit(tank):
+def test_an_infeasible_design_names_only_the_violated_constraint(tank):
     with pytest.raises(rc.InfeasibleError, match="meets 3 <= mean") as caught:
         rc.optimize_css(
             tank,
@@ -97,7 +97,7 @@ def test_bad_designs(tank, arguments, message):
         rc.optimize_css(tank, free=["feed"], **arguments)
 
 
-def test_an_optimum_that_lives_on_grid_error_warns():
+def test_an_optimum_that_exploits_grid_error_warns():
     m = models.one_state(models.linear)
     coarse = rc.Process(
         m,
@@ -176,13 +176,13 @@ def test_start_selects_each_of_three_steady_states(guess, stable):
 
 def test_continuation_finds_both_folds():
     def at_fold(unknowns):
+        """For (c, bias): the cycle closes, and the logarithm of its multiplier is 0."""
+
         def slope(t, x):
             return [x[0] - x[0] ** 3 + unknowns[1] + 0.3 * np.sin(2 * np.pi * t), 1 - 3 * x[0] ** 2]
 
-        return solve_ivp(slope, (0, 1), [unknowns[0], 0], rtol=1e-11, atol=1e-12).y[:, -1] - [
-            unknowns[0],
-            0,
-        ]
+        start = [unknowns[0], 0]
+        return solve_ivp(slope, (0, 1), start, rtol=1e-11, atol=1e-12).y[:, -1] - start
 
     fold = abs(fsolve(at_fold, [0.55, -0.38])[1])
     branch = rc.continue_css(models.bistable(), vary="bias", between=(-1, 1))

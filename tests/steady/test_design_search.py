@@ -169,6 +169,11 @@ def test_a_failed_search_falls_back_on_the_other_method(linear, monkeypatch):
         least_feed(linear, lambda v: v["mean"] >= 2, method="shooting")
 
 
+def test_passing_the_default_solver_leaves_the_method_open(linear):
+    best = least_feed(linear, lambda v: v["mean"] >= 2, solver=None, method="shooting")
+    assert best.objective == pytest.approx(8, abs=1e-5)
+
+
 def test_a_named_solver_gets_the_periodic_model(linear, monkeypatch):
     monkeypatch.delattr(sqp.SqpSearch, "run")
     best = least_feed(linear, lambda v: v["mean"] >= 2, solver="pounce")
@@ -281,7 +286,7 @@ def test_a_search_that_is_cut_short_holds_its_best_feasible_point(
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:.* reaches .*, outside its bounds:pyomo_rc.ResultWarning")
 def test_both_methods_agree_on_an_smb_from_a_rough_start():
     process, arguments, _ = smb_designs.design(8)
     first = rc.optimize_css(process, **arguments)
@@ -298,8 +303,8 @@ def test_a_design_with_a_margin_holds_on_plants_within_it():
     assert smb_designs.share_on_specification(plant, nominal, 20) < 0.5
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pyomo_rc.ResultWarning")
+@slow
+@pytest.mark.filterwarnings("ignore:.* reaches .*, outside its bounds:pyomo_rc.ResultWarning")
 @pytest.mark.parametrize("seed", [7, 21])
 def test_ripples_from_the_grid_drive_no_search_below_its_start(seed):
     start, optimum = smb_designs.with_dead_volume(seed)

@@ -225,7 +225,7 @@ class Designer:
         raise failures[0]
 
     def _by_shooting(self, process: Process, reduced: ReducedProblem, warm: bool) -> DesignPoint:
-        """Search in reduced space. A `warm` search starts near the optimum, with the last Hessian."""
+        """Search in reduced space. A `warm` start is near the optimum, and reuses the Hessian."""
         free_states = reduced.free_states
         if free_states and reduced.model.size > DENSE_STATES:
             raise ConvergenceError("Shooting needs a start with an isolated steady state here.")
@@ -260,7 +260,7 @@ class Designer:
         return DesignPoint(process, reduced, search.iterate, prices)
 
     def _relaxed_to_hold_start(self, process: Process, reduced: ReducedProblem) -> ReducedProblem:
-        """The problem with bounds relaxed further, where only the grid makes the start violate them.
+        """Relax bounds further, where only the grid makes the start violate them.
 
         Otherwise a search would leave such a start, maybe for a worse point.
         """
@@ -289,7 +289,7 @@ class Designer:
         return search, termination
 
     def _simultaneously(self, process: Process, reduced: ReducedProblem) -> DesignPoint:
-        """Solve the large NLP. The prices come from the reduced problem, as not all solvers give any."""
+        """Solve the large NLP, and take the prices from the reduced problem at its optimum."""
         self._solver = self._solver or nlp_solver(self.problem.solver)
         cycle = SimultaneousProblem(reduced).solve(self._solver)
         final = self._reduced(process, [cycle], reduced.free_states)

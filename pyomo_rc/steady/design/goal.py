@@ -1,8 +1,8 @@
 """The objective and the constraints of a design, as a small Pyomo block of named values.
 
-The user's rules are called once, with a Pyomo variable for each output and setting. The simultaneous
-method links those variables to the periodic model. The shooting method and the economic controllers
-evaluate the same expressions in compiled form.
+The user's rules are called once, with a Pyomo variable for each output and setting. The
+simultaneous method links those variables to the periodic model. The shooting method and the
+economic controllers evaluate the same expressions in compiled form.
 """
 
 import functools

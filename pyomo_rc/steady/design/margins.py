@@ -49,7 +49,7 @@ def limit_name(system: System, side_name: str) -> str:
 
 
 class _BoundRows(NamedTuple):
-    """The margins signs * (values[samples, unknowns] - bounds) of one phase; each field is (rows,)."""
+    """The margins signs * (values[samples, unknowns] - bounds) of one phase, by row."""
 
     samples: np.ndarray
     unknowns: np.ndarray

@@ -1,4 +1,4 @@
-"""`optimize_css`: check the arguments, search from one start or many, and verify the best optimum."""
+"""`optimize_css`: search from one start or many, and verify the best optimum."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A design in reduced space: the free settings are the variables, and the steady state follows them.
+"""A design in reduced space: the free settings are the variables, and the steady state follows.
 
 This is the shooting method's problem for the SQP search. Each evaluation shoots from the last
 point, and the derivatives are exact, by the implicit function theorem.
@@ -50,7 +50,7 @@ DesignIterate = Iterate[list[Case]]
 
 
 class _Sensitivities(NamedTuple):
-    """The derivatives of one case by the scaled variables, each of shape (quantities, variables)."""
+    """One case's derivatives by the scaled variables, each of shape (quantities, variables)."""
 
     entries: np.ndarray
     path_margins: np.ndarray
@@ -139,7 +139,7 @@ class ReducedProblem:
         self.first = self._iterate_of(cases)
 
     def _entry_sizes(self, case: Case, sensitivities: np.ndarray) -> np.ndarray:
-        """How far the variables move each entry, kept within limits that its value and range set."""
+        """How far the variables move each entry, within limits that its value and range set."""
         readout = self.model.system.readout
         outputs = len(readout.layout)
         values, reach = np.abs(case.entries), np.abs(sensitivities).max(axis=1)
@@ -151,7 +151,7 @@ class ReducedProblem:
         return np.where(sizes > 0, sizes, 1.0)
 
     def _function_sizes(self, case: Case, sensitivities: np.ndarray) -> np.ndarray:
-        """How far the entries move each function. Constraints of one name share the largest size."""
+        """How far the entries move each function. Constraints of one name share the largest."""
         varies = np.abs(sensitivities).max(axis=1) > 0
         varies[: len(case.point.cycle.outputs)] = True
         sizes = np.nan_to_num(abs(case.jacobian) @ (self.entry_sizes * varies), posinf=0.0)
@@ -335,7 +335,7 @@ class ReducedProblem:
         )
 
     def first_violation(self, function_sizes: np.ndarray) -> float:
-        """How far the nominal start violates the goal's constraints, relative to the given sizes."""
+        """How far the nominal start violates the goal's constraints, relative to these sizes."""
         values = self.first.solution[0].functions[1:]
         violations = np.abs(values - np.clip(values, *self.goal.sides()))
         return float(np.sum(violations / function_sizes[1:]))
@@ -372,7 +372,7 @@ def cycles_of(iterate: DesignIterate) -> list[Cycle]:
 
 
 def infeasible_error(violations: dict[str, float], active: list[str]) -> InfeasibleError:
-    """The error that names the violated constraints, and the active ones that stand in their way."""
+    """The error that names the violated constraints, and the active ones in their way."""
     blocking = [name for name in active if name not in violations]
     return InfeasibleError(
         "No cyclic steady state near the start meets "

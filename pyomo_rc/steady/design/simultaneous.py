@@ -45,7 +45,7 @@ def _slack(item: Any) -> float:
 
 
 class SimultaneousProblem:
-    """The NLP. It starts from the first cycle of a reduced problem, and takes its goal and scales."""
+    """The NLP, with the start, the goal and the scales of a reduced problem."""
 
     def __init__(self, reduced: ReducedProblem) -> None:
         case, goal = reduced.first.solution[0], reduced.goal
@@ -229,7 +229,7 @@ class SimultaneousProblem:
         ]
 
     def _add_elastic_block(self, limits: list[_SoftLimit]) -> None:
-        """Replace the limits by ones with a variable violation for each name, and minimize those."""
+        """Give the limits a variable violation for each name, and minimize the sum of those."""
         elastic = self._block.elastic = pyo.Block()
         names = list(dict.fromkeys(limit.name for limit in limits))
         elastic.violation = pyo.Var(names, bounds=(0, None), initialize=0)

@@ -41,7 +41,7 @@ _MIN_PENALTY, _PENALTY_MARGIN = 1.0, 1.5
 """The penalty is at least the first, and exceeds the multipliers by the second as a factor."""
 
 _FIRST_CURVATURE = 0.1
-"""The first Hessian is this times the identity: small, so that the trust region limits the steps."""
+"""The diagonal of the first Hessian: small, so that the trust region limits the first steps."""
 _DAMPING = 0.2
 """Powell's damping: an update keeps this fraction of the curvature along the step."""
 _MAX_CONDITION = 1e8
@@ -138,7 +138,7 @@ class SqpSearch(Generic[S]):
         self._violations: list[float] = []
 
     def run(self, escape_saddles: bool = True) -> Termination:
-        """Iterate to the end. With `escape_saddles`, an optimum is tested for negative curvature."""
+        """Iterate to the end. With `escape_saddles`, test an optimum for negative curvature."""
         for _ in range(_MAX_ITERATIONS):
             termination = self._take_step()
             if termination is Termination.OPTIMAL and escape_saddles and self._leave_saddle():
@@ -222,7 +222,7 @@ class SqpSearch(Generic[S]):
         self._is_expanding = self._radius > before
 
     def _update_penalty(self, step: Step, cost_rise: float, violation_drop: float) -> None:
-        """Make the penalty high enough for the step to pay. It falls again, as a high one is slow."""
+        """Raise the penalty until the step pays. It falls again, as a high one slows the search."""
         if step.penalty is None:
             by_group = np.bincount(self._constraints.groups, np.abs(step.multipliers))
             needed = _PENALTY_MARGIN * by_group.max(initial=0.0)
@@ -343,7 +343,7 @@ class SqpSearch(Generic[S]):
         return True
 
     def _untried_directions(self) -> np.ndarray:
-        """Orthonormal rows that keep the active constraints and bounds, and that no step has had."""
+        """Orthonormal rows along the active constraints and bounds, normal to all past steps."""
         x, values, constraints = self.iterate.x, self.iterate.values, self._constraints
         slacks = np.minimum(values - constraints.lower, constraints.upper - values)
         at_bounds = (np.abs(self._problem.box - x) < FEASIBLE).any(axis=0)

@@ -67,7 +67,7 @@ class SteadyPoint:
 class SettingLimits:
     """The model's inequalities on the settings alone, as margins that should be at least 0.
 
-    Each is divided by how far the `entries` move it when they change by their `scale` from `vector`.
+    Each is divided by how far it moves from `vector` when the `entries` change by their `scale`.
 
     Attributes:
         names: The name of each margin.
@@ -115,7 +115,7 @@ class SteadyMap:
         return point.cycle.outputs, point.gains
 
     def search(self, start: np.ndarray, box: np.ndarray, measure: Measure) -> np.ndarray:
-        """The best stable settings that are found within the box (2, entries) and the model's limits.
+        """Find the best stable settings within the box (2, entries) and the model's limits.
 
         Cost and margins should be of order 1. Margins that cannot be met are violated the least.
         """
@@ -143,7 +143,7 @@ class _MeasuredPoint(NamedTuple):
 
 
 class _MeasureProblem:
-    """A `Measure` as a `Problem` of the SQP search. An unstable point counts as having no solution."""
+    """A `Measure` as a `Problem` of the SQP search. An unstable point counts as a failure."""
 
     def __init__(self, point: SteadyPoint, box: np.ndarray, measure: Measure) -> None:
         vector = point.cycle.vector

@@ -4,7 +4,6 @@ An optimizer seeks out the errors of a grid. So they are estimated at the optimu
 again on each finer grid of the refinement loop.
 """
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
