@@ -16,7 +16,7 @@ from pyomo_rc.accuracy.error_report import ErrorReport
 from pyomo_rc.accuracy.recovery import refine_on_breakdown
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import Solution
-from pyomo_rc.accuracy.space import can_respace, finer_in_space, unknowns_per_point
+from pyomo_rc.accuracy.space import can_refine_space, finer_in_space, unknowns_per_point
 from pyomo_rc.errors import Error
 from pyomo_rc.modeling.process import Process
 
@@ -69,7 +69,7 @@ def _with_space_errors(report: ErrorReport[S]) -> ErrorReport[S]:
     """The report with the errors in space, by the cheapest method that settles them."""
     solution, space = report.solution, report.solution.space
     zeros = np.zeros(len(solution.labels))
-    is_refinable = can_respace(solution.process)
+    is_refinable = can_refine_space(solution.process)
     if not space.exists and not is_refinable:
         return dataclasses.replace(report, space=zeros)
 

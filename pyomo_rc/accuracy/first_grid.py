@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pyomo_rc import progress
 from pyomo_rc.accuracy.recovery import Attempt, refine_on_breakdown
 from pyomo_rc.accuracy.refinement import fitted_in_time
-from pyomo_rc.accuracy.space import can_respace, fineness_of, refines_by_factor
+from pyomo_rc.accuracy.space import can_refine_space, fineness_of, refines_by_whole_factors
 from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.cycle import cycle_map
@@ -127,7 +127,7 @@ def _coarser(process: Process) -> Process:
         mesh.thinned(min(_COARSENING, len(mesh.widths) // _MIN_ELEMENTS), timing.breaks)
         for mesh, timing in zip(system.meshes, system.declared.timings, strict=True)
     ]
-    if can_respace(process) and not refines_by_factor(process):
+    if can_refine_space(process) and not refines_by_whole_factors(process):
         # Each grid is a build, which costs as much as the steps that it saves. So take just one.
         levels = math.floor(math.log(len(process.states) / _MANY_STATES, _COARSENING)) + 1
         process = respaced(process, fineness_of(process) / _COARSENING**levels)

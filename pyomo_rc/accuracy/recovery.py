@@ -8,7 +8,7 @@ the refinement loop goes through `refine_on_breakdown`.
 from collections.abc import Callable
 from typing import TypeVar
 
-from pyomo_rc.accuracy.space import can_respace, fineness_of, space_of
+from pyomo_rc.accuracy.space import can_refine_space, fineness_of, space_of
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
 
@@ -43,7 +43,7 @@ def refine_on_breakdown(
     Raises:
         BreakdownError: If no finer grid helps.
     """
-    is_refinable = can_respace(process)
+    is_refinable = can_refine_space(process)
     doublings_left = _MAX_DOUBLINGS_IN_SPACE if in_space and is_refinable else 0
     while True:
         try:

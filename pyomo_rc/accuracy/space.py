@@ -36,12 +36,12 @@ def fineness_of(process: Process) -> float:
     return process._fineness
 
 
-def can_respace(process: Process) -> bool:
+def can_refine_space(process: Process) -> bool:
     """Whether the process has a `refine=` function, which builds it on other grids in space."""
     return process._grids.refine is not None
 
 
-def refines_by_factor(process: Process) -> bool:
+def refines_by_whole_factors(process: Process) -> bool:
     """Whether that function takes a whole factor, so that the fineness cannot be any number."""
     return process._grids.takes_factor
 
@@ -58,7 +58,7 @@ def finer_in_space(process: Process, limit_size: bool) -> Process:
         ModelError: With `limit_size`, if that grid would be too large.
     """
     fineness = fineness_of(process)
-    finer = fineness * (2 if refines_by_factor(process) else _REFINEMENT_RATIO)
+    finer = fineness * (2 if refines_by_whole_factors(process) else _REFINEMENT_RATIO)
     if limit_size and unknowns_per_point(process) * finer / fineness > _MAX_UNKNOWNS:
         raise ModelError(f"A finer grid would pass the limit of {_MAX_UNKNOWNS:,} unknowns.")
     return respaced(process, float(finer))

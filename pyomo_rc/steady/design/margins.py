@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_rc.accuracy.request import WARNS_ABOVE
-from pyomo_rc.accuracy.space import can_respace, fineness_of
+from pyomo_rc.accuracy.space import can_refine_space, fineness_of
 from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.linearization import Changes
@@ -210,7 +210,7 @@ def revised_relaxations(
 def _finer_grids(process: Process) -> Iterator[Process]:
     """First one in space, since what flows out of a bed has its ripples. Then some in time."""
     system = system_of(process)
-    if system.declared.grids and can_respace(process):
+    if system.declared.grids and can_refine_space(process):
         yield respaced(process, 2 * fineness_of(process))
     for parts in _CHECK_PARTS:
         yield remeshed(process, [mesh.refined(parts) for mesh in system.meshes])
