@@ -58,7 +58,7 @@ class CurvePoint:
         return self.position[-1]
 
 
-class Curve:
+class SteadyCurve:
     """The steady states through a first one, as the `entries` of the settings move together.
 
     Lengths count the value by its `span`, and the state by its root mean square change, relative to
@@ -159,7 +159,7 @@ def _value_axis(size: int) -> np.ndarray:
 
 
 def follow(
-    curve: Curve, direction: float, ends: np.ndarray, max_step: float
+    curve: SteadyCurve, direction: float, ends: np.ndarray, max_step: float
 ) -> Iterator[tuple[CurvePoint | None, bool]]:
     """Follow the curve in one direction, with adaptive steps, until the value reaches an end.
 

@@ -20,7 +20,7 @@ from pyomo_rc.errors import ConvergenceError, ModelError, warn, whole_number
 from pyomo_rc.modeling.layout import Values, numbers
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.progress import with_progress
-from pyomo_rc.steady.arclength import Curve, CurvePoint, follow
+from pyomo_rc.steady.arclength import CurvePoint, SteadyCurve, follow
 from pyomo_rc.steady.branch import Branch, BranchPoint
 
 _CHECKED_POINTS = 4
@@ -114,7 +114,7 @@ def continue_css(
     def attempt(grid: Process, _: SolutionGroup | None) -> SolutionGroup:
         nonlocal points, early_stops
         first = first_steady(grid, vector, start)
-        curve = Curve(first.model, first.cycle, entries, float(np.ptp(ends)))
+        curve = SteadyCurve(first.model, first.cycle, entries, float(np.ptp(ends)))
         points, early_stops = tracer.trace(first.process, curve)
         cycles = [first.model(point.state, point.vector) for point in _points_to_check(points)]
         return SolutionGroup(first.process, [SteadySolution(first.process, c) for c in cycles])
@@ -137,7 +137,7 @@ class _Tracer:
     progress: bool | None
     check_grid: bool
 
-    def trace(self, process: Process, curve: Curve) -> tuple[list[BranchPoint], list[str]]:
+    def trace(self, process: Process, curve: SteadyCurve) -> tuple[list[BranchPoint], list[str]]:
         """The points in their order; and for each end that was not reached, where and why."""
         points = [self._recorded(process, curve.start(1.0), is_fold=False)]
         early_stops = []

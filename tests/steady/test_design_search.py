@@ -305,6 +305,7 @@ def test_a_design_with_a_margin_holds_on_plants_within_it():
 
 @slow
 @pytest.mark.filterwarnings("ignore:.* reaches .*, outside its bounds:pyomo_rc.ResultWarning")
+@pytest.mark.filterwarnings("ignore:The optimum depends on the grid:pyomo_rc.ResultWarning")
 @pytest.mark.parametrize("seed", [7, 21])
 def test_ripples_from_the_grid_drive_no_search_below_its_start(seed):
     start, optimum = smb_designs.with_dead_volume(seed)
