@@ -1,161 +1,214 @@
-"""The model that the estimator fits: the cycle map, plus everything that may drift or be upset.
+"""The model that the estimator fits: the cycle map, augmented with all that may drift or be upset.
 
-Error that repeats is carried by parameters, input loads and output biases, all random walks. Random
-error (noise, upsets of states and settings) is drawn anew each cycle, and so is not integrated.
+Error that repeats from cycle to cycle is carried by parameters, input disturbances and output
+biases, which are random walks. Random error (measurement noise, upsets of states and settings) is
+drawn anew in each cycle, and so is not integrated. With the augmented state z, cycle k is
+
+    z_k = z_end_(k-1) + noise_sqrt @ w_k,       w_k ~ N(0, I)
+    x_next, y = cycle_map(z_k[states], settings(u_k, z_k))
+    readings_k = predicted_readings(z_k, y)
+    z_end_k = advance(z_k, x_next, y)
 """
 
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.estimation.uncertainty import Uncertainty
+from pyomo_rc.estimation.uncertainty import NoiseModel
 
-_LOW_RANK = 1e-12
-"""Directions with less than this share of the largest variance are not swept through a cycle."""
+_RANK_TOLERANCE = 1e-12
+"""Directions with less than this fraction of the largest variance are not propagated."""
 
 
 class AugmentedModel:
-    """The augmented state is (states, parameters, upsets, biases, outputs not yet reported, loads).
+    """The layout of the augmented state z, and its equations around the cycle map.
 
     Attributes:
-        changes: A column for each independent random change per cycle, of its usual size.
-        jump_limits: For each of those, the most that a jump may multiply its variance by.
-        is_bias: Which of them are changes of a bias.
+        entries: The indices of the settings by which cycles are differentiated.
+        states, parameters, upsets, biases, delay_line, disturbances: The slices of z, in order.
+            Parameters are in the coordinates of `EstimatedParameters`. Upsets of settings last
+            for one cycle. The delay line holds outputs that their sensors have yet to report.
+        size: The length of z.
+        bias_basis: (outputs, biases). The effect of each bias on the outputs.
+        bias_drift: (biases,). The standard deviation of each bias's change per cycle.
+        max_parameter_std: (estimated,). The cap on each parameter's standard deviation.
+        noise_sqrt: (size, noise terms). A square root of the process noise's covariance.
+        max_jump_variances: (noise terms,). The most that a jump may multiply each variance by.
+        is_bias_noise: (noise terms,). Which terms change a bias.
     """
 
-    def __init__(self, model: CycleMap, assumed: Uncertainty, entries: np.ndarray) -> None:
-        """`entries` are the settings by which the cycle is differentiated."""
-        self.model, self.assumed, self.entries = model, assumed, entries
-        self.estimated = estimated = assumed.estimated
-        self._upset = np.flatnonzero(assumed.setting_noise)
-        self._loaded = np.flatnonzero(assumed.load_drift)
-        self.bias_shapes, self.bias_drift = assumed.bias_parts(model.system.readout.layout)
-        self._late = np.repeat(assumed.measured, assumed.delays[assumed.measured])
-        self._oldest = np.diff(self._late, append=-1) != 0
-        self._newest = np.diff(self._late, prepend=-1) != 0
-        parts = estimated.entries, self._upset, self.bias_drift, self._late, self._loaded
-        ends = np.cumsum([model.size, *map(len, parts)])
-        self.states, self.parameters, self.upsets, self.biases, self.queue, self.loads = map(
-            slice, [0, *ends[:-1]], ends
-        )
-        self.size = int(ends[-1])
+    def __init__(self, model: CycleMap, noise_model: NoiseModel, entries: np.ndarray) -> None:
+        self.model = model
+        self.noise_model = noise_model
+        self.entries = entries
+        self.tuning = noise_model.tuning
+        self.estimated = estimated = noise_model.estimated
+        self._upset_entries = np.flatnonzero(noise_model.setting_noise)
+        self._disturbed_entries = np.flatnonzero(noise_model.disturbance_drift)
+        self.bias_basis, self.bias_drift = noise_model.bias_basis(model.system.readout.layout)
+
+        # An output with a delay of d cycles has d slots in the delay line, the newest first.
+        measured = noise_model.measured
+        self._slot_outputs = np.repeat(measured, noise_model.delays[measured])
+        self._is_oldest_slot = np.diff(self._slot_outputs, append=-1) != 0
+        self._is_newest_slot = np.diff(self._slot_outputs, prepend=-1) != 0
+
+        self.states = slice(0, model.size)
+        self.parameters = _slice_after(self.states, len(estimated.entries))
+        self.upsets = _slice_after(self.parameters, len(self._upset_entries))
+        self.biases = _slice_after(self.upsets, len(self.bias_drift))
+        self.delay_line = _slice_after(self.biases, len(self._slot_outputs))
+        self.disturbances = _slice_after(self.delay_line, len(self._disturbed_entries))
+        self.size = int(self.disturbances.stop)
+
         self._parameter_columns = np.searchsorted(entries, estimated.entries)
-        self._upset_columns = np.searchsorted(entries, self._upset)
-        self._load_columns = np.searchsorted(entries, self._loaded)
-        self.widest = np.maximum(estimated.spread, assumed.tuning.widest_drifts * estimated.drift)
-        """The largest standard deviation of each parameter."""
-        self._describe_changes()
-
-    def _describe_changes(self) -> None:
-        drift, state_noise = self.estimated.drift, self.assumed.state_noise
-        of_states = np.zeros((self.size, state_noise.shape[1]))
-        of_states[self.states] = state_noise
-        upsets = self.independent(self.upsets, self.assumed.setting_noise[self._upset])
-        loads = self.independent(self.loads, self.assumed.load_drift[self._loaded])
-        parts = self.independent(self.parameters, drift), np.hstack([upsets, of_states]), loads
-        self.changes = np.hstack([*parts, self.independent(self.biases, self.bias_drift)])
-        of_parameters, of_upsets, of_loads = self.assumed.tuning.largest_jumps
-        limits = np.concatenate(
-            [
-                of_parameters * self.widest[drift > 0] / drift[drift > 0],
-                np.full(parts[1].shape[1], of_upsets),
-                np.full(len(self._loaded), of_loads),
-                np.full(len(self.bias_drift), np.inf),
-            ]
+        self._upset_columns = np.searchsorted(entries, self._upset_entries)
+        self._disturbance_columns = np.searchsorted(entries, self._disturbed_entries)
+        self._disturbance_drift = noise_model.disturbance_drift[self._disturbed_entries]
+        self.max_parameter_std = np.maximum(
+            estimated.prior_std, self.tuning.max_std_drifts * estimated.drift
         )
-        self.jump_limits, self.is_bias = limits**2, np.isinf(limits)
+        self.noise_sqrt, max_jumps = self._process_noise()
+        self.max_jump_variances = max_jumps**2
+        self.is_bias_noise = np.isinf(max_jumps)
 
-    def independent(self, rows: slice, sizes: np.ndarray) -> np.ndarray:
-        """A column for each nonzero size, which changes one of the `rows` by that much."""
-        used = np.flatnonzero(sizes)
-        root = np.zeros((self.size, len(used)))
-        root[rows][used, np.arange(len(used))] = sizes[used]
-        return root
+    def _process_noise(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `noise_sqrt`, and the largest jump of each term in its standard deviations."""
+        noise_model, tuning, drift = self.noise_model, self.tuning, self.estimated.drift
+        state_upsets = np.zeros((self.size, noise_model.state_noise.shape[1]))
+        state_upsets[self.states] = noise_model.state_noise
+        setting_upsets = self._diagonal(self.upsets, noise_model.setting_noise[self._upset_entries])
+        upsets = np.hstack([setting_upsets, state_upsets])
+        blocks = [
+            self._diagonal(self.parameters, drift),
+            upsets,
+            self._diagonal(self.disturbances, self._disturbance_drift),
+            self._diagonal(self.biases, self.bias_drift),
+        ]
+        max_jumps = [
+            tuning.max_parameter_jump * self.max_parameter_std[drift > 0] / drift[drift > 0],
+            np.full(upsets.shape[1], tuning.max_upset_jump),
+            np.full(len(self._disturbed_entries), tuning.max_disturbance_jump),
+            np.full(len(self.bias_drift), np.inf),
+        ]
+        return np.hstack(blocks), np.concatenate(max_jumps)
 
-    def prior_root(self) -> np.ndarray:
-        """The uncertainty at a start, less the changes that the first cycle brings anyway."""
-        spread, drift = self.estimated.spread, self.estimated.drift
-        first = self.assumed.tuning.first_bias
-        parameters = self.independent(self.parameters, np.maximum(spread**2 - drift**2, 0) ** 0.5)
-        biases = self.independent(self.biases, (first**2 - 1) ** 0.5 * self.bias_drift)
-        loads = self.independent(self.loads, first * self.assumed.load_drift[self._loaded])
-        return np.hstack([parameters, biases, loads])
+    def _diagonal(self, rows: slice, std: np.ndarray) -> np.ndarray:
+        """Return a covariance square root for independent `rows` of z, less its zero columns."""
+        nonzero = np.flatnonzero(std)
+        cov_sqrt = np.zeros((self.size, len(nonzero)))
+        cov_sqrt[rows][nonzero, np.arange(len(nonzero))] = std[nonzero]
+        return cov_sqrt
 
-    def coordinates(self, vector: np.ndarray) -> np.ndarray:
-        own = self.estimated
-        return np.clip(own.encode(vector[own.entries]), own.lower, own.upper)
+    def prior_cov_sqrt(self) -> np.ndarray:
+        """Return a square root of the prior covariance, less the noise of the first cycle."""
+        prior_std, drift = self.estimated.prior_std, self.estimated.drift
+        drifts = self.tuning.initial_bias_drifts
+        parameters = self._diagonal(self.parameters, np.maximum(prior_std**2 - drift**2, 0) ** 0.5)
+        biases = self._diagonal(self.biases, (drifts**2 - 1) ** 0.5 * self.bias_drift)
+        disturbances = self._diagonal(self.disturbances, drifts * self._disturbance_drift)
+        return np.hstack([parameters, biases, disturbances])
 
-    def standing(self, state: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The rows for a plant that has given these outputs for long. The rest are 0."""
-        rows = np.zeros((self.size, *state.shape[1:]))
-        rows[self.states], rows[self.queue] = state, outputs[self._late]
-        return rows
+    def coordinates(self, settings: np.ndarray) -> np.ndarray:
+        """Return the coordinates of the estimated parameters in `settings`, within bounds."""
+        estimated = self.estimated
+        return estimated.clip(estimated.encode(settings[estimated.entries]))
 
-    def settings(self, vector: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """`vector` with the parameters and upsets of `z` put in, each within its bounds."""
-        vector, own, limits = vector.copy(), self.estimated, self.model.system.settings
-        vector[own.entries] = own.decode(np.clip(z[self.parameters], own.lower, own.upper))
-        if len(upset := self._upset):
-            moved = vector[upset] + z[self.upsets]
-            vector[upset] = np.clip(moved, limits.lower[upset], limits.upper[upset])
-        return vector + self.load(z)
+    def embed_steady(self, state: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Return z with this state and a delay line full of these outputs, and 0 elsewhere.
 
-    def load(self, z: np.ndarray) -> np.ndarray:
-        """What the plant seems to add to each setting."""
-        load = np.zeros(len(self.assumed.load_drift))
-        load[self._loaded] = z[self.loads]
-        return load
+        The arguments may also be matrices with a column for each direction.
+        """
+        z = np.zeros((self.size, *state.shape[1:]))
+        z[self.states] = state
+        z[self.delay_line] = outputs[self._slot_outputs]
+        return z
 
-    def excess(self, vector: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """What `settings` cuts off at the bounds, by entry. The model goes on linearly there."""
-        own = self.estimated
-        inside = np.clip(z[self.parameters], own.lower, own.upper)
-        wanted = vector + self.load(z)
-        wanted[own.entries] = own.decode(inside) + own.slope(inside) * (z[self.parameters] - inside)
-        wanted[self._upset] += z[self.upsets]
-        return (wanted - self.settings(vector, z))[self.entries]
+    def settings(self, applied: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return what the plant gets: `applied`, with the parameters, upsets and disturbances of z.
+
+        Parameters and upset settings are clipped to their bounds.
+        """
+        settings, bounds = applied.copy(), self.model.system.settings
+        settings[self.estimated.entries] = self.estimated.decode_within_bounds(z[self.parameters])
+        if len(upset := self._upset_entries):
+            unclipped = settings[upset] + z[self.upsets]
+            settings[upset] = np.clip(unclipped, bounds.lower[upset], bounds.upper[upset])
+        return settings + self.input_disturbance(z)
+
+    def input_disturbance(self, z: np.ndarray) -> np.ndarray:
+        """Return the disturbance of every setting, (settings,)."""
+        disturbance = np.zeros(len(self.noise_model.disturbance_drift))
+        disturbance[self._disturbed_entries] = z[self.disturbances]
+        return disturbance
+
+    def bound_violation(self, applied: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return what `settings` clips off, (entries,). The model is extrapolated by that much."""
+        estimated = self.estimated
+        clipped = estimated.clip(z[self.parameters])
+        beyond = estimated.slope(clipped) * (z[self.parameters] - clipped)
+        unclipped = applied + self.input_disturbance(z)
+        unclipped[estimated.entries] = estimated.decode(clipped) + beyond
+        unclipped[self._upset_entries] += z[self.upsets]
+        return (unclipped - self.settings(applied, z))[self.entries]
 
     def bias(self, z: np.ndarray) -> np.ndarray:
-        return self.bias_shapes @ z[self.biases]
+        """Return the bias of every output, (outputs,)."""
+        return self.bias_basis @ z[self.biases]
 
-    def reported(self, z: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """What the sensors say after a cycle: a late one gives the oldest value in its queue."""
-        reported = outputs.copy()
-        reported[self._late[self._oldest]] = z[self.queue][self._oldest]
-        return reported + self.bias(z)
+    def predicted_readings(self, z: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Return what the sensors should read after a cycle that starts at z with these outputs.
 
-    def advanced(self, z: np.ndarray, following: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The augmented state after a cycle. Like `reported`, it works on columns too."""
-        after = z.copy()
-        after[self.states], after[self.upsets] = following, 0.0
-        if len(self._late):
-            after[self.queue] = np.roll(z[self.queue], 1, axis=0)
-            after[self.queue][self._newest] = outputs[self._late[self._newest]]
-        return after
+        A delayed sensor reads its oldest slot. The map is linear, so it also takes columns.
+        """
+        readings, oldest = outputs.copy(), self._is_oldest_slot
+        readings[self._slot_outputs[oldest]] = z[self.delay_line][oldest]
+        return readings + self.bias(z)
 
-    def setting_changes(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """How the `entries` change for columns of changes of the augmented state `z`."""
-        own = self.estimated
-        slope = own.slope(np.clip(z[self.parameters], own.lower, own.upper))
-        changes = np.zeros((len(self.entries), columns.shape[1]))
-        changes[self._parameter_columns] = slope[:, None] * columns[self.parameters]
-        changes[self._upset_columns] += columns[self.upsets]
-        changes[self._load_columns] += columns[self.loads]
+    def advance(self, z: np.ndarray, next_state: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Return the augmented state after a cycle. The map is linear, so it also takes columns."""
+        z_end = z.copy()
+        z_end[self.states] = next_state
+        z_end[self.upsets] = 0.0
+        if len(self._slot_outputs):
+            newest = self._is_newest_slot
+            z_end[self.delay_line] = np.roll(z[self.delay_line], 1, axis=0)
+            z_end[self.delay_line][newest] = outputs[self._slot_outputs[newest]]
+        return z_end
+
+    def setting_changes(self, z: np.ndarray, dz: np.ndarray) -> np.ndarray:
+        """Return the changes (entries, n) of the settings for the changes dz (size, n) of z."""
+        slope = self.estimated.slope(self.estimated.clip(z[self.parameters]))
+        changes = np.zeros((len(self.entries), dz.shape[1]))
+        changes[self._parameter_columns] = slope[:, None] * dz[self.parameters]
+        changes[self._upset_columns] += dz[self.upsets]
+        changes[self._disturbance_columns] += dz[self.disturbances]
         return changes
 
-    def tangent(
-        self, local: Linearization, z: np.ndarray, columns: np.ndarray
+    def jacobian_product(
+        self, linearization: Linearization, z: np.ndarray, dz: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The changes of the next augmented state and of the reports, for columns of changes."""
-        states, settings = columns[self.states], self.setting_changes(z, columns)
-        if local.matrix is not None or not columns.size:
-            following, outputs = local.jacobian_product(states, settings)
-        else:  # each column costs a sweep, and most of them are combinations of a few
-            sizes = np.abs(settings).max(axis=1, keepdims=True)
-            scaled = np.vstack([states / local.scale[:, None], settings / (sizes + (sizes == 0))])
-            values, basis = np.linalg.eigh(scaled.T @ scaled)
-            basis = basis[:, values >= _LOW_RANK * values[-1]]
-            following, outputs = (
-                p @ basis.T for p in local.jacobian_product(states @ basis, settings @ basis)
+        """Propagate the changes dz (size, n) through the cycle that starts at z.
+
+        Returns:
+            The changes of the final augmented state (size, n) and of the readings (outputs, n).
+        """
+        d_state, d_settings = dz[self.states], self.setting_changes(z, dz)
+        if linearization.matrix is not None or not dz.size:
+            d_next_state, d_outputs = linearization.jacobian_product(d_state, d_settings)
+        else:
+            # Without the Jacobian each column costs a sweep through the cycle. Most columns are
+            # combinations of a few, so sweep only a basis of them.
+            sizes = np.abs(d_settings).max(axis=1, keepdims=True)
+            scaled = np.vstack(
+                [d_state / linearization.scale[:, None], d_settings / (sizes + (sizes == 0))]
             )
-        return self.advanced(columns, following, outputs), self.reported(columns, outputs)
+            variances, basis = np.linalg.eigh(scaled.T @ scaled)
+            basis = basis[:, variances >= _RANK_TOLERANCE * variances[-1]]
+            responses = linearization.jacobian_product(d_state @ basis, d_settings @ basis)
+            d_next_state, d_outputs = (response @ basis.T for response in responses)
+        return self.advance(dz, d_next_state, d_outputs), self.predicted_readings(dz, d_outputs)
+
+
+def _slice_after(previous: slice, length: int) -> slice:
+    return slice(previous.stop, previous.stop + length)

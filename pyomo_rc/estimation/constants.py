@@ -5,94 +5,117 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class EstimatorTuning:
-    """Costs and prices are in units of -2 log likelihood, and work in simulated cycles."""
+    """The constants of the moving-horizon estimator.
 
-    # The window
+    Costs and margins are in units of -2 log likelihood. Work is counted in simulated cycles. A
+    *drift* is the standard deviation of a random walk's step in one cycle.
+    """
+
+    # The default length of the window
     window_range: tuple[int, int] = (2, 24)
-    """Of the default. It takes two cycles to confirm a jump, and 24 outlast an SMB's transient."""
-    most_rows: int = 600
-    """Readings and random changes in a default window. Its work grows with their cube."""
-    most_growth: float = 100.0
-    """In an unstable plant, an error at the window's start may grow by this factor."""
+    """In cycles. It takes two to confirm a jump, and 24 outlast an SMB's transient."""
+    max_rows: int = 600
+    """The most readings and noise terms in the window. The work grows with their cube."""
+    max_error_growth: float = 100.0
+    """An unstable plant may amplify an error at the window's start by at most this factor."""
 
     # The prior
-    first_bias: float = 3.0
-    """A bias starts with this many times its drift as standard deviation."""
-    widest_drifts: float = 5.0
-    """A parameter may become as uncertain as its spread, or as this many drifts if that is more."""
-    largest_jumps: tuple[float, float, float] = (2.0, 1e2, 1e3)
-    """The standard deviation of a jump: of a parameter in those widths, of an upset in its own
-    standard deviations, and of an input disturbance in its drifts."""
+    initial_bias_drifts: float = 3.0
+    """The initial standard deviation of a bias or an input disturbance, in its drifts."""
+    max_std_drifts: float = 5.0
+    """A parameter's standard deviation is capped at that of its prior, or at this many drifts if
+    that is more."""
+    max_parameter_jump: float = 2.0
+    """The largest standard deviation of a parameter's jump, as a multiple of that cap."""
+    max_upset_jump: float = 1e2
+    """The largest standard deviation of an upset, as a multiple of its usual one."""
+    max_disturbance_jump: float = 1e3
+    """The largest standard deviation of an input disturbance's jump, in its drifts."""
 
-    # Outliers and jumps. Their prices are multiples of an outlier's, which follows from the gate.
-    jump_price: float = 0.5
-    """Of a parameter or an upset. Noise alone pays it once in 5,000 tries."""
-    bias_price: float = 1.3
-    """A jump of a bias costs more: where a parameter fits, it predicts better."""
-    suspect_price: float = 0.35
-    """A reading beyond the gate is cheaper than a jump, until a later one can confirm it."""
-    trend: int = 3
-    trend_price: float = 2.0
-    """So many readings in a row beyond the gate on one side are a trend: a jump is then cheaper."""
-    model_error: float = 0.5
-    """So is a reading that errs by less than this share of the change that was predicted for it."""
-    open_cycles: int = 3
-    """Jumps in so many of the newest cycles are chosen afresh in each step, and so are outliers
-    among so many of a sensor's newest readings."""
-    noise_margin: float = 1.5
-    """The noise is raised once the innovations scatter this many times more than it explains."""
+    # Outliers and jumps. Each penalty is a multiple of an outlier's, which follows from the gate.
+    jump_penalty: float = 0.5
+    """For a jump of a parameter or an upset. Noise alone outweighs it once in 5,000 tries."""
+    bias_jump_penalty: float = 1.3
+    """For a jump of a bias. It is higher because a parameter that fits as well predicts better."""
+    unconfirmed_outlier_penalty: float = 0.35
+    """For a sensor's newest reading, if it is beyond the gate. It is below `jump_penalty`, so the
+    reading counts as an outlier until a later one confirms it."""
+    trend_length: int = 3
+    """This many readings in a row beyond the gate, all on one side, are a trend."""
+    trend_outlier_penalty: float = 2.0
+    """For a reading that is part of a trend. It is high, so that a jump explains the trend."""
+    tolerated_model_error: float = 0.5
+    """A reading beyond the gate counts as a trend at once if its error is below this fraction of
+    the change that was predicted for it. No model predicts a large change exactly."""
+    reconsidered_cycles: int = 3
+    """Each update classifies afresh the jumps in this many of the newest cycles, and the outliers
+    among this many of each sensor's newest readings."""
+    noise_inflation_threshold: float = 1.5
+    """A sensor's noise is raised once its innovations scatter this many times more than stated."""
 
     # Gauss-Newton steps
-    iterations: int = 8
-    long_steps: tuple[float, ...] = (1.0, 0.35)
-    damped_steps: tuple[float, ...] = (0.2, 0.05)
-    short_steps: tuple[float, ...] = (0.1, 0.02)
-    """The shares of a step that the line search tries, in this order."""
-    linear_range: tuple[float, float, float] = (0.05, 0.2, 2.0)
-    """A cycle is solved again after this relative change of a state, this change of a parameter's
-    coordinate, or this many noise deviations in an output. Within them the linear model's error is
-    far below the noise."""
-    stale_distance: float = 3.0
-    """Slopes are renewed at this multiple of that range. They only steer the search."""
-    fit_work: float = 60.0
-    hypothesis_work: float = 50.0
-    """After so much work in one step, the best fit, or the other hypotheses together, begin nothing
-    new. The next step carries on."""
-    ample_work: float = 250.0
-    """What the hypotheses get while the moves wait anyway: for a reading, or for a better fit."""
+    max_iterations: int = 8
+    """For one fit in one update. The next update carries on."""
+    long_step_lengths: tuple[float, ...] = (1.0, 0.35)
+    """The fractions of the Gauss-Newton step that the line search tries first."""
+    damped_step_lengths: tuple[float, ...] = (0.2, 0.05)
+    """The relative lengths of the Levenberg-Marquardt steps that it tries next."""
+    short_step_lengths: tuple[float, ...] = (0.1, 0.02)
+    """The fractions of the Gauss-Newton step that it tries last."""
 
-    # The test of the fit
-    significance: float = 3.0
+    # A cycle is extrapolated, not solved again, while it is within these three distances of its
+    # last solution. There the error of the linear model is far below the noise.
+    linear_state_change: float = 0.05
+    """Relative to each state's typical size."""
+    linear_parameter_change: float = 0.2
+    """In the coordinates in which the parameters are fitted."""
+    linear_output_change: float = 2.0
+    """In standard deviations of the noise."""
+    relinearization_distance: float = 3.0
+    """Jacobians are renewed at this multiple of those distances. They only steer the search."""
+
+    # The work of one update. Once a budget is spent, nothing new begins until the next update.
+    fit_budget: float = 60.0
+    """For the best fit."""
+    hypothesis_budget: float = 50.0
+    """For all other hypotheses together."""
+    extended_hypothesis_budget: float = 250.0
+    """For them while the moves are suppressed anyway: no reading came, or the fit is poor."""
+
+    # The tests of the fit
+    significance_sigmas: float = 3.0
     """A statistic this many standard deviations above its mean is not put down to chance."""
     recent_cycles: int = 5
-    """A jump or an innovation counts as recent for so many cycles."""
-    diverged: float = 100.0
-    """Outliers and jumps cap each square, so a mean square this high means that steps failed."""
+    """A jump or an innovation counts as recent for this many cycles."""
+    diverged_mean_square: float = 100.0
+    """The robust loss caps each squared residual, so a mean this high shows that steps failed."""
 
     # Other hypotheses
-    guesses: tuple[tuple[float, int], ...] = ((0.7, 0), (0.7, 1), (1.7, 0))
-    """Pairs of opposite guesses: their distance from the prior in spreads, and the Walsh function
-    that gives their signs (0 is all alike, 1 alternating)."""
-    guess_spread: float = 0.5
-    """A guess stands for this share of the prior's width around it (a Gaussian sum; Alspach and
-    Sorenson 1972). Otherwise cycles that say nothing would draw every guess to the same fit."""
-    far_moved: tuple[float, float] = (4.0, 0.3)
-    """An estimate is questioned once it has moved this many times further than its drift explains,
-    and by this share of its spread."""
-    restart_price: float = 15.0
-    """What a hypothesis pays for disowning earlier cycles: about as much as an outlier."""
-    ruled_out: float = 25.0
-    """A cost this far above the best leaves odds of 1 to 250,000."""
-    as_good: float = 10.0
+    parameter_guesses: tuple[tuple[float, int], ...] = ((0.7, 0), (0.7, 1), (1.7, 0))
+    """Each entry gives two opposite guesses: their distance from the prior mean in its standard
+    deviations, and the Walsh function that gives their signs (0 is all alike, 1 alternating)."""
+    guess_std_fraction: float = 0.5
+    """Each guess has a prior of its own, with this fraction of the standard deviation (a Gaussian
+    sum; Alspach and Sorenson 1972). Otherwise uninformative data would draw all to one fit."""
+    far_move_drifts: float = 4.0
+    """A search begins if an estimate has moved this many times further than its drift explains."""
+    far_move_prior_fraction: float = 0.3
+    """It must also have moved by this fraction of its prior's standard deviation."""
+    restart_penalty: float = 15.0
+    """The cost of a hypothesis that disregards earlier cycles: about that of an outlier."""
+    rejection_margin: float = 25.0
+    """A hypothesis that costs this much more than the best has odds of 1 to 250,000."""
+    tie_margin: float = 10.0
     """A hypothesis whose cost is within this of the best one's cannot be told from it."""
-    clearly_better: float = 2.0
-    """The lead that a hypothesis needs, so that noise does not swap two equal fits."""
-    same_fit: float = 1.5
-    """Parameters within this many standard deviations of each other are one fit."""
-    most_hypotheses: int = 2
-    hypothesis_life: int = 40
-    """Each costs work in every step. So many are kept, for so many cycles."""
-    longest_lag: int = 8
-    """Cycles that a poor hypothesis may lag behind while new guesses are tried."""
-    rest_range: tuple[int, int] = (2, 128)
-    """Cycles between rounds of guesses. They double while rounds find nothing better."""
+    takeover_margin: float = 2.0
+    """The lead that a hypothesis needs to take over, so that noise does not swap equal fits."""
+    merge_distance: float = 1.5
+    """Two fits are the same if their parameters are within this Mahalanobis distance."""
+    max_hypotheses: int = 2
+    """This many are kept beside the best fit. Each costs work in every update."""
+    hypothesis_lifetime: int = 40
+    """They are dropped this many cycles after their search began."""
+    max_hypothesis_lag: int = 8
+    """The cycles that a poor hypothesis may lag behind the data while new guesses are tried."""
+    search_pause_range: tuple[int, int] = (2, 128)
+    """The cycles between two searches. The pause doubles while they find nothing better."""

@@ -1,84 +1,95 @@
-"""All that the estimator carries from one step to the next. Cycles are numbered from 0."""
+"""All that the estimator carries from one update to the next. Cycles are numbered from 0.
+
+It is part of the controller's state, and so of its checkpoint.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_rc.estimation.points import LinearizationPoint
+from pyomo_rc.estimation.cycle_evaluation import LinearizationPoint
 from pyomo_rc.estimation.regression import Observation
-from pyomo_rc.estimation.window import WindowFit
+from pyomo_rc.estimation.window_fit import WindowFit
 
 
 @dataclass
 class Hypothesis:
-    """A fit that may take over.
+    """A fit that competes with the best one.
 
     Attributes:
-        may_merge: False if it differs from the best fit in its state, not its parameters.
-        hurried: Whether the work ran out before it had converged. It then gets one more turn.
+        may_merge: Whether it may be dropped early for having the parameters of another fit. False
+            if it was started to differ in its state alone.
+        was_interrupted: Whether the budget ran out before it had converged. It then gets one more
+            turn before it is judged.
     """
 
     fit: WindowFit
     may_merge: bool = True
-    hurried: bool = False
+    was_interrupted: bool = False
 
 
 @dataclass
-class Search:
-    """Where the search for hypotheses stands.
+class SearchState:
+    """The progress of the search for hypotheses, which tries a fixed list of guesses.
 
     Attributes:
-        checked: The best fit's parameters when the last round began.
-        rest: The cycles to wait after this round.
-        left: Guesses still to try in this round.
-        onset: The cycle at which the doubt arose.
-        resume_at: The first cycle at which another round may begin.
-        began: The cycle at which the last one did.
+        start_parameters: The best fit's parameters when the last search began.
+        pause: The cycles to wait after this search.
+        guesses_left: How many this search has yet to try.
+        onset_cycle: The cycle from which the best fit is in question.
+        resume_cycle: The first cycle at which another search may begin.
+        start_cycle: The cycle at which the last one began.
     """
 
-    checked: np.ndarray
-    rest: int
-    left: int = 0
-    onset: int = 0
-    resume_at: int = 0
-    began: int = 0
+    start_parameters: np.ndarray
+    pause: int
+    guesses_left: int = 0
+    onset_cycle: int = 0
+    resume_cycle: int = 0
+    start_cycle: int = 0
 
 
 @dataclass
 class EstimatorState:
-    """
+    """The window's data, and its fits.
+
     Attributes:
-        fit: The best one.
-        prior: The parameters' coordinates before any data.
-        innovations: The recent ones; see `innovations.py`.
-        frozen: The one linearization that serves all cycles, if the model is not relinearized.
-        window: The recent cycles. While `is_open`, the last is still running.
-        cycles: How many have begun.
-        suspect_before: That of each output's last reading before the window; see `Observation`.
-        meter_offsets: For the last cycles, the metered settings less their set points.
+        fit: The best fit.
+        prior_mean: (estimated,). The parameters' coordinates before any data.
+        innovation_history: See `innovations.py`.
+        search: The progress of the search for hypotheses.
+        fixed_point: The one linearization for all cycles, if the model is not relinearized.
+        hypotheses: The competing fits.
+        window: The data of the recent cycles.
+        cycles_begun: How many cycles have entered the window so far.
+        mid_cycle: Whether the window's last cycle is still running.
+        gate_streak_before: The `Observation.gate_streak` of each output's last reading before the
+            window.
+        meter_offsets: The metered settings minus their set points, in each of the last cycles.
     """
 
     fit: WindowFit
-    prior: np.ndarray
-    innovations: np.ndarray
-    search: Search
-    frozen: LinearizationPoint | None
+    prior_mean: np.ndarray
+    innovation_history: np.ndarray
+    search: SearchState
+    fixed_point: LinearizationPoint | None
     hypotheses: list[Hypothesis] = field(default_factory=list)
     window: list[Observation] = field(default_factory=list)
-    cycles: int = 0
-    is_open: bool = False
-    suspect_before: np.ndarray | float = 0.0
+    cycles_begun: int = 0
+    mid_cycle: bool = False
+    gate_streak_before: np.ndarray | float = 0.0
     meter_offsets: list[np.ndarray] = field(default_factory=list)
 
     @property
     def meter_offset(self) -> np.ndarray | float:
-        """The part that lasts."""
+        """The lasting offset of each meter: the median of the recent ones."""
         return np.median(self.meter_offsets, axis=0) if self.meter_offsets else 0.0
 
     @property
-    def oldest(self) -> int:
+    def oldest_cycle(self) -> int:
         """The number of the window's first cycle."""
-        return self.cycles - len(self.window)
+        return self.cycles_begun - len(self.window)
 
-    def since(self, cycle: int) -> list[Observation]:
-        return self.window[cycle - self.oldest :]
+    def observations_from(self, cycle: int) -> list[Observation]:
+        """Return the window's data from this cycle on."""
+        return self.window[cycle - self.oldest_cycle :]

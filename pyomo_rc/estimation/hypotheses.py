@@ -1,9 +1,9 @@
-"""Other explanations of the same cycles.
+"""The search for other fits of the same cycles.
 
 A purity falls on both sides of its best flow, so several sets of parameters can fit equally well,
-and a local search finds only one. A hypothesis starts afresh from a guess, at the steady state of
-its own parameters, and takes in the window piece by piece. It is dropped as soon as it fits badly
-or arrives where another fit is, and it takes over if it explains the data better.
+and Gauss-Newton steps find only one. A hypothesis starts afresh from a guess, at the steady state
+of its parameters, and takes in the window a few cycles at a time. It is dropped as soon as it fits
+badly or converges to another fit, and it takes over if it explains the data better.
 """
 
 import dataclasses
@@ -12,175 +12,225 @@ import numpy as np
 
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.arrival import Arrival
+from pyomo_rc.estimation.cycle_evaluation import LINEARIZATION_WORK, CycleEvaluator
 from pyomo_rc.estimation.estimator_state import EstimatorState, Hypothesis
-from pyomo_rc.estimation.points import LINEARIZATION, Relinearizer
+from pyomo_rc.estimation.gauss_newton import WindowFitter
 from pyomo_rc.estimation.regression import Observation
-from pyomo_rc.estimation.window import Fitter, WindowFit
+from pyomo_rc.estimation.window_fit import WindowFit
 
-_OWN_STARTS = 2
-"""The first two guesses of a round keep the parameters, and question the state alone."""
+_STATE_GUESSES = 2
+"""The first two guesses of a search question the plant's state, and the others its parameters."""
 
 
 class HypothesisSearch:
-    """Works on the `hypotheses`, the `search` and the best `fit` of a state."""
+    """Updates the `hypotheses`, the `search` and the best `fit` of an estimator's state.
 
-    def __init__(self, relinearizer: Relinearizer, fitter: Fitter, state: EstimatorState) -> None:
-        self._relinearizer, self._fitter, self._state = relinearizer, fitter, state
-        self._augmented = augmented = relinearizer.augmented
-        self._tuning = augmented.assumed.tuning
-        self._round = _OWN_STARTS + 2 * len(self._tuning.guesses)
-        self.possible = relinearizer.kept is None and bool(augmented.estimated.spread.any())
+    Attributes:
+        is_possible: False if the model is linear or has no uncertain parameter. There is then
+            nothing to search for.
+    """
+
+    def __init__(
+        self, evaluator: CycleEvaluator, fitter: WindowFitter, state: EstimatorState
+    ) -> None:
+        self._evaluator = evaluator
+        self._fitter = fitter
+        self._state = state
+        self._augmented = augmented = evaluator.augmented
+        self._tuning = augmented.tuning
+        self._guess_count = _STATE_GUESSES + 2 * len(self._tuning.parameter_guesses)
+        is_uncertain = bool(augmented.estimated.prior_std.any())
+        self.is_possible = evaluator.fixed_linearization is None and is_uncertain
 
     def _parameters(self, fit: WindowFit) -> np.ndarray:
         return fit.newest.end[self._augmented.parameters]
 
-    def has_moved(self) -> bool:
-        """Whether the best fit's parameters are far from where the last round found them."""
-        estimated, best, search = self._augmented.estimated, self._state.fit, self._state.search
-        drifts, spreads = self._tuning.far_moved
-        drifted = drifts * estimated.drift * np.sqrt(best.stop - search.began)
-        moved = np.abs(self._parameters(best) - search.checked)
-        return bool(np.any(moved > np.maximum(drifted, spreads * estimated.spread)))
-
-    def begin_round(self, onset: int, at_once: bool = False) -> None:
-        """Unless one is under way, or it is too early for the next."""
+    def estimates_moved_far(self) -> bool:
+        """Tell whether the best fit's parameters have moved far since the last search began."""
+        estimated, tuning = self._augmented.estimated, self._tuning
         best, search = self._state.fit, self._state.search
-        if not self.possible or search.left or (best.stop < search.resume_at and not at_once):
+        cycles = best.stop_cycle - search.start_cycle
+        threshold = np.maximum(
+            tuning.far_move_drifts * estimated.drift * np.sqrt(cycles),
+            tuning.far_move_prior_fraction * estimated.prior_std,
+        )
+        return bool(np.any(np.abs(self._parameters(best) - search.start_parameters) > threshold))
+
+    def begin(self, onset_cycle: int, skip_pause: bool = False) -> None:
+        """Begin a search, unless one is under way or the pause after the last one still lasts."""
+        best, search = self._state.fit, self._state.search
+        is_pausing = best.stop_cycle < search.resume_cycle and not skip_pause
+        if not self.is_possible or search.guesses_left or is_pausing:
             return
-        if best.stop > search.resume_at + search.rest:  # the fit has held for long
-            search.rest = self._tuning.rest_range[0]
-        search.left, search.onset, search.began = self._round, onset, best.stop
-        search.checked = self._parameters(best)
+        if best.stop_cycle > search.resume_cycle + search.pause:  # the fit has held for long
+            search.pause = self._tuning.search_pause_range[0]
+        search.guesses_left = self._guess_count
+        search.onset_cycle = onset_cycle
+        search.start_cycle = best.stop_cycle
+        search.start_parameters = self._parameters(best)
 
-    def undecided(self) -> bool:
-        """Whether guesses are left, or a hypothesis has not yet seen all the data."""
+    def is_under_way(self) -> bool:
+        """Tell whether guesses are left, or a hypothesis has yet to take in all the data."""
         state = self._state
-        return bool(state.search.left) or any(h.fit.stop < state.fit.stop for h in state.hypotheses)
+        lagging = any(h.fit.stop_cycle < state.fit.stop_cycle for h in state.hypotheses)
+        return bool(state.search.guesses_left) or lagging
 
-    def equals(self) -> list[WindowFit]:
-        """The hypotheses that the window's data cannot tell from the best fit."""
+    def tied_on_window(self) -> list[WindowFit]:
+        """Return the hypotheses that the window's data alone cannot tell from the best fit."""
         best = self._state.fit
-        current = (h.fit for h in self._state.hypotheses if h.fit.stop == best.stop)
-        return [fit for fit in current if fit.misfit < best.misfit + self._tuning.as_good]
+        current = (h.fit for h in self._state.hypotheses if h.fit.stop_cycle == best.stop_cycle)
+        highest_cost = best.window_cost + self._tuning.tie_margin
+        return [fit for fit in current if fit.window_cost < highest_cost]
 
-    def close(self) -> list[WindowFit]:
-        """Those that cost about as much as the best fit, for all the cycles that they cover."""
+    def tied_on_all_data(self) -> list[WindowFit]:
+        """Return those that cost about as much as the best fit, counting earlier cycles too."""
         fits = (h.fit for h in self._state.hypotheses if h.fit.stages)
-        return [fit for fit in fits if self._deficit(fit) < self._tuning.as_good]
+        return [fit for fit in fits if self._extra_cost(fit) < self._tuning.tie_margin]
 
     def drop(self, hypothesis: Hypothesis) -> None:
         self._state.hypotheses = [h for h in self._state.hypotheses if h is not hypothesis]
 
-    def work(self) -> None:
-        """Carry on while work is left."""
-        state, tuning, budget = self._state, self._tuning, self._relinearizer.budget
-        pending, waiting = list[Hypothesis](), list[Hypothesis]()
+    def advance(self) -> None:
+        """Carry the search on until the budget is spent, and then keep only the best hypotheses.
+
+        Promising hypotheses go first, then new guesses, and then the hypotheses that can wait.
+        """
+        state, tuning, budget = self._state, self._tuning, self._evaluator.budget
+        queue: list[Hypothesis] = []
+        deferred: list[Hypothesis] = []
         for hypothesis in state.hypotheses:
-            (waiting if self._may_wait(hypothesis.fit) else pending).append(hypothesis)
-        while budget and (pending or waiting or state.search.left):
-            if not (pending or state.search.left):
-                pending, waiting = waiting, []
-            if not pending:
-                pending = self._next_guess()
-                state.hypotheses += pending
+            (deferred if self._can_wait(hypothesis.fit) else queue).append(hypothesis)
+        while not budget.is_spent and (queue or deferred or state.search.guesses_left):
+            if not (queue or state.search.guesses_left):
+                queue, deferred = deferred, []
+            if not queue:
+                if (guess := self._next_guess()) is not None:
+                    queue.append(guess)
+                    state.hypotheses.append(guess)
                 continue
-            hypothesis = pending.pop(0)
+            hypothesis = queue.pop(0)
             if not self._catch_up(hypothesis):
                 self.drop(hypothesis)
-            elif self._has_won(hypothesis.fit):
-                state.fit, hypothesis.fit, hypothesis.may_merge = hypothesis.fit, state.fit, True
-                state.search.rest = tuning.rest_range[0]
-        if state.fit.stop > state.search.began + tuning.hypothesis_life:
+            elif self._beats_best(hypothesis.fit):
+                state.fit, hypothesis.fit = hypothesis.fit, state.fit
+                hypothesis.may_merge = True
+                state.search.pause = tuning.search_pause_range[0]
+        if state.fit.stop_cycle > state.search.start_cycle + tuning.hypothesis_lifetime:
             state.hypotheses = []
-        if len(state.hypotheses) > tuning.most_hypotheses:
-            state.hypotheses.sort(key=lambda hypothesis: self._deficit(hypothesis.fit))
-            del state.hypotheses[tuning.most_hypotheses :]
+        if len(state.hypotheses) > tuning.max_hypotheses:
+            state.hypotheses.sort(key=lambda hypothesis: self._extra_cost(hypothesis.fit))
+            del state.hypotheses[tuning.max_hypotheses :]
 
-    def _has_won(self, fit: WindowFit) -> bool:
+    def _beats_best(self, fit: WindowFit) -> bool:
         best = self._state.fit
-        return fit.stop == best.stop and fit.cost < best.cost - self._tuning.clearly_better
+        is_current = fit.stop_cycle == best.stop_cycle
+        return is_current and fit.cost < best.cost - self._tuning.takeover_margin
 
-    def _may_wait(self, fit: WindowFit) -> bool:
-        """New guesses go before a hypothesis that is well behind, or a round would never end."""
-        recent = bool(fit.stages) and fit.stop >= self._state.fit.stop - self._tuning.longest_lag
-        return recent and self._deficit(fit) > self._tuning.as_good
+    def _can_wait(self, fit: WindowFit) -> bool:
+        """Tell whether a hypothesis is poor enough to wait. If none did, no search would end."""
+        lag = self._state.fit.stop_cycle - fit.stop_cycle
+        is_recent = bool(fit.stages) and lag <= self._tuning.max_hypothesis_lag
+        return is_recent and self._extra_cost(fit) > self._tuning.tie_margin
 
-    def _deficit(self, fit: WindowFit) -> float:
-        """How much more it costs than the best fit did for the same cycles."""
-        later = self._state.since(fit.stop)
+    def _extra_cost(self, fit: WindowFit) -> float:
+        """Return how much more a hypothesis costs than the best fit did for the same cycles."""
+        later = self._state.observations_from(fit.stop_cycle)
         return fit.cost - (later[0].cost_before if later else self._state.fit.cost)
 
     def _catch_up(self, hypothesis: Hypothesis) -> bool:
-        """Whether it stays in the race."""
-        fit, best, budget = hypothesis.fit, self._state.fit, self._relinearizer.budget
-        ruled_out = self._tuning.ruled_out + self._tuning.restart_price * (fit.first > 0)
-        while budget:
-            if not (hypothesis.hurried and fit.stages):
-                affordable = int(min(budget.cycles / (1 + LINEARIZATION), len(fit.stages)))
+        """Fit a hypothesis to more cycles while the budget lasts. Return whether to keep it."""
+        fit, best, tuning = hypothesis.fit, self._state.fit, self._tuning
+        budget = self._evaluator.budget
+        if hypothesis.may_merge:
+            margin = tuning.rejection_margin + tuning.restart_penalty * (fit.first_cycle > 0)
+        else:
+            margin = tuning.tie_margin
+        while not budget.is_spent:
+            if not (hypothesis.was_interrupted and fit.stages):
+                # Take in one cycle, then two, and then double the length as the budget allows.
+                affordable = int(min(budget.cycles / (1 + LINEARIZATION_WORK), len(fit.stages)))
                 more = max(affordable, 2 if fit.stages else 1)
-                self._fitter.extend(fit, min(best.stop, fit.stop + more))
+                self._fitter.extend(fit, min(best.stop_cycle, fit.stop_cycle + more))
+            observations = self._state.observations_from(fit.first_cycle)
             try:
-                converged = self._fitter.improve(fit, self._state.since(fit.first))
+                converged = self._fitter.improve(fit, observations)
             except (ConvergenceError, np.linalg.LinAlgError):
                 return False
-            hypothesis.hurried = not (converged or budget or hypothesis.hurried)
-            if hypothesis.hurried or self._has_won(fit):
+            hypothesis.was_interrupted = (
+                budget.is_spent and not converged and not hypothesis.was_interrupted
+            )
+            if hypothesis.was_interrupted or self._beats_best(fit):
                 break
-            if self._deficit(fit) > (ruled_out if hypothesis.may_merge else self._tuning.as_good):
+            is_current = fit.stop_cycle == best.stop_cycle
+            if self._extra_cost(fit) > margin:
                 return False
-            if (hypothesis.may_merge or fit.stop == best.stop) and self._is_known(fit):
+            if (hypothesis.may_merge or is_current) and self._is_duplicate(fit):
                 return False
-            if fit.stop == best.stop:
+            if is_current:
                 break
         return True
 
-    def _is_known(self, fit: WindowFit) -> bool:
+    def _is_duplicate(self, fit: WindowFit) -> bool:
+        """Tell whether another fit that has seen as much data has about the same parameters."""
         for other in (self._state.fit, *(h.fit for h in self._state.hypotheses)):
-            apart = self._parameters(other) - self._parameters(fit)
-            distance = np.linalg.norm(np.linalg.lstsq(fit.parameter_root, apart)[0])
-            if other is not fit and other.stop >= fit.stop and distance < self._tuning.same_fit:
+            difference = self._parameters(other) - self._parameters(fit)
+            distance = np.linalg.norm(np.linalg.lstsq(fit.parameter_cov_sqrt, difference)[0])
+            is_same = distance < self._tuning.merge_distance
+            if other is not fit and other.stop_cycle >= fit.stop_cycle and is_same:
                 return True
         return False
 
-    def _next_guess(self) -> list[Hypothesis]:
-        state, search, oldest = self._state, self._state.search, self._state.oldest
-        number, search.left = self._round - search.left, search.left - 1
-        if not search.left:
-            search.resume_at = state.fit.stop + search.rest
-            search.rest = min(2 * search.rest, self._tuning.rest_range[1])
-        guess = self._parameters(state.fit)
-        if number == 0:  # the plant may have changed while nobody looked, and settled since
-            start = max(search.onset, oldest)
-            return [Hypothesis(self._restart(start, guess), may_merge=start == oldest)]
-        if number == 1:  # or it may be starting up
-            return [] if oldest else [Hypothesis(self._start_up(state.window[0]), False)]
-        pair, opposite = divmod(number - _OWN_STARTS, 2)
-        distance, pattern = self._tuning.guesses[pair]
-        signs = (-1.0) ** np.bitwise_count(np.arange(len(guess)) & pattern)
-        shift = (-1) ** opposite * distance * signs * self._augmented.estimated.spread
-        return [Hypothesis(self._restart(oldest, state.prior + shift))]
+    def _next_guess(self) -> Hypothesis | None:
+        """Use up the search's next guess. Return None if it does not apply."""
+        state, search, oldest = self._state, self._state.search, self._state.oldest_cycle
+        number = self._guess_count - search.guesses_left
+        search.guesses_left -= 1
+        if not search.guesses_left:
+            search.resume_cycle = state.fit.stop_cycle + search.pause
+            search.pause = min(2 * search.pause, self._tuning.search_pause_range[1])
+        parameters = self._parameters(state.fit)
+        if number == 0:  # the plant may have changed unobserved, and settled since
+            start = max(search.onset_cycle, oldest)
+            return Hypothesis(self._steady_start(start, parameters), may_merge=start == oldest)
+        if number == 1:  # or it may be starting up, if the window still holds the first cycle
+            if oldest:
+                return None
+            return Hypothesis(self._cold_start(state.window[0]), may_merge=False)
+        pair, is_opposite = divmod(number - _STATE_GUESSES, 2)
+        distance, walsh_index = self._tuning.parameter_guesses[pair]
+        signs = (-1.0) ** np.bitwise_count(np.arange(len(parameters)) & walsh_index)
+        shift = (-1) ** is_opposite * distance * signs * self._augmented.estimated.prior_std
+        return Hypothesis(self._steady_start(oldest, state.prior_mean + shift))
 
-    def _restart(self, cycle: int, guess: np.ndarray) -> WindowFit:
-        """A fit that has the plant at its steady state for these parameters in that cycle."""
+    def _steady_start(self, cycle: int, guess: np.ndarray) -> WindowFit:
+        """Return an empty fit that begins that cycle at the steady state of these parameters.
+
+        It starts with the best fit's cost up to that cycle, plus the prior's cost of the guess,
+        plus a penalty if it disregards earlier cycles.
+        """
         augmented, estimated, best = self._augmented, self._augmented.estimated, self._state.fit
-        observation = self._state.since(cycle)[0]
-        mean, root = np.zeros(augmented.size), augmented.prior_root()
-        mean[augmented.parameters] = guess = np.clip(guess, estimated.lower, estimated.upper)
-        root[augmented.parameters] *= self._tuning.guess_spread
-        away = np.linalg.lstsq(np.diag(estimated.spread), guess - self._state.prior)[0]
-        price = float(away @ away) + self._tuning.restart_price * (cycle > 0)
+        observation = self._state.observations_from(cycle)[0]
+        mean = np.zeros(augmented.size)
+        mean[augmented.parameters] = guess = estimated.clip(guess)
+        cov_sqrt = augmented.prior_cov_sqrt()
+        cov_sqrt[augmented.parameters] *= self._tuning.guess_std_fraction
+        # Least squares, not division, since a prior may have a standard deviation of 0.
+        whitened = np.linalg.lstsq(np.diag(estimated.prior_std), guess - self._state.prior_mean)[0]
+        penalty = float(whitened @ whitened) + self._tuning.restart_penalty * (cycle > 0)
         return WindowFit(
-            first=cycle,
-            arrival=Arrival(mean, root, observation.vector),
-            offset=np.zeros(root.shape[1]),
+            first_cycle=cycle,
+            arrival=Arrival(mean, cov_sqrt, steady_settings=observation.settings),
+            arrival_deviation=np.zeros(cov_sqrt.shape[1]),
             first_point=best.point,
             newest=best.newest,
-            parameter_root=best.parameter_root,
-            earlier=observation.cost_before + price,
+            parameter_cov_sqrt=best.parameter_cov_sqrt,
+            cost_before=observation.cost_before + penalty,
         )
 
-    def _start_up(self, observation: Observation) -> WindowFit:
-        fit = self._restart(0, self._state.prior)
-        state = self._augmented.model.first_state(observation.vector)
-        mean = fit.arrival.mean + self._augmented.standing(state, self._state.fit.newest.outputs)
-        return dataclasses.replace(fit, arrival=Arrival(mean, fit.arrival.root))
+    def _cold_start(self, first: Observation) -> WindowFit:
+        """Return an empty fit that begins the first cycle at the model's initial conditions."""
+        augmented = self._augmented
+        fit = self._steady_start(0, self._state.prior_mean)
+        state = augmented.model.first_state(first.settings)
+        mean = fit.arrival.mean + augmented.embed_steady(state, self._state.fit.newest.outputs)
+        return dataclasses.replace(fit, arrival=Arrival(mean, fit.arrival.cov_sqrt))

@@ -1,27 +1,29 @@
-"""What the recent innovations say about the noise and the model.
+"""The record of recent innovations, and what it says about the sensors' noise.
 
-An innovation is a reading less its prediction from all other data, in standard deviations of that
-difference. `recent` is (MEMORY, outputs), newest first, under the noise that the user stated.
+An innovation is a reading minus its prediction from all other data. It is *normalized* by its own
+standard deviation, which combines the noise with the uncertainty of the prediction. The `history`
+is an array (HISTORY_LENGTH, outputs) of normalized innovations, newest first, under the noise that
+the user stated.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-MEMORY = 11
+HISTORY_LENGTH = 11
 """Innovations kept of each output. Their median ignores up to five, as many as a step causes."""
-_MEDIAN_CHANGE = 0.954
-"""The median size of the difference of two independent standard normal numbers."""
+_MEDIAN_DIFFERENCE = 0.954
+"""The median of |a - b| for two independent standard normal numbers."""
 
 
 @dataclass(frozen=True)
 class Innovations:
-    """Of one update's readings. Arrays run over all outputs, and are NaN where there is none.
+    """The innovations of one update. Arrays are (outputs,), and NaN where there was no reading.
 
     Attributes:
         normalized: In their own standard deviations.
-        errors: In standard deviations of the noise.
-        predicted_changes: The prediction less the sensor's reading before, in the same unit.
+        errors: In standard deviations of the measurement noise.
+        predicted_changes: The prediction minus the sensor's previous reading, in the same unit.
     """
 
     normalized: np.ndarray
@@ -29,13 +31,17 @@ class Innovations:
     predicted_changes: np.ndarray
 
 
-def record(recent: np.ndarray, innovations: np.ndarray) -> None:
-    """NaN marks an output that was not measured."""
-    new = ~np.isnan(innovations)
-    recent[:, new] = np.vstack([innovations[new], recent[:-1, new]])
+def record(history: np.ndarray, normalized: np.ndarray) -> None:
+    """Shift new innovations into the history, in place. NaN leaves an output's column alone."""
+    present = ~np.isnan(normalized)
+    history[:, present] = np.vstack([normalized[present], history[:-1, present]])
 
 
-def noise_factor(recent: np.ndarray, margin: float) -> np.ndarray:
-    """How much noisier each output is than stated. Differences leave slow trends out."""
-    changes = np.median(np.abs(np.diff(recent, axis=0)), axis=0)
-    return np.maximum(changes / (_MEDIAN_CHANGE * margin), 1.0)
+def noise_inflation(history: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the factors (outputs,), at least 1, by which to raise the stated noise.
+
+    The scatter is estimated from the median difference of successive innovations, which ignores
+    outliers and slow trends. The factor is that scatter divided by `threshold`.
+    """
+    differences = np.median(np.abs(np.diff(history, axis=0)), axis=0)
+    return np.maximum(differences / (_MEDIAN_DIFFERENCE * threshold), 1.0)

@@ -1,4 +1,7 @@
-"""The window's least-squares problem after linearization, with its bounds and exceptions."""
+"""The window's least-squares problem after linearization, with its bounds, outliers and jumps.
+
+`gauss_newton.py` builds a `Regression` for each of its steps, and `robust.py` does the algebra.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,226 +10,273 @@ import numpy as np
 
 from pyomo_rc.estimation.augmented import AugmentedModel
 from pyomo_rc.estimation.innovations import Innovations
-from pyomo_rc.estimation.robust import Rows, Solution, with_exceptions
+from pyomo_rc.estimation.robust import LinearProblem, WeightedSolution, optimize_variances
+from pyomo_rc.estimation.uncertainty import TINY
 
-_BOUND_WIDTH = 1e-4
-"""A bound acts as a measurement of its parameter, with this standard deviation."""
-_ACTIVE_SETS = 6
-"""Guesses of which bounds hold. The line search makes up for one that is still wrong."""
+_BOUND_STD = 1e-4
+"""An active bound acts as a measurement of its parameter, with this standard deviation."""
+_MAX_ACTIVE_SETS = 6
+"""Guesses of which bounds are active. The line search makes up for one that is still wrong."""
 
 
 @dataclass(frozen=True)
 class Observation:
-    """One cycle's settings and measurements. `measured` and `noise` run over all outputs.
+    """The data of one cycle in the window.
 
     Attributes:
-        suspect: How many readings in a row, up to this one, came beyond the gate on its side.
-            Negative below the prediction.
-        cost_before: The best fit's cost of all earlier data.
+        settings: The inputs and parameters that were applied.
+        readings: (outputs,), NaN where there is none.
+        noise: (outputs,). Their standard deviations.
+        gate_streak: (outputs,). How many readings in a row, up to this one, were beyond the gate
+            on the same side. It is negative below the prediction.
+        cost_before: The best fit's cost for all earlier cycles.
     """
 
-    vector: np.ndarray
-    measured: np.ndarray
+    settings: np.ndarray
+    readings: np.ndarray
     noise: np.ndarray
-    suspect: np.ndarray
+    gate_streak: np.ndarray
     cost_before: float
 
 
-def exception_price(gate: float) -> float:
-    """The price at which a reading becomes an outlier when it is `gate` deviations off."""
+@dataclass(frozen=True)
+class Iterate:
+    """What the regression needs to know of one trajectory through the window.
+
+    Attributes:
+        residuals: The whitened residuals of the priors and of the readings.
+        parameters: (cycles, estimated). The parameters' coordinates, which may violate bounds.
+    """
+
+    residuals: np.ndarray
+    parameters: np.ndarray
+
+
+def outlier_penalty(gate: float) -> float:
+    """Return the penalty at which a reading becomes an outlier when it is `gate` deviations off.
+
+    A residual r costs r² as it is, and penalty + 1 + log(r²) as an outlier. They meet at the gate.
+    """
     return np.inf if gate == np.inf else max(gate**2 - 1 - np.log(gate**2), 0.0)
 
 
 class Regression:
-    """Its rows are the priors of the unknowns, then the measurements, then bounds that hold.
+    """The linearized problem of one window.
 
-    `reports` and `parameters` are derivatives: cycle by entry by unknown.
+    The unknowns are whitened: the deviation from the arrival mean, then each cycle's process noise.
+    The rows are the priors of those unknowns, then the readings, then any active bounds.
+
+    Args:
+        observations: One for each cycle.
+        arrival_rank: The number of unknowns that belong to the arrival cost.
+        reading_jacobian: (cycles, measured, unknowns).
+        parameter_jacobian: (cycles, estimated, unknowns).
     """
 
     def __init__(
         self,
         augmented: AugmentedModel,
-        seen: Sequence[Observation],
-        arrival: int,
-        reports: np.ndarray,
-        parameters: np.ndarray,
+        observations: Sequence[Observation],
+        arrival_rank: int,
+        reading_jacobian: np.ndarray,
+        parameter_jacobian: np.ndarray,
     ) -> None:
-        self._augmented, self._arrival, self.parameters = augmented, arrival, parameters
-        self._newest_reports = reports[-1]
-        self._tuning = tuning = augmented.assumed.tuning
-        self._outputs = outputs = augmented.assumed.measured
-        self._measured = np.array([observation.measured[outputs] for observation in seen])
-        self._noise = np.array([observation.noise[outputs] for observation in seen])
-        self._present = present = ~np.isnan(self._measured)
-        count, self._unknowns = len(seen), reports.shape[2]
-        measured = reports[present] / self._noise[present, None]
-        self._matrix = np.vstack([np.eye(self._unknowns), measured])
-        price, ones = exception_price(augmented.assumed.gate), np.ones(present.shape)
-        jump = price * np.where(augmented.is_bias, tuning.bias_price, tuning.jump_price)
-        suspect = np.abs([observation.suspect[outputs] for observation in seen])
+        self._augmented = augmented
+        self._arrival_rank = arrival_rank
+        self._unknown_count = reading_jacobian.shape[2]
+        self.parameter_jacobian = parameter_jacobian
+        self._newest_reading_jacobian = reading_jacobian[-1]
+        self._tuning = tuning = augmented.tuning
+        self._measured = measured = augmented.noise_model.measured
+        self._readings = np.array([cycle.readings[measured] for cycle in observations])
+        self._noise = np.array([cycle.noise[measured] for cycle in observations])
+        self._present = present = ~np.isnan(self._readings)
+        reading_rows = reading_jacobian[present] / self._noise[present, None]
+        self._matrix = np.vstack([np.eye(self._unknown_count), reading_rows])
+        self._is_prior_row = np.arange(len(self._matrix)) < self._unknown_count
+
+        cycles = len(observations)
+        streaks = np.abs([cycle.gate_streak[measured] for cycle in observations])
         later_readings = np.cumsum(present[::-1], axis=0)[::-1] - 1
-        unconfirmed = (suspect > 0) & (later_readings == 0)
-        shares = np.select(
-            [suspect >= tuning.trend, unconfirmed], [tuning.trend_price, tuning.suspect_price], 1.0
+        unconfirmed = (streaks > 0) & (later_readings == 0)
+        outlier_factors = np.select(
+            [streaks >= tuning.trend_length, unconfirmed],
+            [tuning.trend_outlier_penalty, tuning.unconfirmed_outlier_penalty],
+            1.0,
         )
-        outlier = price * shares
-        self._prices = self._stack(np.inf, np.tile(jump, (count, 1)), outlier)
-        self._limits = self._stack(1.0, np.tile(augmented.jump_limits, (count, 1)), np.inf * ones)
-        age = np.arange(count)[::-1, None]
-        self._recent = (
-            self._stack(np.inf, age + 0 * augmented.is_bias, later_readings) < tuning.open_cycles
+        is_bias = augmented.is_bias_noise
+        jump_factors = np.where(is_bias, tuning.bias_jump_penalty, tuning.jump_penalty)
+        penalty = outlier_penalty(augmented.noise_model.gate)
+        self._penalties = self._by_row(
+            np.inf, np.tile(penalty * jump_factors, (cycles, 1)), penalty * outlier_factors
         )
-        self._is_jump = np.arange(len(self._matrix)) < self._unknowns
-
-    def _stack(self, arrival: float, changes: np.ndarray, measured: np.ndarray) -> np.ndarray:
-        parts = np.full(self._arrival, arrival), changes.ravel(), measured[self._present]
-        return np.concatenate(parts)
-
-    def variances(self, jumps: np.ndarray, outliers: np.ndarray) -> np.ndarray:
-        stacked = self._stack(1.0, jumps, outliers)
-        return np.where(np.isfinite(self._prices), stacked, 1.0)
-
-    def exceptions(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reverse of `variances`."""
-        outliers = np.ones(self._present.shape)
-        outliers[self._present] = variances[self._unknowns : len(self._matrix)]
-        return variances[self._arrival : self._unknowns].reshape(len(outliers), -1), outliers
-
-    def residuals(self, unknowns: np.ndarray, reports: np.ndarray) -> np.ndarray:
-        measured = (self._measured - reports[:, self._outputs]) / self._noise
-        return np.append(-unknowns, measured[self._present])
-
-    def _beyond(self, parameters: np.ndarray) -> np.ndarray:
-        own = self._augmented.estimated
-        return parameters - np.clip(parameters, own.lower, own.upper)
-
-    def cost(self, residuals: np.ndarray, parameters: np.ndarray, solution: Solution) -> float:
-        """Of any point, with the exceptions of `solution`."""
-        weighted = residuals**2 @ (1 / solution.variances[: len(residuals)])
-        bounds = np.sum((self._beyond(parameters) / _BOUND_WIDTH) ** 2)
-        return float(
-            weighted + bounds + solution.log_determinant + solution.rows.price(solution.variances)
+        self._max_variances = self._by_row(
+            1.0, np.tile(augmented.max_jump_variances, (cycles, 1)), np.full(present.shape, np.inf)
         )
+        noise_ages = np.repeat(np.arange(cycles)[::-1], len(is_bias))
+        ages = self._by_row(np.inf, noise_ages, later_readings)
+        self._is_recent_row = ages < tuning.reconsidered_cycles
 
-    def _solution(
-        self,
-        residuals: np.ndarray,
-        parameters: np.ndarray,
-        variances: np.ndarray,
-        sides: np.ndarray,
-    ) -> Solution:
-        """`sides` is 1 where a parameter is held at its upper bound, and -1 at its lower."""
-        own, held = self._augmented.estimated, sides != 0
-        gaps = (np.where(sides > 0, own.upper, own.lower) - parameters)[held]
-        ones = np.ones(len(gaps))
-        rows = Rows(
-            np.vstack([self._matrix, self.parameters[held] / _BOUND_WIDTH]),
-            np.append(residuals, gaps / _BOUND_WIDTH),
-            np.append(self._prices, np.inf * ones),
-            np.append(self._limits, ones),
+    def _by_row(self, arrival: float, noise_terms: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Stack a value for each row, from arrays (cycles, noise terms) and (cycles, measured)."""
+        arrival_rows = np.full(self._arrival_rank, arrival)
+        return np.concatenate([arrival_rows, noise_terms.ravel(), readings[self._present]])
+
+    def stack_variances(self, of_noise: np.ndarray, of_readings: np.ndarray) -> np.ndarray:
+        """Return the variance of each row. It is 1 for a row that may not be inflated."""
+        variances = self._by_row(1.0, of_noise, of_readings)
+        return np.where(np.isfinite(self._penalties), variances, 1.0)
+
+    def split_variances(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Undo `stack_variances`, into arrays (cycles, noise terms) and (cycles, measured)."""
+        of_readings = np.ones(self._present.shape)
+        of_readings[self._present] = variances[self._unknown_count : len(self._matrix)]
+        of_noise = variances[self._arrival_rank : self._unknown_count]
+        return of_noise.reshape(len(of_readings), -1), of_readings
+
+    def residuals(self, unknowns: np.ndarray, predicted_readings: np.ndarray) -> np.ndarray:
+        """Return the whitened residuals, given the predicted readings (cycles, outputs)."""
+        errors = (self._readings - predicted_readings[:, self._measured]) / self._noise
+        return np.append(-unknowns, errors[self._present])
+
+    def _bound_violation(self, parameters: np.ndarray) -> np.ndarray:
+        return parameters - self._augmented.estimated.clip(parameters)
+
+    def cost(self, iterate: Iterate, solution: WeightedSolution) -> float:
+        """Return the cost of any iterate, under the variances of `solution`."""
+        residuals = iterate.residuals
+        squares = residuals**2 @ (1 / solution.variances[: len(residuals)])
+        bounds = np.sum((self._bound_violation(iterate.parameters) / _BOUND_STD) ** 2)
+        return float(squares + bounds + solution.log_determinant + solution.penalty)
+
+    def _solve_active_set(
+        self, iterate: Iterate, variances: np.ndarray, active_sides: np.ndarray
+    ) -> WeightedSolution:
+        """Solve with some parameters held at their bounds.
+
+        `active_sides` (cycles, estimated) is 1 at an upper bound, -1 at a lower one, and else 0.
+        """
+        estimated, active = self._augmented.estimated, active_sides != 0
+        bounds = np.where(active_sides > 0, estimated.upper, estimated.lower)
+        distances = (bounds - iterate.parameters)[active]
+        ones = np.ones(len(distances))
+        problem = LinearProblem(
+            matrix=np.vstack([self._matrix, self.parameter_jacobian[active] / _BOUND_STD]),
+            residuals=np.append(iterate.residuals, distances / _BOUND_STD),
+            penalties=np.append(self._penalties, np.inf * ones),
+            max_variances=np.append(self._max_variances, ones),
         )
-        return Solution(rows, np.append(variances[: len(residuals)], ones))
+        return WeightedSolution(problem, np.append(variances[: len(iterate.residuals)], ones))
 
-    def bounded(
-        self, residuals: np.ndarray, parameters: np.ndarray, variances: np.ndarray
-    ) -> Solution:
-        """The best step that keeps the parameters within their bounds."""
-        sides = np.sign(self._beyond(parameters))
-        for _ in range(_ACTIVE_SETS):
-            solution = self._solution(residuals, parameters, variances, sides)
-            before = sides
-            sides = np.sign(self._beyond(parameters + self.parameters @ solution.step))
-            if np.array_equal(sides, before):
+    def solve_bounded(self, iterate: Iterate, variances: np.ndarray) -> WeightedSolution:
+        """Find the best step that keeps the parameters within bounds, by an active-set method."""
+        sides = np.sign(self._bound_violation(iterate.parameters))
+        for _ in range(_MAX_ACTIVE_SETS):
+            solution = self._solve_active_set(iterate, variances, sides)
+            previous_sides = sides
+            stepped = iterate.parameters + self.parameter_jacobian @ solution.step
+            sides = np.sign(self._bound_violation(stepped))
+            if np.array_equal(sides, previous_sides):
                 break
         return solution
 
-    def solve(
-        self, residuals: np.ndarray, parameters: np.ndarray, variances: np.ndarray
-    ) -> tuple[Solution, Solution]:
-        """The best step with the present exceptions, and with the best that can be found."""
-        kept = self.bounded(residuals, parameters, variances)
-        best, count = with_exceptions(kept), len(residuals)
+    def solve_robust(
+        self, iterate: Iterate, variances: np.ndarray
+    ) -> tuple[WeightedSolution, WeightedSolution]:
+        """Solve twice: with the given variances, and with outliers and jumps chosen anew."""
+        current = self.solve_bounded(iterate, variances)
+        best = optimize_variances(current)
         if np.any(best.variances > 1):
-            # Two outliers may be one jump, a jump may be another, and two jumps may be one
-            # outlier. No single switch shows that, so start afresh with each kind first.
-            padding = np.zeros(len(kept.variances) - count, bool)
-            jumps, recent = np.append(self._is_jump, padding), np.append(self._recent, padding)
-            for dropped, first in ((recent | jumps, jumps), (recent, ~jumps)):
-                start = Solution(kept.rows, np.where(dropped, 1.0, best.variances))
-                best = min(best, with_exceptions(start, first), key=lambda found: found.cost)
-        if best is not kept and len(self._augmented.widest):
-            best = self.bounded(residuals, parameters, best.variances)
-        return kept, best
+            # Two outliers may really be one jump, a jump may be another, and two jumps may be one
+            # outlier. No single switch shows that, so restart with each kind going first.
+            bound_rows = np.zeros(len(current.variances) - len(iterate.residuals), bool)
+            priors = np.append(self._is_prior_row, bound_rows)
+            recent = np.append(self._is_recent_row, bound_rows)
+            for reset, preferred in ((recent | priors, priors), (recent, ~priors)):
+                start = WeightedSolution(current.problem, np.where(reset, 1.0, best.variances))
+                candidate = optimize_variances(start, preferred)
+                if candidate.cost < best.cost:
+                    best = candidate
+        if best is not current and len(self._augmented.estimated.entries):
+            best = self.solve_bounded(iterate, best.variances)
+        return current, best
 
-    def summary(
-        self, residuals: np.ndarray, parameters: np.ndarray, variances: np.ndarray
-    ) -> Solution:
-        """For the arrival cost. A bound on a constant parameter must not freeze it for good."""
-        sides = np.sign(self._beyond(parameters)) * (self._augmented.estimated.drift > 0)
-        return self._solution(residuals, parameters, variances, sides)
+    def posterior(self, iterate: Iterate, variances: np.ndarray) -> WeightedSolution:
+        """Solve for the covariance, as the arrival cost needs it.
 
-    def log_determinant(self, residuals: np.ndarray, solution: Solution) -> float:
-        """Without the bounds, whose arbitrary width would count against a fit that meets one."""
-        if len(solution.variances) == len(residuals):
-            return solution.log_determinant
-        free = np.zeros(self.parameters.shape[:2])
-        return self._solution(residuals, free, solution.variances, free).log_determinant
-
-    def steps(self, solution: Solution) -> Iterator[tuple[float, np.ndarray]]:
-        """Ever shorter steps for a line search, each with its share of the whole one.
-
-        Near the peak of a purity a strong parameter has a small slope and a large curvature. It
-        spoils any part of the whole step, so damped steps hold it back and let the weak ones move.
+        Bounds on parameters without drift are left out. They would fix those parameters for good.
         """
-        longest, effects = self._longest_share(solution.step), self._augmented.estimated.effects
-        for share in self._tuning.long_steps:
-            yield longest * share, longest * share * solution.step
-        if effects is not None:
-            rows = np.vstack([*(effects[:, None] * self.parameters[[0, -1]])])
-            for share in self._tuning.damped_steps:
-                step = solution.damped(rows, longest * share)
-                yield longest * share, self._longest_share(step) * step
-        for share in self._tuning.short_steps:
-            yield longest * share, longest * share * solution.step
+        drifts = self._augmented.estimated.drift > 0
+        sides = np.sign(self._bound_violation(iterate.parameters)) * drifts
+        return self._solve_active_set(iterate, variances, sides)
 
-    def _longest_share(self, step: np.ndarray) -> float:
-        """The part of a step that moves no parameter by more than its whole uncertainty."""
-        moves = np.abs(self.parameters @ step) / np.maximum(self._augmented.widest, 1e-300)
-        return 1 / float(moves.max(initial=1.0))
+    def log_determinant(self, iterate: Iterate, solution: WeightedSolution) -> float:
+        """Return the solution's log determinant without the rows of active bounds.
 
-    def report_variances(self, solution: Solution) -> np.ndarray:
-        """Of what each sensor should read in the newest cycle, in units of its noise variance."""
-        return np.sum(solution.root(self._newest_reports) ** 2, axis=1) / self._noise[-1] ** 2
+        Their standard deviation is arbitrary, and would count against a fit that meets a bound.
+        """
+        if len(solution.variances) == len(iterate.residuals):
+            return solution.log_determinant
+        none_active = np.zeros(self.parameter_jacobian.shape[:2])
+        return self._solve_active_set(iterate, solution.variances, none_active).log_determinant
+
+    def trial_steps(self, solution: WeightedSolution) -> Iterator[tuple[float, np.ndarray]]:
+        """Yield ever shorter steps for the line search, each after its relative length.
+
+        Near the peak of a purity, a strong parameter has a small slope and a large curvature. It
+        spoils every fraction of the full step, so damped steps hold it back and let the weak move.
+        """
+        longest = self._max_step_length(solution.step)
+        for length in self._tuning.long_step_lengths:
+            yield longest * length, longest * length * solution.step
+        if (sensitivities := self._augmented.estimated.sensitivities) is not None:
+            first_and_last = sensitivities[:, None] * self.parameter_jacobian[[0, -1]]
+            damped_rows = np.vstack([*first_and_last])
+            for length in self._tuning.damped_step_lengths:
+                step = solution.damped_step(damped_rows, longest * length)
+                yield longest * length, self._max_step_length(step) * step
+        for length in self._tuning.short_step_lengths:
+            yield longest * length, longest * length * solution.step
+
+    def _max_step_length(self, step: np.ndarray) -> float:
+        """Return the fraction of a step that moves no parameter by over its `max_parameter_std`."""
+        max_std = np.maximum(self._augmented.max_parameter_std, TINY)
+        changes = np.abs(self.parameter_jacobian @ step) / max_std
+        return 1 / float(changes.max(initial=1.0))
+
+    def prediction_variances(self, solution: WeightedSolution) -> np.ndarray:
+        """Return the variances (measured,) of the newest fitted readings, relative to the noise."""
+        cov_sqrt = solution.cov_sqrt(self._newest_reading_jacobian)
+        return np.sum(cov_sqrt**2, axis=1) / self._noise[-1] ** 2
 
     def innovations(
-        self,
-        residuals: np.ndarray,
-        parameters: np.ndarray,
-        variances: np.ndarray,
-        fresh: np.ndarray,
+        self, iterate: Iterate, variances: np.ndarray, is_new: np.ndarray
     ) -> Innovations:
-        """How far the `fresh` readings are from what the other data predicts.
+        """Compare the new readings with their prediction from all other data.
 
-        `fresh` is (cycles, outputs), and marks at most one reading of each output.
+        The mask `is_new` (cycles, outputs) marks at most one reading of each output.
         """
-        normalized, errors, changes = np.full((3, fresh.shape[1]), np.nan)
-        marks = fresh[:, self._outputs]
-        if marks.any():
-            rows = self._unknowns + np.flatnonzero(marks[self._present])
-            without = variances.copy()
-            without[rows] = np.inf
-            held = np.sign(self._beyond(parameters))
-            others = self._solution(residuals, parameters, without, held)
-            spread = np.sum(others.root(self._matrix[rows]) ** 2, axis=1)
-            outputs = self._outputs[np.nonzero(marks)[1]]
-            errors[outputs] = others.left[rows]
-            normalized[outputs] = others.left[rows] / np.sqrt(1 + spread)
-            changes[outputs] = (self._steps_of_readings() / self._noise)[marks] - errors[outputs]
-        return Innovations(normalized, errors, changes)
+        normalized, errors, predicted_changes = np.full((3, is_new.shape[1]), np.nan)
+        is_new = is_new[:, self._measured]
+        if is_new.any():
+            rows = self._unknown_count + np.flatnonzero(is_new[self._present])
+            without_new = variances.copy()
+            without_new[rows] = np.inf
+            sides = np.sign(self._bound_violation(iterate.parameters))
+            prediction = self._solve_active_set(iterate, without_new, sides)
+            variance = np.sum(prediction.cov_sqrt(self._matrix[rows]) ** 2, axis=1)
+            outputs = self._measured[np.nonzero(is_new)[1]]
+            errors[outputs] = prediction.residuals[rows]
+            normalized[outputs] = prediction.residuals[rows] / np.sqrt(1 + variance)
+            changes = (self._reading_changes() / self._noise)[is_new]
+            predicted_changes[outputs] = changes - errors[outputs]
+        return Innovations(normalized, errors, predicted_changes)
 
-    def _steps_of_readings(self) -> np.ndarray:
-        """(cycles, measured): each reading less that sensor's one before; NaN for its first."""
-        steps, before = np.empty_like(self._measured), np.full(len(self._outputs), np.nan)
-        for k, readings in enumerate(self._measured):
-            steps[k], before = readings - before, np.where(self._present[k], readings, before)
-        return steps
+    def _reading_changes(self) -> np.ndarray:
+        """Return each reading minus its sensor's previous one, or NaN; (cycles, measured)."""
+        changes = np.empty_like(self._readings)
+        previous = np.full(len(self._measured), np.nan)
+        for k, readings in enumerate(self._readings):
+            changes[k] = readings - previous
+            previous = np.where(self._present[k], readings, previous)
+        return changes

@@ -1,4 +1,4 @@
-"""The moving-window estimator, against filters and fits that are written out here."""
+"""The moving-horizon estimator, against filters and fits that are written out here."""
 
 import itertools
 
@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import pyomo_rc as rc
 from pyomo_rc.dynamics.cycle import CycleMap
-from pyomo_rc.estimation.robust import Rows, Solution, with_exceptions
+from pyomo_rc.estimation.robust import LinearProblem, WeightedSolution, optimize_variances
 from tests.support import models
 from tests.support.models import GAMMA, PHI
 
@@ -40,13 +40,12 @@ def test_on_a_nonlinear_plant_it_is_the_likeliest_trajectory(tank):
     feeds, noise, drift, spread = [0.5, 3, 3, 0.2, 2, 2], 0.002, 0.1, 0.5
 
     def ends(rates):
-        c, found = 0.5, []
+        c, outputs = 0.5, []
         for feed, k in zip(feeds, rates, strict=True):
-            c = solve_ivp(lambda _, c, u=feed, k=k: u - c - k * c**2, (0, 2), [c], rtol=1e-10).y[
-                0, -1
-            ]
-            found.append(c)
-        return np.array(found)
+            cycle = solve_ivp(lambda _, c, u=feed, k=k: u - c - k * c**2, (0, 2), [c], rtol=1e-10)
+            c = cycle.y[0, -1]
+            outputs.append(c)
+        return np.array(outputs)
 
     measured = ends([2.5] * 6) + np.random.default_rng(0).normal(0, noise, 6)
 
@@ -82,7 +81,7 @@ def test_what_the_data_cannot_see_stays_at_its_prior():
     assert level.abs().max() < 2 * rc.Estimate().spread / np.sqrt(2)
 
 
-def test_a_blind_controller_keeps_what_it_has_learnt(tank):
+def test_a_controller_without_readings_keeps_what_it_has_learnt(tank):
     controller = rc.RepetitiveController(
         tank, setpoints={"mean": 0.7}, estimate={"k": rc.Estimate(drift=0.1)}, window=3
     )
@@ -96,11 +95,11 @@ def test_a_blind_controller_keeps_what_it_has_learnt(tank):
 @pytest.mark.parametrize("spikes", [(8,), (8, 11), (8, 10, 12)])
 def test_outliers_leave_no_trace(tank, spikes):
     controller = rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate=["k"], noise=0.002)
-    plant, orders, made = rc.SimulatedPlant(tank, start=rc.solve_css(tank)), {}, []
+    plant, orders, outputs = rc.SimulatedPlant(tank, start=rc.solve_css(tank)), {}, []
     for cycle in range(20):
-        made.append(plant.advance(orders)["mean"])
-        orders = controller.step({"mean": made[-1] + 0.15 * (cycle in spikes)})
-    assert made[8:] == pytest.approx([0.7] * 12, abs=5e-4)
+        outputs.append(plant.advance(orders)["mean"])
+        orders = controller.step({"mean": outputs[-1] + 0.15 * (cycle in spikes)})
+    assert outputs[8:] == pytest.approx([0.7] * 12, abs=5e-4)
 
 
 @pytest.mark.parametrize("delay", [0, 2])
@@ -173,14 +172,14 @@ def test_the_work_of_a_step_is_bounded(tank, monkeypatch):
 def test_switching_rows_finds_the_outliers_that_trying_all_sets_finds(seed):
     random = np.random.default_rng(seed)
     matrix = random.standard_normal((10, 2))
-    misses = matrix @ [1, -2] + random.standard_normal(10)
-    misses[random.choice(10, 2, replace=False)] += [40, -25]
-    rows = Rows(matrix, misses, np.full(10, 20.0), np.full(10, np.inf))
+    readings = matrix @ [1, -2] + random.standard_normal(10)
+    readings[random.choice(10, 2, replace=False)] += [40, -25]
+    problem = LinearProblem(matrix, readings, np.full(10, 20.0), np.full(10, np.inf))
 
-    def without(left_out):
-        kept = np.delete(np.arange(10), left_out)
-        return np.linalg.lstsq(matrix[kept], misses[kept])[1][0] + 25 * len(left_out)
+    def cost(left_out):
+        inliers = np.delete(np.arange(10), left_out)
+        return np.linalg.lstsq(matrix[inliers], readings[inliers])[1][0] + 25 * len(left_out)
 
     sets = (s for count in range(4) for s in itertools.combinations(range(10), count))
-    found = with_exceptions(Solution(rows, np.ones(10)))
-    assert tuple(np.flatnonzero(found.variances > 1)) == min(sets, key=lambda s: without(list(s)))
+    solution = optimize_variances(WeightedSolution(problem, np.ones(10)))
+    assert tuple(np.flatnonzero(solution.variances > 1)) == min(sets, key=lambda s: cost(list(s)))
