@@ -1,4 +1,17 @@
-"""Alarms: a stable name for each thing that can be wrong, logged when it begins and ends."""
+"""Alarms: a stable name for each thing that can be wrong, logged when it begins and ends.
+
+To add an alarm:
+
+1. Add a member at the end of `Alarm`, and a sentence for the operator to `MEANINGS`.
+2. Call `set_alarm(state.alarms, Alarm.YOURS, cause)` in every cycle, with a cause of None while
+   all is well. The place for that is `monitoring.py`: `check_estimate` after a cycle's readings,
+   or `check_loop` after its plan.
+3. Put any threshold in `tuning.py`. If the alarm needs a memory, add a field with a default to a
+   class in `controller_state.py`, and list it in `stored_names.py`.
+4. Add a test to `tests/control/test_alarms.py`, and a row to the table in `docs/real-plant.md`.
+
+`Controller.alarms`, checkpoints, the records of closed loops and the live loop then show it.
+"""
 
 import enum
 import logging
@@ -7,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 
 class Alarm(enum.StrEnum):
-    """The values are public, and stored in files."""
+    """The alarms of a controller. The values are public and stored in files, so are fixed."""
 
     NO_MEASUREMENTS = "no_measurements"
     BAD_READING = "bad_reading"
@@ -35,11 +48,11 @@ MEANINGS = {
     Alarm.STEP_FAILED: "A solve failed, so the inputs stay as they were.",
     Alarm.INPUT_NOT_FOLLOWING: "A meter stays away from its set point.",
 }
-"""For an operator. The log has the cause of each case."""
+"""What each alarm means, for an operator. The log gives the specific cause each time."""
 
 
 def set_alarm(active: list[str], alarm: Alarm, cause: str | None) -> None:
-    """Raise the alarm for this cause, or end it if there is none."""
+    """Add the alarm to the `active` ones if it has a cause, else remove it. Log only a change."""
     if cause and alarm not in active:
         active.append(alarm.value)
         _log.warning("Alarm %s: %s", alarm.value, cause)
@@ -49,4 +62,5 @@ def set_alarm(active: list[str], alarm: Alarm, cause: str | None) -> None:
 
 
 def in_order(active: list[str]) -> tuple[str, ...]:
+    """Return the active alarms in the order of `Alarm`, whichever began first."""
     return tuple(alarm.value for alarm in Alarm if alarm in active)

@@ -1,232 +1,291 @@
-"""Build a controller's specification from its options, with defaults scaled by the model."""
+"""Build a controller's specification from its options, and the state that it starts in.
+
+The defaults are scaled by the model's gains at the starting point, so they work in any units.
+"""
 
 import functools
 
 import numpy as np
 
+from pyomo_rc.control.controller_state import (
+    AssessmentState,
+    ControllerState,
+    LoopState,
+    TargetState,
+)
 from pyomo_rc.control.limits import OutputLimits
-from pyomo_rc.control.moves import Planner
-from pyomo_rc.control.objective import EconomicGoal, Economics
+from pyomo_rc.control.moves import MovePlanner
+from pyomo_rc.control.objective import EconomicGoal, EconomicObjective
 from pyomo_rc.control.options import Options, Origin
-from pyomo_rc.control.oscillation import Oscillation
-from pyomo_rc.control.output_ranges import effects_on_plant, output_scales, reachable
-from pyomo_rc.control.prediction import Predictor, default_horizon
-from pyomo_rc.control.sensors import Plausible, Range, SensorHistory
-from pyomo_rc.control.spec import ControlSpec, check_timetable
-from pyomo_rc.control.state import Caution, ControllerState, LoopState, TargetState
-from pyomo_rc.control.tracking import Tracking
-from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.control.oscillation import OscillationMonitor
+from pyomo_rc.control.output_ranges import attainable_range, output_scales, plant_sensitivities
+from pyomo_rc.control.prediction import Predictor, settling_cycles
+from pyomo_rc.control.sensors import PlausibleRange, Range, SensorHistory
+from pyomo_rc.control.spec import ControlSpec, check_fixed_durations
+from pyomo_rc.control.tracking import TrackingObjective
+from pyomo_rc.dynamics.cycle import CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.monodromy import multipliers
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import ModelError, whole_number
 from pyomo_rc.estimation.augmented import AugmentedModel
-from pyomo_rc.estimation.estimator import EstimatorSpec, default_window
+from pyomo_rc.estimation.estimator_spec import EstimatorSpec, default_window
 from pyomo_rc.estimation.uncertainty import (
     EstimatedParameters,
-    Uncertainty,
+    NoiseModel,
     output_delays,
     random_upsets,
 )
 from pyomo_rc.modeling.layout import Layout, Values
 from pyomo_rc.modeling.system import System
 
-MOST_HORIZON = 5_000
-MOST_WINDOW = 200
-_LEAST_NOISE = 1e-7
-"""The share of an output's reach that rounding allows."""
-_NEUTRAL = 1e-6
-"""A multiplier this near 1 is that of a level, which integrates its input."""
+_MAX_HORIZON = 5_000
+_MAX_WINDOW = 200
+"""In cycles. Beyond these a step would take too long for any loop."""
+_MIN_RELATIVE_NOISE = 1e-7
+"""As a fraction of an output's scale. The model's own rounding error is about this large."""
+_INTEGRATOR_TOLERANCE = 1e-6
+"""A Floquet multiplier this near 1 is that of an integrator, such as a level."""
 
 
 def assemble(model: CycleMap, options: Options, origin: Origin) -> ControlSpec:
-    return _Assembly(model, options, origin).spec()
+    """Check the options against the model, and build the specification."""
+    return _SpecBuilder(model, options, origin).build()
 
 
-def first_state(spec: ControlSpec) -> ControllerState:
-    """At the start of the first cycle."""
-    vector, outputs, assumed = spec.origin.vector, spec.first.outputs, spec.assumed
+def initial_state(spec: ControlSpec) -> ControllerState:
+    """Return the controller's state at the start of the first cycle."""
+    origin, noise_model = spec.origin, spec.assumed
     target = None
-    if isinstance(spec.objective, Tracking):
-        reference = vector[: len(spec.system.settings.inputs)].copy()
+    if isinstance(spec.objective, TrackingObjective):
+        reference = origin.vector[: len(spec.system.settings.inputs)].copy()
         target = TargetState(spec.objective.goal.setpoints, reference)
     return ControllerState(
-        loop=LoopState(vector, vector, vector, outputs, 0 * outputs, np.nan * outputs, 0 * outputs),
-        sensors=SensorHistory.empty(assumed.delays),
-        estimator=spec.estimator.first_state(spec.origin.state if spec.origin.known else None),
-        oscillation=Oscillation.none(len(spec.moved), len(assumed.controlled)),
-        limits=spec.limits.no_history(),
+        loop=LoopState.at_start(origin.vector, spec.initial_cycle.outputs),
+        sensors=SensorHistory.at_start(noise_model.delays),
+        estimator=spec.estimator.initial_state(origin.state if origin.known else None),
+        oscillation=OscillationMonitor.at_start(len(spec.moved), len(noise_model.controlled)),
+        limits=spec.limits.empty_history(),
         target=target,
-        caution=Caution(spec.first_model_error),
+        assessment=AssessmentState(model_error=spec.initial_model_error),
     )
 
 
-class _Assembly:
-    """The order matters: the model's gains at the origin give the scales of all later parts."""
+class _SpecBuilder:
+    """The constructor linearizes the model at the origin. `build` scales all parts by that."""
 
     def __init__(self, model: CycleMap, options: Options, origin: Origin) -> None:
-        self._model, self._options, self._origin = model, options, origin
-        self._system, self._defaults = system, defaults = model.system, options.tuning.defaults
+        self._model = model
+        self._options = options
+        self._origin = origin
+        self._system = system = model.system
+        self._defaults = options.tuning.defaults
         self._optimizes = isinstance(options.goal, EconomicGoal) and options.goal.optimizes
-        inputs, vector = system.settings.inputs, origin.vector
+        inputs, settings = system.settings.inputs, origin.vector
         names = inputs.sizes if options.manipulate is None else options.manipulate
-        self._moved = moved = np.sort(inputs.select(names))
-        self._estimated = estimated = EstimatedParameters(system, vector, options.estimate)
-        self._check()
-        self._upsets = random_upsets(system, options.process_noise)
-        upset = np.flatnonzero(self._upsets[1])
-        entries = np.unique([*range(len(inputs)), *estimated.entries, *upset])
-        steady = not (origin.known and options.relinearize)
-        first = shoot(model, origin.state, vector) if steady else model(origin.state, vector)
-        self._local = Linearization(model, first, entries)
-        self._slowest = float(abs(multipliers(self._local)[0]))
-        self._stable = self._slowest < 1 - _NEUTRAL
-        self._settling = default_horizon(self._slowest, defaults)
-        self._scale = system.settings.scales(vector)[moved]
-        steps = Predictor(model, moved, self._scale, 1, self._settling)
-        self._reach = output_scales(steps, self._local)
+        self._manipulated = manipulated = np.sort(inputs.select(names))
+        self._estimated = EstimatedParameters(system, settings, options.estimate)
+        self._check_options()
+        self._state_noise, self._setting_noise = random_upsets(system, options.process_noise)
 
-    def _check(self) -> None:
+        if origin.known and options.relinearize:
+            self._cycle = model(origin.state, settings)
+        else:
+            self._cycle = shoot(model, origin.state, settings)
+        upset = np.flatnonzero(self._setting_noise)
+        entries = np.unique([*range(len(inputs)), *self._estimated.entries, *upset])
+        self._linearization = Linearization(model, self._cycle, entries)
+        self._spectral_radius = float(abs(multipliers(self._linearization)[0]))
+        self._is_stable = self._spectral_radius < 1 - _INTEGRATOR_TOLERANCE
+        self._settling_cycles = settling_cycles(self._spectral_radius, self._defaults)
+        self._input_scales = system.settings.scales(settings)[manipulated]
+        one_move = Predictor(model, manipulated, self._input_scales, 1, self._settling_cycles)
+        self._output_scales = output_scales(one_move, self._linearization)
+
+    def _check_options(self) -> None:
         gate = self._options.gate
-        if not len(self._moved):
+        if not len(self._manipulated):
             raise ModelError(
                 "The controller has no input to move. Declare one in Process(inputs=)."
             )
         if gate is not None and not gate > 0:
             raise ModelError(f"gate must be positive or None, not {gate!r}.")
-        if np.intersect1d(self._estimated.entries, self._moved).size:
+        if np.intersect1d(self._estimated.entries, self._manipulated).size:
             raise ModelError("An input cannot be both manipulated and estimated.")
         if self._options.in_cycle:
-            check_timetable(self._system, "in_cycle")
-        self._system.check_changeable([*self._moved, *self._estimated.entries])
+            check_fixed_durations(self._system, "in_cycle")
+        self._system.check_changeable([*self._manipulated, *self._estimated.entries])
 
-    def spec(self) -> ControlSpec:
-        options, goal, first = self._options, self._options.goal, self._local.cycle
-        given = self._settling if options.horizon is None else options.horizon
-        horizon = whole_number(given, "horizon", most=MOST_HORIZON)
-        moves = min(whole_number(options.moves, "moves"), horizon)
-        predictor = Predictor(self._model, self._moved, self._scale, moves, horizon)
-        further, deviations = (0, 0.0)
-        if isinstance(goal, EconomicGoal):
-            further, deviations = len(goal.sides), goal.deviations
-        layout, tuning = self._system.readout.layout, options.tuning
-        limits = OutputLimits(layout, options.limits, horizon, further, deviations, tuning.limits)
-        planner, move_weights = self._planner(moves, limits), self._move_weights()
-        estimator = self._estimator(predictor, np.union1d(goal.outputs, limits.entries).astype(int))
-        objective: Tracking | Economics
-        if isinstance(goal, EconomicGoal):
-            prediction = predictor.frozen(self._local, first.state, first.vector)
-            objective = Economics(goal, planner, prediction, first.vector, self._reach)
-        else:
-            scales = self._reach, first.outputs
-            objective = Tracking(goal, planner, move_weights, *scales, tuning.target)
-        even = self._optimizes and self._defaults.even_steps
-        weights = self._effects(self._moved, self._scale) ** 2 if even else move_weights
+    def build(self) -> ControlSpec:
+        options = self._options
+        predictor = self._predictor()
+        limits = self._limits(predictor.horizon)
+        planner = self._planner(predictor, limits)
+        move_weights = self._move_weights()
+        controlled = np.union1d(options.goal.outputs, limits.entries).astype(int)
+        estimator = self._estimator(predictor, controlled)
         return ControlSpec(
             options=options,
             origin=self._origin,
-            plausible=self._plausible(predictor, planner, estimator.augmented.assumed, first),
+            plausible=self._plausible_range(predictor, planner, estimator.augmented.noise_model),
             estimator=estimator,
-            objective=objective,
+            objective=self._objective(predictor, planner, move_weights),
             limits=limits,
             predictor=predictor,
             planner=planner,
-            slowest=self._slowest,
-            stable=self._stable,
-            settling=self._settling,
-            reach=self._reach,
-            intervals=_intervals(layout, options.intervals),
+            spectral_radius=self._spectral_radius,
+            is_stable=self._is_stable,
+            settling_cycles=self._settling_cycles,
+            output_scales=self._output_scales,
+            intervals=_read_intervals(self._system.readout.layout, options.intervals),
             move_weights=move_weights,
-            region_shape=np.sqrt(weights.min() / weights) if weights.all() else 0 * weights + 1,
-            block_starts=_block_starts(self._system)[self._moved],
+            trust_region_shape=self._trust_region_shape(move_weights),
+            block_starts=_block_starts(self._system)[self._manipulated],
         )
 
-    def _planner(self, moves: int, limits: OutputLimits) -> Planner:
-        options, settings, vector = self._options, self._system.settings, self._origin.vector
-        share = self._defaults.economic_move if self._optimizes else np.inf
-        usual = share * settings.scales(vector)[: len(settings.inputs)]
-        max_move = settings.inputs.sizes_from(options.max_move, usual, "max_move")[self._moved]
-        hard = options.bounds, max_move
-        soft = limits.count, len(limits.cycles)
-        return Planner(self._system, vector, self._moved, moves, *hard, soft, options.solver)
+    def _predictor(self) -> Predictor:
+        options = self._options
+        horizon = self._settling_cycles if options.horizon is None else options.horizon
+        horizon = whole_number(horizon, "horizon", most=_MAX_HORIZON)
+        moves = min(whole_number(options.moves, "moves"), horizon)
+        return Predictor(self._model, self._manipulated, self._input_scales, moves, horizon)
+
+    def _limits(self, horizon: int) -> OutputLimits:
+        options, goal = self._options, self._options.goal
+        return OutputLimits(
+            self._system.readout.layout,
+            options.limits,
+            horizon,
+            general_count=len(goal.general_sides) if isinstance(goal, EconomicGoal) else 0,
+            back_off_sigmas=goal.back_off_sigmas if isinstance(goal, EconomicGoal) else 0.0,
+            tuning=options.tuning.limits,
+        )
+
+    def _planner(self, predictor: Predictor, limits: OutputLimits) -> MovePlanner:
+        options, settings = self._options, self._system.settings
+        fraction = self._defaults.economic_max_move if self._optimizes else np.inf
+        default = fraction * settings.scales(self._origin.vector)[: len(settings.inputs)]
+        max_move = settings.inputs.sizes_from(options.max_move, default, "max_move")
+        return MovePlanner(
+            self._system,
+            self._origin.vector,
+            self._manipulated,
+            control_horizon=predictor.control_horizon,
+            bounds=options.bounds,
+            max_move=max_move[self._manipulated],
+            soft_shape=(limits.count, predictor.horizon),
+            solver=options.solver,
+        )
 
     def _move_weights(self) -> np.ndarray:
+        """Return the weights (manipulated,) of scaled moves. Users give them for unscaled ones."""
         defaults, inputs = self._defaults, self._system.settings.inputs
-        given = inputs.sizes_from(self._options.move_weights, np.nan, "move_weights")[self._moved]
-        usual = defaults.economic_move_weight if self._optimizes else defaults.move_weight
-        return np.where(np.isnan(given), usual, given * self._scale**2)
+        given = inputs.sizes_from(self._options.move_weights, np.nan, "move_weights")
+        given = given[self._manipulated]
+        default = defaults.economic_move_weight if self._optimizes else defaults.move_weight
+        return np.where(np.isnan(given), default, given * self._input_scales**2)
 
-    def _effects(self, entries: np.ndarray, units: np.ndarray) -> np.ndarray:
-        return effects_on_plant(self._local, entries, units, self._settling, self._reach)
+    def _objective(
+        self, predictor: Predictor, planner: MovePlanner, move_weights: np.ndarray
+    ) -> TrackingObjective | EconomicObjective:
+        goal, cycle, scales = self._options.goal, self._cycle, self._output_scales
+        if isinstance(goal, EconomicGoal):
+            prediction = predictor.linear(self._linearization, cycle.state, cycle.vector)
+            return EconomicObjective(goal, planner, prediction, cycle.vector, scales)
+        tuning = self._options.tuning.target
+        return TrackingObjective(goal, planner, move_weights, scales, cycle.outputs, tuning)
+
+    def _trust_region_shape(self, move_weights: np.ndarray) -> np.ndarray:
+        """Return half-widths up to 1, which are smaller for inputs that cost or do more."""
+        weights = move_weights
+        if self._optimizes and self._defaults.scale_steps_by_sensitivity:
+            weights = self._sensitivities(self._manipulated, self._input_scales) ** 2
+        return np.sqrt(weights.min() / weights) if weights.all() else np.ones_like(weights)
+
+    def _sensitivities(self, entries: np.ndarray, units: np.ndarray) -> np.ndarray:
+        return plant_sensitivities(
+            self._linearization, entries, units, self._settling_cycles, self._output_scales
+        )
 
     def _estimator(self, predictor: Predictor, controlled: np.ndarray) -> EstimatorSpec:
-        options, estimated = self._options, self._estimated
+        options, estimated, defaults = self._options, self._estimated, self._defaults
         if self._optimizes and len(estimated.entries):
             units = estimated.slope(estimated.encode(self._origin.vector[estimated.entries]))
-            effects = self._effects(estimated.entries, units)
-            estimated.effects = effects / effects.max() if self._defaults.even_steps else None
-            defaults = self._defaults
-            estimated.scale_priors(effects, defaults.economic_spread, defaults.economic_drift)
-        assumed = self._uncertainty(predictor, controlled)
-        augmented = AugmentedModel(self._model, assumed, self._local.entries)
+            sensitivities = self._sensitivities(estimated.entries, units)
+            if defaults.scale_steps_by_sensitivity:
+                estimated.sensitivities = sensitivities / sensitivities.max()
+            estimated.narrow_priors(
+                sensitivities, defaults.economic_prior_effect, defaults.economic_drift_effect
+            )
+        noise_model = self._noise_model(predictor, controlled)
+        augmented = AugmentedModel(self._model, noise_model, self._linearization.entries)
         window = options.window
-        window = default_window(augmented, self._slowest) if window is None else window
-        window = whole_number(window, "window", most=MOST_WINDOW)
-        return EstimatorSpec(augmented, self._local, window, options.relinearize)
+        if window is None:
+            window = default_window(augmented, self._spectral_radius)
+        window = whole_number(window, "window", most=_MAX_WINDOW)
+        return EstimatorSpec(augmented, self._linearization, window, options.relinearize)
 
-    def _uncertainty(self, predictor: Predictor, controlled: np.ndarray) -> Uncertainty:
+    def _noise_model(self, predictor: Predictor, controlled: np.ndarray) -> NoiseModel:
         options, defaults, layout = self._options, self._defaults, self._system.readout.layout
-        noise = layout.sizes_from(options.noise, defaults.noise * self._reach, "noise")
-        noise = np.maximum(noise, _LEAST_NOISE * self._reach)
-        bias_alone = self._stable and not len(self._estimated.entries)
-        quick = np.isin(np.arange(len(noise)), controlled) & bias_alone
-        drift = noise * np.where(quick, 1.0, defaults.slow_drift)
-        state_noise, setting_noise = self._upsets
-        if not state_noise.size and not self._stable:
-            state_noise = np.diag(defaults.unstable_upsets * self._local.scale)
-        measured = options.measure
-        return Uncertainty(
-            measured=controlled if measured is None else np.sort(layout.select(measured)),
+        scales = self._output_scales
+        noise = layout.sizes_from(options.noise, defaults.relative_noise * scales, "noise")
+        noise = np.maximum(noise, _MIN_RELATIVE_NOISE * scales)
+        # If only a bias can explain a controlled output's error, it drifts as fast as the noise.
+        has_only_biases = self._is_stable and not len(self._estimated.entries)
+        is_fast = np.isin(np.arange(len(noise)), controlled) & has_only_biases
+        default_drift = noise * np.where(is_fast, 1.0, defaults.slow_bias_drift)
+        state_noise = self._state_noise
+        if not state_noise.size and not self._is_stable:
+            state_noise = np.diag(defaults.unstable_state_noise * self._linearization.scale)
+        measure = options.measure
+        return NoiseModel(
+            measured=controlled if measure is None else np.sort(layout.select(measure)),
             controlled=controlled,
             noise=noise,
-            drift=layout.sizes_from(options.drift, drift, "drift"),
+            bias_drift=layout.sizes_from(options.drift, default_drift, "drift"),
             delays=output_delays(self._system, options.delays),
             state_noise=state_noise,
-            setting_noise=setting_noise,
-            load_drift=self._input_drift(predictor, noise, controlled),
+            setting_noise=self._setting_noise,
+            disturbance_drift=self._disturbance_drift(predictor, noise, controlled),
             estimated=self._estimated,
             gate=np.inf if options.gate is None else options.gate,
             tuning=options.tuning.estimator,
         )
 
-    def _input_drift(
+    def _disturbance_drift(
         self, predictor: Predictor, noise: np.ndarray, controlled: np.ndarray
     ) -> np.ndarray:
-        """Of the input disturbances, over all settings."""
-        first = self._local.cycle
-        drift = np.zeros(len(first.vector))
-        if not self._stable:
-            steps = predictor.frozen(self._local, first.state, first.vector).response
-            early = np.abs(steps[:2, controlled, : len(self._moved)]) / noise[controlled, None]
-            effects = early.max(axis=(0, 1), initial=1 / self._defaults.largest_disturbance)
-            drift[self._moved] = self._scale / effects
+        """Return the drifts (settings,) of the input disturbances, which a stable plant lacks.
+
+        Each is the step of its input that moves some output by its noise within two cycles.
+        """
+        cycle, manipulated = self._cycle, self._manipulated
+        drift = np.zeros(len(cycle.vector))
+        if not self._is_stable:
+            response = predictor.linear(self._linearization, cycle.state, cycle.vector).response
+            gains = np.abs(response[:2, controlled, : len(manipulated)]) / noise[controlled, None]
+            largest = gains.max(axis=(0, 1), initial=1 / self._defaults.max_disturbance_drift)
+            drift[manipulated] = self._input_scales / largest
         return drift
 
-    def _plausible(
-        self, predictor: Predictor, planner: Planner, assumed: Uncertainty, first: Cycle
-    ) -> Plausible:
-        readout, tuning = self._system.readout, self._options.tuning.screen
-        half = tuning.usual_range[0] * self._reach + tuning.usual_range[1] * assumed.noise
-        margin = tuning.beyond_bounds * assumed.noise
-        reach = functools.partial(reachable, predictor, planner, assumed.estimated, first)
-        return Plausible(
-            Range(readout.lower - margin, readout.upper + margin),
-            Range(first.outputs - half, first.outputs + half),
-            functools.cache(reach),
+    def _plausible_range(
+        self, predictor: Predictor, planner: MovePlanner, noise_model: NoiseModel
+    ) -> PlausibleRange:
+        readout, tuning = self._system.readout, self._options.tuning.screening
+        cycle, noise = self._cycle, noise_model.noise
+        margin = tuning.max_noise_sigmas * noise
+        half_width = (
+            tuning.usual_range_scales * self._output_scales + tuning.usual_range_sigmas * noise
+        )
+        attainable = functools.partial(attainable_range, predictor, planner, self._estimated, cycle)
+        return PlausibleRange(
+            declared=Range(readout.lower - margin, readout.upper + margin),
+            usual=Range(cycle.outputs - half_width, cycle.outputs + half_width),
+            attainable=functools.cache(attainable),
         )
 
 
-def _intervals(layout: Layout, given: Values) -> np.ndarray:
+def _read_intervals(layout: Layout, given: Values) -> np.ndarray:
     intervals = layout.sizes_from(given, np.nan, "intervals")
     if np.any((intervals < 1) | (intervals % 1 > 0)):
         raise ModelError(f"intervals must be whole numbers of cycles, from 1, not {given!r}.")
@@ -234,6 +293,7 @@ def _intervals(layout: Layout, given: Values) -> np.ndarray:
 
 
 def _block_starts(system: System) -> np.ndarray:
+    """Return when each setting takes effect: its phase's number plus a fraction of that phase."""
     starts = np.zeros(len(system.settings.layout))
     for slot in system.settings.slots:
         count = len(slot.entries)

@@ -1,14 +1,17 @@
-"""A controller as the rest of the library sees it: its specification, and its present state."""
+"""The internal interface of a controller: its specification, its state, and changes to that state.
+
+Closed loops, live loops and the online optimizer get it from `controller.core_of`.
+"""
 
 import threading
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from pyomo_rc.control.controller_state import ControllerState, TargetState
 from pyomo_rc.control.spec import ControlSpec
-from pyomo_rc.control.state import ControllerState, TargetState
-from pyomo_rc.control.supervisor import Progress
+from pyomo_rc.control.supervisor import SupervisorState
 from pyomo_rc.control.tracking import with_setpoints
 from pyomo_rc.errors import ModelError
 from pyomo_rc.estimation.estimator import Estimator
@@ -19,15 +22,17 @@ from pyomo_rc.modeling.schedules import Schedule
 
 @dataclass
 class Core:
-    """`process` is the model as it was given, before its meshes were fitted.
+    """What lies behind a public `Controller`.
 
-    The `lock` keeps another thread from changing a target in the middle of a step.
+    Attributes:
+        process: The model as it was given, before its meshes were fitted.
+        lock: Keeps another thread from changing a target in the middle of a step.
     """
 
     process: Process
     spec: ControlSpec
     state: ControllerState
-    lock: Any = field(default_factory=threading.RLock)
+    lock: AbstractContextManager[bool] = field(default_factory=threading.RLock)
 
     @property
     def estimator(self) -> Estimator:
@@ -35,46 +40,55 @@ class Core:
 
     @property
     def target(self) -> TargetState:
+        """The set points and what goes with them. An economic controller raises ModelError."""
         if self.state.target is None:
             raise ModelError("This controller has no set points.")
         return self.state.target
 
     @property
     def cycle(self) -> int:
+        """The number of the running cycle."""
         return self.state.cycle
 
     def believed(self) -> np.ndarray:
-        """The settings with the estimates, but without the passing upsets of this cycle."""
-        vector = self.state.loop.settings.copy()
-        vector[self.spec.assumed.estimated.entries] = self.estimator.estimates()
-        return vector
+        """Return the present settings with the estimated parameters, but without any upsets."""
+        settings = self.state.loop.settings.copy()
+        settings[self.spec.assumed.estimated.entries] = self.estimator.estimates()
+        return settings
 
-    def assign(self, vector: np.ndarray) -> None:
-        """Take inputs and parameters from outside."""
-        self.estimator.assign(vector)
-        self.state.loop.settings, self.state.plan = vector, self.state.plan.outdated()
+    def assign(self, settings: np.ndarray) -> None:
+        """Overrule the inputs, the parameters and their estimates. This invalidates the plan."""
+        self.estimator.assign(settings)
+        self.state.loop.settings = settings
+        self.state.plan = self.state.plan.invalidated()
 
-    def expect(self, forecast: Schedule) -> None:
-        """Take a new forecast. Its rows up to the running cycle hold from now on."""
+    def set_forecast(self, forecast: Schedule) -> None:
+        """Replace the forecast. Its rows up to the running cycle take effect at once."""
         labels = self.spec.system.settings.layout.labels
-        taken = {"moves": self.spec.moved, "estimates": self.spec.assumed.estimated.entries}
-        for verb, entries in taken.items():
+        reserved = {"moves": self.spec.moved, "estimates": self.spec.assumed.estimated.entries}
+        for verb, entries in reserved.items():
             for k in np.intersect1d(forecast.entries, entries):
                 raise ModelError(
                     f"The controller {verb} {labels[k]}, so it takes no forecast of it."
                 )
         state = self.state
         state.forecast = forecast
-        state.loop.settings = state.follow_forecast(state.loop.settings, self.cycle)
+        state.loop.settings = state.apply_forecast(state.loop.settings, self.cycle)
 
     def orders(self, entries: np.ndarray) -> dict[str, Value]:
-        """The present values of the inputs that have one of these entries."""
+        """Return the present values, by name, of the inputs that have one of these entries."""
         inputs = self.spec.system.settings.inputs
-        everything = inputs.unpack(self.state.loop.settings)
-        return {k: v for k, v in everything.items() if np.isin(inputs.where(k), entries).any()}
+        return {
+            name: value
+            for name, value in inputs.unpack(self.state.loop.settings).items()
+            if np.isin(inputs.where(name), entries).any()
+        }
 
     def setpoints_with(self, values: Values) -> np.ndarray:
-        """The set points with these put in. Only outputs that have one may be named."""
+        """Return the set points (2, outputs) with `values` put in, but change nothing.
+
+        Only outputs that have a set point already may be named.
+        """
         old, layout = self.target.setpoints, self.spec.outputs
         new = with_setpoints(layout, old, values)
         if len(added := np.flatnonzero(np.isnan(old[0]) & ~np.isnan(new[0]))):
@@ -85,9 +99,13 @@ class Core:
         return new
 
     def retarget(self, setpoints: np.ndarray) -> None:
-        if not np.array_equal(setpoints, self.target.setpoints, equal_nan=True):
-            self.target.setpoints, self.target.progress = setpoints, Progress()
-            self.target.aims = np.nan
-            self.state.oscillation.excuse()
-            caution = self.state.caution  # the model's gain is untested on the new way
-            caution.model_error = max(caution.model_error, self.spec.first_model_error)
+        """Change the set points (2, outputs), and reset what was learnt about the old ones."""
+        target, assessment = self.target, self.state.assessment
+        if np.array_equal(setpoints, target.setpoints, equal_nan=True):
+            return
+        target.setpoints = setpoints
+        target.supervisor = SupervisorState()
+        target.entry_points = np.nan
+        self.state.oscillation.reset_count()
+        # No move has yet tested the model's gain on the way to the new set points.
+        assessment.model_error = max(assessment.model_error, self.spec.initial_model_error)

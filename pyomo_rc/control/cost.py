@@ -1,4 +1,7 @@
-"""What a plan minimizes, apart from the prices of broken limits."""
+"""The cost that a plan minimizes, apart from the penalties of violated limits.
+
+`tracking.py` or `objective.py` builds it in each step, and `assessment.py` adds the cost of moves.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -10,70 +13,85 @@ from pyomo_rc.control.qp import SoftRows
 
 
 @dataclass(frozen=True)
-class Target:
-    """Set points of some output `rows`. `ends` is (2, rows): equal for a point, else a range."""
+class WeightedSetpoints:
+    """The set points of n outputs, each a point or a range.
 
-    rows: np.ndarray
+    Attributes:
+        entries: (n,). The indices of those outputs.
+        ends: (2, n). The lower and upper ends, which are equal for a point.
+        weights: (n,). The square roots of the weights of the squared errors.
+    """
+
+    entries: np.ndarray
     ends: np.ndarray
     weights: np.ndarray
 
     def errors(self, outputs: np.ndarray) -> np.ndarray:
-        """Weighted, from outputs (..., all outputs). They are 0 inside a range."""
-        own = outputs[..., self.rows]
-        return (own - np.clip(own, *self.ends)) * self.weights
+        """Return the weighted errors (..., n) of outputs (..., outputs); 0 inside a range."""
+        values = outputs[..., self.entries]
+        return (values - np.clip(values, *self.ends)) * self.weights
 
     @property
     def is_point(self) -> np.ndarray:
         return self.ends[0] == self.ends[1]
 
 
-NO_TARGET = Target(np.empty(0, int), np.empty((2, 0)), np.empty(0))
+NO_SETPOINTS = WeightedSetpoints(np.empty(0, int), np.empty((2, 0)), np.empty(0))
 
 
 @dataclass(frozen=True)
 class Cost:
-    """|target.errors(outputs)|² over the horizon + |matrix @ moves - vector|² + linear @ moves."""
+    """The sum over the horizon of |setpoints.errors(y_k)|², plus |A @ du - b|² + linear @ du.
 
-    target: Target
-    matrix: np.ndarray
-    vector: np.ndarray
+    du holds the scaled moves, as in `Prediction`. A is (rows, len(du)), and b is (rows,).
+    """
+
+    setpoints: WeightedSetpoints
+    A: np.ndarray
+    b: np.ndarray
     linear: np.ndarray | float = 0.0
 
     def __call__(self, outputs: np.ndarray, moves: np.ndarray) -> float:
-        squares = np.sum(self.target.errors(outputs) ** 2)
-        squares += np.sum((self.matrix @ moves - self.vector) ** 2)
+        """Evaluate the cost of these moves, which give these outputs (horizon, outputs)."""
+        squares = np.sum(self.setpoints.errors(outputs) ** 2)
+        squares += np.sum((self.A @ moves - self.b) ** 2)
         return float(squares + np.sum(self.linear * moves))
 
-    def plus(self, rows: np.ndarray) -> "Cost":
-        """With |rows @ moves|² added."""
-        vector = np.append(self.vector, np.zeros(len(rows)))
-        return dataclasses.replace(self, matrix=np.vstack([self.matrix, rows]), vector=vector)
+    def plus_squares(self, rows: np.ndarray) -> "Cost":
+        """Return this cost plus |rows @ du|²."""
+        b = np.append(self.b, np.zeros(len(rows)))
+        return dataclasses.replace(self, A=np.vstack([self.A, rows]), b=b)
 
-    def _slopes(self, prediction: Prediction, chosen: np.ndarray | slice) -> np.ndarray:
-        """Of the `chosen` set points' errors, cycle by cycle, and then of the other squares."""
-        rows, weights = self.target.rows[chosen], self.target.weights[chosen]
-        return np.vstack([*(prediction.response[:, rows] * weights[:, None]), self.matrix])
+    def _jacobian(self, prediction: Prediction, selected: np.ndarray | slice) -> np.ndarray:
+        """Differentiate the `selected` set points' errors in each cycle, and then A @ du, by du."""
+        entries, weights = self.setpoints.entries[selected], self.setpoints.weights[selected]
+        return np.vstack([*(prediction.response[:, entries] * weights[:, None]), self.A])
 
     def curvature(self, prediction: Prediction) -> np.ndarray:
-        """Half the Hessian, with every output outside its range."""
-        slopes = self._slopes(prediction, slice(None))
-        return slopes.T @ slopes
+        """Return half the Hessian, as if every output with a range were outside it."""
+        jacobian = self._jacobian(prediction, slice(None))
+        return jacobian.T @ jacobian
 
     def quadratic(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        """Half the Hessian, and half the gradient at no move. Ranges are left out."""
-        points = self.target.is_point
-        slopes = self._slopes(prediction, points)
-        errors = np.append(self.target.errors(prediction.free)[:, points], -self.vector)
-        return slopes.T @ slopes, slopes.T @ errors + self.linear / 2
+        """Return half the Hessian, and half the gradient at du = 0. Ranges are left out."""
+        points = self.setpoints.is_point
+        jacobian = self._jacobian(prediction, points)
+        residuals = np.append(self.setpoints.errors(prediction.free)[:, points], -self.b)
+        return jacobian.T @ jacobian, jacobian.T @ residuals + self.linear / 2
 
-    def ranges(self, prediction: Prediction, reach: np.ndarray) -> SoftRows:
-        """Each finite end of a range as a soft limit, whose slack is the output's error."""
-        target = self.target
-        sides, own = np.nonzero(np.isfinite(target.ends) & ~target.is_point)
-        rows = target.rows[own]
-        factors = (2.0 * sides - 1) / reach[rows]
+    def range_rows(self, prediction: Prediction, output_scales: np.ndarray) -> SoftRows:
+        """Return each finite end of a range as a soft constraint of the QP.
+
+        Its violation is the output's error in units of its scale. Only the square is penalized,
+        with the half of the set point's weight that matches `quadratic`.
+        """
+        setpoints = self.setpoints
+        is_upper, index = np.nonzero(np.isfinite(setpoints.ends) & ~setpoints.is_point)
+        entries = setpoints.entries[index]
+        factors = (2.0 * is_upper - 1) / output_scales[entries]
+        scaled_weights = (setpoints.weights[index] * output_scales[entries]) ** 2
         return SoftRows(
-            (prediction.response[:, rows] * factors[:, None]).swapaxes(0, 1),
-            ((target.ends[sides, own] - prediction.free[:, rows]) * factors).T,
-            np.outer((target.weights[own] * reach[rows]) ** 2, [0.0, 0.5]),
+            matrix=(prediction.response[:, entries] * factors[:, None]).swapaxes(0, 1),
+            bound=((setpoints.ends[is_upper, index] - prediction.free[:, entries]) * factors).T,
+            penalties=np.outer(scaled_weights, [0.0, 0.5]),
         )

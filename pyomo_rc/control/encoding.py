@@ -1,98 +1,108 @@
-"""A controller's state as plain data, and back.
+"""Convert a controller's state to the plain data of a checkpoint, and back.
 
-A record is stored as {"is": its class, field: value, ...}. So the classes' and the fields' names
-are the stored format: to change one, convert older files as `format_2.py` does. A field that a
-file lacks takes its default.
+A record becomes {"is": its stored name, key: value, ...}, with the names of `stored_names.py`.
+Three more values of "is" stand for a linearization point, the supervisor's mode, and a float that
+is not finite. Arrays are left to `storage`.
 """
 
-import dataclasses
-import enum
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypedDict, TypeVar
 
 import numpy as np
 
-from pyomo_rc.control import state
-from pyomo_rc.control.lab_queue import SampleQueue
-from pyomo_rc.control.limits import LimitHistory
-from pyomo_rc.control.options import Origin
-from pyomo_rc.control.oscillation import Oscillation
-from pyomo_rc.control.sensors import SensorHistory
-from pyomo_rc.control.supervisor import Mode, Progress
+from pyomo_rc.control.stored_names import RECORDS
+from pyomo_rc.control.supervisor import SupervisorMode
 from pyomo_rc.dynamics.cycle import Cycle
-from pyomo_rc.estimation.arrival import Arrival
-from pyomo_rc.estimation.estimator_state import EstimatorState, Hypothesis, Search
-from pyomo_rc.estimation.points import LinearizationPoint, Relinearizer
-from pyomo_rc.estimation.regression import Observation
-from pyomo_rc.estimation.window import NewestCycle, Stage, WindowFit
-from pyomo_rc.modeling.schedules import Schedule
+from pyomo_rc.dynamics.linearization import Linearization
+from pyomo_rc.errors import DataError
+from pyomo_rc.estimation.cycle_evaluation import CycleEvaluator, LinearizationPoint
 
-_RECORDS: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(state.ControllerState, state.LoopState, state.PlanState, state.TargetState),
-        *(state.OptimizerState, Origin, SensorHistory, Oscillation, LimitHistory, Progress),
-        *(state.Caution, SampleQueue, Schedule),
-        *(EstimatorState, Hypothesis, Search, Observation, WindowFit, Arrival, NewestCycle, Stage),
-    )
-}
+T = TypeVar("T")
+
+_STORED_NAMES = {record.cls: name for name, record in RECORDS.items()}
 
 
-class Writer:
-    """A solved cycle is stored once in `cycles`, as its starting state and settings."""
+class StoredCycle(TypedDict):
+    """All that is needed to solve a cycle again."""
+
+    state: np.ndarray
+    settings: np.ndarray
+
+
+class Encoder:
+    """Encodes records. Each solved cycle is put into `cycles` once, and referred to by index."""
 
     def __init__(self) -> None:
-        self.cycles: list[dict[str, np.ndarray]] = []
-        self._numbers: dict[int, int] = {}
+        self.cycles: list[StoredCycle] = []
+        self._index_by_id: dict[int, int] = {}
 
-    def _number(self, cycle: Cycle) -> int:
-        if id(cycle) not in self._numbers:
-            self._numbers[id(cycle)] = len(self.cycles)
-            self.cycles.append({"state": cycle.state, "settings": cycle.vector})
-        return self._numbers[id(cycle)]
-
-    def __call__(self, item: Any) -> Any:
+    def encode(self, item: object) -> object:
         if isinstance(item, LinearizationPoint):
-            solved, slopes = self._number(item.cycle), self._number(item.linearization.cycle)
-            return {"is": "linearization", "solved": solved, "slopes": slopes}
-        if (name := type(item).__name__) in _RECORDS:
-            fields = (field.name for field in dataclasses.fields(item))
-            return {"is": name} | {field: self(getattr(item, field)) for field in fields}
-        if isinstance(item, enum.Enum):
+            return {
+                "is": "linearization",
+                "solved": self._index(item.cycle),
+                "slopes": self._index(item.linearization.cycle),
+            }
+        if name := _STORED_NAMES.get(type(item)):
+            fields = RECORDS[name].fields.items()
+            return {"is": name} | {key: self.encode(getattr(item, field)) for key, field in fields}
+        if isinstance(item, SupervisorMode):
             return {"is": "mode", "name": item.value}
         if isinstance(item, list):
-            return [self(part) for part in item]
-        if isinstance(item, float) and not math.isfinite(item):  # which JSON has no word for
+            return [self.encode(part) for part in item]
+        if isinstance(item, float) and not math.isfinite(item):  # which JSON cannot hold
             return {"is": "number", "text": str(float(item))}
         return item.item() if isinstance(item, np.generic) else item
 
+    def _index(self, cycle: Cycle) -> int:
+        if id(cycle) not in self._index_by_id:
+            self._index_by_id[id(cycle)] = len(self.cycles)
+            self.cycles.append({"state": cycle.state, "settings": cycle.vector})
+        return self._index_by_id[id(cycle)]
 
-class Reader:
-    """Solves and linearizes the stored `cycles` again."""
 
-    def __init__(self, cycles: list[dict[str, np.ndarray]], solver: Relinearizer | None) -> None:
-        self._solver, self._points = solver, dict[int, LinearizationPoint]()
+class Decoder:
+    """Decodes records, solving and linearizing their cycles again with the `evaluator`.
+
+    Records without linearization points need neither argument.
+    """
+
+    def __init__(
+        self, cycles: Sequence[StoredCycle] = (), evaluator: CycleEvaluator | None = None
+    ) -> None:
+        self._evaluator = evaluator
+        self._linearizations: dict[int, Linearization] = {}
         self._cycles: list[Cycle] = []
         for stored in cycles:
-            assert solver is not None
-            near = self._cycles[-1] if self._cycles else None
-            self._cycles.append(solver.solve(stored["state"], stored["settings"], near))
+            assert evaluator is not None
+            guess = self._cycles[-1] if self._cycles else None
+            self._cycles.append(evaluator.solve(stored["state"], stored["settings"], guess))
 
-    def _point(self, solved: int, slopes: int) -> LinearizationPoint:
-        assert self._solver is not None
-        if slopes not in self._points:
-            self._points[slopes] = self._solver.linearized(self._cycles[slopes])
-        return LinearizationPoint(self._cycles[solved], self._points[slopes].linearization)
+    def record(self, item: object, cls: type[T]) -> T:
+        """Decode a record that must be of this class."""
+        record = self._decode(item)
+        if not isinstance(record, cls):
+            raise DataError(f"it lacks its {_STORED_NAMES[cls]}.")
+        return record
 
-    def __call__(self, item: Any) -> Any:
+    def _decode(self, item: object) -> object:
         if isinstance(item, list):
-            return [self(part) for part in item]
-        if not isinstance(item, dict):
+            return [self._decode(part) for part in item]
+        if not isinstance(item, Mapping):
             return item
         if item["is"] == "linearization":
-            return self._point(item["solved"], item["slopes"])
+            return LinearizationPoint(self._cycles[item["solved"]], self._linearize(item["slopes"]))
         if item["is"] == "mode":
-            return Mode(item["name"])
+            return SupervisorMode(item["name"])
         if item["is"] == "number":
             return float(item["text"])
-        return _RECORDS[item["is"]](**{k: self(value) for k, value in item.items() if k != "is"})
+        cls, fields = RECORDS[item["is"]]
+        return cls(**{fields[key]: self._decode(item[key]) for key in item if key != "is"})
+
+    def _linearize(self, index: int) -> Linearization:
+        assert self._evaluator is not None
+        if index not in self._linearizations:
+            point = self._evaluator.linearize(self._cycles[index])
+            self._linearizations[index] = point.linearization
+        return self._linearizations[index]

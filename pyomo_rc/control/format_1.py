@@ -1,6 +1,7 @@
-"""Carry on from a controller's file of format version 1.
+"""Restore a controller from a file of format version 1.
 
-It holds a Kalman filter's mean and covariance root, which is an arrival cost with an empty window.
+That format holds a Kalman filter's mean and a square root of its covariance. They become the
+arrival cost of an empty window.
 """
 
 import dataclasses
@@ -9,99 +10,136 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rc.control.assembly import assemble, first_state
+from pyomo_rc.control.assembly import assemble, initial_state
+from pyomo_rc.control.controller_state import OptimizerState, TargetState
 from pyomo_rc.control.core import Core
 from pyomo_rc.control.spec import ControlSpec
-from pyomo_rc.control.state import OptimizerState, TargetState
-from pyomo_rc.control.supervisor import Mode, Progress
+from pyomo_rc.control.supervisor import SupervisorMode, SupervisorState
 from pyomo_rc.dynamics.cycle import cycle_map
 from pyomo_rc.errors import ConvergenceError, DataError, ModelError
 from pyomo_rc.modeling.process import remeshed, system_of
 
-_SAME_RESPONSE = 1e-4
+_RESPONSE_TOLERANCE = 1e-4
+"""Relative. Within this, the model gives the response that the file records."""
+_ROUNDING = 1e-9
+"""Relative. A parameter that changes the outputs by less does not enter the equations."""
 
 
 def load(data: dict[str, Any], built: Core) -> tuple[Core, OptimizerState | None]:
+    """Build a core from the file's data, with the options of the `built` one."""
     memory, spec = data["memory"], _spec_as_saved(data, built)
-    core = Core(built.process, spec, state := first_state(spec))
-    drifting = np.flatnonzero(spec.assumed.drift).tolist()
-    if data["identity"]["noise model"] != [spec.estimator.augmented.loads.start, *drifting]:
+    state = initial_state(spec)
+    core = Core(built.process, spec, state)
+    size_without_disturbances = spec.estimator.augmented.disturbances.start
+    biased_outputs = np.flatnonzero(spec.assumed.bias_drift).tolist()
+    if data["identity"]["noise model"] != [size_without_disturbances, *biased_outputs]:
         raise DataError("they differ in noise model.")
     loop = state.loop
     loop.settings = _with_tighter_limits(memory["vector"], built.spec.origin.vector, spec)
-    loop.last = loop.before = memory["last"]
-    loop.expected, loop.status = memory["expected"], memory["status"]
-    # Its moves were not held back, and must not be now.
-    state.caution.model_error, state.sensors.spans[:] = 0.0, 1.0
-    loop.taken = 1.0 * ~np.isnan(memory["seen"])
-    state.limits.recent, state.limits.scatter = memory["limits_history"], memory["limits_scatter"]
+    loop.last = loop.second_last = memory["last"]
+    loop.predicted_outputs = memory["expected"]
+    loop.status = memory["status"]
+    loop.received = 1.0 * ~np.isnan(memory["seen"])
+    # The saved controller did not suppress its moves, so the restored one starts without that too.
+    state.assessment.model_error = 0.0
+    state.sensors.intervals[:] = 1.0
+    state.limits.recent = memory["limits_history"]
+    state.limits.scatter = memory["limits_scatter"]
     _load_filter(memory, core)
     if "setpoints" in memory:
         setpoints = np.tile(memory["setpoints"], (2, 1))
-        state.target = TargetState(setpoints, memory["reference"], _progress(memory))
-    if "optimizer_cycle" not in memory:
-        return core, None
-    names = (field.name for field in dataclasses.fields(OptimizerState))
-    return core, OptimizerState(**{name: memory[f"optimizer_{name}"] for name in names})
+        state.target = TargetState(setpoints, memory["reference"], _supervisor_state(memory))
+    return core, _optimizer_state(memory) if "optimizer_cycle" in memory else None
 
 
 def _spec_as_saved(data: dict[str, Any], built: Core) -> ControlSpec:
-    """The file has no starting point, only the model's response there. Find one that gives it."""
+    """Assemble the controller at its saved origin.
+
+    The file does not hold the origin, only the model's response there. So the likely origins and
+    meshes are tried until one gives that response.
+    """
     origin, settings = built.spec.origin, built.spec.system.settings
-    free = [*range(len(settings.inputs)), *built.spec.assumed.estimated.entries]
-    sources = origin.vector, data["memory"]["filter_base"], settings.nominal
-    # That release added no elements, not even where a rule jumps.
-    plain = [timing.plain for timing in system_of(built.process).declared.timings]
-    for process, source in itertools.product(
-        (remeshed(built.process, plain), built.process), sources
-    ):
+    may_differ = [*range(len(settings.inputs)), *built.spec.assumed.estimated.entries]
+    candidates = origin.vector, data["memory"]["filter_base"], settings.nominal
+    # Files of this format were written on meshes without added elements, even where a rule jumps.
+    plain_meshes = [timing.plain for timing in system_of(built.process).declared.timings]
+    processes = remeshed(built.process, plain_meshes), built.process
+    for process, candidate in itertools.product(processes, candidates):
         vector = origin.vector.copy()
-        vector[free] = source[free]
+        vector[may_differ] = candidate[may_differ]
+        trial_origin = dataclasses.replace(origin, vector=vector)
         try:
-            moved = dataclasses.replace(origin, vector=vector)
-            spec = assemble(cycle_map(process), built.spec.options, moved)
+            spec = assemble(cycle_map(process), built.spec.options, trial_origin)
         except (ModelError, ConvergenceError):
             continue
-        response = np.abs([spec.first.next_state, spec.model.scale(spec.first)]).sum(axis=1)
-        if np.allclose(response, data["identity"]["response"], _SAME_RESPONSE, 0):
+        cycle = spec.initial_cycle
+        response = np.abs([cycle.next_state, spec.model.scale(cycle)]).sum(axis=1)
+        if np.allclose(response, data["identity"]["response"], _RESPONSE_TOLERANCE, 0):
             return spec
     raise DataError("they differ in response.")
 
 
 def _with_tighter_limits(saved: np.ndarray, built: np.ndarray, spec: ControlSpec) -> np.ndarray:
-    """The file does not say whether a limit was assigned or built in, so the tighter one holds."""
-    first, vector = spec.first, saved.copy()
-    slopes = spec.system.margins(saved)[1] * (built - saved)
-    slopes[:, : len(spec.system.settings.inputs)] = 0.0
-    for entry in np.flatnonzero((slopes < 0).any(axis=0)):
-        trial = first.vector.copy()
+    """Return the `saved` settings, but the `built` value of each parameter that tightens a limit.
+
+    The file does not say whether such a parameter was assigned or built in, so the safer one holds.
+    A parameter that also changes the outputs keeps its saved value.
+    """
+    cycle, settings = spec.initial_cycle, saved.copy()
+    slack_changes = spec.system.margins(saved)[1] * (built - saved)
+    slack_changes[:, : len(spec.system.settings.inputs)] = 0.0
+    for entry in np.flatnonzero((slack_changes < 0).any(axis=0)):
+        trial = cycle.vector.copy()
         trial[entry] = saved[entry]
-        if np.allclose(spec.model(first.state, trial).outputs, first.outputs, 1e-9, 0):
-            vector[entry] = built[entry]
-    return vector
+        if np.allclose(spec.model(cycle.state, trial).outputs, cycle.outputs, _ROUNDING, 0):
+            settings[entry] = built[entry]
+    return settings
 
 
 def _load_filter(memory: dict[str, Any], core: Core) -> None:
-    """A reading that was held back is taken in again, so that the next one can confirm it."""
-    estimator, held = core.estimator, memory["filter_held"]
+    """Restart the estimator from the saved filter.
+
+    If the filter had gated its last reading, the file also holds that update and the estimate
+    before it. The update is then repeated, so that the next reading can confirm it.
+    """
+    estimator, gated_update = core.estimator, memory["filter_held"]
     augmented = estimator.augmented
-    mean, root = held[:2] or (memory["filter_mean"], memory["filter_root"])
-    loads = augmented.size - len(mean)  # that format had none
-    mean, root = np.pad(mean, (0, loads)), np.pad(root, ((0, loads), (0, 0)))
+    mean, cov_sqrt = gated_update[:2] or (memory["filter_mean"], memory["filter_root"])
+    disturbances = augmented.size - len(mean)  # the format has none
+    mean = np.pad(mean, (0, disturbances))
+    cov_sqrt = np.pad(cov_sqrt, ((0, disturbances), (0, 0)))
     units = np.ones(augmented.size)
-    units[augmented.biases] = augmented.bias_drift
-    core.state.estimator.cycles = 1  # the number is not known, but it is not the plant's first
-    estimator.restart(units * mean, units[:, None] * root, estimator.point.linearization)
+    units[augmented.biases] = augmented.bias_drift  # the format counts biases in their drifts
+    core.state.estimator.cycles_begun = 1  # the number is not known, but it is not the first
+    estimator.restart(units * mean, units[:, None] * cov_sqrt, estimator.point.linearization)
     outputs = memory["filter_outputs"] - estimator.bias
     estimator.fit.newest = dataclasses.replace(estimator.fit.newest, outputs=outputs)
-    if held:
-        vector, measured, finished = held[2:]
-        estimator.update(vector, measured, finished)
+    if gated_update:
+        settings, readings, finished = gated_update[2:]
+        estimator.update(settings, readings, finished)
 
 
-def _progress(memory: dict[str, Any]) -> Progress:
+def _supervisor_state(memory: dict[str, Any]) -> SupervisorState:
     if memory["headway_travel"]:
-        way = {"destination": memory["headway_detour"], "cycles_left": memory["headway_travel"]}
-        return Progress(Mode.DETOUR, excursions=1, **way)
-    stuck = memory["status"] == "unreachable"
-    return Progress(stalled=memory["headway_stuck"], off_target=stuck, unreachable=stuck)
+        return SupervisorState(
+            mode=SupervisorMode.DETOUR,
+            excursions=1,
+            destination=memory["headway_detour"],
+            cycles_left=memory["headway_travel"],
+        )
+    unreachable = memory["status"] == "unreachable"
+    return SupervisorState(
+        stalled_plans=memory["headway_stuck"], off_target=unreachable, unreachable=unreachable
+    )
+
+
+def _optimizer_state(memory: dict[str, Any]) -> OptimizerState:
+    return OptimizerState(
+        recent=memory["optimizer_recent"],
+        steady_points=memory["optimizer_points"],
+        rounds=memory["optimizer_rounds"],
+        cycle=memory["optimizer_cycle"],
+        cycles_in_round=memory["optimizer_waited"],
+        test_steps=memory["optimizer_probes"],
+        idle_rounds=memory["optimizer_calm"],
+    )

@@ -1,16 +1,17 @@
-"""Convert a controller's file of format version 2 to the present format.
+"""Convert a controller's file of format version 2 to version 3.
 
-Version 2 named each record and field in words. Each table maps those to today's class and fields.
+It only rearranges plain data. The names on both sides are stored ones, and not those of Python
+classes or fields: `stored_names.py` links those of version 3 to the code.
 """
 
 from typing import Any
 
 import numpy as np
 
-from pyomo_rc.control.sensors import SPANS
+from pyomo_rc.control.sensors import INTERVALS_KEPT
 from pyomo_rc.control.tuning import Tuning
 
-_TABLES: dict[str, tuple[str, dict[str, str]]] = {
+_RENAMED_RECORDS: dict[str, tuple[str, dict[str, str]]] = {
     "origin": ("Origin", {"settings": "vector", "state": "state", "state is known": "known"}),
     "loop": (
         "LoopState",
@@ -133,14 +134,16 @@ _TABLES: dict[str, tuple[str, dict[str, str]]] = {
         },
     ),
 }
+"""By a record's name in version 2: its name in version 3, and the new key for each old one."""
 
 
 def _renamed(item: Any) -> Any:
+    """Convert the records in `item` that differ only in their names."""
     if isinstance(item, list):
         return [_renamed(part) for part in item]
-    if not isinstance(item, dict) or item["is"] not in _TABLES:
+    if not isinstance(item, dict) or item["is"] not in _RENAMED_RECORDS:
         return item
-    kind, fields = _TABLES[item["is"]]
+    kind, fields = _RENAMED_RECORDS[item["is"]]
     return {"is": kind} | {field: _renamed(item[key]) for key, field in fields.items()}
 
 
@@ -163,12 +166,12 @@ def _estimator(saved: dict[str, Any], relinearize: bool) -> dict[str, Any]:
 
 def _sensors(saved: dict[str, Any]) -> dict[str, Any]:
     sensors = _renamed(saved)
-    return sensors | {"spans": np.tile(sensors["spans"], (SPANS, 1))}
+    return sensors | {"spans": np.tile(sensors["spans"], (INTERVALS_KEPT, 1))}
 
 
 def _target(saved: dict[str, Any]) -> dict[str, Any]:
     progress = _renamed(saved["progress"])
-    progress["lingers"] = progress["idle"] >= Tuning().target.longest_idle
+    progress["lingers"] = progress["idle"] >= Tuning().target.max_offset_cycles
     return {
         "is": "TargetState",
         "setpoints": np.tile(saved["set points"], (2, 1)),
@@ -178,14 +181,15 @@ def _target(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded(data: dict[str, Any]) -> dict[str, Any]:
+    """Return the file's data as version 3 holds it. Fields that it lacks take their defaults."""
     limited, tracking = data["limited outputs"], data.get("tracking")
-    doubts = {
+    rejections = {
         "impossible": data["impossible readings"],
         "has_wild_input": data["impossible inputs"],
     }
     state = {
         "is": "ControllerState",
-        "loop": _renamed(data["loop"]) | doubts,
+        "loop": _renamed(data["loop"]) | rejections,
         "sensors": _sensors(data["sensors"]),
         "estimator": _estimator(data["estimator"], data["structure"]["relinearize"]),
         "oscillation": _renamed(data["oscillation"]),

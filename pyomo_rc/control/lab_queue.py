@@ -1,7 +1,7 @@
-"""Readings that say in which cycle they were sampled.
+"""Dated readings, such as a laboratory's, which say in which cycle they were sampled.
 
-The estimator expects each output a fixed `delay` after its sample. A reading that comes later is
-filed under the cycle in which it was due. One that comes sooner waits here until it is.
+The estimator expects each output a fixed delay after its sample. A reading that comes later than
+that is filed under the cycle in which it was due. One that comes sooner waits here until it is due.
 """
 
 from dataclasses import dataclass, field
@@ -11,20 +11,23 @@ import numpy as np
 from pyomo_rc.errors import DataError, whole_number
 from pyomo_rc.modeling.layout import Layout, Values, named
 
+_OUTPUT, _AGE, _VALUE = range(3)
+"""The columns of the queue's arrays."""
+
 
 def cycle_number(value: object, name: str) -> int:
-    """Tables and historians give whole numbers as floats."""
+    """Check a cycle's number. It may be a whole float, as tables and historians give it."""
     whole = int(value) if isinstance(value, float) and value.is_integer() else value
     return whole_number(whole, name, least=0)
 
 
 def sample_ages(layout: Layout, sampled: Values | int, now: int) -> np.ndarray:
-    """(outputs,): how many cycles before cycle `now` each was sampled; NaN if it does not say."""
+    """Read a step's `sampled` into the cycles (outputs,) before cycle `now`; NaN if undated."""
     ages = np.full(len(layout), np.nan)
     if sampled is not None and not hasattr(sampled, "items"):
         sampled = dict.fromkeys(layout.sizes, sampled)
     for name, given in named(sampled, "sampled", DataError):
-        places = layout.where(name, DataError)
+        entries = layout.where(name, DataError)
         if given is None or (isinstance(given, float) and np.isnan(given)):
             continue
         cycle = cycle_number(given, f"The cycle in which {name} was sampled")
@@ -33,40 +36,48 @@ def sample_ages(layout: Layout, sampled: Values | int, now: int) -> np.ndarray:
                 f"{name} cannot have been sampled in cycle {cycle}, since this is cycle {now}. "
                 "Cycles count from 0, unless cycle= gives the plant's own numbers."
             )
-        ages[places] = now - cycle
+        ages[entries] = now - cycle
     return ages
 
 
 @dataclass
 class SampleQueue:
-    """
+    """Dated readings, each as a row of its output's index, its age in cycles, and its value.
+
     Attributes:
-        waiting: A row for each reading that the estimator has not had: output, age and value.
-        newest: The same for each output's last reading. A laboratory's display repeats it.
+        waiting: The readings that the estimator has not had yet.
+        newest: Each output's last reading, by which a repeat of it is recognized.
     """
 
     waiting: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     newest: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
 
-    def add(self, measured: np.ndarray, ages: np.ndarray) -> None:
-        for output in np.flatnonzero(~np.isnan(measured) & ~np.isnan(ages)):
-            row = np.array([output, ages[output], measured[output]])
+    def add(self, readings: np.ndarray, ages: np.ndarray) -> None:
+        """Queue those of the readings (outputs,) that have an age, and are no repeats."""
+        for output in np.flatnonzero(~np.isnan(readings) & ~np.isnan(ages)):
+            row = np.array([output, ages[output], readings[output]])
             if not (self.newest == row).all(axis=1).any():
                 self.waiting = np.vstack([self.waiting, row])
-                self.newest = np.vstack([self.newest[self.newest[:, 0] != output], row])
+                self.newest = np.vstack([self.newest[self.newest[:, _OUTPUT] != output], row])
 
-    def take(self, delays: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The oldest due reading of each `wanted` output, or NaN, and how overdue it is."""
-        measured, overdue = np.full(len(delays), np.nan), np.zeros(len(delays), int)
-        kept = np.ones(len(self.waiting), bool)
-        for k in np.argsort(-self.waiting[:, 1], kind="stable"):
-            output, age = self.waiting[k, :2].astype(int)
-            if wanted[output] and age >= delays[output] and np.isnan(measured[output]):
-                measured[output], overdue[output] = self.waiting[k, 2], age - delays[output]
-                kept[k] = False
-        self.waiting = self.waiting[kept]
-        return measured, overdue
+    def pop_due(self, delays: np.ndarray, is_awaited: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Remove the oldest reading that is due of each awaited output.
+
+        Returns:
+            Those readings (outputs,), NaN where there is none, and the cycles since each was due.
+        """
+        readings = np.full(len(delays), np.nan)
+        cycles_overdue = np.zeros(len(delays), int)
+        remains = np.ones(len(self.waiting), bool)
+        for k in np.argsort(-self.waiting[:, _AGE], kind="stable"):
+            output, age = self.waiting[k, [_OUTPUT, _AGE]].astype(int)
+            if is_awaited[output] and age >= delays[output] and np.isnan(readings[output]):
+                readings[output] = self.waiting[k, _VALUE]
+                cycles_overdue[output] = age - delays[output]
+                remains[k] = False
+        self.waiting = self.waiting[remains]
+        return readings, cycles_overdue
 
     def end_cycle(self) -> None:
-        self.waiting[:, 1] += 1
-        self.newest[:, 1] += 1
+        self.waiting[:, _AGE] += 1
+        self.newest[:, _AGE] += 1

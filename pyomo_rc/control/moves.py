@@ -1,216 +1,282 @@
-"""Choose the next moves: bounds, rate limits and the model's own limits on inputs are hard."""
+"""The QP for the next moves, with the hard constraints on the inputs.
+
+Those are the bounds, the rate limits (`max_move`), and the model's own inequalities among inputs.
+`trust_region.py` supplies the cost and the soft constraints, and checks the result.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_rc.control.qp import MOST_COEFFICIENTS, QuadraticProgram, SoftRows, check_size
+from pyomo_rc.control.qp import MAX_COEFFICIENTS, QuadraticProgram, SoftRows, check_size
 from pyomo_rc.errors import ConvergenceError, ModelError
+from pyomo_rc.estimation.uncertainty import TINY
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.system import System
 
 _MARGIN = 1e-7
-"""Inputs stay this far inside the model's limits, which covers the QP solver's tolerance."""
-_TOUCHING = 1e-4
-"""Inputs this near a limit lie on it."""
-_WIDENINGS = (1, 2, 4, 16, np.inf)
-"""Inputs left outside their limits, by hand say, come back at the first of these multiples of
-`max_move` that is enough."""
-_HALVINGS = 12
-_FIRST_CYCLES = 10
-"""A soft constraint starts with a row for so many cycles. Most plans then keep it in the others."""
-_KEPT = 1e-4
-"""A soft constraint that is broken by less than this share of its scale needs no row."""
-_MOST_SOFT_ROWS = 2_000
-"""Only constraints that cannot be kept need this many. The solver would take too long with more."""
-
-
-def _first_cycles(horizon: int) -> np.ndarray:
-    """Denser at the start, where the outputs change fastest."""
-    return np.unique(np.round(np.linspace(1, horizon**0.5, _FIRST_CYCLES) ** 2).astype(int)) - 1
+"""Scaled inputs stay this far inside the model's inequalities, to cover the solver's tolerance."""
+_INFEASIBLE_SLACK = -10 * _MARGIN
+"""Inputs with less slack than this are outside their constraints."""
+_ACTIVE_SLACK = 1e-4
+"""A bound or an inequality with less slack than this is active."""
+_ACTIVE_RATE_SLACK = 1e-6
+"""The same for a rate limit, which may itself be small."""
+_RATE_RELAXATIONS = (1, 2, 4, 16, np.inf)
+"""Inputs that are outside their constraints, after manual operation say, come back at the first of
+these multiples of `max_move` that makes the QP feasible."""
+_MAX_HALVINGS = 12
+"""Of a move that crosses a curved inequality."""
+_INITIAL_SOFT_ROWS = 10
+"""A soft constraint starts with rows for this many cycles. Most plans then meet it in all."""
+_SOFT_TOLERANCE = 1e-4
+"""A cycle in which a scaled soft constraint is violated by less than this needs no row."""
+_MAX_SOFT_ROWS = 2_000
+"""Only constraints that cannot be met need this many. The solver would take too long with more."""
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """x' hessian x / 2 + gradient' x. `curvature` is its typical size for a unit of x."""
+    """The cost x' hessian x / 2 + gradient' x. `scale` is its typical size for a unit of x."""
 
     hessian: np.ndarray
     gradient: np.ndarray
-    curvature: float
+    scale: float
 
 
-class Planner:
-    """The QP's variables are the moves of consecutive cycles, in units of `scale`."""
+class ActiveConstraint(NamedTuple):
+    """A row of `Plan.active`, with the cycle counted from the plan's start."""
+
+    cycle: int
+    name: str
+    kind: str
+
+
+class MovePlanner:
+    """Solves for the scaled moves du, which are ordered as in `Prediction`.
+
+    Attributes:
+        manipulated: The indices of the manipulated inputs in the settings. An input with several
+            blocks has an entry for each.
+        control_horizon: The cycles in which they may move.
+        scale: (manipulated,). Their typical sizes, which are the units of du.
+        lower, upper, max_move: (manipulated,). Their bounds and rate limits, unscaled.
+        input_blocks: (manipulated, inputs). A column for each input, with 1 for its blocks.
+        block_averaging: (manipulated, manipulated). Replaces each block by its input's mean.
+        cumulative: (len(du), len(du)). Sums du to each cycle's distance from the last inputs.
+    """
 
     def __init__(
         self,
         system: System,
-        vector: np.ndarray,
-        moved: np.ndarray,
-        moves: int,
+        settings: np.ndarray,
+        manipulated: np.ndarray,
+        *,
+        control_horizon: int,
         bounds: Values,
         max_move: np.ndarray,
         soft_shape: tuple[int, int],
         solver: Any,
     ) -> None:
-        """`soft_shape` is the number of soft constraints, and the horizon."""
-        soft_rows = soft_shape[0] * len(_first_cycles(soft_shape[1]))
-        check_size(moves * len(moved), soft_rows)
-        self._system, self.moved, self.moves = system, moved, moves
-        settings, split = system.settings, len(system.settings.inputs)
-        self.scale = settings.scales(vector)[moved]
-        limits = settings.inputs.narrow(settings.lower[:split], settings.upper[:split], bounds)
-        self.lower, self.upper = (side[moved] for side in limits)
+        """`settings` are the starting ones. `soft_shape` is (soft constraints, horizon)."""
+        soft_count, horizon = soft_shape
+        soft_rows = soft_count * len(_initial_soft_cycles(horizon))
+        check_size(control_horizon * len(manipulated), soft_rows)
+        self._system = system
+        self.manipulated = manipulated
+        self.control_horizon = control_horizon
         self.max_move = max_move
-        owners = [np.isin(moved, settings.inputs.where(name)) for name in settings.inputs.sizes]
-        self.groups = np.array([own for own in owners if own.any()], float).T
-        """A column for each input, which marks its blocks."""
-        self.levels = self.groups @ np.linalg.pinv(self.groups)
-        """Replaces each block by the mean of its input's blocks."""
-        self.total = np.kron(np.tril(np.ones((moves, moves))), np.eye(len(moved)))
-        """Gives each cycle's distance from the last inputs."""
-        nearby = vector * np.linspace(1.01, 1.02, len(vector)) + 1e-3
-        here, there = self._own_limits(vector), self._own_limits(nearby)
-        pattern = (here[0] != 0) | (there[0] != 0)
-        fingerprint = np.column_stack([*here, *there])
-        distinct = np.unique(fingerprint.round(12), axis=0, return_index=True)[1]
-        self._kept = np.sort(
-            [k for k in distinct if pattern[k].any() and np.isfinite(fingerprint[k]).all()]
-        ).astype(int)
-        self._hard = np.kron(np.tril(np.ones((moves, moves))), pattern[self._kept]) != 0
-        self._solver, self._programs = solver, dict[int, QuadraticProgram]()
-        self._program(soft_rows)  # so that an unfit solver is refused now
+        self.scale = system.settings.scales(settings)[manipulated]
+        inputs = system.settings.inputs
+        lower, upper = inputs.narrow(
+            system.settings.lower[: len(inputs)], system.settings.upper[: len(inputs)], bounds
+        )
+        self.lower, self.upper = lower[manipulated], upper[manipulated]
+        masks = [np.isin(manipulated, inputs.where(name)) for name in inputs.sizes]
+        self.input_blocks = np.array([mask for mask in masks if mask.any()], float).T
+        self.block_averaging = self.input_blocks @ np.linalg.pinv(self.input_blocks)
+        self._summation = np.tril(np.ones((control_horizon, control_horizon)))
+        self.cumulative = np.kron(self._summation, np.eye(len(manipulated)))
+        self._needed, pattern = self._needed_constraints(settings)
+        self._hard_pattern = np.kron(self._summation, pattern) != 0
+        self._solver = solver
+        self._programs: dict[int, QuadraticProgram] = {}
+        self._program(soft_rows)  # so that an unfit solver is refused before the first step
+
+    def _all_constraints(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Linearize the constraints on the inputs, as `matrix @ scaled change <= slack`.
+
+        The rows have length 1. They are the model's inequalities, the upper and the lower bounds.
+        """
+        margins, gradients = self._system.margins(settings)
+        rows = -gradients[:, self.manipulated] * self.scale
+        lengths = np.linalg.norm(rows, axis=1)
+        lengths[lengths == 0] = 1.0
+        identity, inputs = np.eye(len(self.manipulated)), settings[self.manipulated]
+        slacks = (
+            margins / lengths - _MARGIN,
+            (self.upper - inputs) / self.scale,
+            (inputs - self.lower) / self.scale,
+        )
+        return np.vstack([rows / lengths[:, None], identity, -identity]), np.concatenate(slacks)
+
+    def _needed_constraints(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices of the constraints that the QP needs, and their sparsity pattern.
+
+        It drops duplicates, infinite bounds, and constraints without a manipulated input. They are
+        also compared at an arbitrary second point, lest a zero or a likeness be a coincidence.
+        """
+        second_point = settings * np.linspace(1.01, 1.02, len(settings)) + 1e-3
+        first, second = self._all_constraints(settings), self._all_constraints(second_point)
+        pattern = (first[0] != 0) | (second[0] != 0)
+        coefficients = np.column_stack([*first, *second])
+        distinct = np.unique(coefficients.round(12), axis=0, return_index=True)[1]
+        needed = [k for k in distinct if pattern[k].any() and np.isfinite(coefficients[k]).all()]
+        indices = np.sort(needed).astype(int)
+        return indices, pattern[indices]
+
+    def _constraints(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the needed rows of `_all_constraints`."""
+        matrix, slack = self._all_constraints(settings)
+        return matrix[self._needed], slack[self._needed]
 
     def _program(self, soft_rows: int) -> QuadraticProgram:
+        """Return the QP with this many soft rows. Each size is built once."""
         if soft_rows not in self._programs:
-            pattern = np.vstack([self._hard, np.ones((soft_rows, len(self.total)), bool)])
+            soft_pattern = np.ones((soft_rows, len(self.cumulative)), bool)
+            pattern = np.vstack([self._hard_pattern, soft_pattern])
             self._programs[soft_rows] = QuadraticProgram(pattern, soft_rows, self._solver)
         return self._programs[soft_rows]
 
-    def _own_limits(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds and the model's limits as `matrix @ distance <= room`, each row of length 1."""
-        margin, gradient = self._system.margins(vector)
-        rows = -gradient[:, self.moved] * self.scale
-        length = np.linalg.norm(rows, axis=1)
-        length[length == 0] = 1.0
-        identity, now = np.eye(len(self.moved)), vector[self.moved]
-        room = (
-            margin / length - _MARGIN,
-            (self.upper - now) / self.scale,
-            (now - self.lower) / self.scale,
-        )
-        return np.vstack([rows / length[:, None], identity, -identity]), np.concatenate(room)
-
-    def cycles_for(self, distance: np.ndarray) -> float:
-        """How long `max_move` takes to change the inputs by this much."""
-        return float(np.max(np.abs(distance) / np.maximum(self.max_move, 1e-300)))
-
-    def touching(self, vector: np.ndarray) -> np.ndarray:
-        """The outward direction of each limit that these settings lie on."""
-        rows, room = (part[self._kept] for part in self._own_limits(vector))
-        return rows[room < _TOUCHING]
-
-    def plan(
+    def solve(
         self,
-        last: np.ndarray,
+        base_settings: np.ndarray,
         committed: np.ndarray,
         region: tuple[np.ndarray | float, np.ndarray | float],
         cost: Quadratic,
         soft: SoftRows,
-        pace: float = 1.0,
+        max_move_fraction: float = 1.0,
     ) -> np.ndarray:
-        """The scaled moves from the settings `last`.
+        """Return the optimal moves du from `base_settings`, or raise ConvergenceError.
 
         Args:
-            committed: (moved,). Inputs that are already applied; the others are NaN.
-            region: The lower and upper bounds of the moves.
-            pace: The share of `max_move` that may be used.
+            committed: (manipulated,). The values that this cycle has applied already, else NaN.
+            region: The lower and upper bounds of du from the trust region.
+            max_move_fraction: The fraction of `max_move` that may be used.
         """
-        rows, room = (part[self._kept] for part in self._own_limits(last))
-        rate = np.tile(self.max_move / self.scale, self.moves)
-        done = np.flatnonzero(~np.isnan(committed))
-        hard = np.kron(np.tril(np.ones((self.moves,) * 2)), rows), np.tile(room, self.moves)
-        outside = room.min(initial=0.0) < -10 * _MARGIN
-        for widening in _WIDENINGS if outside else (1,):
-            widest = (
-                widening * (rate + _MARGIN) if widening > 1 else rate * (1 if outside else pace)
-            )
-            lower, upper = np.clip(-widest, *region), np.clip(widest, *region)
-            lower[done] = upper[done] = (committed - last[self.moved])[done] / self.scale[done]
+        matrix, slack = self._constraints(base_settings)
+        hard = np.kron(self._summation, matrix), np.tile(slack, self.control_horizon)
+        rate = np.tile(self.max_move / self.scale, self.control_horizon)
+        if slack.min(initial=0.0) < _INFEASIBLE_SLACK:
+            rate_limits = [k * (rate + _MARGIN) if k > 1 else rate for k in _RATE_RELAXATIONS]
+        else:
+            rate_limits = [rate * max_move_fraction]
+        fixed = np.flatnonzero(~np.isnan(committed))
+        fixed_moves = (committed - base_settings[self.manipulated])[fixed] / self.scale[fixed]
+        for rate_limit in rate_limits:
+            lower, upper = np.clip(-rate_limit, *region), np.clip(rate_limit, *region)
+            lower[fixed] = upper[fixed] = fixed_moves
             try:
-                return self._solve(cost, (lower, upper), hard, soft)
+                return self._generate_constraints(cost, (lower, upper), hard, soft)
             except ConvergenceError as error:
                 failure = error
         raise failure
 
-    def _solve(
+    def _generate_constraints(
         self,
         cost: Quadratic,
         bounds: tuple[np.ndarray, np.ndarray],
         hard: tuple[np.ndarray, np.ndarray],
         soft: SoftRows,
     ) -> np.ndarray:
-        """By constraint generation: add the cycles in which a soft constraint is broken most, and
-        solve again, until no other is. That solves the QP with a row for every cycle."""
-        used = np.zeros(soft.bound.shape, bool)
-        used[:, _first_cycles(soft.matrix.shape[1])] = True
-        most = min(_MOST_SOFT_ROWS, MOST_COEFFICIENTS // len(self.total) - len(hard[1]))
+        """Solve the QP that has a soft row for every cycle, by constraint generation.
+
+        It starts with the rows of a few cycles, adds those that the solution violates most, and
+        solves again, until no other row is violated.
+        """
+        hard_matrix, hard_bound = hard
+        included = np.zeros(soft.bound.shape, bool)
+        included[:, _initial_soft_cycles(soft.matrix.shape[1])] = True
+        max_rows = min(_MAX_SOFT_ROWS, MAX_COEFFICIENTS // len(self.cumulative) - len(hard_bound))
         while True:
-            moves = self._program(int(used.sum())).solve(
+            count = int(included.sum())
+            moves = self._program(count).solve(
                 cost.hessian,
                 cost.gradient,
                 *bounds,
-                np.vstack([hard[0], soft.matrix[used]]),
-                np.append(hard[1], soft.bound[used]),
-                soft.prices[np.nonzero(used)[0]],
-                cost.curvature,
+                np.vstack([hard_matrix, soft.matrix[included]]),
+                np.append(hard_bound, soft.bound[included]),
+                soft.penalties[np.nonzero(included)[0]],
+                cost.scale,
             )
-            violations = np.where(used, -np.inf, soft.matrix @ moves - soft.bound)
+            violations = np.where(included, -np.inf, soft.matrix @ moves - soft.bound)
             # The rows double, so that few sizes of the Pyomo model are ever built.
-            more = min(used.sum(), used.size - used.sum(), most - used.sum())
-            if more <= 0 or violations.max() <= _KEPT:
+            more = min(count, included.size - count, max_rows - count)
+            if more <= 0 or violations.max() <= _SOFT_TOLERANCE:
                 return moves
-            used.flat[np.argsort(-violations, axis=None, kind="stable")[:more]] = True
+            included.flat[np.argsort(-violations, axis=None, kind="stable")[:more]] = True
 
-    def least_moves(self, last: np.ndarray, committed: np.ndarray) -> np.ndarray:
-        """No moves, unless some are already made or the inputs are outside their limits."""
-        size, room = len(self.total), self._own_limits(last)[1][self._kept]
-        if np.isnan(committed).all() and room.min(initial=0.0) >= -10 * _MARGIN:
+    def smallest_moves(self, base_settings: np.ndarray, committed: np.ndarray) -> np.ndarray:
+        """Return the smallest feasible du: 0, unless inputs are committed or out of bounds."""
+        size, slack = len(self.cumulative), self._constraints(base_settings)[1]
+        if np.isnan(committed).all() and slack.min(initial=0.0) >= _INFEASIBLE_SLACK:
             return np.zeros(size)
-        none = SoftRows(np.empty((0, 1, size)), np.empty((0, 1)), np.empty((0, 2)))
+        no_soft_rows = SoftRows(np.empty((0, 1, size)), np.empty((0, 1)), np.empty((0, 2)))
         cost = Quadratic(np.eye(size), np.zeros(size), 1.0)
-        return self.plan(last, committed, (-np.inf, np.inf), cost, none)
+        return self.solve(base_settings, committed, (-np.inf, np.inf), cost, no_soft_rows)
 
-    def active(
-        self, last: np.ndarray, moves: np.ndarray, pace: float
-    ) -> list[tuple[int, str, str]]:
-        """The hard constraints that a plan meets: the cycle, the name and the kind."""
-        system, found = self._system, []
-        labels = [system.settings.layout.labels[k] for k in self.moved]
-        names = [*system.limit_names, *labels, *labels]
-        kinds = ["model inequality"] * len(system.limit_names)
-        kinds += ["upper bound"] * len(labels) + ["lower bound"] * len(labels)
-        spare = pace * self.max_move / self.scale - np.abs(moves).reshape(self.moves, -1)
-        for cycle, vector in enumerate(self.settings(last, moves)):
-            met = self._kept[self._own_limits(vector)[1][self._kept] < _TOUCHING]
-            found += [(cycle, names[k], kinds[k]) for k in met]
-            found += [(cycle, labels[k], "max_move") for k in np.flatnonzero(spare[cycle] < 1e-6)]
-        return found
+    def planned_settings(self, base_settings: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Return the settings (control horizon, settings) that these moves lead to."""
+        settings = np.tile(base_settings, (self.control_horizon, 1))
+        changes = (self.cumulative @ moves).reshape(self.control_horizon, -1)
+        settings[:, self.manipulated] += changes * self.scale
+        return settings
 
-    def settings(self, last: np.ndarray, moves: np.ndarray) -> list[np.ndarray]:
-        """The settings of each cycle of a plan."""
-        vectors = np.tile(last, (self.moves, 1))
-        vectors[:, self.moved] += (self.total @ moves).reshape(self.moves, -1) * self.scale
-        return list(vectors)
-
-    def apply(self, last: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The settings after the first move, shortened if a curved limit is in the way."""
-        for share in 0.5 ** np.arange(_HALVINGS):
-            vector = last.copy()
-            moved = last[self.moved] + share * moves[: len(self.moved)] * self.scale
-            vector[self.moved] = np.clip(moved, self.lower, self.upper)
-            problems = self._system.problems(vector)
+    def apply_first_move(self, base_settings: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Return the settings after the first move, halved until it meets the true inequalities."""
+        manipulated = self.manipulated
+        for fraction in 0.5 ** np.arange(_MAX_HALVINGS):
+            inputs = base_settings[manipulated] + fraction * moves[: len(manipulated)] * self.scale
+            settings = base_settings.copy()
+            settings[manipulated] = np.clip(inputs, self.lower, self.upper)
+            problems = self._system.problems(settings)
             if not problems:
-                return vector
+                return settings
         raise ModelError(f"No move keeps the inputs possible: {problems[0]}.")
+
+    def travel_cycles(self, change: np.ndarray) -> float:
+        """Return the cycles that this unscaled change (manipulated,) takes at `max_move`."""
+        return float(np.max(np.abs(change) / np.maximum(self.max_move, TINY)))
+
+    def active_normals(self, settings: np.ndarray) -> np.ndarray:
+        """Return the outward normals (active, manipulated) of the constraints that are active."""
+        matrix, slack = self._constraints(settings)
+        return matrix[slack < _ACTIVE_SLACK]
+
+    def active_constraints(
+        self, base_settings: np.ndarray, moves: np.ndarray, max_move_fraction: float
+    ) -> list[ActiveConstraint]:
+        """List the hard constraints that are active in each cycle of a plan."""
+        system = self._system
+        labels = [system.settings.layout.labels[k] for k in self.manipulated]
+        names_and_kinds = [
+            *((name, "model inequality") for name in system.limit_names),
+            *((label, "upper bound") for label in labels),
+            *((label, "lower bound") for label in labels),
+        ]
+        rate_limit = max_move_fraction * self.max_move / self.scale
+        rate_slack = rate_limit - np.abs(moves).reshape(self.control_horizon, -1)
+        active = []
+        for cycle, settings in enumerate(self.planned_settings(base_settings, moves)):
+            for k in self._needed[self._constraints(settings)[1] < _ACTIVE_SLACK]:
+                active.append(ActiveConstraint(cycle, *names_and_kinds[k]))
+            for k in np.flatnonzero(rate_slack[cycle] < _ACTIVE_RATE_SLACK):
+                active.append(ActiveConstraint(cycle, labels[k], "max_move"))
+        return active
+
+
+def _initial_soft_cycles(horizon: int) -> np.ndarray:
+    """Return cycles that are spaced quadratically: densest where the outputs change fastest."""
+    cycles = np.linspace(1, horizon**0.5, _INITIAL_SOFT_ROWS) ** 2
+    return np.unique(np.round(cycles).astype(int)) - 1

@@ -1,174 +1,213 @@
-"""The cost and the further limits of an economic controller's plan."""
+"""The objective and the constraints of an economic controller, as a cost and rows for its QP."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_rc.control.cost import NO_TARGET, Cost
-from pyomo_rc.control.limits import FurtherLimits, Limit
-from pyomo_rc.control.moves import Planner
+from pyomo_rc.control.cost import NO_SETPOINTS, Cost
+from pyomo_rc.control.limits import GeneralConstraints, Limit
+from pyomo_rc.control.moves import MovePlanner
 from pyomo_rc.control.prediction import Prediction
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.layout import Values, named
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.goal import Goal
 
-_NUDGE = 1e-4
-"""For the objective's curvature, in typical sizes."""
-_LEAST_SLOPE = 0.1
-"""An objective that is flat at the start counts with this share of its terms' slopes."""
+_DIFFERENCE_STEP = 1e-4
+"""For the objective's Hessian by forward differences, in typical sizes of the inputs."""
+_MIN_SLOPE_FRACTION = 0.1
+"""A function that is flat at the start is scaled by this fraction of its terms' slopes."""
+
+
+class _SimpleBound(NamedTuple):
+    """A constraint on one variable, by its index among the outputs followed by the settings."""
+
+    variable: int
+    lower: float
+    upper: float
+
+
+class ConstraintSide(NamedTuple):
+    """One side of a general constraint: sign * subject_to[constraint] <= sign * bound."""
+
+    constraint: int
+    sign: float
+    bound: float
 
 
 class EconomicGoal:
-    """As given to `EconomicController`. A constraint on one output becomes a `Limit`, and one on
-    one input a bound.
+    """The options that `EconomicController` adds, with its constraints sorted by kind.
+
+    A linear constraint on one output becomes a `Limit`, and one on one manipulated input a bound.
+    All others are *general*, and are linearized in each step.
 
     Attributes:
-        sides: Of the other constraints, which are linearized in each step: the place among the
-            design's parts, the sign and the bound.
-        outputs: Those that they use.
-        deviations: The back-off from every limit, in standard deviations.
-        targets, costs: Over all inputs, and NaN where none is given.
+        design: The objective and the constraints, as functions of the outputs and settings.
+        optimizes: False if the controller was given `targets` in place of an objective.
+        general_sides: The finite sides of the general constraints.
+        outputs: The indices of the outputs that those use.
+        back_off_sigmas: The back-off from every limit, in standard deviations.
+        targets, costs: (inputs,), NaN where none is given.
     """
 
     def __init__(
         self,
         system: System,
         design: Goal,
-        manipulate: Any,
-        deviations: float,
+        manipulate: Sequence[str] | None,
+        back_off_sigmas: float,
         targets: Values,
         costs: Values,
     ) -> None:
-        self.design, self.deviations, self.optimizes = design, deviations, targets is None
-        self._outputs, inputs = len(system.readout.layout), system.settings.inputs
+        self.design = design
+        self.back_off_sigmas = back_off_sigmas
+        self.optimizes = targets is None
+        self._output_count = output_count = len(system.readout.layout)
+        inputs = system.settings.inputs
         self.targets = inputs.fill(np.nan, targets, "targets")
         self.costs = inputs.sizes_from(costs, np.nan, "costs")
-        moved = self._outputs + inputs.select(inputs.sizes if manipulate is None else manipulate)
-        missing = np.sort(moved - self._outputs)
-        if not self.optimizes and len(missing := missing[np.isnan(self.targets[missing])]):
-            name = inputs.labels[missing[0]]
+        manipulated = np.sort(inputs.select(inputs.sizes if manipulate is None else manipulate))
+        without_target = manipulated[np.isnan(self.targets[manipulated])]
+        if not self.optimizes and len(without_target):
+            name = inputs.labels[without_target[0]]
             raise ModelError(f"{name} is manipulated, so it needs a value in targets.")
-        self._plain: list[tuple[int, float, float]] = []
-        self.sides: list[tuple[int, float, float]] = []
-        limited: set[int] = set()
-        for row, sides in enumerate(design.sides().T):
-            used, line = design.as_line(row)
-            if line is not None and (used[0] < self._outputs or used[0] in moved):
-                lower, upper = sorted((sides - line[1]) / line[0])
-                self._plain.append((int(used[0]), lower, upper))
+
+        self._simple_bounds: list[_SimpleBound] = []
+        self.general_sides: list[ConstraintSide] = []
+        outputs: set[int] = set()
+        for constraint, ends in enumerate(design.sides().T):
+            variables, line = design.as_line(constraint)
+            if line is not None and (
+                variables[0] < output_count or variables[0] - output_count in manipulated
+            ):
+                slope, intercept = line
+                lower, upper = sorted((ends - intercept) / slope)
+                self._simple_bounds.append(_SimpleBound(int(variables[0]), lower, upper))
                 continue
-            pairs = zip((-1.0, 1.0), sides, strict=True)
-            self.sides += [(1 + row, sign, side) for sign, side in pairs if np.isfinite(side)]
-            limited.update(used[used < self._outputs].tolist())
-        self.outputs = np.array(sorted(limited), int)
+            for sign, bound in zip((-1.0, 1.0), ends, strict=True):
+                if np.isfinite(bound):
+                    self.general_sides.append(ConstraintSide(constraint, sign, bound))
+            outputs.update(variables[variables < output_count].tolist())
+        self.outputs = np.array(sorted(outputs), int)
 
-    def side_names(self) -> list[tuple[str, float]]:
-        """For each of the `sides`: the constraint by its place in `subject_to`, and the sign."""
-        return [(f"subject_to[{row - 1}]", sign) for row, sign, _ in self.sides]
-
-    def with_plain_limits(self, options: dict[str, Any]) -> dict[str, Any]:
-        merged = {key: dict(named(options.get(key), key)) for key in ("limits", "bounds")}
-        for entry, lower, upper in self._plain:
-            label, own = (
-                self.design.labels[entry],
-                merged["bounds" if entry >= self._outputs else "limits"],
-            )
-            if isinstance(before := own.get(label, (None, None)), Limit):
+    def merged_limits_and_bounds(self, limits: Values, bounds: Values) -> tuple[Values, Values]:
+        """Return these two options, tightened by the constraints on one variable."""
+        all_limits, all_bounds = dict(named(limits, "limits")), dict(named(bounds, "bounds"))
+        for variable, lower, upper in self._simple_bounds:
+            label = self.design.labels[variable]
+            option = all_limits if variable < self._output_count else all_bounds
+            if isinstance(given := option.get(label, (None, None)), Limit):
                 raise ModelError(f"{label} is limited in both limits= and subject_to=. Use one.")
-            sides = (
-                np.fmax(np.array(before[0], float), lower),
-                np.fmin(np.array(before[1], float), upper),
+            ends = (
+                np.fmax(np.array(given[0], float), lower),  # None becomes NaN, which fmax ignores
+                np.fmin(np.array(given[1], float), upper),
             )
-            own[label] = tuple(float(side) if np.isfinite(side) else None for side in sides)
-        return options | {key: own for key, own in merged.items() if own}
+            option[label] = tuple(float(end) if np.isfinite(end) else None for end in ends)
+        return all_limits or limits, all_bounds or bounds
 
 
-class Economics:
-    """`prediction`, `vector` and `reach` are those at the start, and scale the goal's parts."""
+class EconomicObjective:
+    """Builds each step's cost and general constraints from an `EconomicGoal`.
+
+    The goal's *functions* are its objective, and then its constraints. Each is divided by a scale
+    that is fixed at the start, from the `prediction`, `settings` and `output_scales` there.
+    """
 
     def __init__(
         self,
         goal: EconomicGoal,
-        planner: Planner,
+        planner: MovePlanner,
         prediction: Prediction,
-        vector: np.ndarray,
-        reach: np.ndarray,
+        settings: np.ndarray,
+        output_scales: np.ndarray,
     ) -> None:
-        self.goal, self._planner = goal, planner
-        self._sizes = self._measure(prediction, vector, reach)
+        self.goal = goal
+        self._planner = planner
+        self._scales = self._function_scales(prediction, settings, output_scales)
 
-    def _parts(self, outputs: np.ndarray, vector: np.ndarray) -> list[np.ndarray]:
-        """The goal's parts, and their slopes by the outputs and by the scaled inputs."""
-        parts, jacobian = self.goal.design.evaluate(np.append(outputs, vector))
+    def _evaluate(
+        self, outputs: np.ndarray, settings: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the functions, and their Jacobians by the outputs and by the scaled inputs."""
+        values, jacobian = self.goal.design.evaluate(np.append(outputs, settings))
         by_outputs, by_settings = np.hsplit(jacobian.toarray(), [len(outputs)])
-        return [parts, by_outputs, by_settings[:, self._planner.moved] * self._planner.scale]
+        return values, by_outputs, by_settings[:, self._planner.manipulated] * self._planner.scale
 
-    def _measure(
-        self, prediction: Prediction, vector: np.ndarray, scales: np.ndarray
+    def _function_scales(
+        self, prediction: Prediction, settings: np.ndarray, output_scales: np.ndarray
     ) -> np.ndarray:
-        """How far typical moves of the inputs take each part."""
-        planner = self._planner
-        parts, by_outputs, by_inputs = self._parts(prediction.free[-1], vector)
-        slopes = by_outputs @ prediction.response[-1, :, : len(planner.moved)] + by_inputs
-        terms = np.abs(by_outputs) @ scales + np.abs(by_inputs).sum(axis=1)
-        sizes = np.maximum(np.linalg.norm(slopes, axis=1), _LEAST_SLOPE * terms)
-        if not (np.isfinite(sizes).all() and np.isfinite(parts).all()):
+        """Return how far moves of the inputs' typical sizes take each function in the long run."""
+        values, by_outputs, by_inputs = self._evaluate(prediction.free[-1], settings)
+        gains = prediction.response[-1, :, : len(self._planner.manipulated)]
+        gradients = by_outputs @ gains + by_inputs
+        term_slopes = np.abs(by_outputs) @ output_scales + np.abs(by_inputs).sum(axis=1)
+        scales = np.maximum(np.linalg.norm(gradients, axis=1), _MIN_SLOPE_FRACTION * term_slopes)
+        if not (np.isfinite(scales).all() and np.isfinite(values).all()):
             raise ModelError("The objective or a constraint is undefined at the start.")
-        return np.where(sizes > 0, sizes, np.abs(parts) + (parts == 0))
+        return np.where(scales > 0, scales, np.abs(values) + (values == 0))
 
-    def cost(self, prediction: Prediction, last: np.ndarray) -> Cost:
+    def cost(self, prediction: Prediction, base_settings: np.ndarray) -> Cost:
+        """Return the cost of moves from `base_settings`, without the move weights."""
         if self.goal.optimizes:
-            return self._objective(prediction, last)
-        # The mean over the horizon of the inputs' squared distances from their targets.
-        planner, horizon = self._planner, len(prediction.free)
-        held = np.append(np.ones(planner.moves - 1), horizon - planner.moves + 1)
-        costs = np.nan_to_num(self.goal.costs[planner.moved] * planner.scale**2, nan=1.0)
-        weights = np.sqrt(np.kron(held / horizon, costs))
-        away = (self.goal.targets[planner.moved] - last[planner.moved]) / planner.scale
-        return Cost(
-            NO_TARGET, weights[:, None] * planner.total, weights * np.tile(away, planner.moves)
-        )
+            return self._quadratic_model(prediction, base_settings)
+        return self._distance_from_targets(len(prediction.free), base_settings)
 
-    def _objective(self, prediction: Prediction, last: np.ndarray) -> Cost:
-        """The objective by its slope and its upward curvature, at the end of the horizon.
+    def _distance_from_targets(self, horizon: int, base_settings: np.ndarray) -> Cost:
+        """Return the mean over the horizon of sum(cost * (input - target)²)."""
+        planner, cycles = self._planner, self._planner.control_horizon
+        manipulated = planner.manipulated
+        cycles_held = np.append(np.ones(cycles - 1), horizon - cycles + 1)
+        costs = np.nan_to_num(self.goal.costs[manipulated] * planner.scale**2, nan=1.0)
+        weights = np.sqrt(np.kron(cycles_held / horizon, costs))
+        distances = (self.goal.targets[manipulated] - base_settings[manipulated]) / planner.scale
+        b = weights * np.tile(distances, cycles)
+        return Cost(NO_SETPOINTS, weights[:, None] * planner.cumulative, b)
 
-        Inputs count in each cycle that may move, so that a gain is not put off.
+    def _quadratic_model(self, prediction: Prediction, base_settings: np.ndarray) -> Cost:
+        """Return a convex quadratic model of the objective at the end of the horizon.
+
+        With v as the inputs' scaled change, it is g'v + v'Hv / 2, where H has its negative
+        eigenvalues set to 0. It is averaged over the v of each cycle in the control horizon, so
+        that a plan gains nothing by putting a move off.
         """
-        planner, sizes = self._planner, self._sizes
-        count, end = len(planner.moved), prediction.free[-1]
-        gains = prediction.response[-1, :, :count]
+        planner, cycles = self._planner, self._planner.control_horizon
+        count = len(planner.manipulated)
+        final_outputs, gains = prediction.free[-1], prediction.response[-1, :, :count]
 
-        def slope(move: np.ndarray) -> np.ndarray:
-            vector = last.copy()
-            vector[planner.moved] += move * planner.scale
-            _, by_outputs, by_inputs = self._parts(end + gains @ move, vector)
-            return (by_outputs[0] @ gains + by_inputs[0]) / sizes[0]
+        def gradient(v: np.ndarray) -> np.ndarray:
+            settings = base_settings.copy()
+            settings[planner.manipulated] += v * planner.scale
+            _, by_outputs, by_inputs = self._evaluate(final_outputs + gains @ v, settings)
+            return (by_outputs[0] @ gains + by_inputs[0]) / self._scales[0]
 
-        here = slope(np.zeros(count))
-        turns = np.array([slope(_NUDGE * move) - here for move in np.eye(count)]) / _NUDGE
-        values, vectors = np.linalg.eigh(turns + turns.T)
-        root = np.sqrt(np.maximum(values, 0.0) / 4 / planner.moves)[:, None] * vectors.T
-        matrix = np.kron(np.eye(planner.moves), root) @ planner.total
-        linear = np.tile(here / planner.moves, planner.moves) @ planner.total
-        return Cost(NO_TARGET, matrix, np.zeros(len(matrix)), linear)
+        g = gradient(np.zeros(count))
+        H = np.array([gradient(_DIFFERENCE_STEP * v) - g for v in np.eye(count)]) / _DIFFERENCE_STEP
+        eigenvalues, eigenvectors = np.linalg.eigh(H + H.T)  # of 2 H, hence the 4 for H / 2
+        weight_sqrt = np.sqrt(np.maximum(eigenvalues, 0.0) / 4 / cycles)[:, None] * eigenvectors.T
+        A = np.kron(np.eye(cycles), weight_sqrt) @ planner.cumulative
+        linear = np.tile(g / cycles, cycles) @ planner.cumulative
+        return Cost(NO_SETPOINTS, A, np.zeros(len(A)), linear)
 
-    def rows(
-        self, prediction: Prediction, last: np.ndarray, margins: np.ndarray
-    ) -> FurtherLimits | None:
-        """Linearized at the next cycle. `margins` are the outputs' back-offs."""
-        if not self.goal.sides:
+    def general_constraints(
+        self, prediction: Prediction, base_settings: np.ndarray, back_offs: np.ndarray
+    ) -> GeneralConstraints | None:
+        """Linearize the general constraints at the free response's first cycle, if there are any.
+
+        Each backs off by the root sum of squares of the effects of `back_offs` (outputs,) on it.
+        """
+        if not self.goal.general_sides:
             return None
-        planner, sizes = self._planner, self._sizes
-        now, (rows, signs, bounds) = (
-            prediction.free[0],
-            map(np.array, zip(*self.goal.sides, strict=True)),
-        )
-        parts, by_outputs, by_inputs = (own[rows] for own in self._parts(now, last))
-        weights = signs / sizes[rows]
-        room = weights * (bounds - parts + by_outputs @ now)
-        room -= np.linalg.norm(by_outputs * margins, axis=1) / sizes[rows]
-        distances = planner.total.reshape(planner.moves, len(planner.moved), -1)
-        return FurtherLimits(
-            weights[:, None] * by_outputs, weights[:, None] * by_inputs @ distances, room
+        planner, outputs = self._planner, prediction.free[0]
+        constraints, signs, bounds = map(np.array, zip(*self.goal.general_sides, strict=True))
+        rows = 1 + constraints  # function 0 is the objective
+        values, by_outputs, by_inputs = (a[rows] for a in self._evaluate(outputs, base_settings))
+        factors = signs / self._scales[rows]
+        bound = factors * (bounds - values + by_outputs @ outputs)
+        bound -= np.linalg.norm(by_outputs * back_offs, axis=1) / self._scales[rows]
+        by_cycle = planner.cumulative.reshape(planner.control_horizon, len(planner.manipulated), -1)
+        return GeneralConstraints(
+            by_outputs=factors[:, None] * by_outputs,
+            by_moves=factors[:, None] * by_inputs @ by_cycle,
+            bound=bound,
         )

@@ -1,4 +1,9 @@
-"""The online optimizer: steer a controller's set points to the plant's own optimum."""
+"""The online optimizer: steer a controller's set points to the plant's own optimum.
+
+It is a real-time optimization layer above a `RepetitiveController`. A *round* waits for the plant
+to settle, corrects the steady-state model (`modifiers.py`), and sets new targets. `Driver` lets
+loops treat an optimizer and a controller alike.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -11,16 +16,28 @@ import pandas as pd
 from pyomo_rc import storage
 from pyomo_rc.control import checkpoint, pipeline
 from pyomo_rc.control.controller import Controller, core_of, read_report
+from pyomo_rc.control.controller_state import OptimizerState
 from pyomo_rc.control.core import Core
 from pyomo_rc.control.modifiers import CorrectedModel
 from pyomo_rc.control.repetitive import RepetitiveController
-from pyomo_rc.control.state import OptimizerState
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.errors import ConvergenceError, ModelError, whole_number
 from pyomo_rc.modeling.layout import Value, Values
 from pyomo_rc.steady.design.goal import Goal
 
 _log = logging.getLogger(__name__)
+
+_MAX_WINDOW = 10_000
+_SETTLED_SIGMAS = 3
+"""A change of a mean within this many of its standard errors is noise."""
+_MAX_SETTLING_HORIZONS = 8
+"""A plant that has not settled after this many horizons is taken as it is."""
+_CHANGED_TOLERANCES = 3
+"""The plant, or the optimum, has changed if it has moved by this many settling tolerances."""
+_MISMATCH_TOLERANCES = 10
+"""The model is wrong if it differs from a settled output by this many settling tolerances."""
+_IDLE_ROUNDS_TO_HOLD = 2
+"""After this many rounds without news, the targets are held until the plant changes."""
 
 
 class OnlineOptimizer:
@@ -32,16 +49,23 @@ class OnlineOptimizer:
     optimum's inputs. Use it in the controller's place: in `run_closed_loop`, or by `step`.
 
     Args:
-        controller: Its model, estimates and bounds are used.
-        free: The inputs to choose: those the controller moves, and any others.
-        minimize, maximize, subject_to, bounds: As in `optimize_css`.
+        controller: The controller below. Its model, estimates and bounds are used.
+        free: The inputs to choose: all that the controller manipulates, and any others.
+        minimize: The objective, as in `optimize_css`. Give this or `maximize`.
+        maximize: The objective, if it is to be as large as possible.
+        subject_to: The constraints, as in `optimize_css`. They hold at the settled states.
+        bounds: (lower, upper) by input, within those of the model and the controller.
         max_step: The largest change of an input in one round, as a fraction of its typical size.
         probe: The size of the test steps that measure the plant's slopes, likewise. They are taken
             once the optimum has stopped moving, unless the model has proved right. 0 takes none, so
             that only values are corrected.
-        tolerance: The plant has settled when inputs and outputs drift by less than this fraction
-            of their typical sizes, or by less than their noise ...
-        window: ... between two spans of this many cycles.
+        tolerance: The plant has settled when the means of the inputs and outputs change by less
+            than this fraction of their typical sizes, or by less than their noise explains.
+        window: The cycles in each of the two successive means that this test compares.
+
+    Raises:
+        ModelError: If the controller is not a `RepetitiveController`, `free` lacks an input that
+            it manipulates, a name is unknown, or an option is out of range.
     """
 
     def __init__(
@@ -62,35 +86,35 @@ class OnlineOptimizer:
             raise ModelError("An OnlineOptimizer needs a RepetitiveController to set targets for.")
         if not (0 < max_step < np.inf and 0 <= probe <= max_step and 0 < tolerance < 1):
             raise ModelError("max_step and tolerance must be positive, and probe at most max_step.")
-        self._controller, self._core = controller, (core := core_of(controller))
-        spec, system = core.spec, core.spec.system
-        settings, split = system.settings, len(system.settings.inputs)
-        self._free = np.union1d(settings.inputs.select(free), spec.moved)
-        if len(self._free) != len(settings.inputs.select(free)):
+        self._controller = controller
+        self._core = core_of(controller)
+        spec = self._core.spec
+        settings, inputs = spec.system.settings, spec.system.settings.inputs
+        self._free = np.union1d(inputs.select(free), spec.moved)
+        if len(self._free) != len(inputs.select(free)):
             raise ModelError("free must include every input that the controller moves.")
-        lower, upper = settings.lower[:split].copy(), settings.upper[:split].copy()
+        lower, upper = settings.lower[: len(inputs)].copy(), settings.upper[: len(inputs)].copy()
         lower[spec.moved], upper[spec.moved] = spec.planner.lower, spec.planner.upper
-        self._bounds = [side[self._free] for side in settings.inputs.narrow(lower, upper, bounds)]
-        self._goal = Goal(system, minimize, maximize, subject_to)
-        used = self._goal.used()
-        self._watched = np.union1d(used[used < len(spec.outputs)], spec.options.goal.outputs)
-        self._max_step, self._probe, self._tolerance = max_step, probe, tolerance
-        self._window = whole_number(window, "window", least=2, most=10_000)
-        width = len(self._free) + len(self._watched)
-        self._state = OptimizerState.at_start(width)
-
-    @property
-    def _scale(self) -> np.ndarray:
-        return self._core.spec.system.settings.scales(self._core.spec.origin.vector)[self._free]
+        self._bounds = [side[self._free] for side in inputs.narrow(lower, upper, bounds)]
+        self._goal = Goal(spec.system, minimize, maximize, subject_to)
+        variables = self._goal.used()
+        goal_outputs = variables[variables < len(spec.outputs)]
+        # The outputs that must settle: those in the goal, and those with a set point.
+        self._watched = np.union1d(goal_outputs, spec.options.goal.outputs)
+        self._max_step = max_step
+        self._test_step = probe
+        self._tolerance = tolerance
+        self._window = whole_number(window, "window", least=2, most=_MAX_WINDOW)
+        self._state = OptimizerState.at_start(len(self._free) + len(self._watched))
 
     @property
     def status(self) -> str:
-        """That of its controller."""
+        """The status of its controller."""
         return self._controller.status
 
     @property
     def alarms(self) -> tuple[str, ...]:
-        """Those of its controller."""
+        """The alarms of its controller."""
         return self._controller.alarms
 
     @property
@@ -118,105 +142,176 @@ class OnlineOptimizer:
         sampled: Values | int = None,
         metered: Values = None,
     ) -> dict[str, Value]:
-        """As `Controller.step`, but it returns all the free inputs."""
+        """Take a step of the controller, and set new targets if the plant has settled.
+
+        `Controller.step` describes the arguments in full. If the optimization fails, the set points
+        stay and a warning is logged.
+
+        Args:
+            measurements: Outputs by name: the controller's, and those that the goal uses.
+            applied: The inputs that the plant really had, if not the ones last returned.
+            at: The time since the cycle's start, for a call inside a cycle. Default: its end.
+            cycle: The plant's number for that cycle. Default: the one after the last.
+            sampled: The cycle in which the measurements were sampled. Default: `delays` ago.
+            metered: What the inputs' meters read.
+
+        Returns:
+            The next values of all the free inputs, by name.
+
+        Raises:
+            DataError: If a measurement has an unknown name, the wrong length or a future date.
+            ModelError: If `applied`, `at` or `cycle` is not valid.
+        """
         core = self._core
         report = read_report(core, measurements, applied, at, cycle, sampled, metered)
-        expected = core.estimator.outputs
+        previous_outputs = core.estimator.outputs
         with core.lock:
             is_new = pipeline.step(core.spec, core.state, report)
         if is_new and at is None:
-            # A sample from before this round says nothing about its inputs.
-            current = np.where(report.ages > self._state.waited, np.nan, report.measured)
-            measured = self._believable(current, expected)[self._watched]
-            self._state.cycle, self._state.waited = self._state.cycle + 1, self._state.waited + 1
-            row = np.append(core.state.loop.last[self._free], measured)
-            self._state.recent = np.vstack([self._state.recent, row])[-2 * self._window :]
-            if (point := self._settled()) is not None:
+            self._record_cycle(report, previous_outputs)
+            if (settled := self._settled_point()) is not None:
                 try:
-                    self._next_round(*point)
+                    self._next_round(*settled)
                 except ConvergenceError as error:
                     _log.warning("The optimizer failed, so the set points stay: %s", error)
-                self._state.recent, self._state.waited = self._state.recent[:0], 0
+                self._state.recent = self._state.recent[:0]
+                self._state.cycles_in_round = 0
         return core.orders(self._free)
 
-    def _believable(self, measured: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        """The last cycle's readings without the impossible, the stale and the outliers."""
-        core = self._core
-        doubted = core.spec.plausible.excludes(measured, expected) | (core.state.sensors.stale > 0)
-        doubted[core.estimator.outliers()] = True
-        return np.where(doubted, np.nan, measured)
+    def save(self, path: storage.FilePath) -> None:
+        """Write the state of the optimizer and of its controller to one file.
 
-    def _settled(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The mean of the last cycles and the change in it that counts, once it is steady."""
-        if len(self._state.recent) < 2 * self._window or self._controller.status == "failed":
-            return None
-        recent = pd.DataFrame(self._state.recent)
-        before, after = (
-            part.mean().to_numpy() for part in (recent[: self._window], recent[self._window :])
-        )
+        Args:
+            path: The file to write. One that exists is replaced.
+
+        Raises:
+            DataError: If the file cannot be written.
+        """
+        checkpoint.save(path, self._core, self._identity(), self._state)
+
+    @interruptible_single_threaded
+    def restore(self, path: storage.FilePath) -> None:
+        """Carry on from a saved state. Build this optimizer with the same options as that one.
+
+        Args:
+            path: A file that `save` wrote.
+
+        Raises:
+            DataError: If the file cannot be read, or is of another model or optimizer. Nothing is
+                changed then.
+        """
+        self._state = checkpoint.restore(path, self._core, self._identity()) or self._state
+
+    def __repr__(self) -> str:
+        activity = "holding" if self._is_holding else "searching"
+        return f"<OnlineOptimizer: {len(self._state.rounds)} rounds; {activity}>"
+
+    @property
+    def _scale(self) -> np.ndarray:
+        """The typical sizes of the free inputs. Restoring a checkpoint may change them."""
         spec = self._core.spec
-        # A transient also scatters, so the stated noise caps what may pass for noise.
-        stated = np.append(np.full(len(self._free), np.inf), spec.assumed.noise[self._watched])
-        noise = np.minimum(recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(6), stated)
-        sizes = np.append(self._scale, spec.reach[self._watched])
-        allowed = np.maximum(self._tolerance * sizes, 3 * noise / np.sqrt(self._window))
-        moving = (
-            np.fmax(np.abs(after - before), recent.std().to_numpy() / np.sqrt(self._window))
-            > allowed
-        )
-        patience = 2 * self._window + 8 * spec.predictor.horizon
-        return None if moving.any() and self._state.waited < patience else (after, allowed)
+        return spec.system.settings.scales(spec.origin.vector)[self._free]
 
-    def _next_round(self, point: np.ndarray, allowed: np.ndarray) -> None:
-        count = len(self._free)
-        if self._holding:
-            if not np.any(np.abs(point - self._state.points[-1]) > 3 * allowed):
+    @property
+    def _is_holding(self) -> bool:
+        return self._state.idle_rounds >= _IDLE_ROUNDS_TO_HOLD
+
+    def _record_cycle(self, report: pipeline.Report, previous_outputs: np.ndarray) -> None:
+        """Append the finished cycle's inputs and believable readings to the recent ones."""
+        core, state = self._core, self._state
+        # A sample from before this round says nothing about the round's inputs.
+        readings = np.where(report.ages > state.cycles_in_round, np.nan, report.measured)
+        is_bad = core.spec.plausible.excludes(readings, previous_outputs)
+        is_bad |= core.state.sensors.cycles_stale > 0
+        is_bad[core.estimator.outliers()] = True
+        readings[is_bad] = np.nan
+        row = np.append(core.state.loop.last[self._free], readings[self._watched])
+        state.recent = np.vstack([state.recent, row])[-2 * self._window :]
+        state.cycle += 1
+        state.cycles_in_round += 1
+
+    def _settled_point(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Test for a steady state, by comparing the means over the last two windows.
+
+        Returns:
+            The last window's mean (free + watched,) and the tolerance of each entry; None while the
+            plant has not settled.
+        """
+        state, spec, window = self._state, self._core.spec, self._window
+        if len(state.recent) < 2 * window or self._controller.status == "failed":
+            return None
+        recent = pd.DataFrame(state.recent)  # whose statistics skip NaN
+        earlier_mean = recent[:window].mean().to_numpy()
+        mean = recent[window:].mean().to_numpy()
+        # Second differences remove a trend, and have 6 times the variance of white noise. A curved
+        # transient shows in them too, so the stated noise caps the result.
+        scatter = recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(6)
+        stated = np.append(np.full(len(self._free), np.inf), spec.assumed.noise[self._watched])
+        noise = np.minimum(scatter, stated)
+        sizes = np.append(self._scale, spec.output_scales[self._watched])
+        tolerances = np.maximum(self._tolerance * sizes, _SETTLED_SIGMAS * noise / np.sqrt(window))
+        standard_error = recent.std().to_numpy() / np.sqrt(window)
+        is_moving = np.fmax(np.abs(mean - earlier_mean), standard_error) > tolerances
+        timeout = 2 * window + _MAX_SETTLING_HORIZONS * spec.predictor.horizon
+        if is_moving.any() and state.cycles_in_round < timeout:
+            return None
+        return mean, tolerances
+
+    def _next_round(self, point: np.ndarray, tolerances: np.ndarray) -> None:
+        """Correct the model by a settled point, and move to its optimum or take a test step."""
+        state, count = self._state, len(self._free)
+        if self._is_holding:
+            change = np.abs(point - state.steady_points[-1])
+            if not np.any(change > _CHANGED_TOLERANCES * tolerances):
                 return
             _log.info("The plant has changed, so its earlier steady states are forgotten.")
-            self._state.points, self._state.probes, self._state.calm = self._state.points[:0], 0, 0
-        self._state.points = np.vstack([self._state.points, point])[-2 * count - 2 :]
+            state.steady_points = state.steady_points[:0]
+            state.test_steps = state.idle_rounds = 0
+        # Keep twice as many points as a value and a gradient need.
+        state.steady_points = np.vstack([state.steady_points, point])[-2 * (count + 1) :]
         model = CorrectedModel(
             self._core.estimator,
             self._core.state.loop.settings,
             self._goal,
-            self._free,
-            self._scale,
-            self._watched,
-            self._state.points,
-            self._probe,
-            10 * allowed[count:],
+            free=self._free,
+            scale=self._scale,
+            watched=self._watched,
+            points=state.steady_points,
+            test_step=self._test_step,
+            tolerances=_MISMATCH_TOLERANCES * tolerances[count:],
         )
-        self._state.rounds = np.vstack(
-            [self._state.rounds, [self._state.cycle, model.objective(), *point]]
-        )
-        now, reach = point[:count], self._max_step * self._scale
-        box = np.clip([now - reach, now + reach], *self._bounds)
-        target = model.optimum(box)
-        still = np.abs((target - now) / self._scale).max() < max(
-            self._probe / 2, 3 * self._tolerance
-        )
-        probing = still and self._probe and self._state.probes < count and not model.trusted
-        trial = model.probe(box) if probing else None
-        self._state.probes += trial is not None
-        self._state.calm = self._state.calm + 1 if still and trial is None else 0
-        if not self._holding:
-            self._command(target if trial is None else trial, model)
+        state.rounds = np.vstack([state.rounds, [state.cycle, model.measured_objective(), *point]])
 
-    @property
-    def _holding(self) -> bool:
-        return self._state.calm > 1
+        inputs, max_change = point[:count], self._max_step * self._scale
+        box = np.clip([inputs - max_change, inputs + max_change], *self._bounds)
+        optimum = model.optimum(box)
+        distance = np.abs((optimum - inputs) / self._scale).max()
+        has_converged = distance < max(self._test_step / 2, _CHANGED_TOLERANCES * self._tolerance)
+        may_test = self._test_step and state.test_steps < count and not model.is_validated
+        test_inputs = model.next_test_step(box) if has_converged and may_test else None
+        if test_inputs is not None:
+            state.test_steps += 1
+        state.idle_rounds = state.idle_rounds + 1 if has_converged and test_inputs is None else 0
+        if not self._is_holding:
+            self._set_targets(optimum if test_inputs is None else test_inputs, model)
 
-    def _command(self, inputs: np.ndarray, model: CorrectedModel) -> None:
+    def _set_targets(self, inputs: np.ndarray, model: CorrectedModel) -> None:
+        """Give the controller the set points that these free inputs lead to.
+
+        The inputs that it does not manipulate are set directly.
+        """
         core = self._core
-        vector, others = core.state.loop.settings.copy(), ~np.isin(self._free, core.spec.moved)
-        vector[self._free[others]] = inputs[others]
-        if core.spec.system.problems(vector):  # the moved inputs must go along at once
-            vector[self._free] = inputs
+        settings = core.state.loop.settings.copy()
+        is_direct = ~np.isin(self._free, core.spec.moved)
+        settings[self._free[is_direct]] = inputs[is_direct]
+        if core.spec.system.problems(settings):  # the manipulated inputs must go along at once
+            settings[self._free] = inputs
         core.retarget(np.where(np.isnan(core.target.setpoints), np.nan, model.outputs(inputs)))
         core.target.reference[self._free] = inputs
-        core.state.loop.settings = vector
+        core.state.loop.settings = settings
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, object]:
+        """Return what a checkpoint must match, beyond what the controller checks."""
         kind = type(self).__name__
         return {"type": kind, "free": self._free.tolist(), "goal": self._watched.tolist()}
 
@@ -224,28 +319,16 @@ class OnlineOptimizer:
         measured = np.union1d(self._core.spec.assumed.measured, self._watched)
         return Driver(self, self._core, self._free, measured)
 
-    def save(self, path: storage.FilePath) -> None:
-        """Write the state of the optimizer and of its controller to one file."""
-        checkpoint.save(path, self._core, self._identity(), self._state)
-
-    @interruptible_single_threaded
-    def restore(self, path: storage.FilePath) -> None:
-        """Carry on from a saved state. Build this optimizer with the same options as that one."""
-        self._state = checkpoint.restore(path, self._core, self._identity()) or self._state
-
-    def __repr__(self) -> str:
-        doing = "holding" if self._holding else "searching"
-        return f"<OnlineOptimizer: {len(self._state.rounds)} rounds; {doing}>"
-
 
 @dataclass(frozen=True)
 class Driver:
-    """What a loop needs of a controller or an optimizer.
+    """What a closed or live loop needs of a controller or an optimizer.
 
     Attributes:
-        owner: Takes the steps.
-        ordered: The entries of the settings that it gives orders for.
-        measured: The entries of the outputs that it wants to be told.
+        owner: The controller or optimizer, which takes the steps.
+        core: That of the controller.
+        ordered: The indices of the settings that its steps return.
+        measured: The indices of the outputs that it needs readings of.
     """
 
     owner: Controller | OnlineOptimizer
@@ -254,11 +337,13 @@ class Driver:
     measured: np.ndarray
 
     def orders(self) -> dict[str, Value]:
+        """Return the inputs as last decided, in the form that a step returns them."""
         return self.core.orders(self.ordered)
 
 
 def driver_of(owner: Controller | OnlineOptimizer) -> Driver:
+    """Return the internal interface of either. Anything else raises ModelError."""
     if isinstance(owner, OnlineOptimizer):
-        return owner._driver()
+        return owner._driver()  # noqa: SLF001
     core = core_of(owner)
     return Driver(owner, core, core.spec.moved, core.spec.assumed.measured)

@@ -1,6 +1,9 @@
-"""What the user asked of a controller, and the point at which it starts."""
+"""What the user asked of a controller, and the point at which it starts.
 
-from collections.abc import Mapping, Sequence
+`assembly.py` builds the specification from these two, and again when a checkpoint is restored.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,18 +12,19 @@ import numpy as np
 from pyomo_rc.control.objective import EconomicGoal
 from pyomo_rc.control.tracking import TrackingGoal
 from pyomo_rc.control.tuning import Tuning
+from pyomo_rc.estimation.uncertainty import EstimateOption
 from pyomo_rc.modeling.layout import Values
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """As given to `Controller`, with the `goal` of its kind."""
+    """The options as `Controller` documents them. `goal` holds those that its subclass adds."""
 
     goal: TrackingGoal | EconomicGoal
     tuning: Tuning
     manipulate: Sequence[str] | None
     measure: Sequence[str] | None
-    estimate: Sequence[str] | Mapping[str, Any]
+    estimate: EstimateOption
     horizon: int | None
     moves: int
     move_weights: Values
@@ -36,7 +40,7 @@ class Options:
     relinearize: bool
     in_cycle: bool
     window: int | None
-    solver: Any
+    solver: Any  # a name, or a Pyomo solver
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,9 @@ class Origin:
     """The point at which the defaults are scaled.
 
     Attributes:
-        state: The start, or the guess of the steady state.
-        known: Whether the plant is at `state` itself.
+        vector: The starting settings.
+        state: The plant's starting state if it is `known`, and else a guess of the steady state.
+        known: Whether the user gave the starting state.
     """
 
     vector: np.ndarray

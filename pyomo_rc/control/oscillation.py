@@ -1,8 +1,8 @@
-"""Notice a loop that swings because the plant's gain or delay is not the model's, and detune it.
+"""Detect and detune a loop that oscillates because the plant's gain or delay is not the model's.
 
-Like Hägglund's (1995) monitor it counts half waves that are large. Here they are half waves of an
-input, measured by its effect on the outputs. One counts only if the prediction missed to one side
-throughout: swings that the model foresees are the controller doing its job.
+Like Hägglund's (1995) monitor, it counts large half waves. Here they are half waves of an input,
+measured by its effect on the outputs. One counts only if its innovations are biased to one side:
+swings that the model predicts are the controller doing its job.
 """
 
 from dataclasses import dataclass
@@ -13,61 +13,80 @@ from pyomo_rc.control.tuning import OscillationTuning
 
 
 @dataclass
-class Oscillation:
-    """Arrays run over the moved inputs, except `innovations`, which runs over the outputs too.
+class OscillationMonitor:
+    """The half waves of each manipulated input. Arrays are (manipulated,) unless stated.
+
+    The *effect* of a move is the largest change that it causes in a controlled output, in standard
+    deviations of the noise and with the move's sign.
 
     Attributes:
-        swing: The effect of the moves from the last turn to the furthest point since, with sign.
-        back: The effect of the moves since that point.
-        previous: The size of the half wave before.
-        innovations: Their sum since the last turn.
-        age: Cycles since the last turn.
-        waves: Sustained half waves in a row.
-        alarmed: Cycles for which the alarm still stands.
+        swing: The effect of the moves from the last reversal to the furthest point since.
+        retreat: The effect of the moves since that point.
+        previous_swing: The size of the half wave before, or 0 if that did not count.
+        innovation_sums: (manipulated, controlled). Since the last reversal.
+        cycles_since_reversal: The length of the half wave so far.
+        half_waves: The number of sustained half waves in a row.
+        alarm_cycles: The cycles for which the alarm will still stand.
         detuning: The square of the factor by which the loop's gain is cut.
     """
 
     swing: np.ndarray
-    back: np.ndarray
-    previous: np.ndarray
-    innovations: np.ndarray
-    age: np.ndarray
-    waves: np.ndarray
-    alarmed: int = 0
+    retreat: np.ndarray
+    previous_swing: np.ndarray
+    innovation_sums: np.ndarray
+    cycles_since_reversal: np.ndarray
+    half_waves: np.ndarray
+    alarm_cycles: int = 0
     detuning: float = 1.0
 
     @classmethod
-    def none(cls, inputs: int, outputs: int) -> "Oscillation":
-        swing, back, previous, age, waves = np.zeros((5, inputs))
-        return cls(swing, back, previous, np.zeros((inputs, outputs)), age, waves)
+    def at_start(cls, manipulated: int, controlled: int) -> "OscillationMonitor":
+        return cls(
+            swing=np.zeros(manipulated),
+            retreat=np.zeros(manipulated),
+            previous_swing=np.zeros(manipulated),
+            innovation_sums=np.zeros((manipulated, controlled)),
+            cycles_since_reversal=np.zeros(manipulated),
+            half_waves=np.zeros(manipulated),
+        )
 
-    def excuse(self) -> None:
-        """After a new set point, a turn of the inputs is no sign of anything."""
-        self.previous, self.waves = 0 * self.previous, 0 * self.waves
+    def reset_count(self) -> None:
+        """Forget the half waves so far. After a new set point, a reversal means nothing."""
+        self.previous_swing = np.zeros_like(self.previous_swing)
+        self.half_waves = np.zeros_like(self.half_waves)
 
-    def record(
+    def update(
         self, effects: np.ndarray, innovations: np.ndarray, tuning: OscillationTuning
     ) -> None:
-        """Take each input's last move, by its effect, and the last innovations."""
-        self.innovations += np.nan_to_num(innovations)
-        self.age += 1
-        self.back += effects
-        onwards = self.back * self.swing >= 0
-        self.swing[onwards] += self.back[onwards]
-        self.back[onwards] = 0.0
-        turned = np.abs(self.back) > tuning.swing
-        drift = np.abs(self.innovations).max(axis=1, initial=0.0) / np.sqrt(self.age)
-        size = np.abs(self.swing) * (drift > tuning.unforeseen)
-        sustained = (self.previous > 0) & (size > tuning.sustained * self.previous)
-        self.waves[turned] = np.where(sustained, self.waves + 1, 0)[turned]
-        self.alarmed = max(self.alarmed - 1, 0)
-        if (swinging := turned & (self.waves >= tuning.half_waves)).any():
-            self.alarmed = int(
-                max(tuning.quiet_periods * self.age[swinging].max(), tuning.least_quiet)
-            )
-            kept = min(float(np.max(size[swinging] / self.previous[swinging])), 1.0)
-            self.detuning = min(tuning.detuning**kept * self.detuning, tuning.most_detuning)
-        elif not self.alarmed:
-            self.detuning = max(tuning.forgetting * self.detuning, 1.0)
-        self.previous[turned], self.swing[turned] = size[turned], self.back[turned]
-        self.back[turned] = self.innovations[turned] = self.age[turned] = 0.0
+        """Take in a cycle: the effect of each input's move, and the innovations (controlled,)."""
+        self.innovation_sums += np.nan_to_num(innovations)
+        self.cycles_since_reversal += 1
+        self.retreat += effects
+        is_further = self.retreat * self.swing >= 0
+        self.swing[is_further] += self.retreat[is_further]
+        self.retreat[is_further] = 0.0
+
+        # A reversal ends a half wave, which is then compared with the one before.
+        reverses = np.abs(self.retreat) > tuning.reversal_sigmas
+        largest_sum = np.abs(self.innovation_sums).max(axis=1, initial=0.0)
+        is_biased = largest_sum / np.sqrt(self.cycles_since_reversal) > tuning.innovation_sigmas
+        size = np.abs(self.swing) * is_biased
+        previous = self.previous_swing
+        is_sustained = (previous > 0) & (size > tuning.sustained_ratio * previous)
+        self.half_waves[reverses] = np.where(is_sustained, self.half_waves + 1, 0)[reverses]
+
+        self.alarm_cycles = max(self.alarm_cycles - 1, 0)
+        oscillates = reverses & (self.half_waves >= tuning.half_waves)
+        if oscillates.any():
+            half_period = self.cycles_since_reversal[oscillates].max()
+            duration = max(tuning.alarm_half_periods * half_period, tuning.min_alarm_cycles)
+            self.alarm_cycles = int(duration)
+            ratio = min(float(np.max(size[oscillates] / previous[oscillates])), 1.0)
+            self.detuning = min(tuning.detuning_step**ratio * self.detuning, tuning.max_detuning)
+        elif not self.alarm_cycles:
+            self.detuning = max(tuning.forgetting_factor * self.detuning, 1.0)
+
+        self.previous_swing[reverses] = size[reverses]
+        self.swing[reverses] = self.retreat[reverses]
+        for running_sum in (self.retreat, self.innovation_sums, self.cycles_since_reversal):
+            running_sum[reverses] = 0.0

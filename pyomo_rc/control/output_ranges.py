@@ -1,8 +1,8 @@
-"""How far the inputs and parameters can move each output."""
+"""How far the inputs and parameters can move the plant. `assembly.py` scales the defaults by it."""
 
 import numpy as np
 
-from pyomo_rc.control.moves import Planner
+from pyomo_rc.control.moves import MovePlanner
 from pyomo_rc.control.prediction import Predictor
 from pyomo_rc.control.sensors import Range
 from pyomo_rc.dynamics.cycle import Cycle
@@ -10,68 +10,90 @@ from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.uncertainty import EstimatedParameters
 
-_NO_REACH = 1e-9
-"""A reach below this share of the output's own size is rounding error."""
-_LEAST_EFFECT = 1 / 16
-"""A setting that has no effect at the start may gain one."""
-_CYCLES = 6
-"""Simulated at each extreme. The margin below covers a plant that takes longer."""
-_OPEN_SIDE = 3.0
-"""An unbounded input is taken this many typical sizes away; a parameter, this many spreads."""
-_MARGIN = 3.0
+_NEGLIGIBLE_GAIN = 1e-9
+"""A response below this fraction of the output's value is rounding error."""
+_MIN_SENSITIVITY = 1 / 16
+"""Relative to the largest. A setting that has no effect at the start may have one later."""
+_SIMULATED_CYCLES = 6
+"""At each extreme of the settings. `_RANGE_MARGIN` covers a plant that takes longer to respond."""
+_EXTREME_DISTANCE = 3.0
+"""In typical sizes for an input without a bound, and in prior deviations for a parameter."""
+_RANGE_MARGIN = 3.0
 """The plant may go beyond the model's range by this many times its width."""
-_RETREAT = 0.5 ** np.arange(6)
+_BACKTRACKING = 0.5 ** np.arange(6)
+"""The fractions of the way to an extreme that are tried, until the model can be solved."""
 
 
-def output_scales(predictor: Predictor, local: Linearization) -> np.ndarray:
-    """How far typical moves of the inputs take each output, or else the output's own size."""
-    cycle = local.cycle
-    steps = predictor.frozen(local, cycle.state, cycle.vector).response
-    reach, size = np.linalg.norm(steps, axis=2).max(axis=0), np.abs(cycle.outputs)
-    return np.where(reach > _NO_REACH * size, reach, np.where(size > 0, size, 1.0))
+def output_scales(predictor: Predictor, linearization: Linearization) -> np.ndarray:
+    """Return each output's scale: the peak over the horizon of the norm of its step responses.
 
-
-def effects_on_plant(
-    local: Linearization, entries: np.ndarray, units: np.ndarray, cycles: int, reach: np.ndarray
-) -> np.ndarray:
-    """How far a unit of each setting moves any state or output, as a share of its size.
-
-    The states count with the outputs, which can be flat at the start, as a purity of 1 is.
+    An output that the inputs do not affect gets the size of its value instead, or 1 if that is 0.
     """
-    settings = np.zeros((len(local.entries), len(entries)))
-    settings[np.searchsorted(local.entries, entries), np.arange(len(entries))] = units
-    states = np.zeros((local.size, len(entries)))
+    cycle = linearization.cycle
+    response = predictor.linear(linearization, cycle.state, cycle.vector).response
+    peak = np.linalg.norm(response, axis=2).max(axis=0)
+    size = np.abs(cycle.outputs)
+    return np.where(peak > _NEGLIGIBLE_GAIN * size, peak, np.where(size > 0, size, 1.0))
+
+
+def plant_sensitivities(
+    linearization: Linearization,
+    entries: np.ndarray,
+    steps: np.ndarray,
+    cycles: int,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """Return the largest relative change of any state or output, `cycles` after each step.
+
+    The states count too because the outputs can be flat at the start, as a purity of 1 is.
+
+    Args:
+        entries: (n,). The indices of the settings to step, one at a time.
+        steps: (n,). The size of each step.
+        scales: (outputs,). From `output_scales`.
+    """
+    d_settings = np.zeros((len(linearization.entries), len(entries)))
+    d_settings[np.searchsorted(linearization.entries, entries), np.arange(len(entries))] = steps
+    d_state = np.zeros((linearization.size, len(entries)))
     for _ in range(cycles):
-        states, outputs = local.jacobian_product(states, settings)
-    sizes = np.append(local.scale, np.maximum(np.abs(local.cycle.outputs), reach))
-    effects = np.abs(np.vstack([states, outputs]) / sizes[:, None]).max(axis=0)
-    return np.maximum(effects, _LEAST_EFFECT * (effects.max(initial=0.0) or 1.0))
+        d_state, d_outputs = linearization.jacobian_product(d_state, d_settings)
+    sizes = np.append(linearization.scale, np.maximum(np.abs(linearization.cycle.outputs), scales))
+    sensitivities = np.abs(np.vstack([d_state, d_outputs]) / sizes[:, None]).max(axis=0)
+    return np.maximum(sensitivities, _MIN_SENSITIVITY * (sensitivities.max(initial=0.0) or 1.0))
 
 
-def reachable(
-    predictor: Predictor, planner: Planner, estimated: EstimatedParameters, start: Cycle
+def attainable_range(
+    predictor: Predictor, planner: MovePlanner, estimated: EstimatedParameters, start: Cycle
 ) -> Range:
-    """A generous range round the outputs with each input and parameter at its extremes."""
-    vector, moved, far = start.vector, planner.moved, _OPEN_SIDE * planner.scale
-    changes = []
+    """Return a generous range of the outputs, from simulating each setting at its two extremes."""
+    settings, manipulated = start.vector, planner.manipulated
+    far = _EXTREME_DISTANCE * planner.scale
+    parameters = settings[estimated.entries]
+    steps = []
     for bound, sign in ((planner.lower, -1), (planner.upper, 1)):
-        extreme = np.where(np.isfinite(bound), bound - vector[moved], sign * far)
-        changes += [(moved, extreme * group) for group in planner.groups.T]
-        shifted = estimated.encode(vector[estimated.entries]) + sign * _OPEN_SIDE * estimated.spread
-        values = estimated.decode(np.clip(shifted, estimated.lower, estimated.upper))
-        changes += [(estimated.entries, row) for row in np.diag(values - vector[estimated.entries])]
+        to_extreme = np.where(np.isfinite(bound), bound - settings[manipulated], sign * far)
+        steps += [(manipulated, to_extreme * blocks) for blocks in planner.input_blocks.T]
+        shifted = estimated.encode(parameters) + sign * _EXTREME_DISTANCE * estimated.prior_std
+        to_extreme = estimated.decode_within_bounds(shifted) - parameters
+        steps += [(estimated.entries, row) for row in np.diag(to_extreme)]
     outputs = [start.outputs]
-    for entries, change in changes:
-        for share in _RETREAT:
-            trial = vector.copy()
-            trial[entries] += share * change
-            try:
-                if not predictor.model.system.problems(trial):
-                    outputs += [
-                        c.outputs for c in predictor.simulate(start.state, [trial], _CYCLES, start)
-                    ]
-                    break
-            except ConvergenceError:
-                continue
+    for entries, step in steps:
+        outputs += [cycle.outputs for cycle in _simulate_step(predictor, start, entries, step)]
     lower, upper = np.min(outputs, axis=0), np.max(outputs, axis=0)
-    return Range(lower - _MARGIN * (upper - lower), upper + _MARGIN * (upper - lower))
+    margin = _RANGE_MARGIN * (upper - lower)
+    return Range(lower - margin, upper + margin)
+
+
+def _simulate_step(
+    predictor: Predictor, start: Cycle, entries: np.ndarray, step: np.ndarray
+) -> list[Cycle]:
+    """Simulate as much of a step in these settings as the model allows. Return [] if none works."""
+    for fraction in _BACKTRACKING:
+        settings = start.vector.copy()
+        settings[entries] += fraction * step
+        try:
+            if not predictor.model.system.problems(settings):
+                return predictor.simulate(start.state, [settings], _SIMULATED_CYCLES, start)
+        except ConvergenceError:
+            continue
+    return []

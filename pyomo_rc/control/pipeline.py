@@ -1,9 +1,9 @@
-"""One step of a controller, as one pass:
+"""One step of a controller, as one pass through its stages:
 
     screen the readings -> estimate -> assess the fit -> choose the target -> plan -> alarms
 
-Each stage reads the specification, and updates its own part of the state. docs/control.md has the
-equations.
+`step` is the whole of it. `observe` runs the first two stages, and `_decide` the others. Each stage
+reads the specification, and updates its part of the state. docs/control.md has the equations.
 """
 
 import dataclasses
@@ -13,46 +13,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.control import assessment, monitoring
+from pyomo_rc.control import assessment, monitoring, target_selection
 from pyomo_rc.control.alarms import Alarm, set_alarm
-from pyomo_rc.control.cost import Cost
-from pyomo_rc.control.limits import SoftConstraints
-from pyomo_rc.control.prediction import Prediction
+from pyomo_rc.control.controller_state import ControllerState, PlanState
 from pyomo_rc.control.screening import screen_inputs, screen_meters, screen_readings
-from pyomo_rc.control.spec import ControlSpec, check_timetable
-from pyomo_rc.control.state import ControllerState, PlanState
-from pyomo_rc.control.steady_search import SteadySearch
-from pyomo_rc.control.supervisor import Outlook, Supervisor
-from pyomo_rc.control.tracking import Tracking, aims
+from pyomo_rc.control.spec import ControlSpec, check_fixed_durations
 from pyomo_rc.control.trust_region import CheckedPlan, PlanProblem, TrustRegion
 from pyomo_rc.errors import Error, ModelError
 from pyomo_rc.estimation.estimator import Estimator
-from pyomo_rc.estimation.window import WindowFit
 from pyomo_rc.interrupts import raise_if_pressed
 
 _log = logging.getLogger(__name__)
 
-_SAME_TIME = 1e-9
-"""A share of the cycle."""
-_LONGEST_GAP = 2
-"""Of a gap, this many settling times are simulated. By then the plant has forgotten the rest."""
-_ACTIVE = 1e-4
-"""A soft constraint is active within this share of its scale."""
-_ARRIVED = 1e-3
-"""An excursion has arrived within this share of the inputs' typical sizes."""
+_TIME_TOLERANCE = 1e-9
+"""Two times are the same if they differ by less than this fraction of the cycle."""
+_MAX_GAP_SETTLING_TIMES = 2
+"""At most this much of a gap in the cycle numbers is simulated. The plant forgets the rest."""
+_ACTIVE_SLACK = 1e-4
+"""A soft constraint is reported as active if its scaled slack is below this."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """What a step is told.
+    """The arguments of one step, checked and as arrays.
 
     Attributes:
-        measured: (outputs,), NaN where there is no reading.
-        ages: (outputs,). How many cycles ago each was sampled; NaN if it does not say.
+        measured: (outputs,). The readings, NaN where there is none.
+        ages: (outputs,). How many cycles ago each was sampled; NaN if that was not given.
         applied: The settings that the plant had.
         at: The time inside the cycle; None at its end.
-        cycle: The plant's number for the cycle, if it is known.
-        metered: The settings by the plant's meters, NaN where it has none; or None.
+        cycle: The plant's number for the cycle, if it was given.
+        metered: The settings as the plant's meters read them, NaN where it has none; or None.
     """
 
     measured: np.ndarray
@@ -64,35 +55,46 @@ class Report:
 
 
 def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
-    """Take the report, and put the next inputs into the state. False if it is a repeat."""
+    """Take in the report, and put the next inputs into `state.loop.settings`.
+
+    If a stage fails, the inputs are held and the alarm `step_failed` is raised.
+
+    Returns:
+        False if the cycle has been reported before. The report is then ignored.
+    """
     loop, finished = state.loop, report.at is None
-    committed, measured = _known_by_then(spec, report)
-    if (skipped := _skipped(state, report.cycle)) < 0:
+    committed, readings = _known_so_far(spec, report)
+    if (skipped := _skipped_cycles(state, report.cycle)) < 0:
         return False
     ordered = loop.settings
-    loop.cycle = loop.cycle if report.cycle is None else report.cycle
-    running = state.cycle
-    applied = state.follow_forecast(report.applied, running)  # there may have been a gap
+    if report.cycle is not None:
+        loop.cycle = report.cycle
+    cycle = state.cycle
+    applied = state.apply_forecast(report.applied, cycle)  # rows may have fallen due in a gap
     loop.settings = applied = screen_inputs(spec, state, applied)
     if finished and loop.cycle is not None:
         loop.cycle += 1
     try:
-        for _ in range(min(skipped, _LONGEST_GAP * spec.settling)):
-            observe(spec, state, np.nan * measured, finished=True)
+        for _ in range(min(skipped, _MAX_GAP_SETTLING_TIMES * spec.settling_cycles)):
+            observe(spec, state, np.full_like(readings, np.nan), finished=True)
         estimator, innovations = observe(
-            spec, state, measured, finished, report.ages, report.metered
+            spec, state, readings, finished, report.ages, report.metered
         )
-        loop.settings = state.follow_forecast(applied, running + finished)
-        if (is_new := loop.settings != applied).any():  # a measured value overrules its estimate
-            estimator.assign(np.where(is_new, loop.settings, estimator.settings(applied)))
+        loop.settings = state.apply_forecast(applied, cycle + 1 if finished else cycle)
+        if (changed := loop.settings != applied).any():  # a measured value overrules its estimate
+            estimator.assign(np.where(changed, loop.settings, estimator.settings(applied)))
         applied = loop.settings
-        _decide(spec, state, estimator, committed, innovations if finished else None)
+        plan = _decide(spec, state, estimator, committed)
+        if finished:
+            _review(spec, state, estimator, plan, innovations)
+        elif loop.status == "failed":
+            loop.status = "ok"
         failure = None
     except Warning:
         raise  # the user has asked for these as errors
     except Exception as error:
         raise_if_pressed()
-        if not isinstance(error, Error):  # the plant must go on, but this may be our fault
+        if not isinstance(error, Error):  # probably a bug, but the plant must go on
             _log.exception("A controller's step raised an unexpected error.")
         failure = f"The step failed, so the inputs stay as they were: {error}"
         loop.status = "failed"
@@ -101,34 +103,40 @@ def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
     return True
 
 
-def _skipped(state: ControllerState, cycle: int | None) -> int:
-    """How many cycles were missed before this one; negative if it is not new."""
-    due = state.loop.cycle
-    if cycle is None or due is None:
+def _skipped_cycles(state: ControllerState, cycle: int | None) -> int:
+    """Return how many cycles went unreported before this one; negative if it is not new."""
+    expected = state.loop.cycle
+    if cycle is None or expected is None:
         return 0
-    if cycle < due - 1:
+    if cycle < expected - 1:
         set_alarm(
             state.alarms,
             Alarm.NO_MEASUREMENTS,
-            f"Cycle {cycle} is ignored, since cycle {due - 1} has been taken. If the plant's "
+            f"Cycle {cycle} is ignored, since cycle {expected - 1} has been taken. If the plant's "
             "counter began anew, add an offset to it.",
         )
-    return cycle - due
+    return cycle - expected
 
 
-def _known_by_then(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.ndarray]:
-    """The moved inputs that have been applied, and the readings that can exist; else NaN."""
-    committed, system, vector = np.full(len(spec.moved), np.nan), spec.system, report.applied
-    if (at := report.at) is None:
+def _known_so_far(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.ndarray]:
+    """Return the committed inputs (manipulated,) and the readings (outputs,), with NaN for none.
+
+    Inside a cycle, the blocks that have begun are committed, and a reading counts only if its
+    output is known by then or was sampled in an earlier cycle.
+    """
+    system, settings, time = spec.system, report.applied, report.at
+    committed = np.full(len(spec.moved), np.nan)
+    if time is None:
         return committed, report.measured
-    check_timetable(system, "at=")
-    end = system.durations(vector).sum()
-    if not 0 <= at < end:
-        raise ModelError(f"at must lie inside the cycle, from 0 to {end:g}, not {at!r}.")
-    begun = system.time_of(spec.block_starts, vector) < at - _SAME_TIME * end
-    committed[begun] = vector[spec.moved][begun]
-    early = system.time_of(system.readout.known_at, vector) > at + _SAME_TIME * end
-    return committed, np.where(early & ~(report.ages > 0), np.nan, report.measured)
+    check_fixed_durations(system, "at=")
+    period = system.durations(settings).sum()
+    if not 0 <= time < period:
+        raise ModelError(f"at must lie inside the cycle, from 0 to {period:g}, not {time!r}.")
+    tolerance = _TIME_TOLERANCE * period
+    has_begun = system.time_of(spec.block_starts, settings) < time - tolerance
+    committed[has_begun] = settings[spec.moved][has_begun]
+    is_premature = system.time_of(system.readout.known_at, settings) > time + tolerance
+    return committed, np.where(is_premature & ~(report.ages > 0), np.nan, report.measured)
 
 
 def observe(
@@ -139,109 +147,90 @@ def observe(
     ages: np.ndarray | None = None,
     metered: np.ndarray | None = None,
 ) -> tuple[Estimator, np.ndarray]:
-    """Screen and estimate. Also gives the innovations of this cycle's readings so far."""
+    """Screen the readings and update the estimate, under the settings in `state.loop`.
+
+    `finished` says whether the cycle has ended. The other arguments are as in `Report`.
+
+    Returns:
+        The estimator, and the normalized innovations (outputs,) of this cycle's readings so far.
+    """
     loop, estimator = state.loop, Estimator(spec.estimator, state.estimator)
     ages = np.full(len(measured), np.nan) if ages is None else ages
     screened = screen_readings(spec, state, estimator, measured, ages)
     for output, cycles in screened.retracted.items():
         estimator.retract(output, cycles)
-    received = screen_meters(spec, state, metered)
+    actual_settings = screen_meters(spec, state, metered)
     if finished:
-        loop.before, loop.last, loop.taken = loop.last, loop.settings, 0 * loop.taken
-        state.plan = state.plan.outdated(len(spec.moved))
+        loop.second_last, loop.last = loop.last, loop.settings
+        loop.received = np.zeros_like(loop.received)
+        state.plan = state.plan.invalidated(moves_made=len(spec.moved))
         state.samples.end_cycle()
-    new = estimator.update(received, screened.measured, finished, screened.ages)
-    assessment.learn_model_error(spec, state.caution, new)
-    loop.innovations = innovations = np.fmax(loop.innovations, new.normalized)
+
+    new = estimator.update(actual_settings, screened.readings, finished, screened.ages)
+
+    assessment.update_model_error(spec, state.assessment, new)
+    loop.innovations = innovations = np.fmax(loop.innovations, new.normalized)  # fills in NaNs
     if finished:
-        assessment.note_variance(spec, state.caution, estimator)
-        spec.limits.record(state.limits, estimator.outputs, loop.expected)
+        assessment.update_prediction_variance(spec, state.assessment, estimator)
+        spec.limits.record(state.limits, estimator.outputs, loop.predicted_outputs)
         state.sensors.end_cycle()
-        monitoring.watch_cycle(spec, state, estimator, screened.ages)
-        loop.expected, loop.innovations = estimator.outputs, np.nan * innovations
-        loop.impossible, loop.has_wild_input = 0 * loop.impossible, False
+        monitoring.check_estimate(spec, state, estimator, screened.ages)
+        loop.predicted_outputs = estimator.outputs  # until a plan gives a better prediction
+        loop.innovations = np.full_like(innovations, np.nan)
+        loop.rejected = np.zeros_like(loop.rejected)
+        loop.has_rejected_input = False
     return estimator, innovations
 
 
 def _decide(
-    spec: ControlSpec,
-    state: ControllerState,
-    estimator: Estimator,
-    committed: np.ndarray,
-    innovations: np.ndarray | None,
-) -> None:
-    """Assess, target and plan. `innovations` are those of a cycle that has ended, else None."""
-    loop, moved = state.loop, spec.moved
-    suppression = assessment.suppression(spec, state, estimator)
-    last = estimator.settings(loop.settings)
-    last[moved] = loop.last[moved]
-    disturbed = last + estimator.input_disturbance
-    ahead = state.cycle + np.arange(spec.planner.moves)
-    foreseen = state.forecast.vectors(loop.settings, ahead) - loop.settings
-    linear = spec.predictor.frozen(
-        estimator.point.linearization, estimator.plant_state, disturbed + foreseen
-    )
-    prediction = dataclasses.replace(linear, free=linear.free + estimator.bias)
+    spec: ControlSpec, state: ControllerState, estimator: Estimator, committed: np.ndarray
+) -> CheckedPlan:
+    """Assess the fit, choose the target and plan. Store the plan and its first inputs."""
+    loop, planner, manipulated = state.loop, spec.planner, spec.moved
+    factors = assessment.move_suppression(spec, state, estimator)
+    suppression = math.prod(factors)
 
-    factor = math.prod(suppression)
-    cost, constraints = _target(spec, state, estimator, prediction, last)
-    detuning = state.oscillation.detuning if spec.assumed.gate < np.inf else 1.0
-    cost = assessment.with_move_cost(spec, cost, prediction, factor, detuning)
+    # Predict from the estimate, with the inputs held at those of the last finished cycle.
+    base_settings = estimator.settings(loop.settings)
+    base_settings[manipulated] = loop.last[manipulated]
+    coming_cycles = state.cycle + np.arange(planner.control_horizon)
+    forecast_changes = state.forecast.vectors(loop.settings, coming_cycles) - loop.settings
+    prediction = spec.predictor.linear(
+        estimator.point.linearization,
+        estimator.plant_state,
+        base_settings + estimator.input_disturbance + forecast_changes,
+    )
+    prediction = dataclasses.replace(prediction, free=prediction.free + estimator.bias)
+
+    cost, constraints = target_selection.cost_and_constraints(
+        spec, state, estimator, prediction, base_settings
+    )
+    detuning = state.oscillation.detuning if spec.assumed.is_robust else 1.0
     problem = PlanProblem(
-        last, foreseen, committed, cost, constraints, assessment.pace(spec, factor)
+        base_settings=base_settings,
+        forecast_changes=forecast_changes,
+        committed=committed,
+        cost=assessment.with_move_cost(spec, cost, prediction, suppression, detuning),
+        constraints=constraints,
+        max_move_fraction=assessment.max_move_fraction(spec, suppression),
     )
-    region = TrustRegion(spec, estimator, problem, state.plan.radius)
-    plan = region.plan(prediction)
+    trust_region = TrustRegion(spec, estimator, problem, state.plan.trust_radius)
+    plan = trust_region.plan(prediction)
 
-    vector, chosen = loop.settings.copy(), spec.planner.apply(last, plan.moves)[moved]
-    vector[moved] = np.where(np.isnan(committed), chosen, committed)
-    loop.settings, outputs = vector, plan.prediction.outputs(plan.moves)
+    inputs = planner.apply_first_move(base_settings, plan.moves)[manipulated]
+    loop.settings = loop.settings.copy()
+    loop.settings[manipulated] = np.where(np.isnan(committed), inputs, committed)
+    outputs = plan.prediction.outputs(plan.moves)
     state.plan = PlanState(
         moves=plan.moves,
-        radius=region.radius,
-        last=last,
+        trust_radius=trust_region.radius,
+        base_settings=base_settings,
         outputs=outputs,
-        active=np.argwhere(constraints.slack(outputs, plan.moves) < _ACTIVE),
-        suppression=np.array(suppression),
-        shortened=plan.shortened,
+        active=np.argwhere(constraints.slack(outputs, plan.moves) < _ACTIVE_SLACK),
+        suppression=np.array(factors),
+        was_replanned=plan.was_replanned,
     )
-    if innovations is None:
-        loop.status = "ok" if loop.status == "failed" else loop.status
-    else:
-        _review(spec, state, estimator, plan, innovations)
-        monitoring.watch_moves(state)
-
-
-def _target(
-    spec: ControlSpec,
-    state: ControllerState,
-    estimator: Estimator,
-    prediction: Prediction,
-    last: np.ndarray,
-) -> tuple[Cost, SoftConstraints]:
-    """What the plan should minimize, apart from its moves, and which limits it should keep."""
-    objective, target = spec.objective, state.target
-    if isinstance(objective, Tracking):
-        assert target is not None
-        constraints = SoftConstraints(spec.limits, state.limits, spec.reach)
-        if target.progress.travelling:
-            return objective.cost_of_excursion(target.progress.destination, last), constraints
-        target.aims = aims(target.setpoints, target.aims, prediction.free, spec.assumed.noise)
-        ends = np.where(np.isnan(target.aims), target.setpoints, target.aims)
-        return objective.cost(ends, target.reference, prediction, last), constraints
-    if deviations := objective.goal.deviations:
-        lead = spec.tuning.limits.lead + int(spec.assumed.delays.max(initial=0))
-        state.limits.deviations = np.maximum.accumulate(estimator.prediction_deviations(lead))
-    further = objective.rows(prediction, last, deviations * state.limits.deviations[-1])
-    constraints = SoftConstraints(spec.limits, state.limits, spec.reach, further)
-    if objective.goal.optimizes:
-        # Only what the free response and the last plan both lose is waived. Otherwise each bold
-        # move would waive more.
-        size = len(spec.planner.total)
-        onward = np.append(state.plan.moves, np.zeros(size))[:size]
-        decay = spec.slowest**spec.tuning.limits.recovery * spec.stable
-        constraints.relax([prediction.free, prediction.outputs(onward)], decay)
-    return objective.cost(prediction, last), constraints
+    return plan
 
 
 def _review(
@@ -251,49 +240,19 @@ def _review(
     plan: CheckedPlan,
     innovations: np.ndarray,
 ) -> None:
-    """After a cycle's plan: note what it expects, and whether the loop is getting anywhere."""
-    loop, assumed, planner = state.loop, spec.assumed, spec.planner
-    planned = state.plan.outputs
-    loop.expected = planned[0]
-    state.sensors.expect(loop.expected - estimator.outputs)
-    steps = plan.prediction.response[:, assumed.controlled, : len(spec.moved)]
-    effects = (np.abs(steps) / assumed.noise[assumed.controlled, None]).max(axis=(0, 1), initial=0)
-    move = (loop.last - loop.before)[spec.moved] / planner.scale
-    swings = spec.tuning.assess.oscillation
-    state.oscillation.record(move * effects, innovations[assumed.controlled], swings)
-    loop.status = "ok"
-    if state.target is None or not isinstance(spec.objective, Tracking):
-        return
-    target, tuning = spec.objective.target(state.target.setpoints), spec.tuning.target
-    searches = spec.predictor.horizon > 1 and spec.options.relinearize and spec.stable
-    supervisor = Supervisor(state.target.progress, estimator, longest_way(spec), searches, tuning)
-    if state.target.progress.travelling:
-        away = (state.target.progress.destination - loop.settings[spec.moved]) / planner.scale
-        astray = np.any(np.abs(innovations) > tuning.astray)
-        supervisor.follow(bool(np.abs(away).max() < _ARRIVED), bool(astray))
-    else:
-        unit = float(np.linalg.norm(assumed.noise[target.rows] * target.weights)) or 1.0
-        courses = estimator.outputs, plan.free[-1], planned[-1]
-        now, free, left = (float(np.linalg.norm(target.errors(y))) / unit for y in courses)
-        # A plan that was held back has not stalled, so count what it would gain at full pace.
-        left = max(free - (free - left) * state.plan.suppression.prod(), 0.0)
+    """After the plan for a new cycle, update the loop's monitors, its status and its alarms."""
+    loop, controlled = state.loop, spec.assumed.controlled
+    loop.predicted_outputs = state.plan.outputs[0]
+    state.sensors.add_expected_change(loop.predicted_outputs - estimator.outputs)
 
-        def search(fit: WindowFit) -> SteadySearch:
-            parts = estimator.relinearizer, fit, planner, spec.limits
-            return SteadySearch(*parts, target, loop.settings)
+    step_responses = plan.prediction.response[:, controlled, : len(spec.moved)]
+    in_sigmas = np.abs(step_responses) / spec.assumed.noise[controlled, None]
+    gains = in_sigmas.max(axis=(0, 1), initial=0)
+    last_move = (loop.last - loop.second_last)[spec.moved] / spec.planner.scale
+    tuning = spec.tuning.assessment.oscillation
+    state.oscillation.update(last_move * gains, innovations[controlled], tuning)
 
-        doubts = {Alarm.MODEL_MISMATCH, Alarm.OSCILLATION} & set(state.alarms)
-        trusted = not (doubts or assessment.is_doubtful(spec, estimator))
-        outlook = Outlook(now, free, left, unit, search, state.target.reference, trusted)
-        if not np.isnan(innovations).all():  # else there is no news of the plant
-            supervisor.review(outlook)
-        supervisor.search(outlook)
-    state.target.progress = supervisor.progress
-    loop.status = "unreachable" if supervisor.progress.unreachable else "ok"
-
-
-def longest_way(spec: ControlSpec) -> int:
-    """The cycles that a detour or a test step may take to arrive; 0 if there must be none."""
-    allowed = isinstance(spec.objective, Tracking) and spec.objective.goal.detours
-    longest = max(spec.predictor.horizon, spec.tuning.target.longest_way)
-    return longest if allowed and not spec.limits.sides else 0
+    target_selection.supervise(spec, state, estimator, plan, innovations)
+    is_unreachable = state.target is not None and state.target.supervisor.unreachable
+    loop.status = "unreachable" if is_unreachable else "ok"
+    monitoring.check_loop(state)

@@ -1,4 +1,4 @@
-"""Outputs over the coming cycles: linear in the moves, or by the nonlinear model."""
+"""Predict the outputs of the coming cycles: linearly in the moves, or by the nonlinear model."""
 
 import math
 from collections.abc import Sequence
@@ -10,19 +10,28 @@ from pyomo_rc.control.tuning import Defaults
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 
+_DECAY_RANGE = (0.1, 0.999)
+"""Keeps the logarithm of the decay per cycle finite and not 0."""
 
-def default_horizon(slowest: float, defaults: Defaults) -> int:
-    """For a largest multiplier of this modulus. An unstable mode grows by the same factor."""
-    slowest = float(np.clip(1 / slowest if slowest > 1 else slowest, 0.1, 0.999))
-    cycles = math.ceil(math.log(defaults.settled) / math.log(slowest))
+
+def settling_cycles(spectral_radius: float, defaults: Defaults) -> int:
+    """Return the cycles in which the slowest mode decays, or an unstable one grows by as much."""
+    decay = 1 / spectral_radius if spectral_radius > 1 else spectral_radius
+    decay = float(np.clip(decay, *_DECAY_RANGE))
+    cycles = math.ceil(math.log(defaults.settled_fraction) / math.log(decay))
     return int(np.clip(cycles, *defaults.horizon_range))
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """The outputs are `free + response @ moves`, with a row per cycle.
+    """The outputs as an affine function of the moves: y = free + response @ du.
 
-    `moves` lists the scaled moves of all inputs in the first cycle, then in the second, and so on.
+    du lists the scaled moves of all manipulated inputs in the first cycle, then those in the
+    second, and so on to the end of the control horizon.
+
+    Attributes:
+        free: (horizon, outputs). The free response: the outputs if the inputs are held.
+        response: (horizon, outputs, len(du)). The dynamic matrix of step responses.
     """
 
     free: np.ndarray
@@ -34,77 +43,102 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Predictor:
-    """`moved` lists the entries of the settings that may move, and `scale` their units."""
+    """Makes predictions from the cycle map. They do not include the estimated biases.
+
+    Attributes:
+        manipulated: The indices of the settings that may move.
+        scale: (manipulated,). The unit of each one's moves.
+        control_horizon: The cycles in which they may move.
+        horizon: The cycles that are predicted.
+    """
 
     model: CycleMap
-    moved: np.ndarray
+    manipulated: np.ndarray
     scale: np.ndarray
-    moves: int
+    control_horizon: int
     horizon: int
 
-    def frozen(self, local: Linearization, state: np.ndarray, vectors: np.ndarray) -> Prediction:
-        """From one linearization for the whole horizon.
+    def linear(
+        self, linearization: Linearization, state: np.ndarray, settings: np.ndarray
+    ) -> Prediction:
+        """Predict with one linearization for the whole horizon.
 
-        `vectors` are the settings without any move: one, or a row per cycle of which the last
-        lasts.
+        With dx and du as deviations from the linearization's cycle (x0, u0, x0_next, y0):
+
+            dx_(k+1) = Phi dx_k + Gamma du_k + (x0_next - x0)
+            y_k = y0 + Pi dx_k + G du_k
+
+        Args:
+            state: At the start of the first cycle.
+            settings: Without any move. One vector, or a row per cycle, of which the last is held.
         """
-        cycle, count = local.cycle, len(self.moved)
-        changes = np.atleast_2d(vectors) - cycle.vector
-        of_states, of_outputs = self._forcing_beside(local, changes)
-        settings = np.zeros((len(local.entries), 1 + count))
-        settings[np.searchsorted(local.entries, self.moved), 1 + np.arange(count)] = self.scale
-        states = np.zeros((local.size, 1 + count))
-        states[:, 0] = state - cycle.state
-        outputs = np.empty((self.horizon, len(cycle.outputs), 1 + count))
+        cycle, count = linearization.cycle, len(self.manipulated)
+        deviations = np.atleast_2d(settings) - cycle.vector
+        state_forcing, output_forcing = self._feedforward(linearization, deviations)
+        # Column 0 carries the free response, and each other column the step response of one input.
+        d_settings = np.zeros((len(linearization.entries), 1 + count))
+        rows = np.searchsorted(linearization.entries, self.manipulated)
+        d_settings[rows, 1 + np.arange(count)] = self.scale
+        d_state = np.zeros((linearization.size, 1 + count))
+        d_state[:, 0] = state - cycle.state
+        d_outputs = np.empty((self.horizon, len(cycle.outputs), 1 + count))
         for k in range(self.horizon):
-            row = min(k, len(changes) - 1)
-            settings[:, 0] = changes[row, local.entries]
-            states, outputs[k] = local.jacobian_product(states, settings)
-            states[:, 0] += cycle.next_state - cycle.state + of_states[:, row]
-            outputs[k, :, 0] += of_outputs[:, row]
-        steps = outputs[:, :, 1:]
-        later = [
-            np.concatenate([0 * steps[:k], steps[: len(steps) - k]]) for k in range(self.moves)
+            row = min(k, len(deviations) - 1)
+            d_settings[:, 0] = deviations[row, linearization.entries]
+            d_state, d_outputs[k] = linearization.jacobian_product(d_state, d_settings)
+            d_state[:, 0] += cycle.next_state - cycle.state + state_forcing[:, row]
+            d_outputs[k, :, 0] += output_forcing[:, row]
+        steps = d_outputs[:, :, 1:]
+        delayed_steps = [
+            np.concatenate([0 * steps[:k], steps[: len(steps) - k]])
+            for k in range(self.control_horizon)
         ]
-        return Prediction(cycle.outputs + outputs[:, :, 0], np.concatenate(later, axis=2))
+        return Prediction(cycle.outputs + d_outputs[:, :, 0], np.concatenate(delayed_steps, axis=2))
 
-    def _forcing_beside(
-        self, local: Linearization, changes: np.ndarray
+    def _feedforward(
+        self, linearization: Linearization, deviations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(states, rows) and (outputs, rows): the effect of those `changes` (rows, settings) that
-        `linearization` has no slopes for, such as a parameter's that was measured or forecast."""
-        others = np.setdiff1d(np.flatnonzero(changes.any(axis=0)), local.entries)
-        unmoved = np.zeros((local.size, len(changes)))
-        if not len(others):
-            return unmoved, np.zeros((len(local.cycle.outputs), len(changes)))
-        by_others = Linearization(self.model, local.cycle, others, whole=False)
-        return by_others.jacobian_product(unmoved, changes[:, others].T)
+        """Return the effect of the deviations (rows, settings) that `linearization` does not cover.
+
+        Those are of parameters that were measured or forecast. The results are the changes of the
+        next state (states, rows) and of the outputs (outputs, rows).
+        """
+        uncovered = np.setdiff1d(np.flatnonzero(deviations.any(axis=0)), linearization.entries)
+        zero_states = np.zeros((linearization.size, len(deviations)))
+        if not len(uncovered):
+            return zero_states, np.zeros((len(linearization.cycle.outputs), len(deviations)))
+        by_uncovered = Linearization(self.model, linearization.cycle, uncovered, whole=False)
+        return by_uncovered.jacobian_product(zero_states, deviations[:, uncovered].T)
 
     def simulate(
-        self, state: np.ndarray, vectors: Sequence[np.ndarray], count: int, near: Cycle
+        self, state: np.ndarray, settings: Sequence[np.ndarray], count: int, guess: Cycle
     ) -> list[Cycle]:
-        """`count` cycles of the nonlinear model. The last of the `vectors` is held."""
-        cycles = [near]
+        """Solve `count` cycles of the nonlinear model. The last of the `settings` is held."""
+        cycles = [guess]
         for k in range(count):
-            cycles.append(self.model(state, vectors[min(k, len(vectors) - 1)], cycles[-1]))
+            cycles.append(self.model(state, settings[min(k, len(settings) - 1)], cycles[-1]))
             state = cycles[-1].next_state
         return cycles[1:]
 
-    def along(self, cycles: Sequence[Cycle]) -> Prediction:
-        """For further moves, linearized along these cycles, and beyond them at the last one."""
-        count = len(self.moved)
-        states = np.zeros((self.model.size, 1 + self.moves * count))
-        settings = np.zeros((count, states.shape[1]))
+    def linearized_along(self, cycles: Sequence[Cycle]) -> Prediction:
+        """Predict the effect of moves on top of those in these simulated cycles.
+
+        Each cycle has its own linearization. That of the last one serves the rest of the horizon.
+        """
+        count = len(self.manipulated)
+        # Column 0 carries the free response, and each other column the response to one move.
+        d_state = np.zeros((self.model.size, 1 + self.control_horizon * count))
+        d_settings = np.zeros((count, d_state.shape[1]))
         free, response = [], []
         for k in range(self.horizon):
             if k < len(cycles):
-                whole = k == len(cycles) - 1 and self.horizon > len(cycles)
-                local = Linearization(self.model, cycles[k], self.moved, whole)
+                is_reused = k == len(cycles) - 1 and self.horizon > len(cycles)
+                linearization = Linearization(self.model, cycles[k], self.manipulated, is_reused)
             else:
-                states[:, 0] += local.cycle.next_state - local.cycle.state
-            if k < self.moves:
-                settings[:, 1 + k * count : 1 + (k + 1) * count] = np.diag(self.scale)
-            states, outputs = local.jacobian_product(states, settings)
-            free.append(local.cycle.outputs + outputs[:, 0])
-            response.append(outputs[:, 1:])
+                d_state[:, 0] += linearization.cycle.next_state - linearization.cycle.state
+            if k < self.control_horizon:
+                d_settings[:, 1 + k * count : 1 + (k + 1) * count] = np.diag(self.scale)
+            d_state, d_outputs = linearization.jacobian_product(d_state, d_settings)
+            free.append(linearization.cycle.outputs + d_outputs[:, 0])
+            response.append(d_outputs[:, 1:])
         return Prediction(np.array(free), np.array(response))

@@ -1,4 +1,7 @@
-"""A quadratic program as a Pyomo model that is built once and refilled through mutable Params."""
+"""A quadratic program (QP) as a Pyomo model that is built once and refilled through mutable Params.
+
+It knows nothing of control. `moves.py` states the controller's problem in this form.
+"""
 
 import functools
 import logging
@@ -13,49 +16,59 @@ from pyomo_rc.solvers import Solver
 
 _log = logging.getLogger(__name__)
 
-MOST_VARIABLES = 1_000
-MOST_COEFFICIENTS = 1_000_000
-_OPEN = 1e6
+MAX_VARIABLES = 1_000
+MAX_COEFFICIENTS = 1_000_000
+"""A larger Pyomo model takes too long to build and to refill."""
+_INFINITY = 1e6
+"""Stands in for an infinite bound, so that the model's structure never changes."""
 _RIDGE = 1e-10
 """Keeps the QP strictly convex when moves cost nothing."""
-_INTERIOR = {"tol": 1e-10, "bound_relax_factor": 0.0}
-_TUNING: dict[str, Any] = {
+_MIN_UNIT = 1e-4
+"""The smallest unit to which the variables are rescaled."""
+_FEASIBILITY_TOLERANCE = 1e-5
+"""A solution that violates a hard constraint by more than this is refused."""
+_INTERIOR_POINT_OPTIONS = {"tol": 1e-10, "bound_relax_factor": 0.0}
+_SOLVER_OPTIONS: dict[str, dict[str, float]] = {
     "highs": {"qp_iteration_limit": 20_000, "output_flag": False},
-    "pounce": _INTERIOR,
-    "ipopt": _INTERIOR,
+    "pounce": _INTERIOR_POINT_OPTIONS,
+    "ipopt": _INTERIOR_POINT_OPTIONS,
 }
 
 
 @dataclass(frozen=True)
 class SoftRows:
-    """Constraints `matrix @ x <= bound` in each cycle of the horizon, which may be broken.
+    """Constraints `matrix @ x <= bound` in each cycle of the horizon, which may be violated.
 
     Attributes:
         matrix: (constraints, cycles, variables).
         bound: (constraints, cycles).
-        prices: (constraints, 2), of each unit of violation and of its square.
+        penalties: (constraints, 2). The cost of a unit of violation, and that of its square.
     """
 
     matrix: np.ndarray
     bound: np.ndarray
-    prices: np.ndarray
+    penalties: np.ndarray
 
     def __add__(self, other: "SoftRows") -> "SoftRows":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return SoftRows(*map(np.concatenate, pairs))
+        """Return the constraints of both."""
+        return SoftRows(
+            np.concatenate([self.matrix, other.matrix]),
+            np.concatenate([self.bound, other.bound]),
+            np.concatenate([self.penalties, other.penalties]),
+        )
 
 
 def check_size(variables: int, rows: int) -> None:
-    if variables > MOST_VARIABLES or variables * rows > MOST_COEFFICIENTS:
+    if variables > MAX_VARIABLES or variables * rows > MAX_COEFFICIENTS:
         raise ModelError(
             f"The QP would have {variables:,} variables and {rows:,} rows; the limits are "
-            f"{MOST_VARIABLES:,} variables and {MOST_COEFFICIENTS:,} coefficients. Use fewer "
+            f"{MAX_VARIABLES:,} variables and {MAX_COEFFICIENTS:,} coefficients. Use fewer "
             "moves or input blocks."
         )
 
 
-def _check_quadratic(solver: Solver) -> None:
-    """A solver of linear programs would fail at every step."""
+def _check_solves_qps(solver: Solver) -> None:
+    """Try a small QP, to refuse a solver of linear programs before it fails in every step."""
     model = pyo.ConcreteModel()
     model.x = pyo.Var([0, 1], bounds=(-2, 2), initialize=0.0)
     model.row = pyo.Constraint(expr=model.x[0] + model.x[1] <= 1)
@@ -63,16 +76,15 @@ def _check_quadratic(solver: Solver) -> None:
     try:
         solver.solve(model)
     except ConvergenceError as error:
-        if (
-            error.__cause__ is not None
-        ):  # else it took the problem, and stopped at its owner's limit
+        # Without a cause, the solver took the problem and stopped at a limit that the user set.
+        if error.__cause__ is not None:
             raise ModelError(
                 f"The solver {solver.name!r} cannot solve a quadratic program: {error}"
             ) from None
 
 
-class _Table:
-    """Mutable Params behind the entries of an array; only those that change are written."""
+class _ParamArray:
+    """A mutable Param of a Pyomo model that is filled from an array. Only changes are written."""
 
     def __init__(self, model: Any, name: str, count: int) -> None:
         model.add_component(
@@ -89,37 +101,52 @@ class _Table:
 
 
 class QuadraticProgram:
-    """Minimize x'Hx / 2 + g'x subject to lower <= x <= upper and Ax <= b.
+    """Minimize x'Hx / 2 + g'x + sum(c1 s + c2 s²) subject to lower <= x <= upper and Ax - s <= b.
 
-    `pattern` marks the entries of A that may be nonzero. The last `soft` rows may be broken, each
-    at its own price for a unit and for its square.
+    The violation s >= 0 exists only for the soft rows of A, which are the last.
+
+    Args:
+        pattern: (rows, variables). A mask of the entries of A that may be nonzero.
+        soft_count: The number of soft rows.
+        solver: A solver's name, or a Pyomo solver.
     """
 
-    def __init__(self, pattern: np.ndarray, soft: int, solver: Any) -> None:
-        count, size = pattern.shape
-        check_size(size, count)
-        self._choice, self._solver = solver, Solver(solver, _TUNING, fixed_structure=True)
+    def __init__(self, pattern: np.ndarray, soft_count: int, solver: Any) -> None:
+        rows, size = pattern.shape
+        check_size(size, rows)
+        self._has_fallback = solver == "highs"
+        self._solver = Solver(solver, _SOLVER_OPTIONS, fixed_structure=True)
         if self._solver.may_be_linear:
-            _check_quadratic(self._solver)
-        self._pattern, self._triangle = pattern, np.tril_indices(size)
+            _check_solves_qps(self._solver)
+        self._pattern = pattern
+        self._hard_count = hard_count = rows - soft_count
+        self._triangle = np.tril_indices(size)
         self.model = model = pyo.ConcreteModel()
-        sizes = {"hessian": len(self._triangle[0]), "gradient": size, "lower": size, "upper": size}
-        sizes |= {"matrix": int(pattern.sum()), "bound": count, "prices": 2 * soft}
-        self._tables = tables = {name: _Table(model, name, n) for name, n in sizes.items()}
+        lengths = {
+            "hessian": len(self._triangle[0]),
+            "gradient": size,
+            "lower": size,
+            "upper": size,
+            "matrix": int(pattern.sum()),
+            "bound": rows,
+            "penalties": 2 * soft_count,
+        }
+        self._params = params = {name: _ParamArray(model, name, n) for name, n in lengths.items()}
         model.x = pyo.Var(range(size), bounds=lambda m, k: (m.lower[k], m.upper[k]))
-        model.excess = pyo.Var(range(count - soft, count), bounds=(0, None), initialize=0.0)
-        x, coefficients = list(model.x.values()), iter(tables["matrix"].items)
+        model.violation = pyo.Var(range(hard_count, rows), bounds=(0, None), initialize=0.0)
+        x = list(model.x.values())
+        coefficients = iter(params["matrix"].items)
         model.rows = pyo.ConstraintList()
         for k, row in enumerate(pattern):
             body = sum(next(coefficients) * x[j] for j in np.flatnonzero(row))
-            model.rows.add(body - (model.excess[k] if k >= count - soft else 0) <= model.bound[k])
-        pairs = zip(tables["hessian"].items, *self._triangle, strict=True)
+            model.rows.add(body - (model.violation[k] if k >= hard_count else 0) <= model.bound[k])
+        hessian_terms = zip(params["hessian"].items, *self._triangle, strict=True)
         model.cost = pyo.Objective(
-            expr=sum(h * x[i] * x[j] for h, i, j in pairs)
-            + sum(g * x_k for g, x_k in zip(tables["gradient"].items, x, strict=True))
+            expr=sum(h * x[i] * x[j] for h, i, j in hessian_terms)
+            + sum(g * x_k for g, x_k in zip(params["gradient"].items, x, strict=True))
             + sum(
-                model.prices[2 * k] * s + model.prices[2 * k + 1] * s * s
-                for k, s in enumerate(model.excess.values())
+                model.penalties[2 * k] * s + model.penalties[2 * k + 1] * s * s
+                for k, s in enumerate(model.violation.values())
             )
         )
 
@@ -131,46 +158,55 @@ class QuadraticProgram:
         upper: np.ndarray,
         matrix: np.ndarray,
         bound: np.ndarray,
-        prices: np.ndarray,
-        curvature: float,
+        penalties: np.ndarray,
+        cost_scale: float,
     ) -> np.ndarray:
-        """`prices` is (soft, 2). `curvature` is the cost's typical size for a unit of x."""
-        # Solver tolerances are absolute. Zoom in on small moves, or they would leave an offset.
-        violation = max(-bound.min(initial=0.0), lower.max(), -upper.min())
-        zoom = float(np.clip(max(np.abs(gradient).max() / curvature, violation), 1e-4, 1.0))
-        hessian = hessian / curvature + _RIDGE * np.eye(len(hessian))
-        halved = hessian - np.diag(np.diag(hessian) / 2)
+        """Return the optimal x, or raise ConvergenceError.
+
+        Args:
+            matrix, bound: A and b.
+            penalties: (soft rows, 2). c1 and c2.
+            cost_scale: The cost's typical size for a unit of x.
+        """
+        # Solver tolerances are absolute, and would leave an offset when the moves are small. So
+        # solve for x / unit, where the unit is about the expected size of x.
+        infeasibility = max(-bound.min(initial=0.0), lower.max(), -upper.min())
+        expected_size = max(np.abs(gradient).max() / cost_scale, infeasibility)
+        unit = float(np.clip(expected_size, _MIN_UNIT, 1.0))
+        hessian = hessian / cost_scale + _RIDGE * np.eye(len(hessian))
+        # The objective has only the lower triangle of x'Hx / 2, whose diagonal is thus halved.
+        coefficients = hessian - np.diag(np.diag(hessian) / 2)
         values = {
-            "hessian": halved[self._triangle],
-            "gradient": gradient / (curvature * zoom),
-            "lower": np.maximum(lower / zoom, -_OPEN),
-            "upper": np.minimum(upper / zoom, _OPEN),
+            "hessian": coefficients[self._triangle],
+            "gradient": gradient / (cost_scale * unit),
+            "lower": np.maximum(lower / unit, -_INFINITY),
+            "upper": np.minimum(upper / unit, _INFINITY),
             "matrix": matrix[self._pattern],
-            "bound": np.minimum(bound / zoom, _OPEN),
-            "prices": (prices / [curvature * zoom, curvature]).ravel(),
+            "bound": np.minimum(bound / unit, _INFINITY),
+            "penalties": (penalties / [cost_scale * unit, cost_scale]).ravel(),
         }
         if not all(np.isfinite(array).all() for array in values.values()):
             raise ConvergenceError("The prediction is not finite.")
         for name, array in values.items():
-            self._tables[name].fill(array)
+            self._params[name].fill(array)
+
+        def solve_with(solver: Solver) -> np.ndarray:
+            solver.solve(self.model)
+            x = unit * np.array([variable.value for variable in self.model.x.values()], float)
+            violations = (matrix @ x - bound)[: self._hard_count]
+            if not np.all(violations <= _FEASIBILITY_TOLERANCE) or np.isnan(x).any():
+                raise ConvergenceError(f"{solver.name} returned a point that breaks a hard limit.")
+            return np.clip(x, lower, upper)
+
         try:
-            return self._solution(self._solver, zoom, lower, upper, matrix, bound)
+            return solve_with(self._solver)
         except ConvergenceError as error:
-            if self._spare is None:
+            if not self._has_fallback:
                 raise
             _log.debug("%s Trying the interior-point solver.", error)
-            return self._solution(self._spare, zoom, lower, upper, matrix, bound)
+            return solve_with(self._fallback_solver)
 
     @functools.cached_property
-    def _spare(self) -> Solver | None:
-        """The active-set method of HiGHS gives up on a few degenerate problems."""
-        return Solver("pounce", _TUNING) if self._choice == "highs" else None
-
-    def _solution(self, solver: Solver, zoom: float, *limits: np.ndarray) -> np.ndarray:
-        lower, upper, matrix, bound = limits
-        solver.solve(self.model)
-        solution = zoom * np.array([variable.value for variable in self.model.x.values()], float)
-        hard = len(bound) - len(self.model.excess)
-        if not np.all((matrix @ solution - bound)[:hard] <= 1e-5) or np.isnan(solution).any():
-            raise ConvergenceError(f"{solver.name} returned a point that breaks a hard limit.")
-        return np.clip(solution, lower, upper)
+    def _fallback_solver(self) -> Solver:
+        """For the few degenerate problems on which the active-set method of HiGHS gives up."""
+        return Solver("pounce", _SOLVER_OPTIONS)

@@ -1,4 +1,9 @@
-"""What a sensor can read, and its history: by these, readings are impossible, stale or overdue."""
+"""The range and the history of each sensor, by which readings are impossible, stale or overdue.
+
+A reading is *stale* if it repeats although the output should have changed. A sensor is *frozen* if
+it has been stale for long, and *overdue* if it has given no reading for long. `screening.py` drops
+stale readings, and `monitoring.py` raises the alarms.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,178 +11,204 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.control.tuning import ScreenTuning
+from pyomo_rc.control.tuning import ScreeningTuning
 from pyomo_rc.errors import DataError
 from pyomo_rc.modeling.layout import Layout, Values, named, numbers
 
-SPANS = 3
-"""Spans between readings that are kept. Their median ignores one outage."""
-_DIGITS = 12
+INTERVALS_KEPT = 3
+"""The median of this many intervals between readings ignores one outage."""
+_MAX_DECIMALS = 12
+"""A reading with more decimals than this has not been rounded."""
 
 
 def parse(layout: Layout, measurements: Values) -> np.ndarray:
-    """All outputs' entries, NaN where none is given."""
-    measured = np.full(len(layout), np.nan)
+    """Convert measurements by name to an array over the layout, with NaN where none is given."""
+    readings = np.full(len(layout), np.nan)
     for name, value in named(measurements, "measurements", DataError):
-        places = layout.where(name, DataError)
+        entries = layout.where(name, DataError)
         if value is None or value is pd.NA:
             continue
         given = numbers(value, f"The measurement of {name}", DataError)
-        if len(given) != len(places) and not (len(given) == 1 and np.isnan(given[0])):
-            raise DataError(f"{name} has {len(places)} value(s), but {len(given)} were measured.")
-        measured[places] = given
-    return measured
+        if len(given) != len(entries) and not (len(given) == 1 and np.isnan(given[0])):
+            raise DataError(f"{name} has {len(entries)} value(s), but {len(given)} were measured.")
+        readings[entries] = given
+    return readings
 
 
 @dataclass(frozen=True)
 class Range:
+    """A lower and an upper end for each output."""
+
     lower: np.ndarray
     upper: np.ndarray
 
     def excludes(self, values: np.ndarray) -> np.ndarray:
         return (values < self.lower) | (values > self.upper)
 
+    def closed_by(self, other: "Range") -> "Range":
+        """Return this range, with each infinite end replaced by that of `other`."""
+        return Range(
+            np.where(np.isfinite(self.lower), self.lower, other.lower),
+            np.where(np.isfinite(self.upper), self.upper, other.upper),
+        )
 
-class Plausible:
-    """What each output can be: its declared bounds, and on an open side what the model can reach.
 
-    Finding the reach takes simulations, so it waits for a reading outside the `usual` range.
+@dataclass(frozen=True)
+class PlausibleRange:
+    """What each output can be: its declared bounds, and on an open side what the model can attain.
+
+    Attributes:
+        declared: The outputs' bounds, widened for noise.
+        usual: A range around the starting outputs, whose readings need no closer look.
+        attainable: Returns the range that the model can attain. That takes simulations, so it is
+            first called for a reading outside the usual range.
     """
 
-    def __init__(self, declared: Range, usual: Range, reach: Callable[[], Range]) -> None:
-        self._declared = declared
-        self._usual, self._reach = usual, reach
-
-    def _within(self, other: Range) -> Range:
-        own = self._declared
-        return Range(
-            np.where(np.isfinite(own.lower), own.lower, other.lower),
-            np.where(np.isfinite(own.upper), own.upper, other.upper),
-        )
+    declared: Range
+    usual: Range
+    attainable: Callable[[], Range]
 
     def excludes(self, measured: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        """The open sides move along with the `expected` outputs, which may have drifted far."""
-        usual, certain = self._usual, self._declared.excludes(measured) | np.isinf(measured)
-        half = (usual.upper - usual.lower) / 2 + np.abs(expected)
-        near = Range(
-            np.minimum(usual.lower, expected - half), np.maximum(usual.upper, expected + half)
+        """Return a mask (outputs,) of the impossible readings.
+
+        The usual range is extended around the `expected` outputs, which may have drifted far.
+        """
+        declared, usual = self.declared, self.usual
+        impossible = declared.excludes(measured) | np.isinf(measured)
+        half_width = (usual.upper - usual.lower) / 2 + np.abs(expected)
+        extended = Range(
+            np.minimum(usual.lower, expected - half_width),
+            np.maximum(usual.upper, expected + half_width),
         )
-        doubtful = self._within(near).excludes(measured) & ~certain
-        if doubtful.any():
-            doubtful &= self._within(self._reach()).excludes(measured)
-        return certain | doubtful
+        unusual = declared.closed_by(extended).excludes(measured) & ~impossible
+        if unusual.any():
+            impossible |= unusual & declared.closed_by(self.attainable()).excludes(measured)
+        return impossible
 
 
 @dataclass
 class SensorHistory:
-    """Arrays over all outputs; spans are in cycles.
+    """What each sensor has read so far. Arrays are (outputs,) unless stated.
 
     Attributes:
-        value: The last reading.
-        unchanged: The span since a reading last differed from the one before.
-        hold: The span that the value before it was held; NaN if not known.
-        display: The smallest change seen.
-        change: The last change.
-        jitter: The mean size of changes that reverse the one before, in noise deviations up to 1.
-        expected: How far the model expects the output to have moved since the reading changed.
-        stale: The span for which the reading has stood still although it should have moved.
-        silent: The span since the last reading.
-        spans: (SPANS, outputs). The last spans between two readings, newest first; NaN until the
-            second reading.
+        last_reading: NaN before the first.
+        cycles_unchanged: The cycles since a reading last differed from the one before.
+        last_hold: The cycles for which the value before that was held; NaN if not known.
+        resolution: The smallest change between two readings so far.
+        last_change: The last such change.
+        jitter: A moving average over the changes, in which one that reverses the one before counts
+            with its size in standard deviations of the noise, up to 1, and any other as 0.
+        expected_change: How far the model expects the output to have moved since the last change.
+        cycles_stale: The cycles for which the reading has been stale, or 0.
+        cycles_silent: The cycles without a reading. It starts at minus the sensor's delay.
+        intervals: (INTERVALS_KEPT, outputs). The last intervals between two readings, in cycles
+            and newest first; NaN until the second reading.
     """
 
-    value: np.ndarray
-    unchanged: np.ndarray
-    hold: np.ndarray
-    display: np.ndarray
-    change: np.ndarray
+    last_reading: np.ndarray
+    cycles_unchanged: np.ndarray
+    last_hold: np.ndarray
+    resolution: np.ndarray
+    last_change: np.ndarray
     jitter: np.ndarray
-    expected: np.ndarray
-    stale: np.ndarray
-    silent: np.ndarray
-    spans: np.ndarray
+    expected_change: np.ndarray
+    cycles_stale: np.ndarray
+    cycles_silent: np.ndarray
+    intervals: np.ndarray
 
     @classmethod
-    def empty(cls, delays: np.ndarray) -> "SensorHistory":
-        def filled(value: float) -> np.ndarray:
-            return np.full(len(delays), value)
-
+    def at_start(cls, delays: np.ndarray) -> "SensorHistory":
+        count = len(delays)
         return cls(
-            value=filled(np.nan),
-            unchanged=filled(0.0),
-            hold=filled(np.nan),
-            display=filled(np.inf),
-            change=filled(0.0),
-            jitter=filled(0.0),
-            expected=filled(0.0),
-            stale=filled(0.0),
-            silent=-delays.astype(float),
-            spans=np.tile(filled(np.nan), (SPANS, 1)),
+            last_reading=np.full(count, np.nan),
+            cycles_unchanged=np.zeros(count),
+            last_hold=np.full(count, np.nan),
+            resolution=np.full(count, np.inf),
+            last_change=np.zeros(count),
+            jitter=np.zeros(count),
+            expected_change=np.zeros(count),
+            cycles_stale=np.zeros(count),
+            cycles_silent=-delays.astype(float),
+            intervals=np.full((INTERVALS_KEPT, count), np.nan),
         )
 
-    def take(
-        self, measured: np.ndarray, noise: np.ndarray, tuning: ScreenTuning
+    def update(
+        self, readings: np.ndarray, noise: np.ndarray, tuning: ScreeningTuning
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Note new readings. Gives masks of the stale ones, and of the newly stale."""
-        present = ~np.isnan(measured)
-        span = np.maximum(self.silent, 0) + 1
-        spans = np.vstack([span, np.where(np.isnan(self.spans), span, self.spans)[:-1]])
-        self.spans = np.where(present & ~np.isnan(self.value), spans, self.spans)
-        self.silent = np.where(present, -1.0, self.silent)
-        changed = present & (measured != self.value)
-        known = changed & ~np.isnan(self.value)
-        change = np.where(known, measured - self.value, 0.0)
-        self.display = np.fmin(self.display, np.where(known, np.abs(change), np.inf))
-        lively = (self.jitter > tuning.jittery) & (self.display < tuning.fine_display * noise)
-        reversal = np.minimum(np.abs(change) / noise, 1.0) * (change * self.change < 0)
-        # A transient hides the noise.
-        calm = present & (np.abs(change) < tuning.beyond_bounds * noise)
-        self.jitter = self.jitter + calm * (reversal - self.jitter) / tuning.jitter_memory
-        self.change = np.where(known, change, self.change)
-        self.hold = np.where(known, self.unchanged, self.hold)
-        self.value = np.where(changed, measured, self.value)
-        for counter in (self.unchanged, self.expected, self.stale):
-            counter[changed] = 0.0
-        new = present & (self.stale == 0) & (np.abs(self.expected) > tuning.should_move * noise)
-        for k in np.flatnonzero(new):
-            step = min(self.display[k], _last_digit(measured[k]))
-            new[k] = (
-                abs(self.expected[k]) > tuning.should_move * noise[k] + tuning.display_steps * step
-            )
-        new |= present & ~changed & lively & (self.stale == 0)
-        self.stale[new] = 1.0
-        return present & (self.stale > 0), new
+        """Take in new readings. Return masks of the stale ones, and of the newly stale."""
+        present = ~np.isnan(readings)
+        has_previous = ~np.isnan(self.last_reading)
+        self._record_intervals(present, has_previous)
 
-    def expect(self, change: np.ndarray) -> None:
-        """Note the change that the model foresaw for the next readings."""
-        self.expected += change
+        is_new_value = present & (readings != self.last_reading)
+        has_changed = is_new_value & has_previous
+        change = np.where(has_changed, readings - self.last_reading, 0.0)
+        self.resolution = np.fmin(self.resolution, np.where(has_changed, np.abs(change), np.inf))
+        is_fine = self.resolution < tuning.fine_resolution_sigmas * noise
+        should_jitter = (self.jitter > tuning.min_jitter) & is_fine
+        reversal = np.minimum(np.abs(change) / noise, 1.0) * (change * self.last_change < 0)
+        shows_noise = present & (np.abs(change) < tuning.max_noise_sigmas * noise)  # no transient
+        self.jitter = self.jitter + shows_noise * (reversal - self.jitter) / tuning.jitter_memory
+        self.last_change = np.where(has_changed, change, self.last_change)
+        self.last_hold = np.where(has_changed, self.cycles_unchanged, self.last_hold)
+        self.last_reading = np.where(is_new_value, readings, self.last_reading)
+        for since_change in (self.cycles_unchanged, self.expected_change, self.cycles_stale):
+            since_change[is_new_value] = 0.0
+
+        repeats = present & ~is_new_value & (self.cycles_stale == 0)
+        newly_stale = repeats & should_jitter
+        threshold = tuning.stale_change_sigmas * noise
+        for k in np.flatnonzero(repeats & (np.abs(self.expected_change) > threshold)):
+            resolution = min(self.resolution[k], _last_decimal_place(readings[k]))
+            allowed = threshold[k] + tuning.stale_change_resolutions * resolution
+            newly_stale[k] |= abs(self.expected_change[k]) > allowed
+        self.cycles_stale[newly_stale] = 1.0
+        return present & (self.cycles_stale > 0), newly_stale
+
+    def _record_intervals(self, present: np.ndarray, has_previous: np.ndarray) -> None:
+        """Shift in the interval that each `present` reading ends. The first one fills all rows."""
+        interval = np.maximum(self.cycles_silent, 0) + 1
+        older = np.where(np.isnan(self.intervals), interval, self.intervals)[:-1]
+        shifted = np.vstack([interval, older])
+        self.intervals = np.where(present & has_previous, shifted, self.intervals)
+        self.cycles_silent = np.where(present, -1.0, self.cycles_silent)  # `end_cycle` makes it 0
+
+    def add_expected_change(self, change: np.ndarray) -> None:
+        """Add the change of the outputs that the model predicts for the next cycle."""
+        self.expected_change += change
 
     def end_cycle(self) -> None:
-        self.unchanged += 1
-        self.silent += 1
-        self.stale += self.stale > 0
+        self.cycles_unchanged += 1
+        self.cycles_silent += 1
+        self.cycles_stale += self.cycles_stale > 0
 
-    def frozen(self, delays: np.ndarray, tuning: ScreenTuning) -> np.ndarray:
-        usual = np.maximum(tuning.rhythm * self.hold, tuning.patience)
-        return self.stale > np.nan_to_num(usual, nan=tuning.first_patience) + delays
+    def frozen(self, delays: np.ndarray, tuning: ScreeningTuning) -> np.ndarray:
+        """Return a mask of the sensors that have been stale for longer than they hold a value."""
+        timeout = np.maximum(tuning.timeout_intervals * self.last_hold, tuning.timeout_cycles)
+        timeout = np.nan_to_num(timeout, nan=tuning.initial_timeout_cycles)
+        return self.cycles_stale > timeout + delays
 
-    def intervals(self, declared: np.ndarray) -> np.ndarray:
-        """The usual cycles from one reading to the next: as `declared`, as seen, or else NaN.
+    def usual_intervals(self, declared: np.ndarray) -> np.ndarray:
+        """Return the cycles between readings: as `declared`, else as observed, else NaN.
 
-        A sensor that has lately given two readings in a row has merely lost the others.
+        A sensor that has lately given two readings in a row reads every cycle, and lost the others.
         """
-        seen = np.where(self.spans.min(axis=0) == 1, 1.0, np.median(self.spans, axis=0))
-        return np.where(np.isnan(declared), seen, declared)
+        reads_every_cycle = self.intervals.min(axis=0) == 1
+        observed = np.where(reads_every_cycle, 1.0, np.median(self.intervals, axis=0))
+        return np.where(np.isnan(declared), observed, declared)
 
-    def overdue(self, declared: np.ndarray, tuning: ScreenTuning) -> np.ndarray:
-        longest = np.where(np.isnan(declared), self.spans.max(axis=0), declared)
-        # A sensor that has given just one reading may be a laboratory.
-        unknown = np.where(np.isnan(self.value), tuning.patience, tuning.first_patience)
-        usual = np.maximum(tuning.rhythm * longest, tuning.patience)
-        return self.silent >= np.where(np.isnan(longest), unknown, usual)
+    def overdue(self, declared: np.ndarray, tuning: ScreeningTuning) -> np.ndarray:
+        """Return a mask of the sensors that have been silent for too long for their intervals."""
+        interval = np.where(np.isnan(declared), self.intervals.max(axis=0), declared)
+        timeout = np.maximum(tuning.timeout_intervals * interval, tuning.timeout_cycles)
+        # A sensor that has given just one reading may be a laboratory's.
+        without_interval = np.where(
+            np.isnan(self.last_reading), tuning.timeout_cycles, tuning.initial_timeout_cycles
+        )
+        return self.cycles_silent >= np.where(np.isnan(interval), without_interval, timeout)
 
 
-def _last_digit(value: float) -> float:
-    """The place of a number's last decimal: the coarsest display that could show it."""
-    places = next((k for k in range(_DIGITS) if round(value, k) == value), _DIGITS)
-    return 10.0**-places
+def _last_decimal_place(value: float) -> float:
+    """Return the coarsest decimal resolution, up to 1, that could give this reading."""
+    decimals = next((k for k in range(_MAX_DECIMALS) if round(value, k) == value), _MAX_DECIMALS)
+    return 10.0**-decimals

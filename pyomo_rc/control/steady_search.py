@@ -1,150 +1,201 @@
 """Search the nonlinear model's steady states for inputs that meet the set points.
 
-Where a gain vanishes, a linear prediction sees no way to the target, although there may be one.
+Where a gain vanishes, a linear prediction shows no way to the target although there may be one. The
+supervisor then runs Levenberg-Marquardt descents from a fixed list of guesses.
 """
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_rc.control.cost import Target
+from pyomo_rc.control.cost import WeightedSetpoints
 from pyomo_rc.control.limits import OutputLimits
-from pyomo_rc.control.moves import Planner
-from pyomo_rc.dynamics.cycle import Cycle
+from pyomo_rc.control.moves import MovePlanner
 from pyomo_rc.dynamics.monodromy import multipliers, steady_response
 from pyomo_rc.dynamics.shooting import newton
 from pyomo_rc.errors import ConvergenceError
-from pyomo_rc.estimation.points import Relinearizer
-from pyomo_rc.estimation.window import WindowFit
+from pyomo_rc.estimation.cycle_evaluation import CycleEvaluator
+from pyomo_rc.estimation.window_fit import WindowFit
+
+
+class _Guess(NamedTuple):
+    """A starting point for a descent.
+
+    Attributes:
+        base: The present inputs, the reference inputs, or the lower end of the inputs' range.
+        shift: The distance from there: in typical sizes, or as a fraction of the range.
+        alternates: Whether every second input is shifted the opposite way.
+    """
+
+    base: Literal["present", "reference", "range"]
+    shift: float = 0.0
+    alternates: bool = False
+
 
 _GUESSES = (
-    ("present", 0.0, 0),
-    ("reference", 0.0, 0),
-    *(("reference", shift, 0) for shift in (0.15, -0.15)),
-    *(("present", shift, pattern) for pattern in (0, 1) for shift in (0.5, -0.5)),
-    *(("reference", shift, 1) for shift in (0.15, -0.15)),
-    *(("present", shift, 0) for shift in (1.0, -1.0)),
-    *(("range", share, 0) for share in (0.9, 0.1, 0.7, 0.5, 0.3)),
+    _Guess("present"),
+    # The reference is usually a design point, so guesses near it come early.
+    _Guess("reference"),
+    _Guess("reference", 0.15),
+    _Guess("reference", -0.15),
+    _Guess("present", 0.5),
+    _Guess("present", -0.5),
+    _Guess("present", 0.5, alternates=True),
+    _Guess("present", -0.5, alternates=True),
+    _Guess("reference", 0.15, alternates=True),
+    _Guess("reference", -0.15, alternates=True),
+    _Guess("present", 1.0),
+    _Guess("present", -1.0),
+    *(_Guess("range", fraction) for fraction in (0.9, 0.1, 0.7, 0.5, 0.3)),
 )
-"""Where a guess starts, how many typical sizes it goes from there, and whether all inputs go the
-same way (0) or alternate (1). The reference is a design point, so shifts from it come first.
-The last guesses lie at shares of the inputs' range, where that is finite."""
-GUESSES = len(_GUESSES)
-_FIRST_STRIDE, _LONGEST_STRIDE = 0.1, 0.3
-"""Of a descent's steps, in typical sizes."""
-_EVALUATIONS, _IDLE_EVALUATIONS = 10, 3
-"""A descent ends after this many steady states, or this many in a row that gain little."""
-_LITTLE = 0.03
-_NEWTON_STEPS = 8
+GUESS_COUNT = len(_GUESSES)
+_INITIAL_RADIUS = 0.1
+_MAX_RADIUS = 0.3
+"""Of a descent's steps, in typical sizes. It doubles after a gain, and else falls to a third."""
+_MAX_STEPS = 10
+"""Of one descent. Each costs a steady state."""
+_MAX_SMALL_GAINS = 3
+"""A descent also ends after this many steps in a row that gain little."""
+_SMALL_GAIN = 0.03
+"""As a fraction of the error."""
+_MAX_NEWTON_STEPS = 8
+"""For a steady state. Inputs that need more are given up."""
 _DAMPINGS = 10.0 ** np.arange(-8, 8, 0.5)
-_RETREAT = 0.7 ** np.arange(12)
-"""An impossible guess or step is shortened by these factors."""
+"""The least of these that keeps a step within the radius is used."""
+_BACKTRACKING = 0.7 ** np.arange(12)
+"""The fractions of a step that are tried, until the inputs meet the model's inequalities."""
 
 
-class SteadySearch:
-    """Works on the plant as `fit` sees it. `vector` has the present inputs."""
+@dataclass(frozen=True)
+class SteadyErrors:
+    """The weighted errors (set points,) at a steady state, and their Jacobian by the directions."""
+
+    errors: np.ndarray
+    jacobian: np.ndarray
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.errors))
+
+
+class SteadyInputSearch:
+    """Searches on the plant as one `fit` describes it. Inputs are (manipulated,) and unscaled."""
 
     def __init__(
         self,
-        relinearizer: Relinearizer,
+        evaluator: CycleEvaluator,
         fit: WindowFit,
-        planner: Planner,
+        planner: MovePlanner,
         limits: OutputLimits,
-        target: Target,
-        vector: np.ndarray,
+        setpoints: WeightedSetpoints,
+        settings: np.ndarray,
     ) -> None:
-        self._relinearizer, self._planner = relinearizer, planner
-        self._limits, self._target = limits, target
-        # An input's blocks move together, as long as that leaves enough freedom.
-        together = len(target.rows) <= planner.groups.shape[1]
-        self._directions = (
-            planner.groups if together else np.eye(len(planner.moved))
-        ) * planner.scale[:, None]
-        self._model, self._near = relinearizer.augmented.model, fit.point.cycle
-        self._bias = relinearizer.augmented.bias(fit.newest.end)
-        self._vector = relinearizer.augmented.settings(vector, fit.newest.end)
-        self.now = vector[planner.moved]
+        self._evaluator = evaluator
+        self._planner = planner
+        self._limits = limits
+        self._setpoints = setpoints
+        # The blocks of an input move together, if that leaves a direction for each set point.
+        directions = planner.input_blocks
+        if len(setpoints.entries) > directions.shape[1]:
+            directions = np.eye(len(planner.manipulated))
+        self._directions = directions * planner.scale[:, None]
+        self._model = evaluator.augmented.model
+        self._last_cycle = fit.point.cycle  # from which the next steady state is solved
+        self._bias = evaluator.augmented.bias(fit.newest.end)
+        self._base_settings = evaluator.augmented.settings(settings, fit.newest.end)
+        self.present_inputs = settings[planner.manipulated]
 
     def guess(self, number: int, reference: np.ndarray) -> np.ndarray | None:
-        """Number 0 is the present inputs. The others are spread around them, blocks together."""
-        planner = self._planner
-        now, groups = self.now, planner.groups
-        start, shift, pattern = _GUESSES[number]
-        if start == "range":
-            span = planner.upper - planner.lower
-            spread = np.where(np.isfinite(span), planner.lower + shift * np.nan_to_num(span), now)
-            return now + self._possible(now, spread - now) if np.isfinite(span).any() else None
-        base = now if start == "present" else reference[planner.moved]
-        if shift:
-            signs = (-1.0) ** (pattern * np.arange(groups.shape[1]))
-            level = groups @ (base @ groups / groups.sum(axis=0))
-            base = level + self._possible(level, shift * (groups @ signs) * planner.scale)
-        return now + self._possible(now, base - now)
-
-    def cycles_to(self, inputs: np.ndarray) -> float:
-        return self._planner.cycles_for(inputs - self.now)
-
-    def _settings(self, inputs: np.ndarray) -> np.ndarray:
-        vector = self._vector.copy()
-        vector[self._planner.moved] = inputs
-        return vector
-
-    def _possible(self, inputs: np.ndarray, step: np.ndarray) -> np.ndarray:
-        planner = self._planner
-        for share in _RETREAT:
-            trial = np.clip(inputs + share * step, planner.lower, planner.upper)
-            if not self._model.system.problems(self._settings(trial)):
-                return trial - inputs
-        return 0 * step
-
-    def _steady(self, inputs: np.ndarray) -> Cycle | None:
-        first = self._model(self._near.state, self._settings(inputs), self._near)
-        return newton(self._model, first, _NEWTON_STEPS)
-
-    def errors(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The weighted errors and their slopes; None unless the plant can stay there."""
-        try:
-            if (cycle := self._steady(inputs)) is None:
+        """Return the feasible guess of this number, or None if it needs bounds that are lacking."""
+        planner, present, guess = self._planner, self.present_inputs, _GUESSES[number]
+        if guess.base == "range":
+            width = planner.upper - planner.lower
+            if not np.isfinite(width).any():
                 return None
-            local = self._relinearizer.linearized(cycle).linearization
-            gains = steady_response(local)[1][
-                :, np.searchsorted(local.entries, self._planner.moved)
-            ]
+            in_range = planner.lower + guess.shift * np.nan_to_num(width)
+            inputs = np.where(np.isfinite(width), in_range, present)
+        else:
+            inputs = present if guess.base == "present" else reference[planner.manipulated]
+            if guess.shift:
+                blocks = planner.input_blocks
+                signs = (-1.0) ** (guess.alternates * np.arange(blocks.shape[1]))
+                means = blocks @ (inputs @ blocks / blocks.sum(axis=0))
+                shift = guess.shift * (blocks @ signs) * planner.scale
+                inputs = means + self._feasible_step(means, shift)
+        return present + self._feasible_step(present, inputs - present)
+
+    def travel_cycles(self, inputs: np.ndarray) -> float:
+        """Return the cycles that the rate limits need to reach these inputs."""
+        return self._planner.travel_cycles(inputs - self.present_inputs)
+
+    def descend(self, inputs: np.ndarray, goal: float) -> np.ndarray | None:
+        """Take Levenberg-Marquardt steps from `inputs`, until the errors' norm is below `goal`.
+
+        Returns:
+            The final inputs; None unless they reach the goal, at a stable steady state within the
+            output limits.
+        """
+        if (current := self.steady_errors(inputs)) is None:
+            return None
+        radius, small_gains = _INITIAL_RADIUS, 0
+        for _ in range(_MAX_STEPS):
+            if current.norm < goal or small_gains == _MAX_SMALL_GAINS:
+                break
+            step = self._feasible_step(inputs, self._directions @ _damped_step(current, radius))
+            trial = self.steady_errors(inputs + step) if step.any() else None
+            gain = -1.0 if trial is None else 1 - trial.norm / current.norm
+            small_gains = small_gains + 1 if gain < _SMALL_GAIN else 0
+            if trial is not None and gain > 0:
+                inputs, current = inputs + step, trial
+                radius = min(2 * radius, _MAX_RADIUS)
+            else:
+                radius /= 3
+        return inputs if current.norm < goal and self._is_last_admissible() else None
+
+    def steady_errors(self, inputs: np.ndarray) -> SteadyErrors | None:
+        """Solve and linearize the steady state for these inputs. Return None if that fails."""
+        try:
+            start = self._model(self._last_cycle.state, self._settings(inputs), self._last_cycle)
+            if (cycle := newton(self._model, start, _MAX_NEWTON_STEPS)) is None:
+                return None
+            linearization = self._evaluator.linearize(cycle).linearization
+            columns = np.searchsorted(linearization.entries, self._planner.manipulated)
+            gains = steady_response(linearization)[1][:, columns]
         except ConvergenceError:
             return None
-        self._near, target, outputs = cycle, self._target, cycle.outputs + self._bias
-        errors = target.errors(outputs)
-        weights = target.weights * (target.is_point | (errors != 0))  # a range is flat inside
-        return errors, gains[target.rows] * weights[:, None] @ self._directions
+        self._last_cycle, setpoints = cycle, self._setpoints
+        errors = setpoints.errors(cycle.outputs + self._bias)
+        weights = setpoints.weights * (setpoints.is_point | (errors != 0))  # 0 inside a range
+        return SteadyErrors(errors, gains[setpoints.entries] * weights[:, None] @ self._directions)
 
-    def _is_allowed(self) -> bool:
-        """Whether the steady state last found is stable, and within the output limits."""
-        noise = self._relinearizer.augmented.assumed.noise
-        if not self._limits.allow(self._near.outputs + self._bias, noise):
+    def _settings(self, inputs: np.ndarray) -> np.ndarray:
+        settings = self._base_settings.copy()
+        settings[self._planner.manipulated] = inputs
+        return settings
+
+    def _feasible_step(self, inputs: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Clip a step to the bounds, and shorten it until it meets the model's inequalities."""
+        for fraction in _BACKTRACKING:
+            trial = np.clip(inputs + fraction * step, self._planner.lower, self._planner.upper)
+            if not self._model.system.problems(self._settings(trial)):
+                return trial - inputs
+        return np.zeros_like(step)
+
+    def _is_last_admissible(self) -> bool:
+        """Tell whether the steady state last solved is within the output limits, and stable."""
+        noise = self._evaluator.augmented.noise_model.noise
+        if not self._limits.are_met(self._last_cycle.outputs + self._bias, noise):
             return False
-        return bool(
-            abs(multipliers(self._relinearizer.linearized(self._near).linearization)[0]) < 1
-        )
-
-    def descend(self, inputs: np.ndarray, enough: float) -> np.ndarray | None:
-        """Inputs that miss by less than `enough`, by Levenberg-Marquardt steps from `inputs`."""
-        here, stride, idle = self.errors(inputs), _FIRST_STRIDE, 0
-        if here is None:
-            return None
-        for _ in range(_EVALUATIONS):
-            miss = np.linalg.norm(here[0])
-            if miss < enough or idle == _IDLE_EVALUATIONS:
-                break
-            step = self._possible(inputs, self._directions @ _damped_step(*here, stride))
-            trial = self.errors(inputs + step) if step.any() else None
-            gain = -1.0 if trial is None else 1 - np.linalg.norm(trial[0]) / miss
-            idle = idle + 1 if gain < _LITTLE else 0
-            if trial is not None and gain > 0:
-                inputs, here, stride = inputs + step, trial, min(2 * stride, _LONGEST_STRIDE)
-            else:
-                stride /= 3
-        return inputs if np.linalg.norm(here[0]) < enough and self._is_allowed() else None
+        linearization = self._evaluator.linearize(self._last_cycle).linearization
+        return bool(abs(multipliers(linearization)[0]) < 1)
 
 
-def _damped_step(errors: np.ndarray, slopes: np.ndarray, stride: float) -> np.ndarray:
-    left, values, right = np.linalg.svd(slopes, full_matrices=False)
-    steps = (-right.T @ (values / (values**2 + d) * (left.T @ errors)) for d in _DAMPINGS)
-    return next((step for step in steps if np.abs(step).max() <= stride), 0 * slopes[0])
+def _damped_step(point: SteadyErrors, radius: float) -> np.ndarray:
+    """Return -(J'J + damping I)^-1 J' e, with the least damping that keeps it within the radius."""
+    U, sigma, Vt = np.linalg.svd(point.jacobian, full_matrices=False)
+    for damping in _DAMPINGS:
+        step = -Vt.T @ (sigma / (sigma**2 + damping) * (U.T @ point.errors))
+        if np.abs(step).max() <= radius:
+            return step
+    return np.zeros(point.jacobian.shape[1])

@@ -1,8 +1,8 @@
-"""The planning stage: solve the QP, try its plan on the nonlinear model, and shorten the plan until
-the prediction holds.
+"""The planning stage: solve the QP, and check its plan on the nonlinear model.
 
-These are trust-region steps (Conn, Gould and Toint 2000, "Trust-Region Methods"). The plan that
-is applied is never worse, on the nonlinear model, than to hold the inputs.
+If the linear prediction proves wrong, the plan is improved by trust-region steps (Conn, Gould and
+Toint 2000, "Trust-Region Methods"). The result is then no worse, on the nonlinear model, than
+holding the inputs.
 """
 
 import dataclasses
@@ -19,48 +19,52 @@ from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.estimator import Estimator
 
-_LEAST_RADIUS = 1e-4
-_ROUNDING = 1e-9
+_MIN_RADIUS = 1e-4
+"""In typical sizes of the inputs. A region of this size can still grow again."""
+_SLACK_ROUNDING = 1e-9
+"""The least tolerance on a slack, for a constraint that involves no noisy output."""
 
 
 @dataclass(frozen=True)
 class PlanProblem:
-    """
+    """One step's optimal control problem.
+
     Attributes:
-        last: The settings of the last cycle, with the estimates.
-        foreseen: (moves, settings). What the forecast adds to them in each cycle; the last row
-            lasts.
-        committed: (moved,). Inputs that this cycle has already applied; the others are NaN.
-        pace: The share of `max_move` that may be used.
+        base_settings: The settings of the last cycle, with the estimates.
+        forecast_changes: (control horizon, settings). What the forecast adds to them in each
+            cycle. The last row holds for later cycles.
+        committed: (manipulated,). The values that this cycle has applied already, else NaN.
+        max_move_fraction: The fraction of `max_move` that may be used.
     """
 
-    last: np.ndarray
-    foreseen: np.ndarray
+    base_settings: np.ndarray
+    forecast_changes: np.ndarray
     committed: np.ndarray
     cost: Cost
     constraints: SoftConstraints
-    pace: float
+    max_move_fraction: float
 
 
 @dataclass(frozen=True)
 class CheckedPlan:
-    """
+    """The result of the planning stage.
+
     Attributes:
         moves: Scaled, as in `Prediction`.
         prediction: Linearized at or near these moves.
-        free: (horizon, outputs), without a move.
-        shortened: Whether the nonlinear model refused the first QP's plan.
+        free_response: (horizon, outputs). The outputs if the inputs are held.
+        was_replanned: Whether the first QP's plan failed its check on the nonlinear model.
     """
 
     moves: np.ndarray
     prediction: Prediction
-    free: np.ndarray
-    shortened: bool = False
+    free_response: np.ndarray
+    was_replanned: bool = False
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """A plan on the nonlinear model. Beyond its `cycles`, the `outputs` go on as predicted."""
+class _SimulatedPlan:
+    """A plan on the nonlinear model. After its `cycles`, the `outputs` follow the prediction."""
 
     moves: np.ndarray
     cycles: list[Cycle]
@@ -68,155 +72,187 @@ class _Trial:
 
 
 class TrustRegion:
-    """Finds one step's plan. `radius` limits how far a move may differ from that of the plan that
-    the model is linearized at. It is infinite for as long as the first prediction holds."""
+    """Finds one step's plan.
+
+    Attributes:
+        radius: How far each move may differ from that of the plan along which the model is
+            linearized. It is infinite for as long as each step's first prediction is accurate.
+    """
 
     def __init__(
         self, spec: ControlSpec, estimator: Estimator, problem: PlanProblem, radius: float
     ) -> None:
-        self._spec, self._estimator, self._problem, self.radius = spec, estimator, problem, radius
-        self._planner, self._predictor = spec.planner, spec.predictor
-        self._tuning = spec.tuning.trust
-        self._shape = np.tile(spec.region_shape, spec.planner.moves)
-        self._prices = np.zeros(2)
+        self._spec = spec
+        self._estimator = estimator
+        self._problem = problem
+        self.radius = radius
+        self._planner = spec.planner
+        self._tuning = spec.tuning.trust_region
+        self._shape = np.tile(spec.trust_region_shape, spec.planner.control_horizon)
+        self._penalties = np.zeros(2)  # those of the first QP, by which all plans are compared
 
     def plan(self, prediction: Prediction) -> CheckedPlan:
-        """`prediction` is that of the newest linearization."""
+        """Return the plan, starting from the `prediction` of the newest linearization."""
         problem, tuning = self._problem, self._tuning
-        still = self._planner.least_moves(problem.last, problem.committed)
-        diverged = tuning.bounds_diverged_fit and self._estimator.has_diverged()
-        widest = self.radius if diverged and self._spec.stable else np.inf
-        moves, self._prices = self._solve(prediction, still, widest)
-        unchecked = CheckedPlan(moves, prediction, prediction.free)
+        hold_moves = self._planner.smallest_moves(problem.base_settings, problem.committed)
+        has_diverged = tuning.bound_diverged_fit and self._estimator.quality.has_diverged()
+        first_radius = self.radius if has_diverged and self._spec.is_stable else np.inf
+        moves, self._penalties = self._solve_qp(prediction, hold_moves, first_radius)
+        linear_plan = CheckedPlan(moves, prediction, prediction.free)
         if not self._spec.options.relinearize:
-            return unchecked
-        trial = self._try(prediction, moves, first=True)
-        if trial is not None and self._holds(prediction, trial, tuning.agreement):
-            self.radius = tuning.grow * widest
-            return unchecked
-        if (held := self._try(prediction, still)) is None:
-            return unchecked  # to hold the inputs is to break down, so any plan is as good
+            return linear_plan
+
+        trial = self._simulate(prediction, moves, stop_if_quiet=True)
+        if trial is not None and self._is_accurate(prediction, trial, tuning.prediction_tolerance):
+            self.radius = tuning.growth_factor * first_radius
+            return linear_plan
+
+        if (held := self._simulate(prediction, hold_moves)) is None:
+            return linear_plan  # the model fails if the inputs are held, so no plan is worse
         if trial is not None and len(trial.cycles) < len(held.cycles):
-            trial = self._try(prediction, moves)
+            trial = self._simulate(prediction, moves)  # to compare both over the same cycles
         if self.radius == np.inf:
-            self.radius = max(tuning.shrink * self._size(moves - still), _LEAST_RADIUS)
-        return CheckedPlan(*self._improve(self._better(held, trial)), held.outputs, shortened=True)
+            self.radius = max(tuning.shrink_factor * self._norm(moves - hold_moves), _MIN_RADIUS)
+        moves, prediction = self._iterate(self._better(held, trial))
+        return CheckedPlan(moves, prediction, held.outputs, was_replanned=True)
+
+    def _iterate(self, best: _SimulatedPlan) -> tuple[np.ndarray, Prediction]:
+        """Improve on `best` by trust-region steps. Return the final moves and their prediction."""
+        tuning = self._tuning
+        centre = None
+        for _ in range(tuning.max_linearizations):
+            if centre is not best.moves:
+                centre, prediction = best.moves, self._linearize_along(best)
+            centre_merit = self._merit(prediction.outputs(centre), centre)
+            # Where a valley or a limit curves, a good step fails by a second-order error. So a poor
+            # one is computed again with its own error added (Fletcher's second-order correction).
+            corrected = prediction
+            for correction in range(1 + tuning.max_corrections):
+                moves = self._solve_qp(corrected, centre, self.radius)[0]
+                is_first = correction == 0
+                if is_first:
+                    predicted_gain = centre_merit - self._merit(prediction.outputs(moves), moves)
+                    step_length = self._norm(moves - centre)
+                if (trial := self._simulate(prediction, moves)) is None:
+                    actual_gain = -np.inf
+                    break
+                if is_first and self._is_accurate(prediction, trial, tuning.refined_tolerance):
+                    self.radius = max(self.radius, tuning.growth_factor * step_length)
+                    return moves, prediction
+                actual_gain = centre_merit - self._merit(trial.outputs, moves)
+                best = self._better(best, trial)
+                if actual_gain > tuning.poor_ratio * predicted_gain:
+                    break
+                corrected = _shifted_to(prediction, trial)
+            if actual_gain < tuning.poor_ratio * predicted_gain:
+                self.radius = max(tuning.shrink_factor * step_length, _MIN_RADIUS)
+            elif actual_gain > tuning.good_ratio * predicted_gain:
+                self.radius = max(self.radius, tuning.growth_factor * step_length)
+        return best.moves, _shifted_to(prediction, best)
+
+    def _norm(self, moves: np.ndarray) -> float:
+        """Return the scaled maximum norm in which the radius is measured."""
+        return float(np.abs(moves / self._shape).max())
 
     def _merit(self, outputs: np.ndarray, moves: np.ndarray) -> float:
-        """The QP's objective, for any course of the outputs."""
+        """Evaluate the QP's objective, with its penalties, for predicted or simulated outputs."""
         violations = np.maximum(-self._problem.constraints.slack(outputs, moves), 0.0)
-        penalty = self._prices @ [violations.sum(), np.sum(violations**2)]
+        penalty = self._penalties @ [violations.sum(), np.sum(violations**2)]
         return self._problem.cost(outputs, moves) / 2 + float(penalty)
 
-    def _better(self, first: _Trial, second: _Trial | None) -> _Trial:
-        return min(filter(None, (first, second)), key=lambda t: self._merit(t.outputs, t.moves))
+    def _better(self, first: _SimulatedPlan, second: _SimulatedPlan | None) -> _SimulatedPlan:
+        if second is None:
+            return first
+        return min(first, second, key=lambda plan: self._merit(plan.outputs, plan.moves))
 
-    def _improve(self, best: _Trial) -> tuple[np.ndarray, Prediction]:
-        """One linearization does not serve. Linearize along the best plan so far, and go on."""
-        moves, tuning = best.moves, self._tuning
-        for number in range(tuning.linearizations):
-            if not number or moves is not best.moves:
-                prediction, moves = self._along(best), best.moves
-            before, corrected = self._merit(prediction.outputs(moves), moves), prediction
-            # Where a valley or a limit curves, a good plan misses by a second-order error. So a
-            # plan that fails is made again with its own error added (Fletcher's correction).
-            for attempt in range(1 + tuning.corrections):
-                planned = self._solve(corrected, moves, self.radius)[0]
-                if not attempt:
-                    foreseen = before - self._merit(prediction.outputs(planned), planned)
-                    size = self._size(planned - moves)
-                if (trial := self._try(prediction, planned)) is None:
-                    gain = -np.inf
-                    break
-                if not attempt and self._holds(prediction, trial, tuning.negligible):
-                    self.radius = max(self.radius, tuning.grow * size)
-                    return planned, prediction
-                gain, best = before - self._merit(trial.outputs, planned), self._better(best, trial)
-                if gain > tuning.poor * foreseen:
-                    break
-                corrected = _through(prediction, trial)
-            if gain < tuning.poor * foreseen:
-                self.radius = max(tuning.shrink * size, _LEAST_RADIUS)
-            elif gain > tuning.good * foreseen:
-                self.radius = max(self.radius, tuning.grow * size)
-        return best.moves, _through(prediction, best)
+    def _linearize_along(self, plan: _SimulatedPlan) -> Prediction:
+        """Return the prediction about a simulated plan, as a function of the total moves."""
+        along = self._spec.predictor.linearized_along(plan.cycles)
+        free = along.free + self._estimator.bias - along.response @ plan.moves
+        return dataclasses.replace(along, free=free)
 
-    def _along(self, trial: _Trial) -> Prediction:
-        linear = self._predictor.along(trial.cycles)
-        free = linear.free + self._estimator.bias - linear.response @ trial.moves
-        return dataclasses.replace(linear, free=free)
-
-    def _solve(
+    def _solve_qp(
         self, prediction: Prediction, centre: np.ndarray, radius: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The QP's moves, and its prices of broken limits."""
+        """Return the best moves within `radius` of `centre`, and the penalties (2,) it used."""
         problem = self._problem
         hessian, gradient = problem.cost.quadratic(prediction)
-        steepest = np.diag(problem.cost.curvature(prediction)).max(), np.abs(gradient).max()
-        cost = Quadratic(hessian, gradient, float(max(steepest)) or 1.0)
-        prices = cost.curvature * np.array(self._spec.tuning.limits.prices)
+        scale = max(np.diag(problem.cost.curvature(prediction)).max(), np.abs(gradient).max())
+        cost = Quadratic(hessian, gradient, float(scale) or 1.0)
+        penalties = cost.scale * np.array(self._spec.tuning.limits.violation_penalties)
         region = centre - radius * self._shape, centre + radius * self._shape
-        soft = problem.constraints.rows(prediction, prices)
-        soft += problem.cost.ranges(prediction, self._spec.reach)
-        given = problem.last, problem.committed, region
-        return self._planner.plan(*given, cost, soft, problem.pace), prices
+        soft = problem.constraints.rows(prediction, penalties)
+        soft += problem.cost.range_rows(prediction, self._spec.output_scales)
+        moves = self._planner.solve(
+            problem.base_settings, problem.committed, region, cost, soft, problem.max_move_fraction
+        )
+        return moves, penalties
 
-    def _is_quiet(
-        self, prediction: Prediction, moves: np.ndarray, end: np.ndarray, share: float
-    ) -> bool:
-        """`end` is the state after this `share` of the cycles that are to be checked."""
-        estimator, assumed, tuning = self._estimator, self._spec.assumed, self._tuning
-        travel = np.abs(end - estimator.plant_state) / estimator.point.linearization.scale / share
-        if travel.max() < tuning.quiet_state:
-            return True
-        change = np.abs(prediction.outputs(moves) - estimator.outputs) / assumed.noise
-        small = np.abs(self._planner.total @ moves).max() < tuning.quiet_move
-        return bool(small and change[:, assumed.controlled].max(initial=0.0) < tuning.quiet_change)
-
-    def _try(self, prediction: Prediction, moves: np.ndarray, first: bool = False) -> _Trial | None:
-        """None if the model breaks down on the way. The `first` try of a step may end early."""
-        estimator, predictor, tuning = self._estimator, self._predictor, self._tuning
+    def _simulate(
+        self, prediction: Prediction, moves: np.ndarray, stop_if_quiet: bool = False
+    ) -> _SimulatedPlan | None:
+        """Run a plan on the nonlinear model. Return None if the model cannot be solved."""
+        estimator, predictor, tuning = self._estimator, self._spec.predictor, self._tuning
         count = predictor.horizon
         if not self._spec.limits.count:
             count = min(count, tuning.checked_cycles)
-        early = min(max(tuning.quiet_cycles, self._planner.moves), count)
-        vectors = self._planner.settings(self._problem.last + estimator.input_disturbance, moves)
-        vectors = list(vectors + self._problem.foreseen)
+        early = min(max(tuning.quiet_checked_cycles, predictor.control_horizon), count)
+        disturbed = self._problem.base_settings + estimator.input_disturbance
+        planned = self._planner.planned_settings(disturbed, moves)
+        settings = list(planned + self._problem.forecast_changes)
         try:
             cycles = predictor.simulate(
-                estimator.plant_state, vectors, early, estimator.point.cycle
+                estimator.plant_state, settings, early, estimator.point.cycle
             )
-            end = cycles[-1].next_state
-            if first and self._is_quiet(prediction, moves, end, early / count):
+            state = cycles[-1].next_state
+            if stop_if_quiet and self._is_quiet(prediction, moves, state, early / count):
                 count = early
-            cycles += predictor.simulate(end, vectors[-1:], count - early, cycles[-1])
+            cycles += predictor.simulate(state, settings[-1:], count - early, cycles[-1])
         except ConvergenceError:
             return None
         simulated = np.array([cycle.outputs for cycle in cycles]) + estimator.bias
         outputs = prediction.outputs(moves)
-        outputs += simulated[-1] - outputs[count - 1]
+        outputs += simulated[-1] - outputs[count - 1]  # the rest continues from the last simulated
         outputs[:count] = simulated
-        return _Trial(moves, cycles, outputs)
+        return _SimulatedPlan(moves, cycles, outputs)
 
-    def _holds(self, prediction: Prediction, trial: _Trial, share: float) -> bool:
-        """Whether the prediction errs by less than the noise, or this share of its change.
+    def _is_quiet(
+        self, prediction: Prediction, moves: np.ndarray, state: np.ndarray, fraction: float
+    ) -> bool:
+        """Tell whether a plan changes too little to need the rest of its check.
 
-        Beyond a limit, only the noise is allowed.
+        `state` is the simulated state after this `fraction` of the cycles that are to be checked.
         """
-        assumed, predicted = self._spec.assumed, prediction.outputs(trial.moves)
-        limits = self._problem.constraints
-        planned, found = (limits.slack(y, trial.moves) for y in (predicted, trial.outputs))
-        tolerances = limits.tolerances(assumed.noise) + _ROUNDING
-        if np.any(found < np.minimum(planned, 0.0) - tolerances[:, None]):
+        estimator, noise_model, tuning = self._estimator, self._spec.assumed, self._tuning
+        state_change = np.abs(state - estimator.plant_state) / estimator.point.linearization.scale
+        if (state_change / fraction).max() < tuning.quiet_state_change:
+            return True
+        input_change = np.abs(self._planner.cumulative @ moves).max()
+        sigmas = np.abs(prediction.outputs(moves) - estimator.outputs) / noise_model.noise
+        output_change = sigmas[:, noise_model.controlled].max(initial=0.0)
+        return bool(
+            input_change < tuning.quiet_input_change and output_change < tuning.quiet_output_sigmas
+        )
+
+    def _is_accurate(self, prediction: Prediction, plan: _SimulatedPlan, tolerance: float) -> bool:
+        """Tell whether the prediction agrees with the simulation.
+
+        A controlled output may differ by its noise, or by the fraction `tolerance` of its predicted
+        change. A soft constraint may be violated by no more than predicted, plus the noise.
+        """
+        noise_model, constraints = self._spec.assumed, self._problem.constraints
+        predicted = prediction.outputs(plan.moves)
+        predicted_slack = constraints.slack(predicted, plan.moves)
+        slack_tolerance = constraints.slack_noise(noise_model.noise) + _SLACK_ROUNDING
+        least_slack = np.minimum(predicted_slack, 0.0) - slack_tolerance[:, None]
+        if np.any(constraints.slack(plan.outputs, plan.moves) < least_slack):
             return False
-        foreseen = np.abs(predicted - self._estimator.outputs).max(axis=0)
-        allowed = np.maximum(assumed.noise, share * foreseen)
-        return bool(np.all((np.abs(trial.outputs - predicted) <= allowed)[:, assumed.controlled]))
-
-    def _size(self, moves: np.ndarray) -> float:
-        return float(np.abs(moves / self._shape).max())
+        predicted_change = np.abs(predicted - self._estimator.outputs).max(axis=0)
+        allowed = np.maximum(noise_model.noise, tolerance * predicted_change)
+        agrees = np.abs(plan.outputs - predicted) <= allowed
+        return bool(np.all(agrees[:, noise_model.controlled]))
 
 
-def _through(prediction: Prediction, trial: _Trial) -> Prediction:
-    """The same slopes, through the trial's outputs."""
-    return Prediction(trial.outputs - prediction.response @ trial.moves, prediction.response)
+def _shifted_to(prediction: Prediction, plan: _SimulatedPlan) -> Prediction:
+    """Return the prediction with the same step responses that is exact at the simulated plan."""
+    return Prediction(plan.outputs - prediction.response @ plan.moves, prediction.response)

@@ -18,32 +18,34 @@ SEEDS = {
 }
 # The constant, the value that switches the heuristic off, and its populations.
 HEURISTICS = [
-    ("defaults.model_error", 0.0, "generic"),
-    ("assess.per_model_error", 0.0, "generic linear"),
-    ("assess.surprise", 0.0, "generic"),
-    ("assess.per_unchecked_cycle", 0.0, "lab"),
-    ("assess.waits_for_first", False, "lab"),
-    ("assess.per_deviation", 0.0, "lab"),
-    ("assess.doubtful_fit", 0.0, "lab linear economic"),
-    ("assess.wary_at_limits", False, "economic"),
-    ("trust.bounds_diverged_fit", False, "linear"),
-    ("assess.oscillation.detuning", 1.0, "generic"),
-    ("estimator.model_error", 0.0, "healthy"),
-    ("estimator.trend_price", 1.0, "generic healthy"),
-    ("estimator.guesses", (), "linear"),
-    ("estimator.ample_work", 50.0, "lab linear"),
-    ("defaults.economic_drift", 1e9, "economic"),
-    ("defaults.even_steps", False, "economic"),
-    ("limits.recovery", 1e3, "economic"),
-    ("trust.corrections", 0, "linear economic"),
-    ("target.most_excursions", 0, "linear"),
+    ("defaults.initial_model_error", 0.0, "generic"),
+    ("assessment.model_error_weight", 0.0, "generic linear"),
+    ("assessment.gated_reading_suppression", 0.0, "generic"),
+    ("assessment.interval_weight", 0.0, "lab"),
+    ("assessment.wait_for_first_reading", False, "lab"),
+    ("assessment.prediction_sigma_weight", 0.0, "lab"),
+    ("assessment.doubtful_fit_suppression", 0.0, "lab linear economic"),
+    ("assessment.strict_when_optimizing", False, "economic"),
+    ("trust_region.bound_diverged_fit", False, "linear"),
+    ("assessment.oscillation.detuning_step", 1.0, "generic"),
+    ("estimator.tolerated_model_error", 0.0, "healthy"),
+    ("estimator.trend_outlier_penalty", 1.0, "generic healthy"),
+    ("estimator.parameter_guesses", (), "linear"),
+    ("estimator.extended_hypothesis_budget", 50.0, "lab linear"),
+    ("defaults.economic_drift_effect", 1e9, "economic"),
+    ("defaults.scale_steps_by_sensitivity", False, "economic"),
+    ("limits.recovery_speed", 1e3, "economic"),
+    ("trust_region.max_corrections", 0, "linear economic"),
+    ("target.max_excursions", 0, "linear"),
 ]
 
 
 def replaced(tuning, path, value):
+    """Return a copy of the nested dataclass with this value at the dotted path."""
     name, _, rest = path.partition(".")
-    own = replaced(getattr(tuning, name), rest, value) if rest else value
-    return dataclasses.replace(tuning, **{name: own})
+    if rest:
+        value = replaced(getattr(tuning, name), rest, value)
+    return dataclasses.replace(tuning, **{name: value})
 
 
 if __name__ == "__main__":
