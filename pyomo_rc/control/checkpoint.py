@@ -7,7 +7,7 @@ converts the state, and `format_1.py` and `format_2.py` read older files.
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pyomo_rc.control import format_1, format_2
 from pyomo_rc.control.assembly import assemble
 from pyomo_rc.control.controller_state import ControllerState, LoopState, OptimizerState
 from pyomo_rc.control.core import Core
-from pyomo_rc.control.encoding import Decoder, Encoder
+from pyomo_rc.control.encoding import Decoder, Encoder, StoredCycle
 from pyomo_rc.control.options import Origin
 from pyomo_rc.control.spec import ControlSpec
 from pyomo_rc.control.supervisor import SupervisorState
@@ -28,6 +28,21 @@ from pyomo_rc.modeling.process import remeshed
 
 _RESPONSE_TOLERANCE = 1e-5
 """Relative. Another computer's rounding stays far below this, and another model far above."""
+
+# A file of the present format. The origin, the state and the optimizer are encoded records.
+_FileData = TypedDict(
+    "_FileData",
+    {
+        "structure": dict[str, object],
+        "response": np.ndarray,
+        "element edges": list[np.ndarray],
+        "origin": object,
+        "first set points": np.ndarray,  # None for an economic controller
+        "state": dict[str, object],
+        "optimizer": object,
+        "solved cycles": list[StoredCycle],
+    },
+)
 
 
 def save(
@@ -68,9 +83,10 @@ def restore(
         saved_structure = data["identity" if version == 1 else "structure"]
         _check_same(identity | _structure(core.spec), saved_structure)
         if version == 1:
-            restored, optimizer = format_1.load(data, core)
+            restored, optimizer = format_1.load(cast(format_1.FileData, data), core)
         else:
-            restored, optimizer = _load(format_2.upgraded(data) if version == 2 else data, core)
+            present = format_2.upgraded(data) if version == 2 else data
+            restored, optimizer = _load(cast(_FileData, present), core)
         _enforce_new_options(restored)
     except (ModelError, ConvergenceError, DataError) as error:
         raise DataError(f"{path} is of another model or controller: {error}") from None
@@ -115,7 +131,7 @@ def _check_same(present: Mapping[str, object], saved: Mapping[str, object]) -> N
             raise DataError(f"they differ in {key}.")
 
 
-def _load(data: dict[str, Any], built: Core) -> tuple[Core, OptimizerState | None]:
+def _load(data: _FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     """Build a core from a file of the present format, with the options of the `built` one."""
     options, settings = built.spec.options, built.spec.system.settings
     origin = Decoder().record(data["origin"], Origin)

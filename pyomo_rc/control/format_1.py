@@ -6,7 +6,7 @@ arrival cost of an empty window.
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -25,7 +25,43 @@ _ROUNDING = 1e-9
 """Relative. A parameter that changes the outputs by less does not enter the equations."""
 
 
-def load(data: dict[str, Any], built: Core) -> tuple[Core, OptimizerState | None]:
+class _Memory(TypedDict, total=False):
+    """The stored state. The keys from `setpoints` on exist only for some kinds of controller."""
+
+    vector: np.ndarray
+    last: np.ndarray
+    expected: np.ndarray
+    seen: np.ndarray
+    status: str
+    limits_history: np.ndarray
+    limits_scatter: np.ndarray
+    filter_base: np.ndarray
+    filter_mean: np.ndarray
+    filter_root: np.ndarray
+    filter_outputs: np.ndarray
+    filter_held: list[np.ndarray]  # empty, or mean, covariance root, settings, readings, finished
+    setpoints: np.ndarray
+    reference: np.ndarray
+    headway_travel: int
+    headway_detour: np.ndarray
+    headway_stuck: int
+    optimizer_recent: np.ndarray
+    optimizer_points: np.ndarray
+    optimizer_rounds: np.ndarray
+    optimizer_cycle: int
+    optimizer_waited: int
+    optimizer_probes: int
+    optimizer_calm: int
+
+
+class FileData(TypedDict):
+    """The parts of a file that are read here. `checkpoint.py` checks the rest of `identity`."""
+
+    identity: dict[str, list[float]]
+    memory: _Memory
+
+
+def load(data: FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     """Build a core from the file's data, with the options of the `built` one."""
     memory, spec = data["memory"], _spec_as_saved(data, built)
     state = initial_state(spec)
@@ -52,7 +88,7 @@ def load(data: dict[str, Any], built: Core) -> tuple[Core, OptimizerState | None
     return core, _optimizer_state(memory) if "optimizer_cycle" in memory else None
 
 
-def _spec_as_saved(data: dict[str, Any], built: Core) -> ControlSpec:
+def _spec_as_saved(data: FileData, built: Core) -> ControlSpec:
     """Assemble the controller at its saved origin.
 
     The file does not hold the origin, only the model's response there. So the likely origins and
@@ -96,7 +132,7 @@ def _with_tighter_limits(saved: np.ndarray, built: np.ndarray, spec: ControlSpec
     return settings
 
 
-def _load_filter(memory: dict[str, Any], core: Core) -> None:
+def _load_filter(memory: _Memory, core: Core) -> None:
     """Restart the estimator from the saved filter.
 
     If the filter had gated its last reading, the file also holds that update and the estimate
@@ -116,10 +152,10 @@ def _load_filter(memory: dict[str, Any], core: Core) -> None:
     estimator.fit.newest = dataclasses.replace(estimator.fit.newest, outputs=outputs)
     if gated_update:
         settings, readings, finished = gated_update[2:]
-        estimator.update(settings, readings, finished)
+        estimator.update(settings, readings, bool(finished))
 
 
-def _supervisor_state(memory: dict[str, Any]) -> SupervisorState:
+def _supervisor_state(memory: _Memory) -> SupervisorState:
     if memory["headway_travel"]:
         return SupervisorState(
             mode=SupervisorMode.DETOUR,
@@ -133,7 +169,7 @@ def _supervisor_state(memory: dict[str, Any]) -> SupervisorState:
     )
 
 
-def _optimizer_state(memory: dict[str, Any]) -> OptimizerState:
+def _optimizer_state(memory: _Memory) -> OptimizerState:
     return OptimizerState(
         recent=memory["optimizer_recent"],
         steady_points=memory["optimizer_points"],

@@ -13,13 +13,13 @@ from tests.support.populations import Valve, generic_trial, two_lags
 
 def drive(process, controller, sensor, cycles, changes=None):
     """`sensor(cycle, true value)` gives the reading. Returns the true values and the alarms."""
-    plant, made, alarms = rc.SimulatedPlant(process, start=rc.solve_css(process)), [], []
+    plant, true_outputs, alarms = rc.SimulatedPlant(process, start=rc.solve_css(process)), [], []
     for cycle in range(cycles):
         plant.change((changes or {}).get(cycle))
-        made.append(plant.advance(controller.inputs)["mean"])
-        controller.step({"mean": sensor(cycle, made[-1])})
+        true_outputs.append(plant.advance(controller.inputs)["mean"])
+        controller.step({"mean": sensor(cycle, true_outputs[-1])})
         alarms.append(controller.alarms)
-    return np.array(made), alarms
+    return np.array(true_outputs), alarms
 
 
 def cycles_of(name, alarms):
@@ -57,8 +57,8 @@ def test_missing_readings_log_one_warning_and_one_line(linear, log):
 )
 def test_a_reading_that_the_model_cannot_reach_is_never_believed(tank, fault, gate):
     controller = rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate=["k"], gate=gate)
-    made, alarms = drive(tank, controller, lambda k, y: fault(y) if 10 <= k < 25 else y, 30)
-    assert made[10:] == pytest.approx(0.7, abs=1e-4)
+    true_outputs, alarms = drive(tank, controller, lambda k, y: fault(y) if 10 <= k < 25 else y, 30)
+    assert true_outputs[10:] == pytest.approx(0.7, abs=1e-4)
     assert cycles_of("bad_reading", alarms) == list(range(10, 25))
 
 
@@ -81,19 +81,23 @@ def test_a_large_real_step_from_a_plateau_is_believed():
     m = models.one_state(lambda m, t: pyo.exp(6 * (m.k - m.feed[t] - 1)) - m.c[t])
     process = models.process_of(m, blocks=1)
     controller = rc.RepetitiveController(process, setpoints={"mean": 0.0025}, estimate=["k"])
-    made, _ = drive(process, controller, lambda _, y: y, 40, {5: {"k": 1.8}})
-    assert made.max() > 0.2 and made[-1] == pytest.approx(0.0025, abs=2e-5)
-    assert made.min() > 2e-5  # a fit that has not converged is no reason for a leap to the far side
+    true_outputs, _ = drive(process, controller, lambda _, y: y, 40, {5: {"k": 1.8}})
+    assert true_outputs.max() > 0.2 and true_outputs[-1] == pytest.approx(0.0025, abs=2e-5)
+    assert (
+        true_outputs.min() > 2e-5
+    )  # a fit that has not converged is no reason for a leap to the far side
 
 
 @pytest.mark.parametrize("stuck", [0.712, 0.5])
 def test_a_frozen_sensor_is_ignored_until_it_moves(tank, stuck):
     controller = rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate=["k"], noise=0.004)
     noise = np.random.default_rng(0).normal(0, 0.004, 60)
-    made, alarms = drive(tank, controller, lambda k, y: stuck if 15 <= k < 50 else y + noise[k], 60)
+    true_outputs, alarms = drive(
+        tank, controller, lambda k, y: stuck if 15 <= k < 50 else y + noise[k], 60
+    )
     frozen = cycles_of("frozen_sensor", alarms)
     assert frozen[0] <= 25 and frozen[-1] == 49
-    assert made[25:] == pytest.approx(0.7, abs=0.016)
+    assert true_outputs[25:] == pytest.approx(0.7, abs=0.016)
 
 
 @pytest.mark.parametrize("kind", ["steady", "coarse display", "held lab value", "rare lab value"])
@@ -108,17 +112,22 @@ def test_readings_that_repeat_for_a_good_reason_raise_no_alarm(linear, kind):
         )
 
     controller = rc.RepetitiveController(linear, setpoints={"mean": 1.234}, noise=0.003)
-    made, alarms = drive(linear, controller, sensor, 90)
+    true_outputs, alarms = drive(linear, controller, sensor, 90)
     assert not {"frozen_sensor", "no_measurements"} & set().union(*alarms)
-    assert made[30:] == pytest.approx(1.234, abs=0.01)
+    assert true_outputs[30:] == pytest.approx(1.234, abs=0.01)
 
 
 @pytest.mark.parametrize("stuck", [0.0, 1.0003])
 def test_a_sensor_that_stops_jittering_is_not_believed(linear, stuck):
     controller = rc.RepetitiveController(linear, setpoints={"mean": 1}, noise=0.01)
     noise = np.random.default_rng(0).normal(0, 0.01, 25)
-    made, alarms = drive(linear, controller, lambda k, y: y + noise[k] if k < 25 else stuck, 35)
-    assert made[25:] == pytest.approx(1, abs=0.03) and cycles_of("frozen_sensor", alarms)[0] < 33
+    true_outputs, alarms = drive(
+        linear, controller, lambda k, y: y + noise[k] if k < 25 else stuck, 35
+    )
+    assert (
+        true_outputs[25:] == pytest.approx(1, abs=0.03)
+        and cycles_of("frozen_sensor", alarms)[0] < 33
+    )
 
 
 def test_a_fault_code_in_the_applied_inputs_is_ignored(linear):
@@ -148,9 +157,11 @@ def test_a_broken_limit(linear):
     controller = rc.RepetitiveController(
         linear, setpoints={"mean": 1}, limits={"mean": (None, 1.5)}, bounds={"feed": (1, 4)}
     )
-    made, alarms = drive(linear, controller, lambda _, y: y, 30, {5: {"k": 0.5}, 15: {"k": 1}})
+    true_outputs, alarms = drive(
+        linear, controller, lambda _, y: y, 30, {5: {"k": 0.5}, 15: {"k": 1}}
+    )
     broken = cycles_of("limit_broken", alarms)
-    assert set(range(8, 15)) <= set(broken) <= set(np.flatnonzero(made > 1.5)) | {15, 16}
+    assert set(range(8, 15)) <= set(broken) <= set(np.flatnonzero(true_outputs > 1.5)) | {15, 16}
 
 
 @pytest.mark.parametrize(("gain", "delay"), [(3, 0), (1.3, 3)])
@@ -165,8 +176,8 @@ def test_an_oscillating_loop_detunes_itself(gain, delay):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2000, 2004))
 def test_a_sample_of_generic_plants_ends_on_target_without_silent_harm(seed):
-    found = generic_trial(seed)
-    assert found["on_target"] and not found["silent"]
+    trial = generic_trial(seed)
+    assert trial["on_target"] and not trial["silent"]
 
 
 def test_a_gain_of_the_wrong_sign_never_goes_without_an_alarm():

@@ -106,9 +106,9 @@ def test_parameters_without_an_estimate_get_priors_that_upset_the_plant_alike(po
     assert estimates(dict.fromkeys(priors, rc.Estimate())) != pytest.approx(estimates(priors), 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:The .* depends on the grid:pyomo_rc.ResultWarning")
 def test_henry_constants_near_the_peak_of_a_purity_do_not_stall_the_fit_of_the_feed():
-    """Without a gate there are no rivals and no outliers, so the one fit must get there."""
+    """Without a gate there are no other hypotheses and no outliers, so one fit must get there."""
     model, true, _, _ = populations.draw_smb(5009)
     purities = rc.solve_css(model, parameters=true).outputs[populations.PURITIES].astype(float)
     controller = rc.EconomicController(
@@ -143,7 +143,7 @@ def test_a_slow_plant_wins_its_margin_back_without_violent_moves():
     assert 1 - run.inputs["feed"].min() < 10 * margin  # to win it at once takes 25 times as much
 
 
-def test_it_moves_warily_while_the_fit_is_strained(tank):
+def test_moves_are_suppressed_while_the_fit_is_poor(tank):
     goal = {"maximize": lambda v: v["feed"], "subject_to": lambda v: v["mean"] <= 1.1}
     controller = rc.EconomicController(tank, estimate=["k"], noise=0.01, max_move=0.1, **goal)
     readings = [1.0] * 4 + [1.5] * 3 + [2.2] * 4
@@ -166,23 +166,23 @@ def test_a_restored_controller_makes_the_same_moves(tank, tmp_path):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:The .* depends on the grid:pyomo_rc.ResultWarning")
 def test_an_smb_with_a_wrong_model_noise_and_an_upset():
-    found = populations.economic_trial(2000, cycles=60, upset_at=30)
+    trial = populations.economic_trial(2000, cycles=60, upset_at=30)
     assert (
-        found["share_below"] <= 0.05 and found["most_below"] < 0.02 and found["feed_share"] > 0.95
+        trial["share_below"] <= 0.05 and trial["most_below"] < 0.02 and trial["feed_share"] > 0.95
     )
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:The .* depends on the grid:pyomo_rc.ResultWarning")
 def test_short_steps_of_the_zone_flows_do_not_hold_back_a_cut_of_the_feed():
     """At a selectivity of 1.4 the feed is a tenth of the other flows, and the climb overshoots."""
     assert populations.economic_trial(3013, cycles=72)["most_below"] < 0.012
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.filterwarnings("ignore:The .* depends on the grid:pyomo_rc.ResultWarning")
 def test_a_fit_on_the_wrong_side_of_the_best_flow_is_replaced_in_time():
     """The purities start near 1, where the readings cannot tell the two sides apart."""
     assert populations.economic_trial(5027, cycles=36, upset_at=30)["most_below"] < 0.02

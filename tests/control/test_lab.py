@@ -36,8 +36,11 @@ def test_a_dated_reading_counts_as_if_it_had_come_on_time(lags, delay):
     on_time = {cycle + delay: (value, None) for cycle, value in samples.items()}
     dated = {3: (1.12, 2), 11: (1.3, {"y": 5}), 10: (1.52, 7.0)}
     undated = {cycle: (value, None) for cycle, (value, _) in dated.items()}
-    found = [prediction(watching(lags, own, 13, **options)) for own in (on_time, dated, undated)]
-    assert found[1] == pytest.approx(found[0], abs=1e-6) and abs(found[2] - found[0]) > 0.02
+    predictions = [
+        prediction(watching(lags, lab, 13, **options)) for lab in (on_time, dated, undated)
+    ]
+    assert predictions[1] == pytest.approx(predictions[0], abs=1e-6)
+    assert abs(predictions[2] - predictions[0]) > 0.02
 
 
 def test_a_display_that_repeats_a_dated_reading_counts_once(lags):
@@ -94,7 +97,7 @@ def test_an_undeclared_laboratory_raises_no_alarm(lags):
         assert controller.alarms == ()
 
 
-def test_caution_is_largest_before_the_first_analysis_and_grows_between_them(tank):
+def test_move_suppression_is_largest_before_the_first_analysis_and_grows_between_them(tank):
     options = {"estimate": ["k"], "noise": 0.001, "move_weights": 0.1, "intervals": 6}
     controller = rc.RepetitiveController(tank, setpoints={"mean": 1.5}, **options)
     steady, moves = rc.solve_css(tank), []
@@ -127,5 +130,5 @@ def test_a_reading_is_confirmed_by_the_next_although_it_has_left_the_window(lags
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [7, 10])
 def test_an_smb_that_is_not_the_models_kind(seed):
-    found = lab_trial(seed)
-    assert found["on_target"] and not found["harmed"]
+    trial = lab_trial(seed)
+    assert trial["on_target"] and not trial["harmed"]

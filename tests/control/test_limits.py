@@ -13,8 +13,8 @@ from tests.support.populations import limit_trial, limited_plant, two_lags
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_limit_that_can_be_kept_is_kept(seed):
-    found = limit_trial(seed, cycles=20)
-    assert found["broken"] < 0.002 and not found["failed"]
+    trial = limit_trial(seed, cycles=20)
+    assert trial["broken"] < 0.002 and not trial["failed"]
 
 
 def test_the_plan_is_that_of_a_qp_with_a_row_for_every_cycle():

@@ -106,7 +106,7 @@ def test_a_test_step_finds_that_the_target_can_be_reached(log):
     assert "unreachable" not in set(run.steps["status"])
 
 
-def test_unreachable_is_said_only_after_the_rival_fit_is_ruled_out():
+def test_unreachable_is_said_only_after_the_other_hypothesis_is_ruled_out():
     run = stuck_on_a_bound(0.6)
     tested = run.steps["alarms"].map(lambda names: "detour" in names)
     unreachable = run.steps["status"] == "unreachable"

@@ -1,4 +1,4 @@
-"""The plan that users see, the caution behind it, and restarts at any step."""
+"""The plan that users see, the move suppression behind it, and restarts at any step."""
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,10 @@ def test_the_planned_inputs_give_the_predicted_outputs(linear):
     assert controller.plan is None
     orders, plan = controller.step({"mean": 1}), controller.plan
     plant = rc.SimulatedPlant(linear, start=rc.solve_css(linear))
-    made = [plant.advance(row)["mean"] for _, row in plan.inputs.iterrows()]
-    assert plan.outputs["mean"].tolist() == pytest.approx(made, abs=1e-6)
+    true_outputs = [plant.advance(row)["mean"] for _, row in plan.inputs.iterrows()]
+    assert plan.outputs["mean"].tolist() == pytest.approx(true_outputs, abs=1e-6)
     assert plan.inputs["feed"][1] == pytest.approx(orders["feed"])
-    controller.step({"mean": made[0]})
+    controller.step({"mean": true_outputs[0]})
     assert plan.outputs.index[0] == 1 and controller.plan.outputs.index[0] == 2
 
 
@@ -66,7 +66,7 @@ def test_an_untested_gain_holds_the_first_move_back_and_a_tested_one_does_not():
     assert controller.plan.held_back == {}
 
 
-def test_caution_does_not_reward_moves_that_cancel():
+def test_move_suppression_does_not_reward_moves_that_cancel():
     """Both inputs raise the output, one of them through a further lag."""
     m = models.one_state()
     m.direct, m.lagged = pyo.Var(m.t, initialize=1), pyo.Var(m.t, initialize=1)
@@ -129,7 +129,9 @@ def test_a_controller_that_is_restored_before_every_step_makes_the_same_moves(
         reading = plant.advance(steady.inputs)["mean"] + 0.2 * (cycle == 4)
         results[cycle + random.integers(4)] = reading + random.normal(0, 0.003), cycle
         value, sampled = results.pop(cycle, (None, None))
-        moves = [own.step({"mean": value}, sampled=sampled)["feed"] for own in (steady, restarted)]
+        moves = [
+            each.step({"mean": value}, sampled=sampled)["feed"] for each in (steady, restarted)
+        ]
         assert moves[1] == pytest.approx(moves[0], abs=1e-6)
         restarted.save(tmp_path / "state")
         (restarted := built()).restore(tmp_path / "state")

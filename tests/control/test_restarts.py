@@ -10,7 +10,7 @@ from tests.support import models, stored
 
 
 def peaked(**options):
-    """Its run holds rivals, a test step, a fault code, a frozen sensor and a jump."""
+    """Its run holds other hypotheses, a test step, a fault code, a frozen sensor and a jump."""
     options = {"estimate": {"k": rc.Estimate(drift=0.001)}, "bounds": {"feed": (1, 4)}} | options
     return rc.RepetitiveController(
         PEAKED, setpoints={"mean": 0.999}, noise=0.005, window=6, **options
@@ -97,15 +97,15 @@ def test_numbered_cycles_bridge_a_gap_and_ignore_a_repeat():
 
 def test_an_unannounced_gap_does_not_wreck_the_loop():
     process, controller = slow_tank()
-    plant, made = rc.SimulatedPlant(process), []
+    plant, true_outputs = rc.SimulatedPlant(process), []
     for cycle in range(70):
         plant.change({"k": 1.3 if cycle >= 25 else 1})
         readings = plant.advance(controller.inputs)
-        made.append(readings["mean"])
+        true_outputs.append(readings["mean"])
         if not 25 <= cycle < 45:
             controller.step(readings)
-    assert min(made[45:]) > 1.5 / 1.3 - 0.01 and max(made[45:]) < 1.53
-    assert made[57:] == pytest.approx([1.5] * 13, abs=2e-3)
+    assert min(true_outputs[45:]) > 1.5 / 1.3 - 0.01 and max(true_outputs[45:]) < 1.53
+    assert true_outputs[57:] == pytest.approx([1.5] * 13, abs=2e-3)
 
 
 def limited(most, k=1.0):

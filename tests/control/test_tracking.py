@@ -106,7 +106,7 @@ def test_an_unstable_steady_state_is_held():
     assert run.errors["mean"].iloc[-1] == pytest.approx(0, abs=1e-4)
 
 
-def test_a_wild_measurement_is_gated_and_a_missing_one_skipped(linear, log):
+def test_an_outlier_is_gated_and_a_missing_one_skipped(linear, log):
     controller = rc.RepetitiveController(linear, setpoints={"mean": 1}, noise=0.01)
     for measurements in (
         {"mean": 1},
