@@ -4,7 +4,7 @@ The strings on the stored side are the file format, and must never change withou
 a converter such as `format_2.py`. The Python names are free to change with this table.
 
 To store a new field, give it a default and add it to its record here. Older files then open with
-that default.
+that default. `tests/control/test_stored_names.py` lists such additions, and pins all other keys.
 """
 
 from typing import NamedTuple

@@ -10,6 +10,13 @@ from tests.support import models, stored
 
 FIXTURES = models.DATA / "format_3"
 KINDS = ["controller", "optimizer"]
+# Optional keys of format 3 that its fixtures do not have. List a new field here.
+ADDED_KEYS = {
+    ("ControllerState", "forecast"),
+    ("EstimatorState", "meter_offsets"),
+    ("Schedule", "cycles"),
+    ("Schedule", "values"),
+}
 
 
 def read(path):
@@ -17,10 +24,10 @@ def read(path):
 
 
 def record_keys(item):
-    """Yield the name of each record in a file's data, with the keys that it has."""
+    """Yield (name, key) for each key of each record in a file's data."""
     if isinstance(item, dict):
         if "is" in item:
-            yield item["is"], frozenset(item) - {"is"}
+            yield from ((item["is"], key) for key in item if key != "is")
         item = list(item.values())
     if isinstance(item, list):
         for part in item:
@@ -35,13 +42,13 @@ def test_a_checkpoint_is_written_with_the_keys_of_the_fixture(kind, tmp_path):
     written, fixture = read(tmp_path / "copy.json"), read(FIXTURES / f"{kind}.json")
     assert written.keys() == fixture.keys()
     assert written["structure"] == fixture["structure"]
-    assert set(record_keys(written)) == set(record_keys(fixture))
+    assert set(record_keys(written)) == set(record_keys(fixture)) | ADDED_KEYS
 
 
-def test_the_record_that_the_fixtures_lack_keeps_its_keys():
-    in_fixtures = {name for k in KINDS for name, _ in record_keys(read(FIXTURES / f"{k}.json"))}
-    assert RECORDS.keys() - in_fixtures <= {"Hypothesis"}
-    assert list(RECORDS["Hypothesis"].fields) == ["fit", "may_merge", "hurried"]
+def test_the_fixtures_and_the_additions_pin_every_stored_key():
+    pinned = set().union(*(record_keys(read(FIXTURES / f"{kind}.json")) for kind in KINDS))
+    in_table = {(name, key) for name, record in RECORDS.items() for key in record.fields}
+    assert in_table <= pinned | ADDED_KEYS
 
 
 @pytest.mark.parametrize("name", RECORDS)
