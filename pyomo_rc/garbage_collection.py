@@ -1,7 +1,7 @@
-"""Keep Python's garbage collector out of the way while many lasting objects are made.
+"""Pause Python's garbage collector while many long-lived objects are created.
 
-Building a model or importing SciPy makes hundreds of thousands of them. The collector would walk
-them again and again, which takes a fifth to a third of the time.
+Building a model or importing SciPy creates hundreds of thousands of them. The collector would
+traverse them again and again, which takes a fifth to a third of the time.
 """
 
 import contextlib
@@ -11,13 +11,18 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """The caller that found it running turns it on again, so this nests and suits threads."""
-    was_running = gc.isenabled()
+    """Disable the collector inside a `with` block.
+
+    Only the caller that disabled it enables it again, so blocks may nest or run in several threads.
+    """
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if was_running:
+        if was_enabled:
             gc.enable()
-            if gc.get_count()[0] > gc.get_threshold()[0] > 0:
-                gc.collect(1)  # both young generations in one walk, where it would take two
+            is_collection_due = gc.get_count()[0] > gc.get_threshold()[0] > 0
+            if is_collection_due:
+                # One pass over both young generations, where the collector would make two.
+                gc.collect(1)

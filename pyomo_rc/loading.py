@@ -1,4 +1,7 @@
-"""Open a saved result."""
+"""Open a saved result, convert it from an older format, and check it against a model.
+
+`storage` reads the file. This module sits above all result classes, because it builds any of them.
+"""
 
 from typing import Any
 
@@ -14,77 +17,113 @@ from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
 from pyomo_rc.steady.css import CSS
 from pyomo_rc.steady.design.optimum import Optimum, optima_data
 
-_KINDS: dict[str, Any] = {kind._kind: kind for kind in (CSS, Optimum, Run, ClosedLoopRun)}
+_RESULT_CLASSES: dict[str, type[CSS] | type[Run]] = {
+    result_class._kind: result_class for result_class in (CSS, Optimum, Run, ClosedLoopRun)
+}
+"""By the kind that a file declares."""
+_EDGE_TOLERANCE = 1e-12
+"""Element edges, as fractions of a phase, that differ by less are the same up to rounding."""
+_PERIODICITY_RTOL = 1e-5
+_PERIODICITY_ATOL = 1e-7
+"""A stored steady state must repeat to these tolerances, which are well above a solve's own."""
 
 
-def load(path: storage.FilePath, process: Process | None = None) -> Any:
-    """The `CSS`, `Optimum`, `Run` or `ClosedLoopRun` that its `save` wrote.
+def load(path: storage.FilePath, process: Process | None = None) -> CSS | Run:
+    """Open a result that its `save` method wrote, in this release or an earlier one.
 
     Args:
         path: The file.
-        process: If given, the file must be of this model. A CSS needs it for
-            `model`, `gains` and `check_grid`.
+        process: The model that gave the result. The file is then checked against it. A CSS needs
+            it for `model`, `gains` and `check_grid`; by default only the stored values are there.
+
+    Returns:
+        A `CSS`, an `Optimum`, a `Run` or a `ClosedLoopRun`, as it was saved.
 
     Raises:
-        DataError: If the file is truncated, damaged, newer than this release, of another model,
-            or too large for this machine's memory.
+        DataError: If the file cannot be read, holds no result, or is truncated, damaged, newer
+            than this release, of another model, or too large for the memory.
+        ModelError: If `process` is not a `Process`.
+
+    Example:
+        >>> import pyomo_rc as rc
+        >>> from flowsheets import smb
+        >>> run = rc.simulate(smb.build(), cycles=2, check_grid=False)
+        >>> run.save("run.json")
+        >>> rc.load("run.json").outputs.equals(run.outputs)
+        True
     """
     kind, data, version = storage.read(path)
-    if kind not in _KINDS:
+    if kind not in _RESULT_CLASSES:
         raise DataError(f"{path} holds a {kind}, not a result. A controller reads it by restore().")
-    data = _from_format_1(kind, data) if version == 1 else data
-    result = _KINDS[kind](data)
-    if process is not None:
-        process = _on_stored_grid(process, data, path)
-        system = process._system
-        expected = {
-            "state_names": system.state_names,
-            "input_sizes": system.settings.inputs.sizes,
-            "parameter_sizes": system.settings.parameters.sizes,
-            "output_sizes": system.readout.layout.sizes,
-        }
-        for key, own in expected.items():
-            if data[key] != own or list(data[key]) != list(own):
-                raise DataError(f"{path} is of another model: its {key.split('_')[0]}s differ.")
-        if isinstance(result, CSS):
-            result = type(result)(data, process)
-            _check_repeats(result, process, path)
+    result_class = _RESULT_CLASSES[kind]
+    if version == 1:
+        data = _from_format_1(result_class, data)
+    result = result_class(data)
+    if process is None:
+        return result
+    process = _on_stored_grid(process, data, path)
+    _check_names(process, data, path)
+    if isinstance(result, CSS):
+        result = type(result)(data, process)
+        _check_periodicity(result, process, path)
     return result
 
 
-def _from_format_1(kind: str, data: dict[str, Any]) -> dict[str, Any]:
+def _from_format_1(result_class: type[CSS] | type[Run], data: dict[str, Any]) -> dict[str, Any]:
+    """Add the entries that format 1 lacks, with values that claim nothing."""
     data = data | unchecked(np.shape(data["outputs"])[-1])
-    if kind == ClosedLoopRun._kind:
-        return data | {"alarms": [[] for _ in data["status"]]}
-    if kind == Optimum._kind:  # which settings were free is not known
+    if result_class is ClosedLoopRun:
+        data["alarms"] = [[] for _ in data["status"]]
+    if result_class is Optimum:
+        # It holds one optimum, and does not say which inputs and parameters were free.
         data |= optima_data([[data["objective"], 1]], [])
-    return data if kind == Run._kind else data | {"multiplier_error": 0.0}
+    if issubclass(result_class, CSS):
+        data["multiplier_error"] = 0.0
+    return data
 
 
 def _on_stored_grid(process: Process, data: dict[str, Any], path: storage.FilePath) -> Process:
-    """A solve may have refined the process's grids. Format 1 has their times only."""
+    """Return the process on the grids of the stored result, which a solve may have refined."""
     meshes = system_of(process).meshes
     if len(meshes) != len(data["profiles"]):
         return process
-    stored = []
-    for mesh, phase in zip(meshes, data["profiles"], strict=True):
-        times = phase["times"]
-        edges = phase.get("edges", ((times - times[0]) / np.ptp(times))[:: mesh.points])
+    stored_meshes = []
+    for mesh, profile in zip(meshes, data["profiles"], strict=True):
+        times = profile["times"]
+        # Format 1 has no edges, but every element ends on a collocation point.
+        edges = profile.get("edges", ((times - times[0]) / np.ptp(times))[:: mesh.points])
         if (len(edges) - 1) * mesh.points + 1 != len(times):
             raise DataError(f"{path} is of another model: its collocation points differ.")
-        same = len(edges) == len(mesh.edges) and np.allclose(edges, mesh.edges, 0, 1e-12)
-        stored.append(mesh if same else Mesh(edges, mesh.points))
+        is_same_mesh = len(edges) == len(mesh.edges) and np.allclose(
+            edges, mesh.edges, rtol=0, atol=_EDGE_TOLERANCE
+        )
+        stored_meshes.append(mesh if is_same_mesh else Mesh(edges, mesh.points))
     try:
         if data["state_names"] != list(process.states) and process._grids.refine is not None:
             process = respaced(process, data["fineness"])
-        return remeshed(process, stored)
+        return remeshed(process, stored_meshes)
     except ModelError as error:
         raise DataError(f"{path} is of another model: {error}") from None
 
 
-def _check_repeats(css: CSS, process: Process, path: storage.FilePath) -> None:
-    """The same names may hide other equations."""
+def _check_names(process: Process, data: dict[str, Any], path: storage.FilePath) -> None:
+    """Raise `DataError` unless the file has the model's names and sizes, in the same order."""
+    system = system_of(process)
+    comparisons = {
+        "states": (data["state_names"], system.state_names),
+        "inputs": (data["input_sizes"], system.settings.inputs.sizes),
+        "parameters": (data["parameter_sizes"], system.settings.parameters.sizes),
+        "outputs": (data["output_sizes"], system.readout.layout.sizes),
+    }
+    for quantities, (stored, expected) in comparisons.items():
+        if stored != expected or list(stored) != list(expected):
+            raise DataError(f"{path} is of another model: its {quantities} differ.")
+
+
+def _check_periodicity(css: CSS, process: Process, path: storage.FilePath) -> None:
+    """Simulate one cycle from the stored state, since equal names may hide other equations."""
     model = cycle_map(process)
     cycle = css._cycle(model)
-    if np.abs(cycle.next_state - cycle.state).max() > 1e-5 * model.scale(cycle).max() + 1e-7:
+    tolerance = _PERIODICITY_RTOL * model.scale(cycle).max() + _PERIODICITY_ATOL
+    if np.abs(cycle.next_state - cycle.state).max() > tolerance:
         raise DataError(f"{path} is of another model: its state does not repeat in this one.")

@@ -1,4 +1,4 @@
-"""How much memory this program could get at best."""
+"""Find the memory limit of this program, so that `storage` can refuse a file that cannot fit."""
 
 import contextlib
 import math
@@ -6,18 +6,25 @@ import re
 import sys
 from pathlib import Path
 
+_KIBIBYTE = 1024
+
 
 def most_memory() -> float:
-    """In bytes, with swap. Infinite where the system grows its swap as needed: macOS, Windows."""
+    """Return an upper bound on the bytes that this process can allocate, swap included.
+
+    On Linux it is the smallest of the address-space limit, the physical memory and the container's
+    limit. macOS and Windows grow their swap as needed, so there it is infinite.
+    """
     if sys.platform != "linux":
         return math.inf
-    import resource  # Windows has none
+    import resource  # Windows lacks this module
 
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     limits = [math.inf if address_space == resource.RLIM_INFINITY else address_space]
-    with contextlib.suppress(OSError, KeyError, ValueError):  # a container's limit may be "max"
-        kibibytes = dict(re.findall(r"(\w+):\s*(\d+)", Path("/proc/meminfo").read_text()))
-        swap = 1024 * int(kibibytes["SwapTotal"])
-        limits.append(1024 * int(kibibytes["MemTotal"]) + swap)
+    # A file may be missing, and a container's limit may be the word "max".
+    with contextlib.suppress(OSError, KeyError, ValueError):
+        meminfo = dict(re.findall(r"(\w+):\s*(\d+)", Path("/proc/meminfo").read_text()))
+        swap = _KIBIBYTE * int(meminfo["SwapTotal"])
+        limits.append(_KIBIBYTE * int(meminfo["MemTotal"]) + swap)
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) + swap)
     return min(limits)

@@ -1,23 +1,57 @@
-"""Figures of plain tables. Matplotlib is imported only when one is drawn."""
+"""Draw the figures of all results, from plain arrays and tables.
+
+The `plot` methods of the results prepare their data and call this module, which knows no model.
+Each function draws into the caller's axes if it gets any, and returns the figure. Matplotlib is
+imported only when a figure is created.
+"""
+
+from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pyomo_rc.errors import ModelError
 
-_MOST_SPANS = 200
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+GivenAxes: TypeAlias = "Axes | Iterable[Axes] | None"
+"""What a caller may pass to draw into: one `Axes`, a list or an array of them, or None."""
+
+# Sizes are in inches.
+_SINGLE_FIGURE_SIZE = (6.0, 4.0)
+_STACK_WIDTH = 7.0
+_STACK_MARGIN = 0.8
+_PANEL_HEIGHT = 1.6
+
+_MAX_LABELLED_ENTRIES = 6
+_MAX_LABELLED_PROFILES = 9
+"""With more curves than these, a legend would cover the panel."""
+_MAX_MARKED_SAMPLES = 1000
+"""From this many samples on, a signal is drawn as a line, since dots would merge."""
+_MAX_ALARM_SPANS = 200
+"""Shaded spans for one alarm in one panel. Each takes milliseconds to draw."""
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One quantity over the cycles. Arrays have a row per cycle and a column per entry.
+    """One quantity over the cycles. Its arrays have the shape (cycles, entries).
 
-    `band` is shaded on both sides of the values.
+    Attributes:
+        label: The name and the unit, for the y axis.
+        values: The curves, one for each entry.
+        held: Whether each value holds for its cycle, as an input does. It is then drawn in steps.
+        setpoints: Drawn as dashed steps.
+        measured: Noisy readings of the first entry, drawn as dots.
+        limits: Levels that are drawn as dotted lines, if they lie near the data.
+        alarms: For each cycle, the names of the active alarms.
+        band: The half-width of a shaded band about the values.
     """
 
     label: str
@@ -31,13 +65,20 @@ class Panel:
 
 
 def label(name: str, units: Mapping[str, str]) -> str:
+    """Return "name (unit)", or the bare name. An entry such as "Q[0]" has the unit of "Q"."""
     unit = units.get(name.split("[")[0])
     return f"{name} ({unit})" if unit else name
 
 
-def _axes(given: Any, count: int = 1, share: bool = False) -> tuple[Any, list[Any]]:
+def figure_and_axes(
+    given: GivenAxes, count: int = 1, share: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Return `count` axes and their figure: the first of those `given`, or a new vertical stack.
+
+    With `share`, new axes have a common x axis.
+    """
     if given is not None:
-        axes = list(np.ravel(given))
+        axes = list(np.ravel(np.asarray(given)))
         if len(axes) < count:
             raise ModelError(f"This figure needs {count} axes, but got {len(axes)}.")
         return axes[0].figure, axes[:count]
@@ -45,115 +86,179 @@ def _axes(given: Any, count: int = 1, share: bool = False) -> tuple[Any, list[An
         raise ModelError("There is nothing to draw. Name what you want to see.")
     import matplotlib.pyplot as plt
 
-    size = (7.0, 0.8 + 1.6 * count) if count > 1 else (6.0, 4.0)
+    stack_size = (_STACK_WIDTH, _STACK_MARGIN + _PANEL_HEIGHT * count)
     figure, grid = plt.subplots(
-        count, sharex=share, squeeze=False, figsize=size, layout="constrained"
+        count,
+        sharex=share,
+        squeeze=False,
+        figsize=stack_size if count > 1 else _SINGLE_FIGURE_SIZE,
+        layout="constrained",
     )
     plt.close(figure)  # else pyplot keeps every figure alive, and a notebook shows it twice
     return figure, list(grid.ravel())
 
 
-def _legend(ax: Any) -> None:
-    if ax.get_legend_handles_labels()[1]:
+_axes = figure_and_axes
+
+
+def _legend_size(ax: Axes) -> int:
+    return len(ax.get_legend_handles_labels()[1])
+
+
+def _add_legend(ax: Axes) -> None:
+    if _legend_size(ax):
         ax.legend(fontsize="small", ncols=3, framealpha=0.7)
 
 
-def panels(items: Sequence[Panel], axes: Any, first: int = 0) -> Any:
-    """`first` is the number of the first cycle."""
-    figure, axes = _axes(axes, len(items), share=True)
-    for ax, panel in zip(axes, items, strict=True):
-        count, width = panel.values.shape
-        cycles = first + np.arange(count)
-        if panel.measured is not None:
-            ax.plot(cycles, panel.measured[:, 0], ".", color="0.6", markersize=3, label="measured")
-        for k in range(width):
-            name = f"{'block' if panel.held else 'entry'} {k}" if 1 < width <= 6 else None
-            values, style = panel.values[:, k], "steps-post" if panel.held else None
-            (line,) = ax.plot(cycles, values, drawstyle=style, label=name)
-            if panel.band is not None:
-                sides = values - panel.band[:, k], values + panel.band[:, k]
-                ax.fill_between(cycles, *sides, color=line.get_color(), alpha=0.2, linewidth=0)
-        if panel.setpoints is not None:
-            lines = ax.plot(cycles, panel.setpoints, "k--", linewidth=1, drawstyle="steps-post")
-            lines[0].set_label("set point")
-        _limits(ax, panel.limits)
-        _alarms(ax, panel.alarms, labelled=ax is axes[0])
-        ax.set_ylabel(panel.label.replace(" (", "\n(", 1))
-        ax.set_xlim(first, first + max(count - 1, 1))
+def _unit_on_second_line(text: str) -> str:
+    return text.replace(" (", "\n(", 1)
+
+
+def panels(items: Sequence[Panel], axes: GivenAxes, first: int = 0) -> Figure:
+    """Draw a stack of quantities over the cycles, which are numbered from `first`."""
+    figure, stack = figure_and_axes(axes, len(items), share=True)
+    for ax, panel in zip(stack, items, strict=True):
+        cycle_count = len(panel.values)
+        _draw_curves(ax, panel, first + np.arange(cycle_count))
+        _draw_limits(ax, panel.limits)
+        _shade_alarms(ax, panel.alarms, labelled=ax is stack[0])
+        ax.set_ylabel(_unit_on_second_line(panel.label))
+        ax.set_xlim(first, first + max(cycle_count - 1, 1))
         ax.locator_params(axis="x", integer=True)
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.grid(alpha=0.3)
-        _legend(ax)
-    axes[-1].set_xlabel("cycle")
+        _add_legend(ax)
+    stack[-1].set_xlabel("cycle")
     return figure
+
+
+def _draw_curves(ax: Axes, panel: Panel, cycles: np.ndarray) -> None:
+    """Draw a panel's readings, its values with their bands, and its set points."""
+    if panel.measured is not None:
+        ax.plot(cycles, panel.measured[:, 0], ".", color="0.6", markersize=3, label="measured")
+    entry_count = panel.values.shape[1]
+    is_labelled = 1 < entry_count <= _MAX_LABELLED_ENTRIES
+    for k in range(entry_count):
+        values = panel.values[:, k]
+        (line,) = ax.plot(
+            cycles,
+            values,
+            drawstyle="steps-post" if panel.held else None,
+            label=f"{'block' if panel.held else 'entry'} {k}" if is_labelled else None,
+        )
+        if panel.band is not None:
+            lower, upper = values - panel.band[:, k], values + panel.band[:, k]
+            ax.fill_between(cycles, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    if panel.setpoints is not None:
+        lines = ax.plot(cycles, panel.setpoints, "k--", linewidth=1, drawstyle="steps-post")
+        lines[0].set_label("set point")
+
+
+def _draw_limits(ax: Axes, limits: Sequence[float]) -> None:
+    """Draw the limits within one panel height of the data. A distant one would flatten it."""
+    low, high = ax.get_ylim()
+    nearby = [limit for limit in limits if 2 * low - high <= limit <= 2 * high - low]
+    for k, limit in enumerate(nearby):
+        ax.axhline(limit, color="C3", linestyle=":", label=None if k else "limit")
+
+
+def _shade_alarms(ax: Axes, alarms: Sequence[Sequence[str]], labelled: bool) -> None:
+    """Shade the cycles of each alarm in a horizontal strip, so that overlapping alarms show."""
+    names = list(dict.fromkeys(name for active in alarms for name in active))
+    for k, name in enumerate(names):
+        spans = _active_spans([name in active for active in alarms])
+        for index, (start, stop) in enumerate(spans):
+            ax.axvspan(
+                start,
+                stop,
+                ymin=k / len(names),
+                ymax=(k + 1) / len(names),
+                color=f"C{k % 9 + 1}",  # C0 is the colour of the data
+                alpha=0.2,
+                linewidth=0,
+                label=name if labelled and index == 0 else None,
+            )
+
+
+def _active_spans(is_active: Sequence[bool]) -> np.ndarray:
+    """Return the start and stop of each run of active cycles, in the shape (spans, 2).
+
+    If there are too many to draw, the shortest gaps between them are closed.
+    """
+    spans = (np.flatnonzero(np.diff([0, *is_active, 0])) - 0.5).reshape(-1, 2)
+    if len(spans) <= _MAX_ALARM_SPANS:
+        return spans
+    gaps = spans[1:, 0] - spans[:-1, 1]
+    longest_gaps = np.sort(np.argsort(gaps, kind="stable")[1 - _MAX_ALARM_SPANS :])
+    starts = spans[[0, *(longest_gaps + 1)], 0]
+    stops = spans[[*longest_gaps, -1], 1]
+    return np.column_stack([starts, stops])
 
 
 def signals(
     items: Sequence[tuple[str, pd.Series, pd.Series | None, bool]],
     cycles: pd.DataFrame,
     along: str,
-    axes: Any,
-) -> Any:
-    """Each item is a label, the samples, any value for each cycle, and whether it is held.
+    axes: GivenAxes,
+) -> Figure:
+    """Draw recorded signals over time, with the edges of the cycles that they were cut into.
 
-    `cycles` has the columns `begin`, `end` and `used`.
+    Args:
+        items: For each signal: its label, its samples, its value in each cycle (or None), and
+            whether a sample holds until the next one.
+        cycles: A row for each cycle, with the columns `begin`, `end` and `used`.
+        along: The label of the time axis.
+        axes: The axes to draw into, one for each signal.
     """
-    figure, axes = _axes(axes, len(items), share=True)
+    figure, stack = figure_and_axes(axes, len(items), share=True)
+    cycle_edges = np.union1d(cycles["begin"], cycles["end"])
     unused = cycles[~cycles["used"]]
-    for ax, (name, samples, values, held) in zip(axes, items, strict=True):
-        style, marker = "steps-post" if held else None, "." if len(samples) < 1000 else ""
-        line = "-" if held or not marker else ""  # so that gaps show
+    unused_spans = list(zip(unused["begin"], unused["end"] - unused["begin"], strict=True))
+    for ax, (name, samples, cycle_values, is_held) in zip(stack, items, strict=True):
+        has_markers = len(samples) < _MAX_MARKED_SAMPLES
         ax.plot(
             samples,
-            linestyle=line,
-            marker=marker,
+            linestyle="-" if is_held or not has_markers else "",  # dots alone show the gaps
+            marker="." if has_markers else "",
             markersize=3,
             linewidth=0.8,
-            drawstyle=style,
+            drawstyle="steps-post" if is_held else None,
             label="samples",
         )
-        if values is not None:
-            ax.hlines(values, cycles["begin"], cycles["end"], "C1", label="value of the cycle")
-        across = {"transform": ax.get_xaxis_transform(), "zorder": 0}
-        ax.vlines(np.union1d(cycles["begin"], cycles["end"]), 0, 1, "0.8", linewidth=0.6, **across)
-        if len(unused):
-            spans = list(zip(unused["begin"], unused["end"] - unused["begin"], strict=True))
-            ax.broken_barh(spans, (0, 1), color="C3", alpha=0.12, label="not used", **across)
-        ax.set_ylabel(name.replace(" (", "\n(", 1), parse_math=False)
-    axes[-1].set_xlabel(along)
-    _legend(max(axes, key=lambda ax: len(ax.get_legend_handles_labels()[1])))
+        if cycle_values is not None:
+            ax.hlines(
+                cycle_values, cycles["begin"], cycles["end"], "C1", label="value of the cycle"
+            )
+        full_height = ax.get_xaxis_transform()  # y runs from 0 to 1 over the panel
+        ax.vlines(cycle_edges, 0, 1, "0.8", linewidth=0.6, transform=full_height, zorder=0)
+        if unused_spans:
+            ax.broken_barh(
+                unused_spans,
+                (0, 1),
+                color="C3",
+                alpha=0.12,
+                label="not used",
+                transform=full_height,
+                zorder=0,
+            )
+        ax.set_ylabel(_unit_on_second_line(name), parse_math=False)
+    stack[-1].set_xlabel(along)
+    _add_legend(max(stack, key=_legend_size))
     return figure
 
 
-def _limits(ax: Any, limits: Sequence[float]) -> None:
-    """Draw the limits that lie near the data; a distant one would flatten the curves."""
-    low, high = ax.get_ylim()
-    near = [limit for limit in limits if 2 * low - high <= limit <= 2 * high - low]
-    for k, limit in enumerate(near):
-        ax.axhline(limit, color="C3", linestyle=":", label=None if k else "limit")
+def profiles(
+    tables: Mapping[str, pd.DataFrame], units: Mapping[str, str], axes: GivenAxes
+) -> Figure:
+    """Draw variables over one cycle: as a space-time map if they have positions, else as curves.
 
-
-def _alarms(ax: Any, alarms: Sequence[Sequence[str]], labelled: bool) -> None:
-    """Shade the cycles of each alarm in a band of its own, so that overlapping ones show."""
-    names = list(dict.fromkeys(name for active in alarms for name in active))
-    for k, name in enumerate(names):
-        edges = np.flatnonzero(np.diff([0, *(name in active for active in alarms), 0])) - 0.5
-        band = {"ymin": k / len(names), "ymax": (k + 1) / len(names)}
-        spans = edges.reshape(-1, 2)
-        if len(spans) > _MOST_SPANS:  # each takes milliseconds, so the shortest gaps are closed
-            gaps = spans[1:, 0] - spans[:-1, 1]
-            kept = np.sort(np.argsort(gaps, kind="stable")[1 - _MOST_SPANS :])
-            spans = np.column_stack([spans[[0, *(kept + 1)], 0], spans[[*kept, -1], 1]])
-        for start, stop in spans:
-            label = name if labelled and start == edges[0] else None
-            ax.axvspan(start, stop, **band, color=f"C{k % 9 + 1}", alpha=0.2, lw=0, label=label)
-
-
-def profiles(tables: Mapping[str, pd.DataFrame], units: Mapping[str, str], axes: Any) -> Any:
-    """`units` goes by each variable's short name."""
-    figure, axes = _axes(axes, len(tables))
-    for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        unit = units.get(re.sub(r"\[.*?\]", "", name).split(".")[-1])
+    Each table has a row for each time. `units` is keyed by the variables' short names, such as
+    "c" for "fs.column[1].c[0]".
+    """
+    figure, stack = figure_and_axes(axes, len(tables))
+    for ax, (name, table) in zip(stack, tables.items(), strict=True):
+        short_name = re.sub(r"\[.*?\]", "", name).split(".")[-1]
+        unit = units.get(short_name)
         title = f"{name}\n({unit})" if unit else name
         if table.columns.name == "position":
             mesh = ax.pcolormesh(table.index, table.columns, table.to_numpy().T, shading="gouraud")
@@ -162,14 +267,15 @@ def profiles(tables: Mapping[str, pd.DataFrame], units: Mapping[str, str], axes:
         else:
             ax.plot(table.index, table.to_numpy(), label=list(table.columns))
             ax.set_ylabel(title)
-            if 1 < len(table.columns) <= 9:
-                _legend(ax)
+            if 1 < len(table.columns) <= _MAX_LABELLED_PROFILES:
+                _add_legend(ax)
         ax.set_xlabel(label("time", units))
     return figure
 
 
-def multipliers(values: np.ndarray, ax: Any) -> Any:
-    figure, (ax,) = _axes(ax)
+def multipliers(values: np.ndarray, ax: GivenAxes) -> Figure:
+    """Draw Floquet multipliers in the complex plane, with the unit circle."""
+    figure, (ax,) = figure_and_axes(ax)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=1)
     ax.plot(np.real(values), np.imag(values), "o")
@@ -184,35 +290,57 @@ def branch(
     stable: np.ndarray,
     folds: np.ndarray,
     labels: Sequence[str],
-    ax: Any,
-) -> Any:
-    figure, (ax,) = _axes(ax)
+    ax: GivenAxes,
+) -> Figure:
+    """Draw a bifurcation diagram: solid where it is stable, dashed where not, and dots at folds.
+
+    All arrays have the shape (points,), and `stable` and `folds` are masks. `labels` are those of
+    the x axis and the y axis.
+    """
+    figure, (ax,) = figure_and_axes(ax)
     for mask, style, name in (
         (stable & ~folds, "-", "stable"),
         (~stable & ~folds, "--", "unstable"),
     ):
         if mask.any():
-            joined = mask | np.append(mask[1:], False) | np.append(False, mask[:-1])
-            ax.plot(x, np.where(joined, y, np.nan), style, color="C0", label=name)
+            # One more point at each end makes the solid and the dashed parts meet.
+            extended = mask | np.append(mask[1:], False) | np.append(False, mask[:-1])
+            ax.plot(x, np.where(extended, y, np.nan), style, color="C0", label=name)
     if folds.any():
         ax.plot(x[folds], y[folds], "o", color="C3", label="fold")
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.grid(alpha=0.3)
-    _legend(ax)
+    _add_legend(ax)
     return figure
 
 
 def plot_pareto(
-    table: pd.DataFrame, x: str, y: str, *, units: Mapping[str, str] | None = None, ax: Any = None
-) -> Any:
-    """Draw two columns of a `pareto_front` or a `sweep` against each other, without failed cases.
+    table: pd.DataFrame,
+    x: str,
+    y: str,
+    *,
+    units: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw two columns of a table against each other, and leave out the cases that failed.
 
-    `units` labels the axes; pass `process.units`. Returns the figure.
+    Args:
+        table: The result of `pareto_front` or `sweep`.
+        x: The column for the horizontal axis.
+        y: The column for the vertical axis.
+        units: Units by name for the axis labels, such as `process.units`. By default none is shown.
+        ax: The Matplotlib axes to draw into. By default a new figure is created.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ModelError: If the table lacks one of the columns.
     """
-    missing = [name for name in (x, y) if name not in table]
-    if missing:
-        raise ModelError(f"The table has no column {missing[0]!r}.")
-    figure, (ax,) = _axes(ax)
+    for name in (x, y):
+        if name not in table:
+            raise ModelError(f"The table has no column {name!r}.")
+    figure, (ax,) = figure_and_axes(ax)
     front = table[[x, y]].dropna().sort_values(x)
     ax.plot(front[x], front[y], "o-")
     ax.set(xlabel=label(x, units or {}), ylabel=label(y, units or {}))

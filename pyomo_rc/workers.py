@@ -1,4 +1,10 @@
-"""Run tasks in other processes, and outlive those that die."""
+"""Run tasks in worker processes, locally or on a Dask cluster, and survive a worker's crash.
+
+`sweep` and the design's multistart use this. A Pyomo model cannot be pickled in general, so a task
+carries a function that builds the model, and `built_once` caches the model in each worker.
+"""
+
+from __future__ import annotations
 
 import functools
 import itertools
@@ -6,35 +12,47 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 from pyomo_rc import progress
 
-DIED = "The worker process died: a crash, or out of memory."
-_POLL = 0.1
-"""Seconds between looks at the clock while waiting."""
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_built = threading.local()
+if TYPE_CHECKING:
+    from distributed import Client
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+
+_POLL_INTERVAL = 0.1
+"""Seconds between checks for Ctrl-C and the time limit, while waiting for the workers."""
+_SINGLE_THREADED = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
+"""The environment of a worker. The workers fill the cores, so BLAS threads would only compete."""
+_last_build = threading.local()
 
 
-class Died:
-    """The result of a task that killed its worker."""
+class WorkerCrash:
+    """Stands for the result of a task whose worker process died."""
+
+    MESSAGE = "The worker process died: a crash, or out of memory."
 
 
-def built_once(key: str, build: Callable[[], Any]) -> Any:
-    """What `build` gives, kept in this thread for as long as the `key` stays the same."""
-    if getattr(_built, "key", None) != key:
-        forget_built()
-        _built.value, _built.key = build(), key
-    return _built.value
+def built_once(key: str, build: Callable[[], T]) -> T:
+    """Return `build()`, cached in this thread until a call comes with another `key`."""
+    if getattr(_last_build, "key", None) != key:
+        clear_build_cache()
+        _last_build.value = build()
+        _last_build.key = key
+    return _last_build.value
 
 
-def forget_built() -> None:
-    vars(_built).clear()
+def clear_build_cache() -> None:
+    """Release the object that `built_once` holds for this thread."""
+    vars(_last_build).clear()
 
 
-def check_sendable(*items: Any) -> str | None:
-    """Why these cannot be sent to a worker; None if they can."""
+def check_sendable(*items: object) -> str | None:
+    """Return the reason why the items cannot be pickled for a worker, or None if they can."""
     import cloudpickle
 
     try:
@@ -45,64 +63,72 @@ def check_sendable(*items: Any) -> str | None:
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use, within a container's quota."""
     import joblib
 
     return joblib.cpu_count()
 
 
 def in_workers(
-    task: Callable[[Any], Any], items: Sequence[Any], workers: int | None
-) -> Iterator[tuple[int, Any]]:
-    """The number and result of each item, as it finishes on local processes.
+    task: Callable[[Item], T], items: Sequence[Item], workers: int | None
+) -> Iterator[tuple[int, T | WorkerCrash]]:
+    """Run `task` on each item in local processes, and yield (index, result) as each finishes.
 
-    Each worker is a pool of its own, so that its death names the item and harms no other.
+    The default is one worker per core. A dying process breaks its whole pool, so each worker is a
+    pool of its own: a crash then identifies its item, and does not affect the others.
     """
     from joblib.externals.loky import ProcessPoolExecutor
 
-    waiting, running = iter(enumerate(items)), dict[futures.Future, tuple[int, Any]]()
-    idle = [
-        ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(min(workers or cores(), len(items)))
-    ]
+    def new_pool() -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(1, env=_SINGLE_THREADED)
+
+    waiting = enumerate(items)
+    running: dict[futures.Future[T], tuple[int, ProcessPoolExecutor]] = {}
+    idle = [new_pool() for _ in range(min(workers or cores(), len(items)))]
     try:
         while True:
-            for number, item in itertools.islice(waiting, len(idle)):
+            for index, item in itertools.islice(waiting, len(idle)):
                 pool = idle.pop()
-                running[pool.submit(task, item)] = number, pool
+                running[pool.submit(task, item)] = index, pool
             if not running:
                 return
             progress.heartbeat()
-            for future in futures.wait(running, _POLL, futures.FIRST_COMPLETED).done:
-                number, pool = running.pop(future)
-                died = isinstance(future.exception(), futures.BrokenExecutor)
-                idle.append(ProcessPoolExecutor(1, env=_ONE_THREAD) if died else pool)
-                yield number, Died() if died else future.result()
+            for future in futures.wait(running, _POLL_INTERVAL, futures.FIRST_COMPLETED).done:
+                index, pool = running.pop(future)
+                has_crashed = isinstance(future.exception(), futures.BrokenExecutor)
+                idle.append(new_pool() if has_crashed else pool)
+                yield index, WorkerCrash() if has_crashed else future.result()
     finally:
-        for pool in (*idle, *(pool for _, pool in running.values())):
-            pool.shutdown(kill_workers=bool(running))
+        busy = [pool for _, pool in running.values()]
+        for pool in idle + busy:
+            pool.shutdown(kill_workers=bool(busy))
 
 
 def on_cluster(
-    task: Callable[[Any], Any], items: Sequence[Any], client: Any
-) -> Iterator[tuple[int, Any]]:
-    """Likewise on a Dask cluster. An item that was blamed for a death gets a second try alone."""
+    task: Callable[[Item], T], items: Sequence[Item], client: Client
+) -> Iterator[tuple[int, T | WorkerCrash]]:
+    """Run `task` on each item on a Dask cluster, and yield (index, result) as each finishes.
+
+    Dask blames a worker's death on every task that the worker held. So each of those suspects is
+    run again alone, and counts as a crash only if its worker dies again.
+    """
     from distributed import KilledWorker, as_completed
 
-    suspects, batches = list[int](), [list(range(len(items)))]
-    for batch in itertools.chain(batches, ([number] for number in suspects)):
-        sent = {
-            client.submit(
-                functools.partial(task, items[number]), key=f"pyomo_rc-{uuid.uuid4()}"
-            ): number
-            for number in batch
-        }
+    suspects: list[int] = []
+    retries = ([index] for index in suspects)  # lazy: the first batch fills `suspects`
+    for batch in itertools.chain([list(range(len(items)))], retries):
+        index_of = {}
+        for index in batch:
+            call = functools.partial(task, items[index])
+            index_of[client.submit(call, key=f"pyomo_rc-{uuid.uuid4()}")] = index
         try:
-            for future in as_completed(sent, loop=client.loop):
+            for future in as_completed(index_of, loop=client.loop):
                 try:
-                    yield sent[future], future.result()
+                    yield index_of[future], future.result()
                 except KilledWorker:
                     if len(batch) > 1:
-                        suspects.append(sent[future])
+                        suspects.append(index_of[future])
                     else:
-                        yield sent[future], Died()
+                        yield index_of[future], WorkerCrash()
         finally:
-            client.cancel(list(sent))
+            client.cancel(list(index_of))

@@ -29,9 +29,9 @@ def drawings(smb_model, reactor, tank):
 @pytest.mark.parametrize(
     "name", ["ring", "triangle", "map", "multipliers", "branch", "pareto", "bed"]
 )
-def test_single_figures(drawings, name):
-    own = Figure()
-    assert drawings[name](ax=own.subplots()) is own
+def test_a_figure_takes_given_axes_or_labels_new_ones(drawings, name):
+    given = Figure()
+    assert drawings[name](ax=given.subplots()) is given
     figure = drawings[name]()
     figure.savefig(io.BytesIO())
     assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
@@ -41,11 +41,8 @@ def test_a_closed_loop_shows_set_points_limits_and_units(smb_model):
     controller = smb.controller(
         smb_model, bounds={"Q_II": (1.49, 1.51)}, setpoints={"extract_purity": 0.92}
     )
-    purity, _, flow = (
-        rc.run_closed_loop(smb_model, controller, cycles=3, start=rc.solve_css(smb_model))
-        .plot()
-        .axes
-    )
+    run = rc.run_closed_loop(smb_model, controller, cycles=3, start=rc.solve_css(smb_model))
+    purity, _, flow = run.plot().axes
     assert "set point" in purity.get_legend_handles_labels()[1]
     assert "limit" in flow.get_legend_handles_labels()[1] and "cm³/min" in flow.get_ylabel()
 

@@ -1,4 +1,4 @@
-"""Life inside someone else's program: Ctrl-C, threads, consoles, solvers, clusters and files."""
+"""Running inside a host program: Ctrl-C, threads, consoles, solvers, clusters and files."""
 
 import _thread
 import logging
@@ -23,16 +23,21 @@ from tests.support import models
 slow = pytest.mark.slow
 
 
-def design(process, cap=2.0, **options):
-    """The linear tank's mean is its mean feed, so the least cost is 2 cap²."""
+def design(process, demand=2.0, **options):
+    """The linear tank's mean is its mean feed, so the least cost is 2 demand²."""
     goal = {
         "minimize": lambda v: sum(f**2 for f in v["feed"]),
-        "subject_to": lambda v: v["mean"] >= cap,
+        "subject_to": lambda v: v["mean"] >= demand,
     }
     return rc.optimize_css(process, free=["feed"], **goal, **options)
 
 
-def first_move(process, **options):
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+
+def second_move(process, **options):
     controller = rc.RepetitiveController(process, setpoints={"mean": 2}, **options)
     moves = [controller.step({"mean": value})["feed"] for value in (1, 1.7)]
     assert controller.status == "ok"
@@ -51,7 +56,7 @@ def test_ctrl_c_always_arrives(linear, ctrl_c, integrator):
 
 
 def test_a_swallowed_ctrl_c_is_raised_again(linear, ctrl_c):
-    class Deaf:
+    class SwallowsCtrlC:
         def advance(self, inputs):
             try:
                 signal.raise_signal(signal.SIGINT)
@@ -59,20 +64,21 @@ def test_a_swallowed_ctrl_c_is_raised_again(linear, ctrl_c):
                 return {"mean": 1}
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        rc.run_closed_loop(Deaf(), rc.RepetitiveController(linear, setpoints={"mean": 2}), cycles=5)
+        rc.run_closed_loop(
+            SwallowsCtrlC(), rc.RepetitiveController(linear, setpoints={"mean": 2}), cycles=5
+        )
     assert len(caught.value.partial.outputs) == 1
 
 
 @pytest.mark.parametrize(("asked", "used"), [("1", 1), ("2", 2)])
 def test_blas_gets_one_thread_in_a_job_unless_more_are_asked_for(linear, monkeypatch, asked, used):
-    """A local Dask cluster leaves a 1 in the caller's environment, which BLAS never reads."""
+    """A cluster_options Dask cluster leaves a 1 in the caller's environment, which BLAS never reads."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.setenv(name, asked)
     seen = set()
 
     def objective(v):
-        pools = threadpoolctl.threadpool_info()
-        seen.add(max(pool["num_threads"] for pool in pools if pool["user_api"] == "blas"))
+        seen.add(max(blas_threads()))
         return v["mean"]
 
     with threadpoolctl.threadpool_limits(2, "blas"):
@@ -89,22 +95,20 @@ def test_threads_get_right_answers_and_leave_the_process_as_it_was(linear, monke
     def job(k):
         process = linear if k % 2 else models.linear_tank()
         method = ("shooting", "simultaneous")[k // 2 % 2]
-        return design(process, 1 + k / 8, method=method).objective, first_move(process)
+        return design(process, 1 + k / 8, method=method).objective, second_move(process)
 
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    alone, before = first_move(linear), state()
+    expected_move, before = second_move(linear), state()
     with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
         jobs = [pool.submit(job, k) for k in range(8)]
-        while not all(own.done() for own in jobs):
+        while not all(future.done() for future in jobs):
             assert state() == before
             time.sleep(1e-3)
-        assert {
-            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
-        } <= {2}
-    for k, own in enumerate(jobs):
-        assert own.result()[0] == pytest.approx(2 * (1 + k / 8) ** 2, abs=1e-5)
-        assert own.result()[1] == pytest.approx(alone, abs=1e-9)
+        assert blas_threads() <= {2}
+    for k, future in enumerate(jobs):
+        assert future.result()[0] == pytest.approx(2 * (1 + k / 8) ** 2, abs=1e-5)
+        assert future.result()[1] == pytest.approx(expected_move, abs=1e-9)
 
 
 def test_without_a_console(linear, monkeypatch):
@@ -113,7 +117,7 @@ def test_without_a_console(linear, monkeypatch):
     assert design(linear, method="simultaneous", progress=True).objective == pytest.approx(
         8, abs=1e-5
     )
-    assert first_move(linear).min() > 1
+    assert second_move(linear).min() > 1
 
 
 @slow
@@ -136,12 +140,12 @@ def test_a_console_that_lacks_our_characters():
         "scip_direct",
         lambda: SolverFactory("highs"),
         lambda: pyo.SolverFactory("highs"),
-    ]
-    + [lambda: SolverFactory("scip_direct")],
+        lambda: SolverFactory("scip_direct"),
+    ],
 )
 def test_other_solvers_make_the_same_move(linear, solver):
-    own = solver() if callable(solver) else solver
-    assert first_move(linear, solver=own) == pytest.approx(first_move(linear), abs=5e-3)
+    choice = solver() if callable(solver) else solver
+    assert second_move(linear, solver=choice) == pytest.approx(second_move(linear), abs=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -149,9 +153,10 @@ def test_other_solvers_make_the_same_move(linear, solver):
 )
 def test_other_solvers_find_the_same_design(solver):
     process = models.process_of(models.one_state(models.reacting), elements=2)
-    own, wanted = solver() if callable(solver) else solver, design(process, 1.0, check_grid=False)
-    found = design(process, 1.0, solver=own, check_grid=False)
-    assert found.objective == pytest.approx(wanted.objective, rel=1e-4)
+    choice = solver() if callable(solver) else solver
+    expected = design(process, 1.0, check_grid=False)
+    optimum = design(process, 1.0, solver=choice, check_grid=False)
+    assert optimum.objective == pytest.approx(expected.objective, rel=1e-4)
 
 
 def test_appsi_keeps_its_owners_options(linear):
@@ -180,7 +185,9 @@ def test_a_sweep_resumes_from_its_checkpoint(tmp_path):
         ran.append(x)
         return {"twice": np.array([x, x]), "inverse": 1 / x}
 
-    ran, stop, options = [], 3, {"workers": 1, "checkpoint": tmp_path / "rows"}
+    ran = []
+    stop = 3
+    options = {"workers": 1, "checkpoint": tmp_path / "rows"}
     with pytest.raises(KeyboardInterrupt) as caught:
         rc.sweep(work, {"x": range(5)}, **options)
     assert len(caught.value.partial) == 3
@@ -193,13 +200,20 @@ def test_a_sweep_resumes_from_its_checkpoint(tmp_path):
 
 
 @slow
-def test_on_dask_a_deadly_case_keeps_its_row_and_none_runs_here():
+def test_on_dask_a_case_that_kills_its_worker_gets_an_error_and_none_runs_locally():
     from distributed import Client, LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
+    cluster_options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": logging.CRITICAL,
+    }
+    cluster_options["scheduler_kwargs"] = {
+        "dashboard_address": "127.0.0.1:0",
+        "allowed_failures": 0,
+    }
     with (
-        LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **cluster_options) as cluster,
         Client(cluster) as client,
     ):
         table = rc.sweep(
@@ -207,13 +221,13 @@ def test_on_dask_a_deadly_case_keeps_its_row_and_none_runs_here():
         )
         assert table["error"].notna().tolist() == [False, True, False, False]
         assert os.getpid() not in set(table["result"])
-        caps = [1, 1.5, 2, 2.5]
-        table = rc.sweep(design, {"cap": caps}, build=models.linear_tank, client=client)
-        assert table["objective"].tolist() == pytest.approx(2 * np.square(caps))
+        demands = [1, 1.5, 2, 2.5]
+        table = rc.sweep(design, {"demand": demands}, build=models.linear_tank, client=client)
+        assert table["objective"].tolist() == pytest.approx(2 * np.square(demands))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
-def test_save_keeps_the_mode_and_outlasts_a_lock(linear, tmp_path, monkeypatch):
+def test_save_keeps_the_file_mode_and_waits_out_a_lock(linear, tmp_path, monkeypatch):
     def locked(*paths):
         monkeypatch.undo()
         raise PermissionError(13, "Access is denied")

@@ -13,11 +13,11 @@ import pytest
 import pyomo_rc as rc
 from tests.support import models, stored
 
-FIXTURES = models.DATA / "format_1"
+FORMAT_1 = models.DATA / "format_1"
 KINDS = ["controller", "optimizer"]
 
 
-def test_results_come_back_whole(tmp_path):
+def test_results_load_exactly_as_they_were_saved(tmp_path):
     for name, result in stored.results().items():
         result.save(tmp_path / name)
         loaded = rc.load(tmp_path / name)
@@ -43,29 +43,33 @@ def test_results_of_each_format_open(folder):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_controllers_of_format_2_estimate_like_one_that_never_stopped(kind):
-    """The other one is told the inputs that the saved one chose."""
-    own, other = stored.controller(kind), stored.controller(kind)
-    own.restore(path := models.DATA / "format_2" / f"{kind}.json")
+    """The uninterrupted one is told the inputs that the saved one chose."""
+    controller = stored.controller(kind)
+    uninterrupted = stored.controller(kind)
+    controller.restore(path := models.DATA / "format_2" / f"{kind}.json")
     window = json.loads(path.read_text())["data"]["estimator"]["window"]
     for cycle, reading in zip(window, stored.BEFORE, strict=True):
-        other.step({"mean": reading}, applied={"feed": cycle["settings"]["array_values"][:2]})
-    inner = [getattr(one, "controller", one) for one in (own, other)]
+        uninterrupted.step(
+            {"mean": reading}, applied={"feed": cycle["settings"]["array_values"][:2]}
+        )
+    inner = [stored.inner_controller(stepper) for stepper in (controller, uninterrupted)]
     for reading in stored.AFTER:
         applied = inner[0].inputs
-        for one in (own, other):
-            one.step({"mean": reading}, applied=applied)
+        for stepper in (controller, uninterrupted):
+            stepper.step({"mean": reading}, applied=applied)
     assert inner[0].state.to_numpy() == pytest.approx(inner[1].state.to_numpy(), abs=0.005)  # noise
     assert inner[0].parameters["k"] == pytest.approx(inner[1].parameters["k"], rel=0.03)  # drift
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_controllers_of_format_3_carry_on(kind):
-    own = stored.controller(kind)
-    own.restore(path := models.DATA / "format_3" / f"{kind}.json")
-    saved, inner = json.loads(path.read_text())["data"]["state"], getattr(own, "controller", own)
+    controller = stored.controller(kind)
+    controller.restore(path := models.DATA / "format_3" / f"{kind}.json")
+    saved = json.loads(path.read_text())["data"]["state"]
+    inner = stored.inner_controller(controller)
     assert inner.inputs["feed"].tolist() == saved["loop"]["settings"]["array_values"][:2]
     assert inner.plan.outputs.index[0] == len(stored.BEFORE)
-    stored.moves(own, stored.AFTER)
+    stored.moves(controller, stored.AFTER)
     assert inner.status != "failed"
 
 
@@ -79,37 +83,37 @@ def test_a_checkpoint_and_a_live_folder_of_format_2_open(tank, tmp_path):
 
 def test_a_live_folder_of_format_3_opens_with_the_set_point_that_was_in_force(tank, tmp_path):
     folder = shutil.copytree(models.DATA / "format_3/live", tmp_path / "copy")
-    rc.run_live(rc.SimulatedPlant(tank), own := stored.controller(), folder, cycles=1)
+    rc.run_live(rc.SimulatedPlant(tank), controller := stored.controller(), folder, cycles=1)
     assert rc.read_data(folder / "record.csv", tank).index.tolist() == [0, 1, 2]
-    assert own.setpoints["mean"] == 0.55
+    assert controller.setpoints["mean"] == 0.55
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_controllers_of_format_1_open(kind):
-    own = stored.controller(kind)
-    own.restore(FIXTURES / f"{kind}.json")
-    saved = json.loads((FIXTURES / f"{kind}.json").read_text())["data"]["memory"]
-    inner = getattr(own, "controller", own)
+    controller = stored.controller(kind)
+    controller.restore(FORMAT_1 / f"{kind}.json")
+    saved = json.loads((FORMAT_1 / f"{kind}.json").read_text())["data"]["memory"]
+    inner = stored.inner_controller(controller)
     assert inner.inputs["feed"].tolist() == saved["vector"]["array_values"][:2]
     assert inner.setpoints["mean"] == saved["setpoints"]["array_values"][0]
-    stored.moves(own, stored.AFTER)
+    stored.moves(controller, stored.AFTER)
     assert inner.status != "failed"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_controller_restored_in_a_new_process_makes_the_same_moves(kind, tmp_path):
-    own = stored.used_controller(kind)
-    own.save(tmp_path / "state")
+    controller = stored.used_controller(kind)
+    controller.save(tmp_path / "state")
     command = [sys.executable, "-m", "tests.support.stored", kind, tmp_path / "state"]
-    other = subprocess.run(command, cwd=models.ROOT, capture_output=True, text=True, check=True)
-    assert np.array(json.loads(other.stdout)) == pytest.approx(
-        np.array(stored.moves(own, stored.AFTER)), abs=1e-7
+    child = subprocess.run(command, cwd=models.ROOT, capture_output=True, text=True, check=True)
+    assert np.array(json.loads(child.stdout)) == pytest.approx(
+        np.array(stored.moves(controller, stored.AFTER)), abs=1e-7
     )
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("damage", "message"),
     [
         (lambda text: text[:-40], "truncated"),
         (lambda text: text.replace('"version": 1', '"version": 4'), "newer format version 4"),
@@ -117,20 +121,20 @@ def test_a_controller_restored_in_a_new_process_makes_the_same_moves(kind, tmp_p
         (lambda text: "[1, 2]", "not a pyomo_rc file"),
     ],
 )
-def test_spoilt_files(spoil, message, tmp_path):
-    (tmp_path / "css").write_text(spoil((FIXTURES / "css.json").read_text()))
+def test_a_damaged_file_is_refused(damage, message, tmp_path):
+    (tmp_path / "css").write_text(damage((FORMAT_1 / "css.json").read_text()))
     with pytest.raises(rc.DataError, match=message):
         rc.load(tmp_path / "css")
 
 
-def test_files_of_another_model(tank):
+def test_files_of_another_model_are_refused(tank):
     m = models.one_state(models.reacting)
     for other in (tank, models.process_of(m, series=rc.Sampled(m.c, 4))):
         with pytest.raises(rc.DataError, match="another model"):
-            rc.load(FIXTURES / "css.json", other)
+            rc.load(FORMAT_1 / "css.json", other)
     controller = rc.RepetitiveController(tank, setpoints={"end": 0.5})
     with pytest.raises(rc.DataError, match="another model or controller"):
-        controller.restore(FIXTURES / "controller.json")
+        controller.restore(FORMAT_1 / "controller.json")
     assert controller.setpoints.to_dict() == {"end": 0.5}
 
 

@@ -1,67 +1,87 @@
-"""Tell which values on a server are the results of the cycle that has just ended.
+"""Decide which values on a server are the results of the cycle that has just ended.
 
 A source timestamp says when a value last changed (OPC 10000-4, 7.11.3). But some servers renew it
-at each scan of the controller, and others at each result, even if the number is the same.
+at each scan of the PLC, and others at each new result, even if the number is the same. A node of
+the first kind is called scan-stamped here. Its timestamp says nothing, so its value is watched.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
-from pyomo_rc.live.connection import Reading
+from pyomo_rc.live.connection import Readings
 
-_SCANS = 2
-"""A node is scanned if its stamp moves on so often within a cycle, while its value stays."""
+_MIN_RESTAMPS = 2
+"""A node is scan-stamped if its timestamp advances so often in one cycle, with no new value.
 
-Readings = Mapping[str, Reading]
-
-
-def _differs(first: Reading, second: Reading) -> bool:
-    return not np.array_equal(first.value, second.value, equal_nan=True)
+Once could be a result that happens to repeat.
+"""
 
 
-class Results:
-    """Follows the outputs' `nodes`. With `take_unchanged`, an old stamp does not void a value."""
+class FreshnessMonitor:
+    """Watches the outputs' nodes through each cycle.
+
+    Args:
+        nodes: The node ids of the outputs.
+        counter: The node id of the cycle counter.
+        take_unchanged: Accept a good value even if its timestamp is old.
+    """
 
     def __init__(self, nodes: Iterable[str], counter: str, take_unchanged: bool) -> None:
-        self._nodes, self._counter, self._take_unchanged = set(nodes), counter, take_unchanged
-        self._scanned: set[str] = set()
-        self.begin({})
+        self._nodes = set(nodes)
+        self._counter = counter
+        self._take_unchanged = take_unchanged
+        self._scan_stamped: set[str] = set()
+        self.begin_cycle({})
 
-    def begin(self, readings: Readings) -> None:
-        """With what the server holds as a cycle begins."""
-        self._before = self._previous = self._while_running = readings
-        self._scans = dict.fromkeys(self._nodes, 0)
+    def begin_cycle(self, readings: Readings) -> None:
+        """Take what the server holds now as the baseline, which new results must differ from."""
+        self._at_cycle_start = readings
+        self._at_last_poll = readings
+        self._before_cycle_end = readings
+        self._restamps = dict.fromkeys(self._nodes, 0)
 
-    def see(self, readings: Readings, is_running: bool) -> None:
+    def observe(self, readings: Readings, is_cycle_running: bool) -> None:
+        """Take the readings of one poll."""
         for node in self._nodes:
-            own, previous = readings[node], self._previous[node]
-            self._scans[node] += own.is_newer_than(previous) and not _differs(own, previous)
-        self._scanned |= {node for node, count in self._scans.items() if count >= _SCANS}
-        self._previous = readings
-        self._while_running = readings if is_running else self._while_running
+            reading, previous = readings[node], self._at_last_poll[node]
+            if reading.is_newer_than(previous) and not reading.differs_from(previous):
+                self._restamps[node] += 1
+                if self._restamps[node] >= _MIN_RESTAMPS:
+                    self._scan_stamped.add(node)
+        self._at_last_poll = readings
+        if is_cycle_running:
+            self._before_cycle_end = readings
 
     def any_changed(self, readings: Readings, since: Readings | None = None) -> bool:
-        before = since or self._before
+        """Whether any output has a new good value, `since` then or since the cycle began."""
+        baseline = since or self._at_cycle_start
         return any(
-            _differs(readings[node], before[node]) and np.isfinite(readings[node].value).all()
+            readings[node].differs_from(baseline[node]) and np.isfinite(readings[node].value).all()
             for node in self._nodes
         )
 
     def has_arrived(self, readings: Readings, node: str, cycles: float) -> bool:
-        """Whether there is no need to wait for it. `cycles` have ended since `begin`."""
-        own = readings[node]
-        if node in self._scanned:
-            return _differs(own, self._while_running[node])
-        now, then = readings[self._counter].stamp, self._before[self._counter].stamp
-        if cycles > 1 and not (
-            own.stamp and now and then and own.stamp >= now - (now - then) / cycles / 2
-        ):
-            return False  # it must be from the last of them
-        return own.is_newer_than(self._before[node])
+        """Whether a node has its new result, when `cycles` have ended since `begin_cycle`."""
+        reading = readings[node]
+        if node in self._scan_stamped:
+            return reading.differs_from(self._before_cycle_end[node])
+        if cycles > 1 and not self._is_from_last_cycle(readings, node, cycles):
+            return False
+        return reading.is_newer_than(self._at_cycle_start[node])
 
-    def counts(self, readings: Readings, node: str, cycles: float) -> bool:
-        """Whether it is a result, once the waiting is over."""
-        if self._take_unchanged or node in self._scanned:
+    def _is_from_last_cycle(self, readings: Readings, node: str, cycles: float) -> bool:
+        """Whether a node was stamped no earlier than half a mean period before the counter."""
+        stamp = readings[node].source_time
+        start = self._at_cycle_start[self._counter].source_time
+        end = readings[self._counter].source_time
+        if not (stamp and start and end):
+            return False
+        mean_period = (end - start) / cycles
+        return stamp >= end - mean_period / 2
+
+    def is_usable(self, readings: Readings, node: str, cycles: float) -> bool:
+        """Whether a node's value counts as the cycle's result, once the waiting is over."""
+        if self._take_unchanged or node in self._scan_stamped:
             return bool(np.isfinite(readings[node].value).all())
         return self.has_arrived(readings, node, cycles)

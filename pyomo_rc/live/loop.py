@@ -1,11 +1,22 @@
-"""A loop that keeps its state and its record on disk, and resumes after a crash."""
+"""`run_live`: a control loop that keeps its state and record on disk, and resumes after a crash.
+
+Each cycle goes to disk in this order:
+
+1. `loop.json`, if the step has arguments that the record cannot hold;
+2. the row of `record.csv`;
+3. `controller.json`, after the step;
+4. the row of `advice.csv`.
+
+So the record is a write-ahead log. After a crash, whatever is missing of 3 and 4 is made again
+from its last row.
+"""
 
 import contextlib
 import dataclasses
 import itertools
 import sys
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +25,16 @@ from pyomo_rc.control.alarms import MEANINGS, Alarm
 from pyomo_rc.control.controller import Controller, read_report
 from pyomo_rc.control.online_optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.errors import DataError, ModelError, whole_number
-from pyomo_rc.live.console import AlarmLog, Console, CycleClock, LoopAlarm, Mode, OpenMove, now
-from pyomo_rc.live.folder import Folder, owning
+from pyomo_rc.live.alarm_log import Event, LoopAlarm, timestamp
+from pyomo_rc.live.folder import Folder, SavedLoop, StepArguments, locked_folder
 from pyomo_rc.live.journal import column_for
-from pyomo_rc.live.opcua import OpcUaPlant, attach
-from pyomo_rc.live.status import SHOWN_CYCLES, StatusPage
-from pyomo_rc.live.targets import Targets
-from pyomo_rc.loops.plants import Plant
+from pyomo_rc.live.opcua import OpcUaPlant, share_state
+from pyomo_rc.live.operating_state import SETPOINT_RTOL, Mode
+from pyomo_rc.live.status_page import SHOWN_CYCLES, StatusPage
+from pyomo_rc.live.targets import TargetManager
+from pyomo_rc.loops.plants import Plant, PlantAdapter
+from pyomo_rc.modeling.layout import Value
 from pyomo_rc.storage import FilePath, dumps
-
-_SAME = 1e-6
-"""A set point holds a value to this share, which allows for single precision."""
 
 
 def run_live(
@@ -36,196 +46,266 @@ def run_live(
 ) -> None:
     """Control a plant until Ctrl-C, or for `cycles`. Call it again to carry on after any stop.
 
-    The `folder` gets `record.csv` with what the plant did, which `read_data` reads; `advice.csv`
-    with the inputs, status and alarms that the controller gave; `status.html` for the operator; and
-    the state of the controller and the loop. Each cycle is on disk before the next step begins.
+    Each cycle is on disk before the next step begins. Another thread may assign the controller's
+    `setpoints` and `limits` meanwhile. The folder gets these files:
 
-    Another thread may assign the controller's `setpoints` and `limits` meanwhile.
+    - `record.csv` has what the plant did. `read_data` reads it.
+    - `advice.csv` has the controller's orders, status and alarms.
+    - `status.html` is a page for the operator.
+    - `controller.json` and `loop.json` hold what a restart needs.
 
     Args:
-        plant: An `OpcUaPlant`, or any `Plant`.
-        controller: Built with the same options each time.
-        folder: It is made if need be, and locked while the loop runs.
-        cycles: How many to take before returning. Default: no end.
+        plant: An `OpcUaPlant`, or any other `Plant`.
+        controller: A controller or an `OnlineOptimizer`, built with the same options each time.
+        folder: The loop's folder. It is created if need be, and locked while the loop runs.
+        cycles: The number of cycles to wait for before returning. The default is no end.
 
     Raises:
-        DataError: If another loop has the folder, a file cannot be written, or the plant fails.
+        ModelError: If an argument is invalid, or the plant has a node for a set point or a limit
+            that the controller lacks.
+        DataError: If another loop has the folder, its files are of another model or cannot be
+            written, the plant's outputs do not fit the model, or an `OpcUaPlant` times out.
+
+    Example:
+        >>> import pyomo_rc as rc
+        >>> from flowsheets import smb
+        >>> model = smb.build()
+        >>> controller = smb.controller(model, check_grid=False)
+        >>> rc.run_live(rc.SimulatedPlant(model), controller, "smb_live", cycles=2)
+        >>> rc.read_data("smb_live/record.csv", model).index.tolist()
+        [0, 1]
     """
     if not (isinstance(controller, Controller | OnlineOptimizer) and isinstance(plant, Plant)):
         raise ModelError("run_live takes a plant with advance(), and then a controller.")
     turns = itertools.count() if cycles is None else range(whole_number(cycles, "cycles"))
-    with owning(Path(folder)):
+    with locked_folder(Path(folder)):
         loop = _LiveLoop(plant, driver_of(controller), Path(folder))
         try:
             loop.resume()
             for _ in turns:
-                loop.turn()
+                loop.run_cycle()
         finally:
             loop.stop(sys.exception())
 
 
-def _numbers(row: dict[str, str]) -> dict[str, float]:
-    return {name: float(text or "nan") for name, text in row.items() if name != "timestamp"}
-
-
 class _LiveLoop:
-    """A cycle goes to disk in this order: what the step needs beside the record, the record, the
-    controller, the advice. After a crash, whatever is missing of the last two is made again."""
+    """One call of `run_live`, in a folder that is already locked."""
 
-    def __init__(self, plant: Any, driver: Driver, folder: Path) -> None:
-        self._plant, self._driver, self._controller = plant, driver, driver.owner
+    def __init__(self, plant: Plant, driver: Driver, folder: Path) -> None:
+        self._plant = plant
+        self._adapter = PlantAdapter(plant)
+        self._driver = driver
+        self._controller = driver.owner
         self._core = core = driver.core
-        self._inputs, self._outputs = core.spec.system.settings.inputs, core.spec.outputs
+        self._inputs = core.spec.system.settings.inputs
+        self._outputs = core.spec.outputs
+
         self._folder = Folder(folder, self._inputs.labels, self._outputs.labels)
-        self._stored = stored = self._folder.read_loop()
-        self._console = Console(
-            AlarmLog(**stored.get("alarms", {})),
-            CycleClock(**stored.get("clock", {})),
-            OpenMove(**stored.get("move", {})),
+        saved = self._folder.read_loop()
+        self._state = saved.state
+        self._step_arguments = saved.step_arguments
+        self._saved_targets = saved.targets
+        self._targets = TargetManager(
+            core, self._state, manages_setpoints=isinstance(driver.owner, Controller)
         )
-        self._targets = Targets(core, self._console, isinstance(driver.owner, Controller))
-        self._page = StatusPage(self._folder.page, driver, self._console)
-        self._told: dict[str, Any] = stored.get("told", {})
-        """Of the last cycle: its number, and the arguments of its step that the record lacks."""
-        self._cycle, self._has_resumed, self._taken_over = -1, False, False
-        self._shown: Any = None
-        self._kept: Any = None
+        self._page = StatusPage(self._folder.page_path, driver, self._state)
+
+        self._last_cycle = -1
+        """The number of the last recorded cycle, or -1 if there is none."""
+        self._has_started = False
+        self._has_taken_over = False
+        """Whether this call has recorded a cycle, so that its orders start from the plant's."""
+        self._page_snapshot: tuple[int, list[Event]] | None = None
+        """The last cycle and the events when the page was last written."""
+        self._saved_snapshot: tuple[list[Event], str] | None = None
+        """The `_snapshot` when the loop's state was last saved."""
 
     def resume(self) -> None:
-        folder, console = self._folder, self._console
-        if folder.controller.exists():
-            self._controller.restore(folder.controller)
-        self._targets.resume(self._stored.get("targets"))
-        console.max_move = np.full(len(self._inputs), np.inf)
+        """Restore the saved state, share it with the plant, and finish an interrupted cycle."""
+        folder = self._folder
+        state = self._state
+        if folder.controller_path.exists():
+            self._controller.restore(folder.controller_path)
+        self._targets.resume(self._saved_targets)
+
+        state.max_move = np.full(len(self._inputs), np.inf)
         if isinstance(self._controller, Controller):  # an optimizer may move all inputs at once
-            console.max_move[self._core.spec.moved] = self._core.spec.planner.max_move
-        console.on_poll, console.store = self._refresh, self._remember
-        attach(self._plant, console)
+            state.max_move[self._core.spec.moved] = self._core.spec.planner.max_move
+        state.on_poll = self._refresh
+        state.persist = self._save_state
+        share_state(self._plant, state)
         self._targets.check_nodes()
-        recent = map(_numbers, folder.record.recent[-SHOWN_CYCLES:])
-        self._page.recall(recent, self._told.get("metered", {}))
-        if (last := folder.record.last) is not None:
-            self._cycle = int(last["cycle"])
-            if last["counter"] and hasattr(self._plant, "counter"):
-                self._plant.cycle, self._plant.counter = self._cycle, int(last["counter"])
-            if (self._core.state.loop.cycle or 0) <= self._cycle:
-                self._step(_numbers(last))
-            if folder.advice.last is None or int(folder.advice.last["cycle"]) < self._cycle:
-                self._advise()
-        console.alarms.note("The loop has started.")
-        self._has_resumed = True
+
+        recent_rows = map(_parse_row, folder.record.recent_rows[-SHOWN_CYCLES:])
+        self._page.add_recorded_cycles(recent_rows, self._meter_readings)
+        if folder.record.last_row is not None:
+            self._finish_recorded_cycle(folder.record.last_row)
+        state.alarms.add_event("The loop has started.")
+        self._has_started = True
         self._refresh()
+
+    def _finish_recorded_cycle(self, row: Mapping[str, str]) -> None:
+        """Take the step and write the advice for the record's last row, unless that was done."""
+        self._last_cycle = cycle = int(row["cycle"])
+        if row["counter"] and self._adapter.has("counter"):
+            self._adapter.restore_count(cycle, int(row["counter"]))
+        if (self._core.state.loop.cycle or 0) <= cycle:
+            self._step(_parse_row(row))
+        last_advice = self._folder.advice.last_row
+        if last_advice is None or int(last_advice["cycle"]) < cycle:
+            self._write_advice()
 
     def stop(self, cause: BaseException | None) -> None:
-        attach(self._plant, None)
-        if self._has_resumed:
-            self._console.alarms.note(f"The loop has stopped. {cause or ''}".strip())
+        """Release the plant, and leave a saved state and a page that say why the loop stopped."""
+        share_state(self._plant, None)
+        if self._has_started:
+            self._state.alarms.add_event(f"The loop has stopped. {cause or ''}".strip())
             self._targets.update()
-            with contextlib.suppress(DataError):  # it may be why the loop stops
-                self._remember()
-            self._page.write(self._told.get("metered", {}), is_running=False)
+            with contextlib.suppress(DataError):  # a failing disk may be why the loop stops
+                self._save_state()
+            self._page.write(self._meter_readings, is_running=False)
 
-    def _remember(self) -> None:
-        alarms, clock = self._console.alarms, dataclasses.asdict(self._console.clock)
-        log = {"active": alarms.active, "events": alarms.events}
-        targets, move = self._targets.stored(), dataclasses.asdict(self._console.move)
-        self._folder.write_loop(
-            {"told": self._told, "alarms": log, "clock": clock, "targets": targets, "move": move}
-        )
-        self._kept = self._news()
+    def run_cycle(self) -> None:
+        """Send the order, wait for the plant's cycle, record it, and decide the next order."""
+        measured = sensors.parse(self._outputs, self._plant.advance(self._orders()))
+        plant_cycle = self._adapter.cycle
+        if plant_cycle is not None and plant_cycle <= self._last_cycle:
+            return  # it is in the record already
+        cycle = self._last_cycle + 1 if plant_cycle is None else int(plant_cycle)
+        skipped = cycle - self._last_cycle - 1
+        # An `OpcUaPlant` raises this alarm itself, and can tell a late step from an outage.
+        if skipped > 0 and self._has_taken_over and not isinstance(self._plant, OpcUaPlant):
+            cause = f"{skipped} cycle(s) passed without a step."
+            self._state.alarms.raise_alarm(LoopAlarm.LATE_STEP, cause)
 
-    def _refresh(self) -> None:
-        """Take new targets. Store and show whatever has changed."""
-        self._targets.update()
-        if (present := (self._cycle, self._console.alarms.events)) != self._shown:
-            self._shown = present
-            self._remember()
-            self._page.write(self._told.get("metered", {}), is_running=True)
-        elif self._news() != self._kept:
-            self._remember()
-
-    def _news(self) -> Any:
-        """What must be on disk as soon as it changes."""
-        return self._console.alarms.events, dumps(dataclasses.asdict(self._console.move))
-
-    def _orders(self) -> dict[str, Any]:
-        """A bumpless transfer: unless the plant is as the loop left it, its inputs stay first."""
-        orders, present = self._driver.orders(), getattr(self._plant, "applied", None)
-        if self._taken_over or not present:
-            return orders
-        loop, known = self._core.state.loop, self._inputs.select(present)
-        held = self._core.spec.system.settings.vector(present, None, loop.settings)
-        if self._cycle >= 0 and np.isclose(held, loop.last, _SAME, 0)[known].all():
-            return orders
-        return {name: value for name, value in self._inputs.unpack(held).items() if name in orders}
-
-    def turn(self) -> None:
-        plant = self._plant
-        measured = sensors.parse(self._outputs, plant.advance(self._orders()))
-        cycle = getattr(plant, "cycle", None)
-        if cycle is not None and cycle <= self._cycle:
-            return
-        cycle = self._cycle + 1 if cycle is None else int(cycle)
-        if self._taken_over and cycle > self._cycle + 1 and not isinstance(plant, OpcUaPlant):
-            cause = f"{cycle - self._cycle - 1} cycle(s) passed without a step."
-            self._console.alarms.raise_(LoopAlarm.LATE_STEP, cause)
-        applied, metered, sampled = (
-            getattr(plant, n, None) for n in ("applied", "metered", "sampled")
-        )
-        report = read_report(self._core, None, applied, None, cycle, sampled, metered)
-        self._cycle, self._taken_over = cycle, True
-        self._told = {
-            "cycle": cycle,
-            "applied": _by_label(self._inputs.labels, report.applied),
-            "metered": _by_label(self._inputs.labels, report.metered),
-            "sampled": _by_label(self._outputs.labels, cycle - report.ages),
-        }
-        if self._told["metered"] or self._told["sampled"] or self._news() != self._kept:
-            self._remember()
-        values = self._told["applied"] | self._told["metered"]
-        values |= dict(zip(self._outputs.labels, measured.tolist(), strict=True))
-        row = {column_for(label): value for label, value in values.items()} | {"cycle": cycle}
-        self._folder.record.append(
-            row | {"counter": getattr(plant, "counter", None), "timestamp": now()}
-        )
-        self._page.add(
-            row, {k: self._told["applied"].get(k, np.nan) for k in self._told["metered"]}
-        )
+        self._step_arguments = self._read_step_arguments(cycle)
+        self._last_cycle = cycle
+        self._has_taken_over = True
+        row = self._record(measured)
         self._targets.update()
         self._step(row)
-        self._advise()
+        self._write_advice()
         self._refresh()
 
-    def _step(self, row: dict[str, float]) -> None:
-        measured, applied = (
-            {label: row[column_for(label)] for label in own.labels}
-            for own in (self._outputs, self._inputs)
-        )
-        told = self._told if self._told.get("cycle") == self._cycle else {}
-        more = {name: told[name] for name in ("metered", "sampled") if told.get(name)}
-        self._controller.step(
-            measured, applied=told.get("applied", applied), cycle=self._cycle, **more
-        )
-        self._controller.save(self._folder.controller)
+    def _orders(self) -> dict[str, Value]:
+        """Return the controller's order, or for a bumpless transfer the plant's present inputs.
 
-    def _advise(self) -> None:
-        console, controller = self._console, self._controller
+        The first order of a run is stale, unless the plant is still as the last run left it.
+        """
+        orders = self._driver.orders()
+        applied = self._adapter.applied
+        if self._has_taken_over or not applied:
+            return orders
+        loop = self._core.state.loop
+        reported = self._inputs.select(applied)
+        actual = self._core.spec.system.settings.vector(applied, None, loop.settings)
+        is_unchanged = np.isclose(actual, loop.last, rtol=SETPOINT_RTOL, atol=0)[reported].all()
+        if self._last_cycle >= 0 and is_unchanged:
+            return orders
+        present = self._inputs.unpack(actual)
+        return {name: value for name, value in present.items() if name in orders}
+
+    def _read_step_arguments(self, cycle: int) -> StepArguments:
+        """Take the plant's optional attributes, and check them before anything is recorded."""
+        plant = self._adapter
+        report = read_report(
+            self._core, None, plant.applied, None, cycle, plant.sampled, plant.metered
+        )
+        return StepArguments(
+            cycle=cycle,
+            applied=_by_label(self._inputs.labels, report.applied),
+            metered=_by_label(self._inputs.labels, report.metered),
+            sampled=_by_label(self._outputs.labels, cycle - report.ages),
+        )
+
+    def _record(self, measured: np.ndarray) -> dict[str, float]:
+        """Put the last cycle on disk and on the page, and return its row of the record."""
+        applied = self._step_arguments["applied"]
+        metered = self._step_arguments["metered"]
+        if metered or self._step_arguments["sampled"] or self._has_unsaved_changes():
+            self._save_state()
+        outputs = dict(zip(self._outputs.labels, measured.tolist(), strict=True))
+        # Where an input has a meter, the record gets its reading instead of the set point.
+        row = {column_for(label): value for label, value in (applied | metered | outputs).items()}
+        row["cycle"] = self._last_cycle
+        self._folder.record.append(
+            {**row, "counter": self._adapter.counter, "timestamp": timestamp()}
+        )
+        self._page.add_cycle(row, {label: applied.get(label, np.nan) for label in metered})
+        return row
+
+    def _step(self, row: Mapping[str, float]) -> None:
+        """Take the controller's step for a row of the record, and save the controller."""
+        measured = {label: row[column_for(label)] for label in self._outputs.labels}
+        recorded_inputs = {label: row[column_for(label)] for label in self._inputs.labels}
+        arguments = self._step_arguments
+        if arguments.get("cycle") != self._last_cycle:  # they were saved for another cycle
+            arguments = StepArguments()
+        # These are passed only if there are any, since an overriding `step` may not take them.
+        optional = {"metered": arguments.get("metered"), "sampled": arguments.get("sampled")}
+        self._controller.step(
+            measured,
+            applied=arguments.get("applied", recorded_inputs),
+            cycle=self._last_cycle,
+            **{name: values for name, values in optional.items() if values},  # type: ignore[arg-type]
+        )
+        self._controller.save(self._folder.controller_path)
+
+    def _write_advice(self) -> None:
+        """Close the cycle's alarms, and append them to the advice with the order and the status."""
+        state = self._state
+        controller = self._controller
         for name in controller.alarms:
-            console.alarms.raise_(name, MEANINGS[Alarm(name)], is_logged=True)
-        console.alarms.end_cycle()
-        console.status = controller.status
+            state.alarms.raise_alarm(name, MEANINGS[Alarm(name)], is_logged=True)
+        state.alarms.end_cycle()
+        state.status = controller.status
         orders = _by_label(self._inputs.labels, self._core.state.loop.settings)
         self._folder.advice.append(
-            {column_for(label): value for label, value in orders.items()}
-            | {
-                "cycle": self._cycle,
-                "status": "manual" if console.mode is Mode.MANUAL else controller.status,
-                "alarms": " ".join(dict.fromkeys([*controller.alarms, *console.alarms.active])),
+            {
+                **{column_for(label): value for label, value in orders.items()},
+                "cycle": self._last_cycle,
+                "status": "manual" if state.mode is Mode.MANUAL else controller.status,
+                "alarms": " ".join(dict.fromkeys([*controller.alarms, *state.alarms.active])),
             }
         )
 
+    @property
+    def _meter_readings(self) -> dict[str, float]:
+        """Those of the last cycle, by input label."""
+        return self._step_arguments.get("metered", {})
 
-def _by_label(labels: list[str], values: np.ndarray | None) -> dict[str, float]:
-    """Without those that are NaN."""
-    pairs = zip(labels, [] if values is None else values.tolist(), strict=False)
+    def _refresh(self) -> None:
+        """Apply new targets, and then save and show whatever has changed. Each poll calls this."""
+        self._targets.update()
+        page_snapshot = self._last_cycle, self._state.alarms.events
+        if page_snapshot != self._page_snapshot:
+            self._page_snapshot = page_snapshot
+            self._save_state()
+            self._page.write(self._meter_readings, is_running=True)
+        elif self._has_unsaved_changes():
+            self._save_state()
+
+    def _snapshot(self) -> tuple[list[Event], str]:
+        """Return what must be on disk as soon as it changes: the events and the pending move."""
+        return self._state.alarms.events, dumps(dataclasses.asdict(self._state.move))
+
+    def _has_unsaved_changes(self) -> bool:
+        return self._snapshot() != self._saved_snapshot
+
+    def _save_state(self) -> None:
+        saved = SavedLoop(self._step_arguments, self._state, self._targets.to_stored())
+        self._folder.write_loop(saved)
+        self._saved_snapshot = self._snapshot()
+
+
+def _parse_row(row: Mapping[str, str]) -> dict[str, float]:
+    """Convert the texts of a recorded row to numbers, with NaN for a blank."""
+    return {name: float(text or "nan") for name, text in row.items() if name != "timestamp"}
+
+
+def _by_label(labels: list[str], vector: np.ndarray | None) -> dict[str, float]:
+    """Label the first entries of a vector, and leave out those that are NaN."""
+    if vector is None:
+        return {}
+    pairs = zip(labels, vector.tolist(), strict=False)
     return {label: value for label, value in pairs if not np.isnan(value)}

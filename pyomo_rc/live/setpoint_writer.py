@@ -1,189 +1,249 @@
 """Write a move to the set points of a plant: within its hard limits, and whole or not at all.
 
-OPC UA has no transactions, and a server may take some values of one request and refuse others
-(OPC 10000-4, Write service). What it took is then set back. Each move is stored before it is sent,
-as in a write-ahead log, so neither a lost answer nor a kill hides that half of it is in force.
+OPC UA has no transactions, and a server may accept some values of one request and refuse others
+(OPC 10000-4, Write service). What it accepted is a half move, and is rolled back. Each move is
+stored before it is sent, as in a write-ahead log, so that neither a lost answer nor a crash can
+hide that half of it is in force.
+
+Vectors here have the shape (settings,). An `order` holds the inputs that the controller wants, and
+`actual` the set points as they were last read. Both are NaN elsewhere.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from pyomo_rc.errors import DataError, ModelError, listing
+from pyomo_rc.live.alarm_log import LoopAlarm
 from pyomo_rc.live.connection import Connection
-from pyomo_rc.live.console import Console, LoopAlarm, OpenMove
-from pyomo_rc.modeling.layout import Values, named
+from pyomo_rc.live.operating_state import SETPOINT_RTOL, OperatingState, PendingMove
+from pyomo_rc.modeling.layout import Value, Values, named
 from pyomo_rc.modeling.system import System
 
-_SAME = 1e-6
-"""A set point holds its order to this share, which allows for single precision."""
+_MAX_MISMATCHES_SHOWN = 3
+"""An alarm names this many set points, so that its cause stays one line on the status page."""
 
 
-class RefusedError(DataError):
-    """A move was not made."""
+class MoveRefusedError(DataError):
+    """A move was not made, because the server or a hard limit did not allow it."""
 
 
-class Writer:
-    """Vectors run over all settings. `nodes` are those of the inputs, by name."""
+class SetpointWriter:
+    """Turns orders into moves, sends them, and rolls back those that are accepted only in part.
+
+    Args:
+        system: The model, with its bounds and its inequalities on the inputs.
+        nodes: The node ids of the set points, by input name.
+        bounds: Narrower (lower, upper) by input name.
+    """
 
     def __init__(self, system: System, nodes: Mapping[str, str], bounds: Values) -> None:
         settings = system.settings
-        self._system, self._nodes = system, nodes
+        self._system = system
+        self._labels = settings.layout.labels
+        self._nodes = nodes
         self._entries = {name: settings.inputs.where(name) for name in nodes}
-        self._bounds = settings.layout.narrow(settings.lower, settings.upper, bounds)
+        self._lower, self._upper = settings.layout.narrow(settings.lower, settings.upper, bounds)
 
-    def _broken_limit(self, vector: np.ndarray, entries: np.ndarray) -> str | None:
-        labels, (lower, upper) = self._system.settings.layout.labels, self._bounds
-        outside = [k for k in entries if not lower[k] <= vector[k] <= upper[k]]
-        problems = [f"{labels[k]} is {vector[k]:g}" for k in outside] or self._system.problems(
-            vector
-        )
-        return problems[0] if problems else None
-
-    def order(self, inputs: Values, held: Values, console: Console) -> np.ndarray:
-        """The inputs, with NaN for all other settings.
-
-        Beyond a hard limit it raises. A loop must go on, so there `prepare` stops at the limit.
-        """
-        settings = self._system.settings
-        vector = settings.vector(inputs, None, settings.vector(held, None))
-        ordered = settings.inputs.select(name for name, _ in named(inputs, "inputs"))
-        for k in np.setdiff1d(ordered, settings.inputs.select(self._nodes)):
-            raise ModelError(f"{settings.layout.labels[k]} is to be written, but has no node.")
-        if (
-            console.on_poll is None
-            and len(ordered)
-            and (problem := self._broken_limit(vector, ordered))
-        ):
-            raise ModelError(f"Nothing was written, as that is beyond a hard limit: {problem}.")
-        return np.where(np.isin(np.arange(len(vector)), ordered), vector, np.nan)
-
-    def prepare(
-        self, connection: Connection, order: np.ndarray, held: np.ndarray, console: Console
-    ) -> OpenMove:
-        """The move from what the set points hold now, which is NaN where that is unknown.
+    def order_vector(self, inputs: Values, applied: Values, state: OperatingState) -> np.ndarray:
+        """Check inputs by name, and return them as an order. `applied` supplies the other inputs.
 
         Raises:
-            RefusedError: If a hard limit forbids it.
+            ModelError: If an input has no node, or is beyond a hard limit. A loop must go on, so
+                there the limits are left to `prepare`.
+        """
+        settings = self._system.settings
+        vector = settings.vector(inputs, None, settings.vector(applied, None))
+        ordered = settings.inputs.select(name for name, _ in named(inputs, "inputs"))
+        for k in np.setdiff1d(ordered, settings.inputs.select(self._nodes)):
+            raise ModelError(f"{self._labels[k]} is to be written, but has no node.")
+        if not state.has_loop and len(ordered) and (problem := self._violation(vector, ordered)):
+            raise ModelError(f"Nothing was written, as that is beyond a hard limit: {problem}.")
+        order = np.full(len(vector), np.nan)
+        order[ordered] = vector[ordered]
+        return order
+
+    def _violation(self, vector: np.ndarray, entries: np.ndarray) -> str | None:
+        """Describe the first bound of these entries, or limit of the model, that is violated."""
+        for k in entries:
+            if not self._lower[k] <= vector[k] <= self._upper[k]:
+                return f"{self._labels[k]} is {vector[k]:g}"
+        problems = self._system.problems(vector)
+        return problems[0] if problems else None
+
+    def prepare(
+        self, connection: Connection, order: np.ndarray, actual: np.ndarray, state: OperatingState
+    ) -> PendingMove:
+        """Return the move from the actual set points towards the order, within the hard limits.
+
+        Raises:
+            MoveRefusedError: If no such move exists.
+            DataError: If a node cannot hold a real number.
         """
         ordered = np.flatnonzero(~np.isnan(order))
-        names = [name for name, own in self._entries.items() if np.isin(own, ordered).any()]
-        beyond = np.abs(np.clip(held, *self._bounds) - held) > console.move_limits(len(held))
-        for k in ordered[beyond[ordered]]:
-            raise RefusedError(
-                f"Nothing was written: {self._system.settings.layout.labels[k]} is {held[k]:g}, "
-                "more than one move beyond its limits. Bring it back by hand."
-            )
-        target = self._within_max_move(self._within_bounds(order, console), held, console)
-        vector = np.where(np.isnan(target), held, target)
+        max_move = state.move_limits(len(order))
+        distance_outside = np.abs(np.clip(actual, self._lower, self._upper) - actual)
+        for k in ordered:
+            if distance_outside[k] > max_move[k]:
+                raise MoveRefusedError(
+                    f"Nothing was written: {self._labels[k]} is {actual[k]:g}, more than one move "
+                    "beyond its limits. Bring it back by hand."
+                )
+        target = _rate_limited(self._clipped(order, state), actual, max_move)
+        # The model's inequalities may involve any setting, so the rest need values too.
+        vector = np.where(np.isnan(target), actual, target)
         vector = np.where(np.isnan(vector), self._system.settings.nominal, vector)
-        if problem := self._broken_limit(vector, ordered):
-            raise RefusedError(f"Nothing was written: from the present set points, {problem}.")
-        return OpenMove(
-            old={name: held[self._entries[name]] for name in names},
-            new={name: self._typed(connection, name, vector, held) for name in names},
+        if problem := self._violation(vector, ordered):
+            raise MoveRefusedError(f"Nothing was written: from the present set points, {problem}.")
+        names = [name for name, entries in self._entries.items() if np.isin(entries, ordered).any()]
+        return PendingMove(
+            old={name: actual[self._entries[name]] for name in names},
+            new={name: self._in_node_precision(connection, name, vector, actual) for name in names},
         )
 
-    def _request(self, connection: Connection, values: Mapping[str, np.ndarray]) -> dict[str, str]:
-        """Gives the status of the inputs that were refused."""
-        refusals = connection.write({self._nodes[name]: _plain(v) for name, v in values.items()})
+    def _clipped(self, order: np.ndarray, state: OperatingState) -> np.ndarray:
+        """Clip an order to the bounds, with an alarm if that is more than rounding."""
+        clipped = np.clip(order, self._lower, self._upper)
+        for k in np.flatnonzero(np.abs(clipped - order) > SETPOINT_RTOL * np.abs(order)):
+            state.alarms.raise_alarm(
+                LoopAlarm.INPUT_NOT_FOLLOWING,
+                f"{self._labels[k]} is held at its bound of {clipped[k]:g}, and {order[k]:g} was "
+                "ordered. Give the controller the same bounds.",
+            )
+        return clipped
+
+    def _in_node_precision(
+        self, connection: Connection, name: str, vector: np.ndarray, actual: np.ndarray
+    ) -> np.ndarray:
+        """Return one input's entries of `vector`, rounded so that its node holds them exactly."""
+        node = self._nodes[name]
+        entries = self._entries[name]
+        type_name = connection.type_of(node)
+        if type_name == "Double":
+            return vector[entries]
+        if type_name == "Float":
+            old = np.nan_to_num(actual[entries])
+            return _round_to_single(
+                vector[entries], old, self._lower[entries], self._upper[entries]
+            )
+        raise DataError(f"The node {node} holds {type_name}, and an input needs Float or Double.")
+
+    def _write(self, connection: Connection, values: Mapping[str, np.ndarray]) -> dict[str, str]:
+        """Write set points by name in one request, and return the status of each refused one."""
+        refusals = connection.write(
+            {
+                self._nodes[name]: value.tolist() if len(value) > 1 else float(value[0])
+                for name, value in values.items()
+            }
+        )
         return {name: refusals[node] for name in values if (node := self._nodes[name]) in refusals}
 
-    def send(self, connection: Connection, move: OpenMove, console: Console) -> str:
-        """Gives the nodes that were refused, as text. What else was taken is left to take back."""
-        console.move = move
-        refusals = self._request(connection, move.new)
-        console.move = move.part([name for name in move.new if refusals and name not in refusals])
-        texts = [f"{self._nodes[name]} ({status})" for name, status in refusals.items()]
-        return listing(texts) if texts else ""
+    def send(self, connection: Connection, move: PendingMove, state: OperatingState) -> str:
+        """Write a move, and return the refused nodes as text, which is empty after success.
 
-    def take_back(self, connection: Connection, console: Console) -> None:
-        """Undo what is left of half a move."""
-        if (move := console.move).is_half:
-            known = {name: old for name, old in move.old.items() if not np.isnan(old).any()}
-            undone = known.keys() - self._request(connection, known).keys()
-            console.move = move.part([name for name in move.old if name not in undone])
-
-    def review(self, held: np.ndarray, console: Console) -> None:
-        """Compare an open move with the set points. An alarm stands while half of it is in force.
-
-        A set point that has left the move's way is somebody else's by now, and is not taken back.
+        If the server accepts only a part, that part stays in `state.move` for `roll_back`. If its
+        answer is lost, the whole move stays there for `reconcile`.
         """
-        move, taken, left, ours = console.move, [], [], []
-        for name in move.new:
-            now, old, new = held[self._entries[name]], move.old[name], move.new[name]
-            is_old, is_new = (np.allclose(now, own, _SAME, 0) for own in (old, new))
-            taken += [name] * (is_new and not is_old)
-            left += [name] * (is_old and not is_new)
-            is_aside = np.any((now < np.minimum(old, new)) | (now > np.maximum(old, new)))
-            ours += [name] * (is_old or is_new or not is_aside)
-        if move.is_half or (taken and left):
-            self.raise_half_move(move if move.is_half else move.part(taken), console)
-            console.move = move.part(ours if move.is_half else taken)
-        elif not any(np.isnan(held[self._entries[name]]).any() for name in move.new):
-            console.move = OpenMove()
+        state.move = move
+        refusals = self._write(connection, move.new)
+        if not refusals:
+            state.move = PendingMove()
+            return ""
+        state.move = move.accepted_only([name for name in move.new if name not in refusals])
+        return listing(f"{self._nodes[name]} ({status})" for name, status in refusals.items())
 
-    def raise_half_move(self, half: OpenMove, console: Console) -> None:
-        nodes = listing(self._nodes[name] for name in half.new)
-        console.alarms.raise_(LoopAlarm.HALF_MOVE, f"Only {nodes} took its part of a move.")
+    def roll_back(self, connection: Connection, state: OperatingState) -> None:
+        """Write the old values of a half move. What cannot be restored stays in `state.move`."""
+        move = state.move
+        if move.is_half:
+            old_values = {name: old for name, old in move.old.items() if not np.isnan(old).any()}
+            restored = old_values.keys() - self._write(connection, old_values).keys()
+            state.move = move.accepted_only([name for name in move.old if name not in restored])
 
-    def vector(self, move: OpenMove) -> np.ndarray:
-        """Its new values, with NaN elsewhere."""
-        vector = np.full(len(self._system.settings.layout), np.nan)
+    def reconcile(self, actual: np.ndarray, state: OperatingState) -> None:
+        """Work out from the actual set points what has become of the pending move.
+
+        An alarm stands while half of it is in force. A set point that no longer lies between its
+        old and its new value has been changed by somebody else, and is not rolled back.
+        """
+        move = state.move
+        moved, unmoved, not_overridden = [], [], []
+        for name, new in move.new.items():
+            old = move.old[name]
+            value = actual[self._entries[name]]
+            is_old = np.allclose(value, old, rtol=SETPOINT_RTOL, atol=0)
+            is_new = np.allclose(value, new, rtol=SETPOINT_RTOL, atol=0)
+            is_outside = np.any((value < np.minimum(old, new)) | (value > np.maximum(old, new)))
+            if is_new and not is_old:
+                moved.append(name)
+            if is_old and not is_new:
+                unmoved.append(name)
+            if is_old or is_new or not is_outside:
+                not_overridden.append(name)
+        if move.is_half:
+            self.raise_half_move_alarm(move, state)
+            state.move = move.accepted_only(not_overridden)
+        elif moved and unmoved:
+            state.move = move.accepted_only(moved)
+            self.raise_half_move_alarm(state.move, state)
+        elif not any(np.isnan(actual[self._entries[name]]).any() for name in move.new):
+            state.move = PendingMove()  # all of it or none of it was made
+
+    def raise_half_move_alarm(self, half_move: PendingMove, state: OperatingState) -> None:
+        nodes = listing(self._nodes[name] for name in half_move.new)
+        state.alarms.raise_alarm(LoopAlarm.HALF_MOVE, f"Only {nodes} took its part of a move.")
+
+    def as_vector(self, move: PendingMove) -> np.ndarray:
+        """Return the new values of a move, with NaN for all other settings."""
+        vector = np.full(len(self._labels), np.nan)
         for name, new in move.new.items():
             vector[self._entries[name]] = new
         return vector
 
-    def by_name(self, written: np.ndarray) -> dict[str, Any]:
-        values = {name: written[entries] for name, entries in self._entries.items()}
-        return {k: v if len(v) > 1 else v[0] for k, v in values.items() if not np.isnan(v).any()}
+    def by_name(self, written: np.ndarray) -> dict[str, Value]:
+        """Return the values of a vector by input name, without those that are NaN."""
+        values: dict[str, Value] = {}
+        for name, entries in self._entries.items():
+            value = written[entries]
+            if not np.isnan(value).any():
+                values[name] = value if len(value) > 1 else value[0]
+        return values
 
-    def _within_bounds(self, order: np.ndarray, console: Console) -> np.ndarray:
-        inside, labels = np.clip(order, *self._bounds), self._system.settings.layout.labels
-        for k in np.flatnonzero(np.abs(inside - order) > _SAME * np.abs(order)):
-            console.alarms.raise_(
-                LoopAlarm.INPUT_NOT_FOLLOWING,
-                f"{labels[k]} is held at its bound of {inside[k]:g}, and {order[k]:g} was ordered. "
-                "Give the controller the same bounds.",
-            )
-        return inside
-
-    @staticmethod
-    def _within_max_move(order: np.ndarray, held: np.ndarray, console: Console) -> np.ndarray:
-        """The set points may have changed since the order was made. Go a part of the way then."""
-        limits = console.move_limits(len(order))
-        if np.any(np.isnan(held) & ~np.isnan(order) & np.isfinite(limits)):
-            raise RefusedError("Nothing was written: a set point has no value to move from.")
-        move = np.nan_to_num(order - held)
-        too_far = np.abs(move) > limits
-        share = np.min(limits[too_far] / np.abs(move[too_far]), initial=1.0)
-        return order - (1 - share) * move
-
-    def _typed(
-        self, connection: Connection, name: str, vector: np.ndarray, held: np.ndarray
-    ) -> np.ndarray:
-        node, entries = self._nodes[name], self._entries[name]
-        value, kind = vector[entries], connection.type_of(node)
-        if kind not in ("Double", "Float"):
-            raise DataError(f"The node {node} holds {kind}, and an input needs Float or Double.")
-        if kind == "Float":  # round towards the old value, and so past no limit
-            lower, upper = (side[entries] for side in self._bounds)
-            old, single = np.nan_to_num(held[entries]), value.astype(np.float32)
-            inwards = np.where(np.abs(single - old) > np.abs(value - old), old, single)
-            single = np.nextafter(single, inwards.astype(np.float32))
-            inwards = np.where(single > upper, -np.inf, np.where(single < lower, np.inf, single))
-            value = np.nextafter(single, inwards.astype(np.float32))
-        return value.astype(float)
-
-    def not_held(self, written: np.ndarray, held: np.ndarray) -> str | None:
-        """Which set points differ from what was written."""
-        labels, scales = self._system.settings.layout.labels, self._system.settings.scales
-        allowed = _SAME * np.maximum(np.abs(written), scales(self._system.settings.nominal))
-        off = np.flatnonzero(np.abs(written - held) > allowed)
-        texts = (f"{labels[k]} holds {held[k]:g}, not the {written[k]:g} ordered" for k in off)
-        return f"The set point of {listing(texts, 3)}." if len(off) else None
+    def describe_mismatch(self, written: np.ndarray, actual: np.ndarray) -> str | None:
+        """Say which set points do not hold what was written, or return None if all do."""
+        settings = self._system.settings
+        tolerance = SETPOINT_RTOL * np.maximum(np.abs(written), settings.scales(settings.nominal))
+        mismatches = [
+            f"{self._labels[k]} holds {actual[k]:g}, not the {written[k]:g} ordered"
+            for k in np.flatnonzero(np.abs(written - actual) > tolerance)
+        ]
+        if not mismatches:
+            return None
+        return f"The set point of {listing(mismatches, _MAX_MISMATCHES_SHOWN)}."
 
 
-def _plain(value: np.ndarray) -> float | list[float]:
-    return value.tolist() if len(value) > 1 else float(value[0])
+def _rate_limited(order: np.ndarray, actual: np.ndarray, max_move: np.ndarray) -> np.ndarray:
+    """Shorten the move from `actual` to `order`, in the same direction, until it obeys `max_move`.
+
+    The controller obeys that limit too, but the set points may have changed since its step.
+    """
+    if np.any(np.isnan(actual) & ~np.isnan(order) & np.isfinite(max_move)):
+        raise MoveRefusedError("Nothing was written: a set point has no value to move from.")
+    move = np.nan_to_num(order - actual)
+    too_far = np.abs(move) > max_move
+    fraction = np.min(max_move[too_far] / np.abs(move[too_far]), initial=1.0)
+    return order - (1 - fraction) * move
+
+
+def _round_to_single(
+    value: np.ndarray, old: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Round to single precision, without lengthening the move from `old` or passing a bound.
+
+    Where the nearest single does either, its neighbour in the safe direction is taken instead.
+    """
+    single = value.astype(np.float32)
+    towards = np.where(np.abs(single - old) > np.abs(value - old), old, single)
+    single = np.nextafter(single, towards.astype(np.float32))
+    towards = np.where(single > upper, -np.inf, np.where(single < lower, np.inf, single))
+    return np.nextafter(single, towards.astype(np.float32)).astype(float)

@@ -1,24 +1,31 @@
-"""Run a controller against a plant."""
+"""Run a controller against a plant for a given number of cycles.
+
+`_ClosedLoop.run_cycle` is the sequence of one cycle. It takes its events from `events`, measures
+through `instruments`, and records in `run_log`.
+"""
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from pyomo_rc.accuracy.refinement import warn_of_doubts
 from pyomo_rc.control.controller import Controller
 from pyomo_rc.control.online_optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.control.tracking import as_range
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
-from pyomo_rc.dynamics.results import describe, durations_of
+from pyomo_rc.dynamics.results import Result
 from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
 from pyomo_rc.estimation.uncertainty import random_upsets
 from pyomo_rc.interrupts import raise_if_pressed
-from pyomo_rc.loops.events import Change, Timeline
-from pyomo_rc.loops.plants import Plant, SimulatedPlant, simulation_of
+from pyomo_rc.loops.events import Change, Events, Timeline, changes_by_cycle
+from pyomo_rc.loops.instruments import Instruments
+from pyomo_rc.loops.plants import Plant, PlantAdapter, SimulatedPlant, Simulation, simulation_of
 from pyomo_rc.loops.record import ClosedLoopRun
-from pyomo_rc.modeling.layout import Layout, Values, named, numbers
+from pyomo_rc.loops.run_log import RunLog, base_name
+from pyomo_rc.modeling.layout import Values, named, numbers
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
@@ -33,327 +40,304 @@ def run_closed_loop(
     controller: Controller | OnlineOptimizer,
     *,
     cycles: int,
-    start: Any = None,
+    start: Result | Mapping[str, ArrayLike] | pd.Series | None = None,
     events: Mapping[int, Change | Sequence[Change]] | None = None,
-    noise: Values = None,
+    noise: Values | float = None,
     process_noise: Values = None,
-    missing: Values = None,
+    missing: Values | float = None,
     seed: int | None = 0,
     progress: bool | None = None,
     schedule: Table = None,
 ) -> ClosedLoopRun:
-    """Close the loop for `cycles` cycles. Cycle 0 runs with the controller's current inputs.
+    """Run a controller against a plant, and record each cycle.
 
-    The controller sees only its measurements, as rarely as its `intervals` and as late as its
-    `delays` say. It keeps what it learns.
+    Cycle 0 runs with the controller's current inputs. The controller sees only its measurements,
+    as rarely as its `intervals` and as late as its `delays` say, and it keeps what it learns. If
+    the run fails or is interrupted, the exception's `partial` holds the completed cycles.
 
     Args:
         plant: A `Process` to simulate, a `SimulatedPlant`, or any other `Plant`.
         controller: A controller or an `OnlineOptimizer`.
-        cycles: How many.
-        start: The first state of a `Process`, as in `simulate`.
-        events: Changes by cycle.
-        noise: Standard deviation of measurement noise, for all outputs or by name.
-        process_noise: Standard deviation of a simulated plant's random upsets in each cycle, by
-            state, input or parameter.
-        missing: The chance that a measurement is lost, for all outputs or by name.
-        seed: Of the random numbers.
-        progress: Force the progress bar on or off.
-        schedule: The plant's parameters by cycle, as in `simulate`. The controller is not told;
-            give it the same table as its `forecast` for that.
+        cycles: The number of cycles to run.
+        start: The first state, if `plant` is a `Process`: a CSS, a run, or values by variable name.
+            The default is the model's initial conditions and initial values.
+        events: A `Change`, or a list of them, by the cycle in which it begins.
+        noise: The standard deviation of the measurement noise, in the outputs' units: one number
+            for all, or a dict by output. The default is no noise.
+        process_noise: The standard deviation of a simulated plant's random upsets in each cycle, by
+            state, input or parameter, in its units. The default is no upsets.
+        missing: The probability that a measurement is lost: one number for all, or a dict by
+            output. By default none is lost.
+        seed: The seed of the random numbers. With None, each run differs.
+        progress: Forces the progress bar on or off. By default it shows in interactive use.
+        schedule: The plant's parameters by cycle, as in `simulate`. The controller is not told of
+            them, unless you give it the same table as its `forecast`.
 
-    If the run fails or is interrupted, the exception's `partial` holds the completed cycles.
+    Returns:
+        The true outputs, inputs and parameters of each cycle, with the controller's measurements,
+        set points, estimates, status and alarms.
+
+    Raises:
+        ModelError: If an argument or an event does not fit the plant or the controller. Events are
+            checked before the first cycle, as far as that is possible.
+        DataError: If the plant returns outputs that do not fit the model.
+        ConvergenceError: If a cycle of a simulated plant has no solution. A failed step of the
+            controller raises nothing, and shows in the result's `steps`.
+
+    Warns:
+        ResultWarning: If the last cycle of a simulated plant is suspect, for example because its
+            grid is too coarse.
+
+    Example:
+        A tank with dc/dt = feed - c needs a feed of 2 to hold c = 2.
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo.dae import ContinuousSet, DerivativeVar
+        >>> import pyomo_rc as rc
+        >>> m = pyo.ConcreteModel()
+        >>> m.t = ContinuousSet(bounds=(0, 1))
+        >>> m.feed = pyo.Var(bounds=(0, 4), initialize=1)
+        >>> m.c = pyo.Var(m.t, initialize=1)
+        >>> m.dc = DerivativeVar(m.c)
+        >>> m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.feed - m.c[t])
+        >>> tank = rc.Process(
+        ...     m, rc.Phase(m.t), inputs={"feed": rc.Input(m.feed)}, outputs={"c": rc.Final(m.c)}
+        ... )
+        >>> controller = rc.RepetitiveController(tank, setpoints={"c": 2})
+        >>> run = rc.run_closed_loop(tank, controller, cycles=20)
+        >>> print(f"{run.outputs['c'].iloc[-1]:.2f} {run.inputs['feed'].iloc[-1]:.2f}")
+        2.00 2.00
     """
     cycles = whole_number(cycles, "cycles", most=MOST_CYCLES)
     if isinstance(plant, Process):
         plant = SimulatedPlant(plant, start=start)
     elif not isinstance(plant, Plant) or start is not None:
         raise ModelError("The plant must be a Process, or an object with advance() and no start=.")
-    random = np.random.default_rng(seed)
-    loop = _Loop(plant, driver_of(controller), events, schedule, process_noise, random)
-    loop.sensors = _Sensors(loop, noise, missing)
+    loop = _ClosedLoop(
+        plant,
+        driver_of(controller),
+        events=events,
+        schedule=schedule,
+        noise=noise,
+        process_noise=process_noise,
+        missing=missing,
+        random=np.random.default_rng(seed),
+    )
     try:
         for cycle in with_progress(range(cycles), cycles, "Closed loop", progress):
             loop.run_cycle(cycle)
             raise_if_pressed()
     except (Exception, KeyboardInterrupt) as error:
-        keep_partial(error, loop.result(), f"{len(loop.rows)} completed cycles")
+        keep_partial(error, loop.result(), f"{len(loop.log.rows)} completed cycles")
         raise
-    if loop.simulated and loop.simulated.cycle:
-        warn_of_doubts(loop.simulated.model, loop.simulated.cycle)
+    simulation = simulation_of(plant)
+    if simulation and simulation.last_cycle:
+        warn_of_doubts(simulation.model, simulation.last_cycle)
     return loop.result()
 
 
-class _Sensors:
-    """Turns true outputs into what the controller is told."""
+class _ClosedLoop:
+    """One run of `run_closed_loop`, whose arguments it takes.
 
-    def __init__(self, loop: "_Loop", noise: Values, missing: Values) -> None:
-        self._loop = loop
-        self._noise = loop.outputs.sizes_from(noise, 0.0, "noise")
-        self._missing = loop.outputs.sizes_from(missing, 0.0, "missing")
-        if self._missing.max(initial=0.0) > 1:
-            raise ModelError("missing is a chance, from 0 to 1.")
-        own = loop.core.spec.outputs.labels
-        labels = [own[k] for k in loop.driver.measured]
-        for label in labels:
-            if label not in loop.outputs:
-                raise ModelError(f"The controller measures {label}, which the plant does not have.")
-        self.entries = loop.outputs.select(labels)
-        self._delays = loop.core.spec.assumed.delays[loop.driver.measured]
-        self._intervals = np.nan_to_num(loop.core.spec.intervals[loop.driver.measured], nan=1)
-        self._error = np.zeros(len(self.entries))
-
-    def begin_cycle(self) -> None:
-        random, count = self._loop.random, len(self.entries)
-        self._error = self._noise[self.entries] * random.standard_normal(count)
-        self._error[random.random(count) < self._missing[self.entries]] = np.nan
-        self._error[(self._loop.core.cycle - self._delays) % self._intervals > 0] = np.nan
-
-    def report(self, outputs: np.ndarray) -> np.ndarray:
-        values, rows = outputs[self.entries], self._loop.rows
-        for k in np.flatnonzero(self._delays):
-            late = self._delays[k]
-            values[k] = rows[-late]["outputs"][self.entries[k]] if late <= len(rows) else np.nan
-        return values + self._error
-
-    def message(self, values: np.ndarray) -> dict[str, Any]:
-        layout, everything = (
-            self._loop.core.spec.outputs,
-            np.full(len(self._loop.core.spec.outputs), np.nan),
-        )
-        everything[self._loop.driver.measured] = values
-        return {k: v for k, v in layout.unpack(everything).items() if not np.isnan(v).all()}
-
-
-class _Loop:
-    sensors: _Sensors
+    The plant's model may differ from the controller's, even in the order of its outputs. A plant
+    that is not simulated has no model, so its outputs are taken in the controller's order.
+    """
 
     def __init__(
         self,
-        plant: Any,
+        plant: Plant,
         driver: Driver,
-        events: Mapping[int, Change | Sequence[Change]] | None,
+        *,
+        events: Events,
         schedule: Table,
+        noise: Values | float,
         process_noise: Values,
+        missing: Values | float,
         random: np.random.Generator,
     ) -> None:
-        self.plant, self.driver, self.core, self.random = plant, driver, driver.core, random
-        self.simulated = simulation_of(plant)
-        self.model = self.simulated.model if self.simulated else self.core.spec.model
-        self.outputs: Layout = self.model.system.readout.layout
-        events = self._with_schedule(events, schedule)
-        self.parameters, self.setpoints = (
-            Timeline(events, "parameters"),
-            Timeline(events, "setpoints"),
-        )
-        self.upsets = random_upsets(self.model.system, process_noise)
-        self.orders = driver.orders()
-        self.rows: list[dict[str, Any]] = []
-        self._changed: dict[str, Any] = {}
-        self._coming: dict[str, Any] = {}
+        self._plant = plant
+        self._adapter = PlantAdapter(plant)
+        self._simulation = simulation = simulation_of(plant)
+        self._driver = driver
+        self._core = core = driver.core
+        self._random = random
+        self._orders = driver.orders()
+        model = simulation.model if simulation else core.spec.model
+        self._system = system = model.system
+
+        settings = simulation.settings if simulation else core.state.loop.settings
+        table = read_schedule(system, schedule, settings, "schedule")
+        changes = changes_by_cycle(events, table, system.settings.layout, settings)
+        self._parameters = Timeline(changes, "parameters")
+        self._setpoints = Timeline(changes, "setpoints")
+        labels = [system.settings.layout.labels[k] for k in table.entries]
+        labels += [ramp.name for ramp in self._parameters.ramps() if ramp.is_measured]
+        self._known_settings = {base_name(label) for label in labels}
+        self._next_parameters: dict[str, ArrayLike] = {}
         """The parameters that change as the next cycle begins."""
-        self._check(process_noise)
+        self._sent_parameters: dict[str, ArrayLike] = {}
+        """The latest value of each parameter that the plant has been given."""
 
-    def _with_schedule(self, events: Any, table: Table) -> dict[int, list[Any]]:
-        """Each row is a `Change`. An event of the same cycle overrules it."""
-        system, merged = self.model.system, dict[Any, list[Any]]()
-        base = self.simulated.vector if self.simulated else self.core.state.loop.settings
-        schedule, layout = read_schedule(system, table, base, "schedule"), system.settings.layout
-        vectors = schedule.vectors(base, schedule.cycles)
-        self._known = {layout.labels[k].split("[")[0] for k in schedule.entries}
-        """The names of the settings that are scheduled or measured, and so are part of the data."""
-        for cycle, row, vector in zip(schedule.cycles, schedule.values, vectors, strict=True):
-            values = layout.unpack(vector).items()
-            if given := {k: v for k, v in values if not np.isnan(row[layout.where(k)]).all()}:
-                merged[int(cycle)] = [Change(parameters=given)]
-        for cycle, own in named(events, "events"):
-            merged.setdefault(cycle, []).extend(own if isinstance(own, list | tuple) else [own])
-        return merged
-
-    def _check(self, process_noise: Values) -> None:
-        """Find a bad event now, not hours into the run."""
-        if named(process_noise, "process_noise") and not self.simulated:
+        self._state_noise, self._setting_noise = random_upsets(system, process_noise)
+        if named(process_noise, "process_noise") and not simulation:
             raise ModelError("process_noise needs a simulated plant.")
-        for values in self.parameters.targets():
-            if not hasattr(self.plant, "change"):
+        # A bad event should fail now, and not hours into the run.
+        self._check_parameter_events()
+        self._check_setpoint_events()
+        self._instruments = Instruments(driver, system.readout.layout, noise, missing, random)
+        self.log = RunLog(driver, model, simulation)
+
+    def _check_parameter_events(self) -> None:
+        settings = self._system.settings
+        for values in self._parameters.final_values():
+            if not self._adapter.has("change"):
                 raise ModelError("This plant has no change() method, so its parameters are fixed.")
-            if self.simulated:
-                settings = self.model.system.settings
-                if problems := settings.out_of_bounds(settings.vector(None, values)):
-                    raise ModelError(f"An event is impossible: {problems[0]}.")
-            for name in values.keys() & self.orders.keys():
+            if self._simulation and (
+                problems := settings.out_of_bounds(settings.vector(None, values))
+            ):
+                raise ModelError(f"An event is impossible: {problems[0]}.")
+            for name in values.keys() & self._orders.keys():
                 raise ModelError(f"An event changes {name}, which the controller sets.")
-        for step in (step for own in self.parameters.changes.values() for step in own):
-            if step.measured:
-                self._known.add(step.name.split("[")[0])
-                told = self.core.spec.system.settings.layout.fill(
-                    self.core.believed(), {step.name: step.value}, "parameters"
+        core = self._core
+        for ramp in self._parameters.ramps():
+            if ramp.is_measured:
+                vector = core.spec.system.settings.layout.fill(
+                    core.believed(), {ramp.name: ramp.final_value}, "parameters"
                 )
-                self.core.estimator.check_within_bounds(
-                    told[self.core.spec.assumed.estimated.entries]
-                )
-        for values in self.setpoints.targets():
-            if self.core.state.target is None:
+                core.estimator.check_within_bounds(vector[core.spec.assumed.estimated.entries])
+
+    def _check_setpoint_events(self) -> None:
+        core = self._core
+        for values in self._setpoints.final_values():
+            if core.state.target is None:
                 raise ModelError("An event changes set points, but this controller has none.")
-            self.core.setpoints_with(values)
-        for changes in self.setpoints.changes.values():
-            for name, value, over, _ in changes:
-                if over > 1 and as_range(name, value, len(self.core.spec.outputs.where(name))):
-                    raise ModelError(
-                        f"The set point of {name} cannot drift to a range. Omit over=."
-                    )
+            core.setpoints_with(values)  # raises for an output that is not controlled
+        for ramp in self._setpoints.ramps():
+            size = len(core.spec.outputs.where(ramp.name))
+            if ramp.cycles > 1 and as_range(ramp.name, ramp.final_value, size):
+                raise ModelError(
+                    f"The set point of {ramp.name} cannot drift to a range. Omit over=."
+                )
 
-    def _plant_value(self, name: str) -> Any:
-        if self.simulated:
-            return self.simulated.vector[self.model.system.settings.layout.where(name)]
-        if name in self._changed:
-            return self._changed[name]
-        raise ModelError(f"To drift {name} in this plant, first set it with a plain Change.")
+    def run_cycle(self, cycle: int) -> None:
+        """Apply the cycle's events, run the plant, and let the controller decide the next one."""
+        if cycle == 0:
+            self._prepare_first_cycle()
+        if self._next_parameters:
+            self._adapter.change(self._next_parameters)
+            self._sent_parameters |= self._next_parameters
+        if self._simulation:
+            self._add_process_noise(self._simulation)
+        self._instruments.draw_errors()
 
-    def _change_setpoints(self, cycle: int) -> None:
-        core = self.core
-        if values := self.setpoints.at(cycle, self._setpoint):
-            core.retarget(core.setpoints_with(values))
+        solve_time = 0.0
+        for decision_time in self._decision_times():
+            outputs = self._as_vector(self._adapter.read(self._orders, decision_time))
+            readings = self._instruments.measure(outputs, self.log.outputs)
+            solve_time += self._step(readings, at=decision_time)
 
-    def _setpoint(self, name: str) -> np.ndarray:
-        lower, upper = self.core.target.setpoints[:, self.core.spec.outputs.where(name)]
+        outputs = self._as_vector(self._plant.advance(self._orders))
+        readings = self._instruments.measure(outputs, self.log.outputs)
+        measured = np.full(len(outputs), np.nan)
+        measured[self._instruments.entries] = readings
+        row = self.log.add(outputs, measured, solve_time)
+
+        # This step decides the inputs of the next cycle, so it must know that cycle's events.
+        self._load_events(cycle + 1)
+        self._forecast_measured_parameters()
+        row.solve_time += self._step(readings)
+        row.status = self._driver.owner.status
+        row.estimates = self._core.estimator.estimates()
+        row.alarms = list(self._driver.owner.alarms)
+
+    def result(self) -> ClosedLoopRun:
+        """Return the cycles so far."""
+        return self.log.result(self._known_settings)
+
+    def _prepare_first_cycle(self) -> None:
+        """Load the events of cycle 0. No step precedes it, so measured values are set directly."""
+        self._load_events(0)
+        if measured := self._measured_parameters():
+            core = self._core
+            core.assign(core.spec.system.settings.vector(None, measured, core.believed()))
+
+    def _load_events(self, cycle: int) -> None:
+        """Give the controller the set points of a cycle, and look up the plant's parameters."""
+        if setpoints := self._setpoints.advance_to(cycle, self._current_setpoint):
+            self._core.retarget(self._core.setpoints_with(setpoints))
+        self._next_parameters = self._parameters.advance_to(cycle, self._current_parameter)
+
+    def _current_setpoint(self, name: str) -> np.ndarray:
+        lower, upper = self._core.target.setpoints[:, self._core.spec.outputs.where(name)]
         if np.any(lower < upper):
             raise ModelError(f"The set point of {name} is a range, which cannot drift. Omit over=.")
         return lower
 
-    def _pack(self, outputs: Values) -> np.ndarray:
-        vector = np.full(len(self.outputs), np.nan)
-        returned = dict(named(outputs, "What the plant returns", DataError))
-        for name, value in returned.items():
-            if name in self.outputs:
-                given, places = (
-                    numbers(value, f"The plant's {name}", DataError),
-                    self.outputs.where(name),
-                )
-                if len(given) not in (1, len(places)):
-                    raise DataError(
-                        f"The plant gave {len(given)} values of {name}, not {len(places)}."
-                    )
-                vector[places] = given
-        if not self.rows and returned and not any(name in self.outputs for name in returned):
-            self.outputs.where(next(iter(returned)), DataError)
-        return vector
+    def _current_parameter(self, name: str) -> ArrayLike:
+        if self._simulation:
+            return self._simulation.settings[self._system.settings.layout.where(name)]
+        if name in self._sent_parameters:
+            return self._sent_parameters[name]
+        raise ModelError(f"To drift {name} in this plant, first set it with a plain Change.")
 
-    def _step(self, told: np.ndarray, at: float | None = None) -> float:
-        began = time.perf_counter()
-        self.orders = self.driver.owner.step(
-            self.sensors.message(told),
-            applied=getattr(self.plant, "applied", None),
-            at=at,
-            **({"metered": self.plant.metered} if getattr(self.plant, "metered", None) else {}),
-        )
-        return time.perf_counter() - began
+    def _measured_parameters(self) -> dict[str, ArrayLike]:
+        """Return those of the next cycle's new parameters that the controller is told of."""
+        names = self._parameters.measured_names
+        return {name: value for name, value in self._next_parameters.items() if name in names}
 
-    def run_cycle(self, cycle: int) -> None:
-        if not cycle:
-            self._change_setpoints(0)
-            self._coming = self.parameters.at(0, self._plant_value)
-            if told := self._measured():
-                settings = self.core.spec.system.settings
-                self.core.assign(settings.vector(None, told, self.core.believed()))
-        if self._coming:
-            self.plant.change(self._coming)
-            self._changed |= self._coming
-        if self.simulated:
-            draws = [self.random.standard_normal(sizes.shape[-1]) for sizes in self.upsets]
-            self.simulated.state = self.simulated.state + self.upsets[0] @ draws[0]
-            self.simulated.upset = self.upsets[1] * draws[1]
-        self.sensors.begin_cycle()
-        spent = 0.0
-        owner = self.driver.owner
+    def _forecast_measured_parameters(self) -> None:
+        """Tell the controller the next cycle's measured parameters, as a row of its forecast."""
+        if measured := self._measured_parameters():
+            core = self._core
+            row = core.spec.system.settings.layout.fill(np.nan, measured, "parameters")
+            core.state.forecast = core.state.forecast.with_row(core.cycle + 1, row)
+
+    def _add_process_noise(self, simulation: Simulation) -> None:
+        """Upset the state by G w and this cycle's settings by s * v, with w and v from N(0, I).
+
+        G is `_state_noise`, of the shape (states, sources). s is `_setting_noise`, (settings,).
+        """
+        w = self._random.standard_normal(self._state_noise.shape[-1])
+        v = self._random.standard_normal(len(self._setting_noise))
+        simulation.state = simulation.state + self._state_noise @ w
+        simulation.disturbance = self._setting_noise * v
+
+    def _decision_times(self) -> tuple[float, ...]:
+        """Return the times inside the cycle for further steps, if the plant can be read then."""
+        if not self._adapter.has("read"):
+            return ()
+        owner = self._driver.owner
         controller = owner.controller if isinstance(owner, OnlineOptimizer) else owner
-        for at in controller.decision_times if hasattr(self.plant, "read") else ():
-            spent += self._step(
-                self.sensors.report(self._pack(self.plant.read(self.orders, at))), at
-            )
-        outputs = self._pack(self.plant.advance(self.orders))
-        readings = self.sensors.report(outputs)
-        row = self._row(outputs, readings) | {"status": "failed", "alarms": [], "solve_time": spent}
-        self.rows.append(row)
-        self._change_setpoints(cycle + 1)  # in time for the move that this step makes
-        self._coming = self.parameters.at(cycle + 1, self._plant_value)
-        self._announce()
-        row["solve_time"] = spent + self._step(readings)
-        row["status"], row["estimates"] = owner.status, self._estimates()
-        row["alarms"] = list(owner.alarms)
+        return controller.decision_times
 
-    def _measured(self) -> dict[str, Any]:
-        return {k: v for k, v in self._coming.items() if k in self.parameters.measured}
-
-    def _announce(self) -> None:
-        """Tell the controller what is measured of the next cycle, as a forecast of one cycle."""
-        core = self.core
-        if told := self._measured():
-            values = core.spec.system.settings.layout.fill(np.nan, told, "parameters")
-            core.state.forecast = core.state.forecast.with_row(core.cycle + 1, values)
-
-    def _estimates(self) -> np.ndarray:
-        return self.core.estimator.estimates()
-
-    def _row(self, outputs: np.ndarray, told: np.ndarray) -> dict[str, Any]:
-        measured, setpoints = np.full((2, len(outputs)), np.nan)
-        measured[self.sensors.entries] = told
-        if (target := self.core.state.target) is not None:
-            for k in self.core.spec.options.goal.outputs:
-                if (label := self.core.spec.outputs.labels[k]) in self.outputs:
-                    place, (lower, upper) = self.outputs.where(label), target.setpoints[:, k]
-                    nearest = np.clip(outputs[place], lower, upper)
-                    setpoints[place] = lower if lower == upper else nearest
-        split = len(self.model.system.settings.inputs)
-        vector = (
-            self.simulated.cycle.vector
-            if self.simulated and self.simulated.cycle
-            else self.core.state.loop.settings[:split]
+    def _step(self, readings: np.ndarray, at: float | None = None) -> float:
+        """Take one step of the controller, and return the seconds that it took."""
+        start_time = time.perf_counter()
+        # `metered` is passed only if there is any, since an overriding `step` may not take it.
+        metered = self._adapter.metered
+        optional = {"metered": metered} if metered else {}
+        self._orders = self._driver.owner.step(
+            self._instruments.by_name(readings), applied=self._adapter.applied, at=at, **optional
         )
-        return {
-            "outputs": outputs,
-            "measured": measured,
-            "setpoints": setpoints,
-            "inputs": vector[:split],
-            "parameters": vector[split:],
-            "estimates": self._estimates(),
-        }
+        return time.perf_counter() - start_time
 
-    def result(self) -> ClosedLoopRun:
-        core, simulated = self.core, self.simulated
-        if simulated:
-            data = describe(simulated.model, simulated.cycle, simulated.state)
-        else:
-            data = describe(self.model, None, np.empty(0)) | {
-                "state_names": [],
-                "parameter_sizes": {},
-            }
-        labels = core.spec.system.settings.layout.labels
-        data["estimated"] = [labels[k] for k in core.spec.assumed.estimated.entries]
-        widths = dict.fromkeys(("outputs", "measured", "setpoints"), len(self.outputs))
-        widths |= {
-            f"{kind}s": len(Layout(kind, data[f"{kind}_sizes"])) for kind in ("input", "parameter")
-        }
-        for key, width in (widths | {"estimates": len(data["estimated"])}).items():
-            data[key] = np.array([row[key] for row in self.rows], float).reshape(
-                len(self.rows), width
-            )
-        data |= {key: [row[key] for row in self.rows] for key in ("status", "alarms")}
-        vectors = np.tile(core.believed(), (len(self.rows), 1))
-        if simulated:
-            vectors = np.hstack([data["inputs"], data["parameters"]])
-        vectors[:, : widths["inputs"]] = data["inputs"]
-        data |= durations_of(self.model.system, vectors, data["outputs"])
-        data["known"] = sorted(self._known)
-        data["solve_time"] = np.array([row["solve_time"] for row in self.rows], float)
-        limits: dict[str, list[float]] = {}
-        spec, names = core.spec, [label.split("[")[0] for label in core.spec.outputs.labels]
-        for side in spec.limits.sides:
-            limits.setdefault(names[side.entry], []).append(float(side.value))
-        shown = [names[k] for k in spec.options.goal.outputs] + list(limits)
-        for entry, *sides in zip(spec.moved, spec.planner.lower, spec.planner.upper, strict=True):
-            limits[labels[entry].split("[")[0]] = [
-                float(side) for side in sides if np.isfinite(side)
-            ]
-        shown = [name for name in dict.fromkeys(shown) if name in self.outputs]
-        return ClosedLoopRun(data | {"limits": limits, "shown": shown + list(self.orders)})
+    def _as_vector(self, outputs: Values) -> np.ndarray:
+        """Pack what the plant returned into the shape (outputs,), with NaN for what it left out.
+
+        Unknown names are ignored, unless the first cycle has no others: that is a misspelling.
+        """
+        layout = self._system.readout.layout
+        vector = np.full(len(layout), np.nan)
+        returned = dict(named(outputs, "What the plant returns", DataError))
+        known_names = [name for name in returned if name in layout]
+        for name in known_names:
+            values = numbers(returned[name], f"The plant's {name}", DataError)
+            positions = layout.where(name)
+            if len(values) not in (1, len(positions)):
+                raise DataError(
+                    f"The plant gave {len(values)} values of {name}, not {len(positions)}."
+                )
+            vector[positions] = values
+        if returned and not known_names and not self.log.rows:
+            layout.where(next(iter(returned)), DataError)  # raises, and suggests a name
+        return vector

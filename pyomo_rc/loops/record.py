@@ -1,7 +1,9 @@
-"""The result of a closed-loop run."""
+"""`ClosedLoopRun`, the result of `run_closed_loop`: tables, figures of merit, and the plot.
+
+`run_log` assembles the data that it presents.
+"""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,25 +15,29 @@ from pyomo_rc.modeling.layout import Layout
 
 
 class ClosedLoopRun(Run):
-    """A `Run` that also holds what the controller was told, what it wanted and how it fared."""
+    """A `Run` that also holds the controller's measurements, set points, estimates and alarms.
+
+    `run_closed_loop` returns it. Each of its tables has a row for each cycle.
+    """
 
     __slots__ = ()
     _kind = "closed loop"
 
-    def _outputs_like(self, key: str) -> pd.DataFrame:
-        layout, values = self._layout("output"), self._data[key]
-        used = [name for name in layout.sizes if not np.isnan(values[:, layout.where(name)]).all()]
-        return table(layout, values.copy())[used]
+    def _output_table(self, values: np.ndarray) -> pd.DataFrame:
+        """Tabulate values of the shape (cycles, outputs), without outputs that are all NaN."""
+        layout = self._layout("output")
+        names = [name for name in layout.sizes if not np.isnan(values[:, layout.where(name)]).all()]
+        return table(layout, values.copy())[names]
 
     @property
     def measured(self) -> pd.DataFrame:
         """What the controller was told at the end of each cycle: with noise, delays and gaps."""
-        return self._outputs_like("measured")
+        return self._output_table(self._data["measured"])
 
     @property
     def setpoints(self) -> pd.DataFrame:
-        """The set points of each cycle. Of a range, the point nearest to the output."""
-        return self._outputs_like("setpoints")
+        """The set points of each cycle. For a range, it is the point nearest to the output."""
+        return self._output_table(self._data["setpoints"])
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -42,38 +48,66 @@ class ClosedLoopRun(Run):
     @property
     def steps(self) -> pd.DataFrame:
         """The controller's `status`, `alarms` and `solve_time` (in seconds) after each cycle."""
-        columns = {"status": self._data["status"], "solve_time": self._data["solve_time"]}
-        alarms = pd.Series([tuple(names) for names in self._data["alarms"]], dtype=object)
-        return pd.DataFrame(columns | {"alarms": alarms}).rename_axis("cycle")
+        columns = {
+            "status": self._data["status"],
+            "solve_time": self._data["solve_time"],
+            "alarms": pd.Series([tuple(names) for names in self._data["alarms"]], dtype=object),
+        }
+        return pd.DataFrame(columns).rename_axis("cycle")
 
     @property
     def errors(self) -> pd.DataFrame:
-        """True output less set point; of an array, the entry that is furthest off."""
-        layout, errors = self._layout("output"), self._data["outputs"] - self._data["setpoints"]
+        """The true output minus its set point. For an array, it is the entry furthest off."""
+        layout = self._layout("output")
+        errors = self._data["outputs"] - self._data["setpoints"]
+        cycles = np.arange(len(errors))
         columns = {}
         for name in self.setpoints:
-            own = errors[:, layout.where(name)]
-            columns[name] = own[
-                np.arange(len(own)), np.nan_to_num(np.abs(own), nan=-1).argmax(axis=1)
-            ]
+            entry_errors = errors[:, layout.where(name)]
+            worst_entries = np.nan_to_num(np.abs(entry_errors), nan=-1).argmax(axis=1)
+            columns[name] = entry_errors[cycles, worst_entries]
         return pd.DataFrame(columns, pd.RangeIndex(len(errors), name="cycle"))
 
     def settling_time(self, band: float, *, after: int = 0, until: int | None = None) -> int | None:
-        """How many cycles, from cycle `after`, pass before all errors stay within `band`.
+        """Count the cycles that pass before all `errors` stay within a band.
 
-        Cycles from `until` on are not looked at. None means that they never settle.
+        Args:
+            band: The largest absolute error that counts as settled, in the outputs' units.
+            after: The cycle from which to count, such as that of a set-point change.
+            until: The first cycle that is not looked at. By default the run counts to its end.
+
+        Returns:
+            The number of cycles, or None if the last cycle is still outside the band.
+
+        Raises:
+            ModelError: If the run has no set points, `band` is not positive, or the span is empty.
         """
         errors = self.errors.iloc[after:until]
         if errors.empty or not band > 0:
             raise ModelError("Settling needs set points, a positive band and at least one cycle.")
-        outside = np.flatnonzero(~(errors.abs() <= band).all(axis=1))
-        count = int(outside.max(initial=-1)) + 1
-        return None if count == len(errors) else count
+        cycles_outside = np.flatnonzero(~(errors.abs() <= band).all(axis=1))
+        first_settled = int(cycles_outside.max(initial=-1)) + 1
+        return None if first_settled == len(errors) else first_settled
 
     def summary(self, band: float, *, after: int = 0, until: int | None = None) -> pd.Series:
-        """Settling time, errors, failed steps and solve time over the same span of cycles."""
-        errors, steps = self.errors.iloc[after:until].abs().to_numpy(), self.steps.iloc[after:until]
-        figures: dict[str, Any] = {}
+        """Compute figures of merit over a span of cycles.
+
+        Args:
+            band: The largest absolute error that counts as settled, in the outputs' units.
+            after: The first cycle of the span.
+            until: The first cycle after the span. By default the span lasts to the end.
+
+        Returns:
+            The number of `failed_steps`, and the mean `solve_time` of a cycle in seconds. With set
+            points, also the `settling_time` in cycles, and the `largest_error`, `rms_error` and
+            `final_error` over all outputs that have one.
+
+        Raises:
+            ModelError: If the run has set points, and `band` is not positive.
+        """
+        errors = self.errors.iloc[after:until].abs().to_numpy()
+        steps = self.steps.iloc[after:until]
+        figures: dict[str, float | None] = {}
         if errors.size:
             figures = {
                 "settling_time": self.settling_time(band, after=after, until=until),
@@ -86,18 +120,25 @@ class ClosedLoopRun(Run):
         return pd.Series(figures, dtype=object, name="summary")
 
     def _usual(self) -> list[str]:
+        """Name the default panels: the outputs with a goal or a limit, and the moved inputs."""
         return list(self._data["shown"])
 
     def _panel(self, name: str) -> plotting.Panel:
-        limits, alarms = self._data["limits"].get(name, ()), self._data["alarms"]
-        panel = dataclasses.replace(super()._panel(name), limits=limits, alarms=alarms)
-        if name not in self._layout("output"):
+        """Add limits and alarms to a run's panel, and for an output set points and readings."""
+        panel = dataclasses.replace(
+            super()._panel(name),
+            limits=self._data["limits"].get(name, ()),
+            alarms=self._data["alarms"],
+        )
+        layout = self._layout("output")
+        if name not in layout:
             return panel
-        places = self._layout("output").where(name)
-        wanted, told = (self._data[key][:, places] for key in ("setpoints", "measured"))
-        noisy = len(places) == 1 and np.any(np.abs(told - panel.values) > 0)
+        positions = layout.where(name)
+        setpoints = self._data["setpoints"][:, positions]
+        measured = self._data["measured"][:, positions]
+        shows_readings = len(positions) == 1 and np.any(np.abs(measured - panel.values) > 0)
         return dataclasses.replace(
             panel,
-            setpoints=None if np.isnan(wanted).all() else wanted,
-            measured=told if noisy else None,
+            setpoints=None if np.isnan(setpoints).all() else setpoints,
+            measured=measured if shows_readings else None,
         )

@@ -1,4 +1,7 @@
-"""Small trend charts, laid out for the SVG in `chart.html`. Matplotlib is too slow for a loop."""
+"""Lay out small trend charts for the SVG in `chart.html`.
+
+The status page of a live loop is redrawn in every cycle, and Matplotlib is too slow for that.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +10,26 @@ from dataclasses import dataclass
 import numpy as np
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 512, 8, 132
-"""The plotted area, in the SVG's units."""
+"""The edges of the plotted area, in the coordinates of `chart.html`, where y points down."""
+_MAX_TICK_INTERVALS = 6
+_MIN_RELATIVE_SPAN = 1e-2
+"""The data count as spanning at least this fraction of their size, so that noise looks small."""
+_LIMIT_REACH = 3
+"""A limit is drawn within this many spans of the data. A distant one would flatten the curves."""
+_MARGIN = 1 / 8
+"""The space above and below the curves, as a fraction of their span."""
 
 
 @dataclass(frozen=True)
 class Line:
-    """`style` is a class in the style sheet. With `lower`, it is a band up to the `values`."""
+    """One curve of a chart. Its arrays have the shape (points,), and NaN values are skipped.
+
+    Attributes:
+        style: A class in the style sheet of `page.html`. The style "measured" is drawn as dots.
+        cycles: The x values.
+        values: The y values.
+        lower: If given, the curve is a filled band from these values up to `values`.
+    """
 
     style: str
     cycles: np.ndarray
@@ -22,7 +39,14 @@ class Line:
 
 @dataclass(frozen=True)
 class Chart:
-    """`paths` hold a style and SVG's path data; `x_ticks` and `y_ticks` a place and a text."""
+    """A chart in SVG coordinates, ready for the template.
+
+    Attributes:
+        title: The caption.
+        paths: The style and the SVG path data of each curve.
+        x_ticks: The coordinate and the text of each tick on the x axis.
+        y_ticks: The same for the y axis.
+    """
 
     title: str
     paths: list[tuple[str, str]]
@@ -30,49 +54,70 @@ class Chart:
     y_ticks: list[tuple[float, str]]
 
 
-def _ticks(low: float, high: float, least_step: float = 0.0) -> np.ndarray:
-    """Round numbers, three to six of them."""
-    power = 10.0 ** math.floor(math.log10((high - low) / 6))
-    step = max(
-        next(k * power for k in (1, 2, 5, 10) if (high - low) / (k * power) <= 6), least_step
-    )
+@dataclass(frozen=True)
+class _Viewport:
+    """Maps the visible range of cycles and values to the plotted area."""
+
+    first_cycle: float
+    last_cycle: float
+    low: float
+    high: float
+
+    def x(self, cycles: np.ndarray) -> np.ndarray:
+        width = self.last_cycle - self.first_cycle
+        return (_LEFT + (_RIGHT - _LEFT) * (cycles - self.first_cycle) / width).round(1)
+
+    def y(self, values: np.ndarray) -> np.ndarray:
+        height = self.high - self.low
+        return (_BOTTOM - (_BOTTOM - _TOP) * (values - self.low) / height).round(1)
+
+    def path_data(self, line: Line) -> str:
+        """Return the attribute `d` of the SVG path for a curve."""
+        cycles, values = line.cycles, line.values
+        if line.lower is not None:  # along the top of the band, and back along its bottom
+            cycles = np.append(cycles, cycles[::-1])
+            values = np.append(values, line.lower[::-1])
+        is_finite = np.isfinite(values)
+        coordinates = zip(self.x(cycles[is_finite]), self.y(values[is_finite]), strict=True)
+        points = [f"{x:g} {y:g}" for x, y in coordinates]
+        if line.style == "measured":  # a segment of zero length with round ends is a dot
+            return "".join(f"M{point}h0" for point in points)
+        return "M" + "L".join(points) if points else ""
+
+
+def _ticks(low: float, high: float, min_step: float = 0.0) -> np.ndarray:
+    """Return round numbers from `low` to `high`, in steps of 1, 2 or 5 times a power of 10."""
+    power = 10.0 ** math.floor(math.log10((high - low) / _MAX_TICK_INTERVALS))
+    candidates = (factor * power for factor in (1, 2, 5, 10))
+    step = next(step for step in candidates if (high - low) / step <= _MAX_TICK_INTERVALS)
+    step = max(step, min_step)
     return np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step
 
 
 def chart(title: str, lines: Sequence[Line], limits: Sequence[float], now: float) -> Chart:
-    """Limits are drawn if they lie near the data: a distant one would flatten the curves."""
-    parts = [line.values for line in lines] + [own.lower for own in lines if own.lower is not None]
-    values, cycles = (
-        np.concatenate(parts),
-        np.concatenate([line.cycles for line in lines] + [[now]]),
-    )
+    """Lay out curves, the `limits` that lie near them, and a vertical line at the cycle `now`."""
+    band_bottoms = [line.lower for line in lines if line.lower is not None]
+    values = np.concatenate([line.values for line in lines] + band_bottoms)
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    span = max(np.ptp(values), 1e-2 * np.abs(values).max()) or 1.0
-    near = [own for own in limits if values.min() - 3 * span <= own <= values.max() + 3 * span]
-    low, high = min([values.min(), *near]) - span / 8, max([values.max(), *near]) + span / 8
+    span = max(np.ptp(values), _MIN_RELATIVE_SPAN * np.abs(values).max()) or 1.0
+    reach = _LIMIT_REACH * span
+    nearby = [limit for limit in limits if values.min() - reach <= limit <= values.max() + reach]
+    low = min([values.min(), *nearby]) - _MARGIN * span
+    high = max([values.max(), *nearby]) + _MARGIN * span
+
+    cycles = np.concatenate([line.cycles for line in lines] + [[now]])
     first, last = cycles.min(), max(cycles.max(), cycles.min() + 1)
+    viewport = _Viewport(first, last, low, high)
 
-    def place(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        across = _LEFT + (_RIGHT - _LEFT) * (x - first) / (last - first)
-        return across.round(1), (_BOTTOM - (_BOTTOM - _TOP) * (y - low) / (high - low)).round(1)
-
-    def path(line: Line) -> tuple[str, str]:
-        x, y = line.cycles, line.values
-        if line.lower is not None:
-            x, y = np.append(x, x[::-1]), np.append(y, line.lower[::-1])
-        known = np.isfinite(y)
-        points = [f"{a:g} {b:g}" for a, b in zip(*place(x[known], y[known]), strict=True)]
-        if line.style == "measured":  # a line of no length with round ends is a dot
-            return line.style, "".join(f"M{point}h0" for point in points)
-        return line.style, "M" + "L".join(points) if points else ""
-
-    marks = [Line("limit", np.array([first, last]), np.full(2, limit)) for limit in near]
-    marks.append(Line("now", np.full(2, now), np.array([low, high])))
-    x_ticks, y_ticks = _ticks(first, last, least_step=1), _ticks(low, high)
-    across, up = place(x_ticks, y_ticks)
+    markers = [Line("limit", np.array([first, last]), np.full(2, limit)) for limit in nearby]
+    markers.append(Line("now", np.full(2, now), np.array([low, high])))
+    x_ticks = _ticks(first, last, min_step=1)
+    y_ticks = _ticks(low, high)
+    x_texts = [f"{tick:.0f}" for tick in x_ticks]
+    y_texts = [f"{tick:.6g}" for tick in y_ticks]
     return Chart(
         title,
-        [path(line) for line in (*lines, *marks)],
-        [(a, f"{x:.0f}") for a, x in zip(across.tolist(), x_ticks, strict=True)],
-        [(b, f"{y:.6g}") for b, y in zip(up.tolist(), y_ticks, strict=True)],
+        paths=[(line.style, viewport.path_data(line)) for line in (*lines, *markers)],
+        x_ticks=list(zip(viewport.x(x_ticks).tolist(), x_texts, strict=True)),
+        y_ticks=list(zip(viewport.y(y_ticks).tolist(), y_texts, strict=True)),
     )

@@ -23,40 +23,37 @@ def controller_of(tank):
     return rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate=["k"], noise=0.01)
 
 
-def table(folder, name):
+def read_journal(folder, name):
     return pd.read_csv(folder / f"{name}.csv", skiprows=1).drop(
         columns="timestamp", errors="ignore"
     )
 
 
-@pytest.mark.parametrize("where", ["step", "save", "advice"])
+@pytest.mark.parametrize(
+    "where", ["Controller.step", "Controller.save", "live.loop._LiveLoop._write_advice"]
+)
 def test_a_crash_anywhere_loses_no_cycle_and_repeats_none(tank, tmp_path, monkeypatch, where):
     def plant():
         return rc.SimulatedPlant(tank, start=rc.solve_css(tank), parameters={"k": 1.3})
 
-    rc.run_live(plant(), controller_of(tank), tmp_path / "calm", cycles=6)
+    rc.run_live(plant(), controller_of(tank), tmp_path / "uninterrupted", cycles=6)
     real, folder = plant(), tmp_path / "crashed"
     rc.run_live(real, controller_of(tank), folder, cycles=2)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        target = (
-            f"pyomo_rc.Controller.{where}"
-            if where != "advice"
-            else "pyomo_rc.live.loop._LiveLoop._advise"
-        )
-        patch.setattr(target, lambda *_, **__: 1 / 0)
+        patch.setattr(f"pyomo_rc.{where}", lambda *_, **__: 1 / 0)
         rc.run_live(real, controller_of(tank), folder, cycles=1)
     with (folder / "record.csv").open("a") as file:
         file.write("3,,2026-")  # half a row
     rc.run_live(real, controller_of(tank), folder, cycles=3)
     for name in ("record", "advice"):
         pd.testing.assert_frame_equal(
-            table(folder, name), table(tmp_path / "calm", name), atol=1e-7
+            read_journal(folder, name), read_journal(tmp_path / "uninterrupted", name), atol=1e-7
         )
     assert rc.read_data(folder / "record.csv", tank).index.tolist() == list(range(6))
 
 
 class Operated(rc.SimulatedPlant):
-    """It tells which inputs it has, and an operator may set them."""
+    """Reports its inputs as `applied`, which a test may set as an operator would."""
 
     def advance(self, inputs):
         self.applied = dict(inputs)
@@ -69,7 +66,7 @@ def test_a_loop_takes_over_from_the_inputs_that_the_plant_has(tank, tmp_path):
     def run():
         controller = rc.RepetitiveController(tank, setpoints={"mean": 0.2}, max_move=0.2)
         rc.run_live(plant, controller, tmp_path, cycles=1)
-        return table(tmp_path, "record")["feed[0]"].iloc[-1]
+        return read_journal(tmp_path, "record")["feed[0]"].iloc[-1]
 
     plant.applied = {"feed": [2.5, 2.5]}
     assert [run(), run()] == pytest.approx([2.5, 2.3])
@@ -96,10 +93,10 @@ def test_it_advises_honours_status_codes_and_takes_no_stale_value(tank, server):
         server.set(mean=0.5, feed=[2.0, 3.0], cycle=count + 1)
         assert plant.advance({"feed": 4}) == {"mean": 0.5}
         assert plant.applied["feed"].tolist() == [2, 3] and plant.cycle == count + 1
-        found = server.set(mean=None, end=0.25, cycle=count + 2)
+        values = server.set(mean=None, end=0.25, cycle=count + 2)
         outputs = plant.advance({"feed": 4})
         assert np.isnan(outputs.get("mean", np.nan)) and outputs["end"] == 0.25
-    assert found["feed"] == [2, 3] and found["beat"] == 0
+    assert values["feed"] == [2, 3] and values["beat"] == 0
 
 
 @slow
@@ -127,6 +124,7 @@ def test_it_writes_within_the_hard_limits_only(tank, server):
 @slow
 def test_the_loop_outlives_its_server_and_its_controller(tank, server, tmp_path):
     def run(cycles, *script):
+        """Run a new loop, while another thread plays the plant's part."""
         with connect(tank, server.url, write=True) as plant:
             driver = threading.Thread(target=lambda: [act() for act in script])
             driver.start()
@@ -138,12 +136,10 @@ def test_the_loop_outlives_its_server_and_its_controller(tank, server, tmp_path)
             server.set(feed=[1.0, 1.0])
             time.sleep(0.05)
             server.set(mean=mean, end=mean, cycle=cycle)
-            while (
-                not (path := tmp_path / "advice.csv").exists()
-                or len(path.read_text().splitlines()) < len(told) + 3
-            ):
+            advice = tmp_path / "advice.csv"  # two lines of preamble, and a row for each cycle
+            while not advice.exists() or len(advice.read_text().splitlines()) < len(sent_means) + 3:
                 time.sleep(0.02)
-            told.append(mean)
+            sent_means.append(mean)
 
         return act
 
@@ -151,13 +147,13 @@ def test_the_loop_outlives_its_server_and_its_controller(tank, server, tmp_path)
         while server.set()["feed"] == [1, 1]:  # the orders are sent again
             time.sleep(0.02)
 
-    told = []
+    sent_means = []
     server.set(cycle=40)
     run(3, tick(41, 0.61), tick(42, 0.62), server.kill, server.start, reconnected, tick(1, 0.63))
     server.set(mean=0.64, cycle=2)  # while no controller runs
     run(1, tick(3, 0.65))
-    record = table(tmp_path, "record")
-    assert record["cycle"].tolist() == [41, 42, 43, 45] and record["mean"].tolist() == told
+    record = read_journal(tmp_path, "record")
+    assert record["cycle"].tolist() == [41, 42, 43, 45] and record["mean"].tolist() == sent_means
 
 
 @slow
@@ -174,17 +170,17 @@ def test_certificates_and_passwords(tank, tmp_path, caplog):
             setup_self_signed_certificate(key, certificate, f"urn:{side}", "localhost", uses, {})
         )
     secure = Server(*files["server"])
-    given = dict(zip(("certificate", "private_key"), files["client"], strict=True))
-    given |= {"server_certificate": files["server"][0], "user": "operator"}
+    security = dict(zip(("certificate", "private_key"), files["client"], strict=True))
+    security |= {"server_certificate": files["server"][0], "user": "operator"}
     caplog.set_level(logging.DEBUG)
     try:
         with pytest.raises(rc.DataError, match="refuses the connection") as refusal:
-            connect(tank, secure.url, password="s3cret-typo", **given)
-        with connect(tank, secure.url, password="s3cret-word", **given) as plant:
+            connect(tank, secure.url, password="s3cret-typo", **security)
+        with connect(tank, secure.url, password="s3cret-word", **security) as plant:
             secure.set(mean=0.6, end=0.6, cycle=1)
             rc.run_live(plant, controller_of(tank), tmp_path / "live", cycles=1)
             with pytest.raises(rc.ModelError, match="never stored"):
-                pickle.dumps(plant._credentials)
+                pickle.dumps(plant._options)
     finally:
         secure.kill()
     stored = "".join(path.read_text() for path in (tmp_path / "live").iterdir())

@@ -60,26 +60,29 @@ def test_a_table_in_place_of_values_points_to_the_schedule():
         rc.simulate(models.linear_tank(), cycles=60, parameters=SWING)
 
 
-def tracking_error(plant=None, events=None, **options):
+def tracking_error(schedule=None, events=None, **options):
+    """Hold a tank at its steady state, and return the RMS error, the run and the controller."""
     tank = models.process_of(models.one_state(models.reacting), blocks=1)
     css = rc.solve_css(tank)
     controller = rc.RepetitiveController(tank, setpoints={"mean": css.outputs["mean"]}, **options)
-    run = rc.run_closed_loop(tank, controller, cycles=48, start=css, schedule=plant, events=events)
+    run = rc.run_closed_loop(
+        tank, controller, cycles=48, start=css, schedule=schedule, events=events
+    )
     return run.summary(1)["rms_error"], run, controller
 
 
 @pytest.mark.parametrize("relinearize", [True, False])
 def test_a_true_forecast_cuts_the_tracking_error(relinearize):
-    blind = tracking_error(SWING, relinearize=relinearize)[0]
+    without_forecast = tracking_error(SWING, relinearize=relinearize)[0]
     error, run, controller = tracking_error(SWING, forecast=SWING, relinearize=relinearize)
-    assert error < (0.05 if relinearize else 0.5) * blind
+    assert error < (0.05 if relinearize else 0.5) * without_forecast
     assert not (relinearize and any(run.steps["alarms"]))
     assert controller.parameters["k"] == SWING["k"][48]
     assert controller.forecast.equals(SWING.iloc[49:].rename_axis("cycle"))
 
 
 @pytest.mark.parametrize("estimate", [(), ["k"]])
-def test_a_measured_change_is_met_in_the_cycle_that_it_comes(estimate):
+def test_a_measured_change_is_compensated_in_its_own_cycle(estimate):
     errors = {}
     for measured in (False, True):
         events = {20: rc.Change(parameters={"k": 1.5}, measured=measured)}
@@ -96,15 +99,15 @@ def test_a_wrong_forecast_leaves_no_offset():
 
 def test_a_forecast_goes_by_the_plants_cycles_and_survives_a_restart(tmp_path):
     tank = models.linear_tank(blocks=1)
-    controller, other = (rc.RepetitiveController(tank, setpoints={"mean": 1}) for _ in range(2))
+    controller, restored = (rc.RepetitiveController(tank, setpoints={"mean": 1}) for _ in range(2))
     controller.forecast = {"k": {101: 1.1, 103: 1.3, 110: 2.0}}
     controller.step({"mean": 1.0}, cycle=100)
     assert controller.parameters["k"] == 1.1
     controller.save(tmp_path / "saved.json")
-    other.restore(tmp_path / "saved.json")
-    moves = [own.step({"mean": 1.0}, cycle=105)["feed"] for own in (controller, other)]
+    restored.restore(tmp_path / "saved.json")
+    moves = [each.step({"mean": 1.0}, cycle=105)["feed"] for each in (controller, restored)]
     assert moves[0] == pytest.approx(moves[1])
-    assert other.parameters["k"] == 1.3 and list(other.forecast.index) == [110]
+    assert restored.parameters["k"] == 1.3 and list(restored.forecast.index) == [110]
 
 
 def test_a_forecast_of_what_the_controller_decides_is_refused():

@@ -1,4 +1,4 @@
-"""An OPC UA server on loopback that keeps a log of its own, and can be made to misbehave."""
+"""An OPC UA server on loopback that logs the writes that it gets, and can be made to misbehave."""
 
 import socket
 import threading
@@ -11,6 +11,7 @@ import pyomo_rc as rc
 
 URI = "urn:pyomo-rc:test-plc"
 FEEDS = ["feed[0]", "feed[1]"]
+READ_ONLY, READ_WRITE = 1, 3  # the bits of a node's access level
 TAGS = {
     **dict.fromkeys(FEEDS, 1.0),
     "meter": 1.0,
@@ -30,9 +31,10 @@ def node(name):
 
 
 def connect(process, url, **options):
-    given = {"nodes": {name: node(name) for name in (*FEEDS, "mean", "end")}, "write": True}
-    given |= {"poll": 0.005, "grace": 0.05, "timeout": 30}
-    return rc.OpcUaPlant(process, url, counter=node("count"), **given | options)
+    """Return an `OpcUaPlant` that writes to a `Plc`, and polls it quickly."""
+    defaults = {"nodes": {name: node(name) for name in (*FEEDS, "mean", "end")}, "write": True}
+    defaults |= {"poll": 0.005, "grace": 0.05, "timeout": 30}
+    return rc.OpcUaPlant(process, url, counter=node("count"), **defaults | options)
 
 
 def wait_for(condition, seconds=30):
@@ -43,36 +45,45 @@ def wait_for(condition, seconds=30):
 
 
 class Plc:
-    """It keeps its values through a restart, as retentive memory does.
+    """Serves `TAGS`, and keeps their values through a restart, as retentive memory does.
 
     Attributes:
-        moves: For each request that writes a feed: by name, (old, new, whether it was taken).
-        refused: Tags that cannot be written.
-        jams: After a request that was taken in part, refuse the other tags too.
+        moves: For each request that writes a feed: by name, (old, new, whether it was accepted).
+        refused: The feeds that cannot be written.
+        jams: Whether to refuse all feeds after a request that was accepted in part, so that it
+            cannot be rolled back.
+        delay: The seconds that each read takes.
+        written: Is set whenever a client writes a feed.
     """
 
     def __init__(self, **tags):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.url = f"opc.tcp://127.0.0.1:{free.getsockname()[1]}"
-        given = (TAGS | tags).items()
-        self._first = {k: v if isinstance(v, ua.Variant) else ua.Variant(v) for k, v in given}
-        self.moves, self.refused, self.jams, self.delay = [], set(), False, 0.0
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.url = f"opc.tcp://127.0.0.1:{probe.getsockname()[1]}"
+        self._initial = {
+            name: value if isinstance(value, ua.Variant) else ua.Variant(value)
+            for name, value in (TAGS | tags).items()
+        }
+        self.moves = []
+        self.refused = set()
+        self.jams = False
+        self.delay = 0.0
         self.written = threading.Event()
         self.start()
 
     def start(self, namespaces_before=0):
+        """Start serving. Other namespaces that are registered initial shift the index of ours."""
         self._server = server = sync.Server()
         server.set_endpoint(self.url)
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         for k in range(namespaces_before):
             server.register_namespace(f"urn:other:{k}")
         self.index = server.register_namespace(URI)
-        self._ids = {name: ua.NodeId(name, self.index) for name in self._first}
-        for name, value in self._first.items():
+        self._ids = {name: ua.NodeId(name, self.index) for name in self._initial}
+        for name, value in self._initial.items():
             server.nodes.objects.add_variable(self._ids[name], f"1:{name}", value).set_writable()
-        self._space = server.aio_obj.iserver.aspace
-        for kind, act in (("PreWrite", self._before), ("PostWrite", self._after)):
-            server.aio_obj.subscribe_server_callback(CallbackType[kind], act)
+        self._address_space = server.aio_obj.iserver.aspace
+        for kind, callback in (("PreWrite", self._before_write), ("PostWrite", self._after_write)):
+            server.aio_obj.subscribe_server_callback(CallbackType[kind], callback)
         server.aio_obj.subscribe_server_callback(
             CallbackType.PreRead, lambda *_: time.sleep(self.delay)
         )
@@ -80,8 +91,8 @@ class Plc:
 
     def stop(self):
         self._server.stop()
-        for name, first in self._first.items():
-            self._first[name] = ua.Variant(self[name], first.VariantType)
+        for name, initial in self._initial.items():
+            self._initial[name] = ua.Variant(self[name], initial.VariantType)
 
     def __enter__(self):
         return self
@@ -90,15 +101,16 @@ class Plc:
         self.stop()
 
     def _attribute(self, name, attribute):
-        return self._space[self._ids[name]].attributes[ua.AttributeIds[attribute]]
+        return self._address_space[self._ids[name]].attributes[ua.AttributeIds[attribute]]
 
-    def _before(self, event, _):
+    def _before_write(self, event, _):
         self._old = {name: self[name] for name in FEEDS}
         for name in FEEDS:
-            level = ua.Variant(1 if name in self.refused else 3, ua.VariantType.Byte)
+            access = READ_ONLY if name in self.refused else READ_WRITE
+            level = ua.Variant(access, ua.VariantType.Byte)
             self._attribute(name, "UserAccessLevel").value = ua.DataValue(level)
 
-    def _after(self, event, _):
+    def _after_write(self, event, _):
         pairs = zip(event.request_params.NodesToWrite, event.response_params, strict=True)
         move = {
             name: (self._old[name], request.Value.Value.Value, result.is_good())
@@ -107,7 +119,7 @@ class Plc:
         }
         if move:
             self.moves.append(move)
-            if self.jams and len({taken for _, _, taken in move.values()}) == 2:
+            if self.jams and len({accepted for _, _, accepted in move.values()}) == 2:
                 self.refused = set(FEEDS)
             self.written.set()
 
@@ -119,15 +131,15 @@ class Plc:
 
         async def run():
             for name, value in program().items():
-                own = ua.Variant(value, self._first[name].VariantType)
-                await self._server.aio_obj.get_node(self._ids[name]).write_value(own)
+                variant = ua.Variant(value, self._initial[name].VariantType)
+                await self._server.aio_obj.get_node(self._ids[name]).write_value(variant)
 
         self._server.tloop.post(run())
 
     def spoil(self, name):
         """Give a tag a bad status, until it is set again."""
         bad = ua.StatusCode(ua.StatusCodes.BadSensorFailure)
-        self._attribute(name, "Value").value = ua.DataValue(self._first[name], bad)
+        self._attribute(name, "Value").value = ua.DataValue(self._initial[name], bad)
 
     def set(self, **values):
         self.scan(lambda: values)

@@ -1,6 +1,6 @@
-"""A live loop in a process of its own, against a server that runs on by the clock and misbehaves.
+"""A soak test: a live loop in its write process, against a server that runs by the clock.
 
-The verdicts compare the loop's files with the server's own log.
+Faults are injected at random. At the end, the loop's files are compared with the server's log.
 """
 
 import logging
@@ -18,7 +18,11 @@ import pyomo_rc as rc
 from tests.support import models
 from tests.support.plc import FEEDS, Plc, connect, node, wait_for
 
-BOUNDS, MAX_MOVE, PERIOD = (0.4, 2.5), 0.04, 0.25
+BOUNDS = (0.4, 2.5)
+MAX_MOVE = 0.04
+PERIOD = 0.25  # seconds of real time for one cycle
+METER_BIAS = 0.02  # relative, and too small for an alarm
+QUIET_START, QUIET_END = 4, 8  # cycles without new faults, so that the loop starts and recovers
 FAULTS = [
     "refusal",
     "jam",
@@ -33,7 +37,8 @@ FAULTS = [
 ]
 
 
-def _loop(url, folder):
+def _run_loop(url, folder):
+    """Run in the child process. A file named "stall" makes the next step outlast its cycle."""
     logging.disable(logging.CRITICAL)
     tank = models.reacting_tank()
     controller = rc.RepetitiveController(
@@ -60,20 +65,31 @@ def _loop(url, folder):
 
 
 class Soak:
-    """`log` has a row for each true cycle."""
+    """Plays the plant, and injects the faults.
+
+    Attributes:
+        log: A row for each true cycle.
+        faults: How often each kind was injected.
+    """
 
     def __init__(self, seed, folder):
-        self._random, self._folder = np.random.default_rng(seed), Path(folder) / "live"
+        self._random = np.random.default_rng(seed)
+        self._folder = Path(folder) / "live"
         tank = models.reacting_tank()
-        self._real = rc.SimulatedPlant(tank, start=rc.solve_css(tank), parameters={"k": 1.2})
+        self._true_plant = rc.SimulatedPlant(tank, start=rc.solve_css(tank), parameters={"k": 1.2})
         self._context = multiprocessing.get_context("forkserver")
         self._context.set_forkserver_preload([__name__])
-        self.log, self.faults = [], dict.fromkeys(FAULTS, 0)
-        self._meter_error, self._seen, self._is_half, self._ending = 0.02, 0, False, {}
-        self._pauses, self._pausing = np.random.default_rng([seed, 1]), threading.Lock()
+        self.log = []
+        self.faults = dict.fromkeys(FAULTS, 0)
+        self._meter_error = METER_BIAS
+        self._moves_seen = 0
+        self._is_half = False
+        self._cycles_left = {}  # of each fault that lasts
+        self._pause_random = np.random.default_rng([seed, 1])
+        self._child_lock = threading.Lock()  # no signal may go to a child that is being replaced
 
     def _start(self):
-        self._child = self._context.Process(target=_loop, args=(self.plc.url, self._folder))
+        self._child = self._context.Process(target=_run_loop, args=(self.plc.url, self._folder))
         self._child.start()
 
     def _kill(self):
@@ -83,32 +99,40 @@ class Soak:
         self._child.kill()
         self._child.join()
 
-    def _starve(self, share, is_over):
-        """A slow computer: the loop stands still at any point, now and then for several cycles."""
-        while share and not is_over.wait(self._pauses.exponential(PERIOD / 2 * (1 / share - 1))):
-            with self._pausing:
+    def _starve(self, fraction, is_over):
+        """Imitate a slow computer: suspend the loop at random, for this fraction of the time."""
+        if not fraction:
+            return
+        mean_running_time = PERIOD / 2 * (1 / fraction - 1)
+        while not is_over.wait(self._pause_random.exponential(mean_running_time)):
+            with self._child_lock:
                 os.kill(self._child.pid, signal.SIGSTOP)
-            time.sleep(self._pauses.exponential(PERIOD / 2))
-            with self._pausing:
+            time.sleep(self._pause_random.exponential(PERIOD / 2))
+            with self._child_lock:
                 os.kill(self._child.pid, signal.SIGCONT)
 
     def _note_half_moves(self):
-        for move in self.plc.moves[self._seen :]:
-            taken = [own for own in move.values() if own[2]]
-            if taken:  # a take-back names one feed alone
-                self._is_half = len(taken) < len(move) and any(old != new for old, new, _ in taken)
-        self._seen = len(self.plc.moves)
+        for move in self.plc.moves[self._moves_seen :]:
+            accepted = [(old, new) for old, new, is_accepted in move.values() if is_accepted]
+            if accepted:  # a rollback writes one feed alone, and so counts as complete
+                is_partial = len(accepted) < len(move)
+                self._is_half = is_partial and any(old != new for old, new in accepted)
+        self._moves_seen = len(self.plc.moves)
         self._is_half &= self.plc["auto"]
 
     def _end_cycle(self):
+        """Simulate a cycle with the PLC's set points, log it, and return the new tags."""
         plc, number = self.plc, len(self.log) + 1
-        held = {name: plc[name] for name in FEEDS}
-        outputs = self._real.advance({"feed": list(held.values())})
+        setpoints = {name: plc[name] for name in FEEDS}
+        outputs = self._true_plant.advance({"feed": list(setpoints.values())})
         tags = {k: outputs[k] + 0.002 * self._random.standard_normal() for k in ("mean", "end")}
-        tags |= {"meter": held["feed[0]"] * (1 + self._meter_error), "count": _count(number)}
+        tags |= {
+            "meter": setpoints["feed[0]"] * (1 + self._meter_error),
+            "count": _counter_value(number),
+        }
         self._note_half_moves()
-        self.log.append({"true": number, "is_half": self._is_half, **held, **tags})
-        self._meter_error = 0.02
+        self.log.append({"true": number, "is_half": self._is_half, **setpoints, **tags})
+        self._meter_error = METER_BIAS
         return tags
 
     def _inject(self, fault):
@@ -117,14 +141,14 @@ class Soak:
         match fault:
             case "refusal" | "jam":
                 plc.refused, plc.jams = {str(random.choice(FEEDS))}, fault == "jam"
-                self._ending["refusal"] = random.integers(1, 4)
+                self._cycles_left["refusal"] = random.integers(1, 4)
             case "meter spike":
                 self._meter_error = random.choice([-0.9, 0.8])
             case "manual":
                 plc.set(auto=False)
                 time.sleep(PERIOD / 5)
                 plc.set(**{name: random.uniform(*BOUNDS) for name in FEEDS})
-                self._ending["manual"] = random.integers(1, 4)
+                self._cycles_left["manual"] = random.integers(1, 4)
             case "new target":
                 plc.set(target=random.uniform(0.2, 1.1))
             case "counter glitch":
@@ -133,7 +157,7 @@ class Soak:
                 time.sleep(PERIOD / 8)
                 plc.set(count=true)
             case "slow server":
-                plc.delay, self._ending["slow"] = PERIOD / 8, 2
+                plc.delay, self._cycles_left["slow"] = PERIOD / 8, 2
             case "late step":
                 self._folder.with_name("stall").touch()
             case "server restart":
@@ -141,55 +165,58 @@ class Soak:
                 plc.start(namespaces_before=int(random.integers(3)))
             case "kill":
                 time.sleep(random.uniform(0, PERIOD / 10))  # in the step, or in its writes
-                with self._pausing:
+                with self._child_lock:
                     self._kill()
                     self._start()
 
-    def _heal(self):
-        self._ending = {fault: left - 1 for fault, left in self._ending.items()}
-        if self._ending.get("refusal") == 0:
+    def _clear_expired_faults(self):
+        self._cycles_left = {fault: left - 1 for fault, left in self._cycles_left.items()}
+        if self._cycles_left.get("refusal") == 0:
             self.plc.refused = set()
-        if self._ending.get("manual") == 0:
+        if self._cycles_left.get("manual") == 0:
             self.plc.set(auto=True)
-        if self._ending.get("slow") == 0:
+        if self._cycles_left.get("slow") == 0:
             self.plc.delay = 0.0
 
     def run(self, cycles, chance=0.2, starved=0.0):
-        """The loop's process is suspended for the share `starved` of the time."""
+        """Run with a fault in each cycle by this `chance`, and return the `findings`.
+
+        The loop's process is suspended for the fraction `starved` of the time.
+        """
         is_over = threading.Event()
         starving = threading.Thread(target=self._starve, args=(starved, is_over))
         with Plc() as self.plc:
-            self.plc.set(count=_count(0))
+            self.plc.set(count=_counter_value(0))
             self._start()
             starving.start()
             try:
                 wait_for(self.plc.written.is_set, 120)
-                order = iter([])
+                upcoming = []
                 for k in range(cycles):
-                    began = time.monotonic()
-                    self._heal()
-                    if k >= cycles - 8:
+                    start_time = time.monotonic()
+                    self._clear_expired_faults()
+                    if k >= cycles - QUIET_END:
                         is_over.set()
-                    if 4 < k < cycles - 8 and self._random.random() < chance:
-                        if (fault := next(order, None)) is None:  # each kind in turn
-                            fault = next(order := iter(self._random.permutation(FAULTS)))
-                        self._inject(str(fault))
-                    time.sleep(max(PERIOD - (time.monotonic() - began), PERIOD / 4))
+                    if QUIET_START < k < cycles - QUIET_END and self._random.random() < chance:
+                        # Each kind comes once before any comes again.
+                        upcoming = upcoming or list(self._random.permutation(FAULTS))
+                        self._inject(str(upcoming.pop(0)))
+                    time.sleep(max(PERIOD - (time.monotonic() - start_time), PERIOD / 4))
                     self.plc.scan(self._end_cycle)
                 time.sleep(PERIOD)
             finally:
                 is_over.set()
                 starving.join()
                 self._kill()
-        return self.verdicts()
+        return self.findings()
 
-    def verdicts(self):
-        """Counts of what happened, and lists of what must not."""
+    def findings(self):
+        """Return counts of what happened, and lists of violations, which must be empty."""
         record, advice = (
             pd.read_csv(self._folder / f"{name}.csv", skiprows=1) for name in ("record", "advice")
         )
         log = pd.DataFrame(self.log)
-        writes = [own for move in self.plc.moves for own in move.values()]
+        writes = [write for move in self.plc.moves for write in move.values()]
         rows = record.merge(
             log, how="left", left_on="counter", right_on="count", suffixes=["", "_"]
         )
@@ -199,21 +226,21 @@ class Soak:
         is_wrong = (~np.isclose(recorded, true, 1e-12, 0) & ~np.isnan(recorded)).any(axis=1)
         is_wrong |= rows["cycle"] - rows["true"] != offset
         alarms = advice.set_index(advice["cycle"] - offset)["alarms"].astype(object).fillna("")
-        halves = log.loc[log["is_half"], "true"]
+        half_move_cycles = log.loc[log["is_half"], "true"]
         return {
             "recorded cycles": len(record),
             "missing values": int(np.isnan(recorded).sum()),
             "writes": len(writes),
-            "cycles with half a move": len(halves),
+            "cycles with half a move": len(half_move_cycles),
             "beyond a limit": [new for _, new, _ in writes if not BOUNDS[0] <= new <= BOUNDS[1]],
             "beyond max_move": [w for w in writes if abs(w[1] - w[0]) > MAX_MOVE * (1 + 1e-9)],
             "half moves without an alarm": [
-                k for k in halves if "half_move" not in alarms[alarms.index >= k].iloc[0]
+                k for k in half_move_cycles if "half_move" not in alarms[alarms.index >= k].iloc[0]
             ],
             "rows unlike the server's log": rows.loc[is_wrong, "true"].tolist(),
         }
 
 
-def _count(cycle):
+def _counter_value(cycle):
     """A 16-bit counter, which wraps in the twentieth cycle."""
     return (32748 + cycle + 2**15) % 2**16 - 2**15
