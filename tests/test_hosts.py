@@ -72,7 +72,7 @@ def test_a_swallowed_ctrl_c_is_raised_again(linear, ctrl_c):
 
 @pytest.mark.parametrize(("asked", "used"), [("1", 1), ("2", 2)])
 def test_blas_gets_one_thread_in_a_job_unless_more_are_asked_for(linear, monkeypatch, asked, used):
-    """A cluster_options Dask cluster leaves a 1 in the caller's environment, which BLAS never reads."""
+    """A local Dask cluster leaves a 1 in the caller's environment, which BLAS never reads."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.setenv(name, asked)
     seen = set()

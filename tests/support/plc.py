@@ -71,7 +71,7 @@ class Plc:
         self.start()
 
     def start(self, namespaces_before=0):
-        """Start serving. Other namespaces that are registered initial shift the index of ours."""
+        """Start serving. Other namespaces that are registered first shift the index of ours."""
         self._server = server = sync.Server()
         server.set_endpoint(self.url)
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])

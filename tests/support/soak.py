@@ -1,4 +1,4 @@
-"""A soak test: a live loop in its write process, against a server that runs by the clock.
+"""A soak test: a live loop in a child process, against a server that runs by the clock.
 
 Faults are injected at random. At the end, the loop's files are compared with the server's log.
 """
