@@ -1,8 +1,8 @@
 """Build the manual as a site in site/, with Zensical: python docs/build_site.py
 
 The pages are written to be read in the repository. For the site, they are copied to build/manual/
-together with the README, the notebook and the examples, and their links are adjusted. Afterwards the
-equations become MathML, which browsers draw without a script.
+together with the README, the notebook and the examples, and their links are adjusted. Afterwards
+the equations become MathML, which browsers draw without a script.
 """
 
 import html

@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     )
     from pyomo_rc.estimation.uncertainty import Estimate
     from pyomo_rc.fitting.experiments import Experiment
-    from pyomo_rc.fitting.fit import Fit, fit_parameters
+    from pyomo_rc.fitting.fit import fit_parameters
+    from pyomo_rc.fitting.fit_result import Fit
     from pyomo_rc.live.loop import run_live
     from pyomo_rc.live.opcua import OpcUaPlant
     from pyomo_rc.loading import load
@@ -43,9 +44,8 @@ if TYPE_CHECKING:
     from pyomo_rc.loops.record import ClosedLoopRun
     from pyomo_rc.loops.replay import replay
     from pyomo_rc.modeling.axial.finite_volumes import FiniteVolumes
+    from pyomo_rc.modeling.axial.profiles import AxialGrid, AxialProfile
     from pyomo_rc.modeling.axial.schemes import (
-        AxialGrid,
-        AxialProfile,
         AxialScheme,
         CubicSplines,
         OrthogonalCollocation,
@@ -69,8 +69,8 @@ if TYPE_CHECKING:
     from pyomo_rc.steady.branch import Branch
     from pyomo_rc.steady.continuation import continue_css
     from pyomo_rc.steady.css import CSS
-    from pyomo_rc.steady.design import Optimum
     from pyomo_rc.steady.design.optimize_css import optimize_css
+    from pyomo_rc.steady.design.optimum import Optimum
     from pyomo_rc.steady.design.pareto import pareto_front
     from pyomo_rc.steady.solving import periodic_model, solve_css
     from pyomo_rc.sweeping import sweep
@@ -137,44 +137,45 @@ __all__ = [
     "sweep",
 ]
 _MODULES = {
-    "loops.closed_loop": "run_closed_loop",
+    "control.controller": "Controller",
     "control.economic": "EconomicController",
-    "loops.events": "Change",
     "control.limits": "Limit",
     "control.online_optimizer": "OnlineOptimizer",
     "control.plan": "Plan",
-    "loops.plants": "Plant SimulatedPlant",
-    "control.controller": "Controller",
-    "loops.record": "ClosedLoopRun",
     "control.repetitive": "RepetitiveController",
-    "loops.replay": "replay",
     "data.description": "DataDescription describe_data",
     "data.reader": "read_data",
     "dynamics.results": "Run",
     "errors": "ConvergenceError DataError Error InfeasibleError ModelError ResultWarning",
-    "fitting.experiments": "Experiment",
-    "fitting.fit": "Fit fit_parameters",
     "estimation.uncertainty": "Estimate",
+    "fitting.experiments": "Experiment",
+    "fitting.fit": "fit_parameters",
+    "fitting.fit_result": "Fit",
     "live.loop": "run_live",
     "live.opcua": "OpcUaPlant",
     "loading": "load",
-    "modeling.axial.schemes": (
-        "AxialGrid AxialProfile AxialScheme CubicSplines OrthogonalCollocation SpectralElements"
-    ),
+    "loops.closed_loop": "run_closed_loop",
+    "loops.events": "Change",
+    "loops.plants": "Plant SimulatedPlant",
+    "loops.record": "ClosedLoopRun",
+    "loops.replay": "replay",
+    "modeling.axial.finite_volumes": "FiniteVolumes",
+    "modeling.axial.profiles": "AxialGrid AxialProfile",
+    "modeling.axial.schemes": "AxialScheme CubicSplines OrthogonalCollocation SpectralElements",
     "modeling.declarations": "Duration Final Input Integral Mean Peak Phase Ratio Sampled Sum",
     "modeling.process": "Process",
-    "modeling.axial.finite_volumes": "FiniteVolumes",
     "plotting": "plot_pareto",
     "simulation": "simulate",
     "steady.branch": "Branch",
     "steady.continuation": "continue_css",
     "steady.css": "CSS",
-    "steady.design": "Optimum",
+    "steady.design.optimum": "Optimum",
     "steady.design.optimize_css": "optimize_css",
     "steady.design.pareto": "pareto_front",
     "steady.solving": "periodic_model solve_css",
     "sweeping": "sweep",
 }
+"""The public names in each module."""
 
 
 def __getattr__(name: str) -> Any:

@@ -49,13 +49,13 @@ class BreakdownError(ConvergenceError, ModelError):
 
     element: tuple[int, int] | None = None
     """The indices (phase, time element) of the element that could not be solved."""
-    astray: tuple[int, int] | None = None
+    domain_exit_element: tuple[int, int] | None = None
     """The same indices for an earlier element, in which the solution left its domain."""
-    reached: np.ndarray | None = None
+    last_values: np.ndarray | None = None
     """Shape (unknowns,). The last values of the failing phase that the solver reached."""
-    solved: Any = None
+    solved_elements: Any = None
     """The kernel's solution for the elements of the failing phase before the failure."""
-    edges: np.ndarray | None = None
+    required_edges: np.ndarray | None = None
     """Further element edges that the failing phase needs, as fractions of its duration."""
 
 
@@ -75,7 +75,7 @@ class ResultWarning(UserWarning):
     """A result was computed but needs care: it is unstable, ill-conditioned or under-resolved."""
 
 
-def keep_partial(error: BaseException, partial: object, description: str) -> None:
+def attach_partial(error: BaseException, partial: object, description: str) -> None:
     """Attach the finished work to an exception, with a note in the traceback that says so.
 
     The exception may be of any class, such as `KeyboardInterrupt`. The `description` is a plural,
@@ -88,14 +88,14 @@ def keep_partial(error: BaseException, partial: object, description: str) -> Non
 # Python's warning filters are shared by all threads, so `warn` is routed by context variables.
 _COLLECTOR = contextvars.ContextVar[list[str] | None]("collector", default=None)
 _OBSERVERS = contextvars.ContextVar[tuple[dict[str, None], ...]]("observers", default=())
-"""One for each enclosing `noted_warnings`. The keys of a dict serve as an ordered set."""
+"""One for each enclosing `observed_warnings`. The keys of a dict serve as an ordered set."""
 
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Collect this thread's `ResultWarning`s in a list, each once, instead of issuing them.
 
-    They are also hidden from any enclosing `noted_warnings`.
+    They are also hidden from any enclosing `observed_warnings`.
     """
     messages: list[str] = []
     collector_token = _COLLECTOR.set(messages)
@@ -108,7 +108,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 @contextlib.contextmanager
-def noted_warnings() -> Iterator[Iterable[str]]:
+def observed_warnings() -> Iterator[Iterable[str]]:
     """Record this thread's `ResultWarning`s, each once, while they are still issued as usual."""
     messages: dict[str, None] = {}
     token = _OBSERVERS.set((*_OBSERVERS.get(), messages))

@@ -25,7 +25,7 @@ class SweepCheckpoint:
     def __init__(self, path: storage.FilePath) -> None:
         self._path = Path(path)
         self._rows_by_key: dict[str, dict[str, object]] = {}
-        with storage.reporting(f"use {path}"), self._path.open("a+b") as file:
+        with storage.as_data_error(f"use {path}"), self._path.open("a+b") as file:
             file.seek(0)
             content = file.read()
             if not content:

@@ -27,7 +27,7 @@ def _is_interrupt_pending() -> bool:
     return _interrupted.is_set() and _in_main_thread()
 
 
-def raise_if_pressed() -> None:
+def raise_if_interrupted() -> None:
     """Raise `KeyboardInterrupt` if Ctrl-C was pressed during the current job."""
     if _is_interrupt_pending():
         raise KeyboardInterrupt
@@ -46,7 +46,7 @@ def interruptible() -> Iterator[None]:
         if installs_handler:
             signal.signal(signal.SIGINT, _record_and_raise)
         yield
-        raise_if_pressed()
+        raise_if_interrupted()
     except Exception as error:
         if not _is_interrupt_pending():
             raise

@@ -3,22 +3,23 @@
 `storage` reads the file. This module sits above all result classes, because it builds any of them.
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from pyomo_rc import storage
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.results import Run, unchecked
+from pyomo_rc.dynamics.result_schema import ResultData
+from pyomo_rc.dynamics.results import Run, kind_of, unchecked_grid_data
 from pyomo_rc.errors import DataError, ModelError
 from pyomo_rc.loops.record import ClosedLoopRun
 from pyomo_rc.modeling.mesh import Mesh
-from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
-from pyomo_rc.steady.css import CSS
+from pyomo_rc.modeling.process import Process, can_refine_space, remeshed, respaced, system_of
+from pyomo_rc.steady.css import CSS, cycle_of
 from pyomo_rc.steady.design.optimum import Optimum, optima_data
 
 _RESULT_CLASSES: dict[str, type[CSS] | type[Run]] = {
-    result_class._kind: result_class for result_class in (CSS, Optimum, Run, ClosedLoopRun)
+    kind_of(result_class): result_class for result_class in (CSS, Optimum, Run, ClosedLoopRun)
 }
 """By the kind that a file declares."""
 _EDGE_TOLERANCE = 1e-12
@@ -52,10 +53,11 @@ def load(path: storage.FilePath, process: Process | None = None) -> CSS | Run:
         >>> rc.load("run.json").outputs.equals(run.outputs)
         True
     """
-    kind, data, version = storage.read(path)
+    kind, stored, version = storage.read(path)
     if kind not in _RESULT_CLASSES:
         raise DataError(f"{path} holds a {kind}, not a result. A controller reads it by restore().")
     result_class = _RESULT_CLASSES[kind]
+    data = cast(ResultData, stored)
     if version == 1:
         data = _from_format_1(result_class, data)
     result = result_class(data)
@@ -69,9 +71,9 @@ def load(path: storage.FilePath, process: Process | None = None) -> CSS | Run:
     return result
 
 
-def _from_format_1(result_class: type[CSS] | type[Run], data: dict[str, Any]) -> dict[str, Any]:
+def _from_format_1(result_class: type[CSS] | type[Run], data: ResultData) -> ResultData:
     """Add the entries that format 1 lacks, with values that claim nothing."""
-    data = data | unchecked(np.shape(data["outputs"])[-1])
+    data = data | unchecked_grid_data(np.shape(data["outputs"])[-1])
     if result_class is ClosedLoopRun:
         data["alarms"] = [[] for _ in data["status"]]
     if result_class is Optimum:
@@ -82,7 +84,7 @@ def _from_format_1(result_class: type[CSS] | type[Run], data: dict[str, Any]) ->
     return data
 
 
-def _on_stored_grid(process: Process, data: dict[str, Any], path: storage.FilePath) -> Process:
+def _on_stored_grid(process: Process, data: ResultData, path: storage.FilePath) -> Process:
     """Return the process on the grids of the stored result, which a solve may have refined."""
     meshes = system_of(process).meshes
     if len(meshes) != len(data["profiles"]):
@@ -99,14 +101,14 @@ def _on_stored_grid(process: Process, data: dict[str, Any], path: storage.FilePa
         )
         stored_meshes.append(mesh if is_same_mesh else Mesh(edges, mesh.points))
     try:
-        if data["state_names"] != list(process.states) and process._grids.refine is not None:
+        if data["state_names"] != list(process.states) and can_refine_space(process):
             process = respaced(process, data["fineness"])
         return remeshed(process, stored_meshes)
     except ModelError as error:
         raise DataError(f"{path} is of another model: {error}") from None
 
 
-def _check_names(process: Process, data: dict[str, Any], path: storage.FilePath) -> None:
+def _check_names(process: Process, data: ResultData, path: storage.FilePath) -> None:
     """Raise `DataError` unless the file has the model's names and sizes, in the same order."""
     system = system_of(process)
     comparisons = {
@@ -123,7 +125,7 @@ def _check_names(process: Process, data: dict[str, Any], path: storage.FilePath)
 def _check_periodicity(css: CSS, process: Process, path: storage.FilePath) -> None:
     """Simulate one cycle from the stored state, since equal names may hide other equations."""
     model = cycle_map(process)
-    cycle = css._cycle(model)
-    tolerance = _PERIODICITY_RTOL * model.scale(cycle).max() + _PERIODICITY_ATOL
+    cycle = cycle_of(css, model)
+    tolerance = _PERIODICITY_RTOL * model.state_scale(cycle).max() + _PERIODICITY_ATOL
     if np.abs(cycle.next_state - cycle.state).max() > tolerance:
         raise DataError(f"{path} is of another model: its state does not repeat in this one.")

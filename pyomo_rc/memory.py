@@ -9,7 +9,7 @@ from pathlib import Path
 _KIBIBYTE = 1024
 
 
-def most_memory() -> float:
+def usable_memory() -> float:
     """Return an upper bound on the bytes that this process can allocate, swap included.
 
     On Linux it is the smallest of the address-space limit, the physical memory and the container's

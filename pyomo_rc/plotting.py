@@ -98,9 +98,6 @@ def figure_and_axes(
     return figure, list(grid.ravel())
 
 
-_axes = figure_and_axes
-
-
 def _legend_size(ax: Axes) -> int:
     return len(ax.get_legend_handles_labels()[1])
 

@@ -1,7 +1,7 @@
 """Progress bars and time limits for long jobs.
 
 A loop of known length wraps its items in `with_progress`. A job of unknown length, such as a
-design, runs inside `watching`. The numerical code below it calls `heartbeat` and `step`, which
+design, runs inside `monitored_job`. The numerical code below it calls `heartbeat` and `step`, which
 find the job through a context variable, so no bar or deadline has to be passed down.
 """
 
@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
 from pyomo_rc.errors import ConvergenceError, ModelError
-from pyomo_rc.interrupts import interruptible, raise_if_pressed
+from pyomo_rc.interrupts import interruptible, raise_if_interrupted
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -59,7 +59,7 @@ class TimeLimitError(ConvergenceError):
 
 
 class _DeadlinePassed(BaseException):
-    """Unwinds the stack up to `watching`, which turns it into a `TimeLimitError`.
+    """Unwinds the stack up to `monitored_job`, which turns it into a `TimeLimitError`.
 
     It is not an `Exception`, so that no retry inside the library takes it for a failed solve.
     """
@@ -78,7 +78,7 @@ _CURRENT_JOB = contextvars.ContextVar("job", default=_NO_JOB)
 
 
 @contextlib.contextmanager
-def watching(label: str, show: bool | None, time_limit: float | None) -> Iterator[None]:
+def monitored_job(label: str, show: bool | None, time_limit: float | None) -> Iterator[None]:
     """Run a job of unknown length with a progress bar, a time limit in seconds, and Ctrl-C.
 
     A nested job obeys the earlier of the two deadlines, and uses the outer bar if it has none.
@@ -113,7 +113,7 @@ def time_left() -> float:
 
 def heartbeat() -> None:
     """Stop the current job after Ctrl-C or its deadline, and keep the clock on its bar running."""
-    raise_if_pressed()
+    raise_if_interrupted()
     job = _CURRENT_JOB.get()
     if job.bar is not None:
         job.bar.update(0)

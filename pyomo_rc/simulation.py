@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from pyomo_rc.accuracy.first_grid import Start, on_meshes_of
-from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.first_grid import Start, with_meshes_of_start
+from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request, Tolerance
 from pyomo_rc.accuracy.transient import History, TransientSolution
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.results import Run, describe, durations_of, start_state
-from pyomo_rc.errors import Error, keep_partial, whole_number
+from pyomo_rc.dynamics.results import Run, common_data, durations_of, start_state
+from pyomo_rc.errors import Error, attach_partial, whole_number
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
 from pyomo_rc.reports.provenance import recorded_in
 
-MOST_CYCLES = 10_000_000
+MAX_CYCLES = 10_000_000
 """A longer run is refused, as its tables would fill the memory."""
 
 
@@ -85,7 +85,7 @@ def simulate(
     scheduled_cycles = int(planned.cycles.max(initial=-1)) + 1
     if cycles is None and scheduled_cycles:
         cycles = scheduled_cycles
-    count = whole_number(cycles, "cycles", most=MOST_CYCLES)
+    count = whole_number(cycles, "cycles", most=MAX_CYCLES)
     vectors = planned.vectors(vector, np.arange(np.clip(scheduled_cycles, 1, count)))
     system.check_rows(vectors)
     histories: list[History] = []  # the longest run on an earlier grid, and the present one
@@ -101,12 +101,12 @@ def simulate(
         return TransientSolution(grid, history)
 
     try:
-        report = refined_until_right(on_meshes_of(process, start), attempt, request)
+        report = solve_adaptively(with_meshes_of_start(process, start), attempt, request)
     except (Error, KeyboardInterrupt) as error:
         if histories:
             # A failure on a finer grid discredits the coarser runs, but Ctrl-C does not.
             partial = histories[-1] if isinstance(error, Error) else max(histories, key=_length)
-            keep_partial(error, Run(_run_data(partial)), f"{_length(partial)} completed cycles")
+            attach_partial(error, Run(_run_data(partial)), f"{_length(partial)} completed cycles")
         raise
     labels = system.settings.layout.labels
     scheduled_names = sorted({labels[k].split("[")[0] for k in planned.entries})
@@ -128,7 +128,7 @@ def _run_data(history: History) -> dict[str, object]:
     inputs, parameters = np.hsplit(vectors, [len(system.settings.inputs)])
     outputs = np.reshape(history.outputs, (count, len(system.readout.layout)))
     return {
-        **describe(history.model, history.last, history.state),
+        **common_data(history.model, history.last, history.state),
         "outputs": outputs,
         "inputs": inputs,
         "parameters": parameters,

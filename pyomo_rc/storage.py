@@ -25,7 +25,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from pyomo_rc.errors import DataError
-from pyomo_rc.memory import most_memory
+from pyomo_rc.memory import usable_memory
 
 T = TypeVar("T")
 FilePath = str | os.PathLike[str]
@@ -86,7 +86,7 @@ def retry_while_locked(action: Callable[[], T]) -> T:
 
 
 @contextlib.contextmanager
-def reporting(job: str) -> Iterator[None]:
+def as_data_error(job: str) -> Iterator[None]:
     """Turn an `OSError` into a `DataError` that reads "Cannot <job>: <reason>."."""
     try:
         yield
@@ -128,11 +128,11 @@ def write(path: FilePath, kind: str, data: Mapping[str, object]) -> None:
         "data": data,
     }
     text = json.dumps(document, default=_encode, allow_nan=False)
-    with reporting(f"write {path}"):
-        write_whole(path, text.encode())
+    with as_data_error(f"write {path}"):
+        write_atomically(path, text.encode())
 
 
-def write_whole(path: FilePath, content: bytes, durable: bool = True) -> None:
+def write_atomically(path: FilePath, content: bytes, durable: bool = True) -> None:
     """Replace a file atomically: write a temporary file beside it, and rename that.
 
     A reader sees either the old content or the new. A `durable` write also survives a power cut,
@@ -192,7 +192,7 @@ def _read_bytes(path: FilePath) -> bytes | bytearray:
         if not _FILE_START.match(chunk.decode(json.detect_encoding(chunk), "replace")):
             raise DataError(f"{path} is not a pyomo_rc file.")
         # Parsing holds the bytes and their decoded text at once, so a larger file cannot fit.
-        size_limit = most_memory() / 2
+        size_limit = usable_memory() / 2
         file_size = os.fstat(file.fileno()).st_size
         content = bytearray()
         while chunk:

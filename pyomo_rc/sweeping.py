@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc.dynamics.results import Run
-from pyomo_rc.errors import ModelError, collected_warnings, keep_partial, whole_number
+from pyomo_rc.errors import ModelError, attach_partial, collected_warnings, whole_number
 from pyomo_rc.finished_rows import SweepCheckpoint
 from pyomo_rc.progress import with_progress
 from pyomo_rc.steady.css import CSS, as_row
@@ -28,11 +28,11 @@ from pyomo_rc.storage import FilePath
 from pyomo_rc.workers import (
     WorkerCrash,
     built_once,
-    check_sendable,
     clear_build_cache,
     cores,
     in_workers,
     on_cluster,
+    pickling_failure,
 )
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def sweep(
                 if saved is not None and "error" not in rows[index]:
                     saved.add(all_cases[index], rows[index])
     except (Exception, KeyboardInterrupt) as error:
-        keep_partial(error, _table(all_cases, rows), f"{len(rows)} finished cases")
+        attach_partial(error, _table(all_cases, rows), f"{len(rows)} finished cases")
         raise
     finally:
         clear_build_cache()
@@ -177,7 +177,7 @@ def _run_cases(
     """Yield (position in `cases`, row) as each case finishes, here, in workers or on a cluster."""
     if client is None and workers == 1:
         yield from enumerate(map(task, cases))
-    elif cause := check_sendable(task, cases):
+    elif cause := pickling_failure(task, cases):
         raise ModelError(
             f"The function or a case cannot be sent to a worker ({cause}) Build the process "
             "inside the function, pass build=, or set workers=1."

@@ -51,7 +51,7 @@ def clear_build_cache() -> None:
     vars(_last_build).clear()
 
 
-def check_sendable(*items: object) -> str | None:
+def pickling_failure(*items: object) -> str | None:
     """Return the reason why the items cannot be pickled for a worker, or None if they can."""
     import cloudpickle
 

@@ -1,4 +1,4 @@
-"""The benchmarks are too slow for the tests. These keep them runnable, and in step with the manual."""
+"""The benchmarks are too slow for the tests. These keep them runnable and documented."""
 
 import importlib
 import re
@@ -10,10 +10,11 @@ from tests.benchmarks.mutations import MUTATIONS
 from tests.support.models import ROOT
 
 
-def test_one_command_covers_every_benchmark_that_the_manual_cites():
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    cited = set(re.findall(r"tests\.benchmarks\.([a-z_]+)", manual))
-    assert cited == set(runner.names())
+def test_the_manual_lists_the_benchmarks_that_the_one_command_runs():
+    page = (ROOT / "docs/performance.md").read_text(encoding="utf-8")
+    table = page.split("## Running the benchmarks")[1]
+    first_cells = " ".join(re.findall(r"^\| (`[^|]+)\|", table, flags=re.M))
+    assert sorted(re.findall(r"`(\w+)`", first_cells)) == runner.names()
 
 
 @pytest.mark.parametrize("name", sorted(set(runner.names()) - set(runner.NEEDS)))

@@ -55,7 +55,7 @@ def closed_loop(
     return run_until_failure(plant, tuned, cycles=cycles, start=preheat(plant), events=events)
 
 
-def figures_of(run: rc.ClosedLoopRun) -> dict[str, float]:
+def figures_of_merit(run: rc.ClosedLoopRun) -> dict[str, float]:
     """Return the worst values of the limited outputs, and the mean inputs of the second half."""
     outputs = run.outputs
     late_inputs = run.inputs.iloc[len(run.inputs) // 2 :]
@@ -75,7 +75,7 @@ def _compare(runs: Mapping[str, rc.ClosedLoopRun]) -> Outcome:
         top.plot(run.outputs["c_out_mean"].rolling(WINDOW).mean(), "k", label="20 min mean")
         top.legend(fontsize="small", ncols=2)
     return Outcome(
-        runs, pd.DataFrame({label: figures_of(run) for label, run in runs.items()}).T, figure
+        runs, pd.DataFrame({label: figures_of_merit(run) for label, run in runs.items()}).T, figure
     )
 
 

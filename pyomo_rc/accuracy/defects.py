@@ -13,9 +13,10 @@ from scipy import sparse
 
 from pyomo_rc.accuracy.grazing import first_grazing
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
-from pyomo_rc.dynamics.domain import unresolved
+from pyomo_rc.dynamics.domain import extrapolation_errors
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.polynomials import interpolation
@@ -89,7 +90,7 @@ def estimate_defects(process: Process, cycle: Cycle, linearization: Linearizatio
     model = cycle_map(process)
     meshes = model.system.meshes
     phases = list(zip(model.steppers, cycle.phases, strict=True))
-    signal_edges = [model.system.details(k, cycle.vector) for k in range(len(phases))]
+    signal_edges = [model.system.detail_edges(k, cycle.settings) for k in range(len(phases))]
     layers = [_initial_layers(stepper, solution) for stepper, solution in phases]
     finer = remeshed(process, list(map(_fine_mesh, meshes, layers, signal_edges)))
     fine = cycle_map(finer)
@@ -102,12 +103,14 @@ def estimate_defects(process: Process, cycle: Cycle, linearization: Linearizatio
                 solved_in_parts(stepper, solution, fine_stepper)
                 for (stepper, solution), fine_stepper in zip(phases, fine.steppers, strict=True)
             ]
-            for k, search in model.searches.items():
-                place = first_grazing(search, cycle.phases[k], fine.searches[k], solved[k][0])
+            for k, search in model.level_searches.items():
+                place = first_grazing(search, cycle.phases[k], fine.level_searches[k], solved[k][0])
                 if place is not None:
                     grazings[k] = place
             if not grazings:
-                fine_cycle = fine.finish(cycle.state, cycle.vector, [parts for parts, _ in solved])
+                fine_cycle = fine.assemble_cycle(
+                    cycle.state, cycle.settings, [parts for parts, _ in solved]
+                )
     except BreakdownError as error:
         failed_element = error.element
     if fine_cycle is None:
@@ -120,7 +123,9 @@ def estimate_defects(process: Process, cycle: Cycle, linearization: Linearizatio
         )
 
     element_defects = [defects for _, defects in solved]
-    of_state, passed_on = linearization.carry([defects[:, :, None] for defects in element_defects])
+    of_state, passed_on = linearization.propagate_defects(
+        [defects[:, :, None] for defects in element_defects]
+    )
     fine_outputs, peaks = _with_interpolated_peaks(fine, fine_cycle)
     direct = fine_outputs - cycle.outputs
     # The halves have an error too. Stiff problems converge with the stage order only.
@@ -149,17 +154,17 @@ def solved_in_parts(
     parts = fine.resampled(coarse, solution).elements
     parents = fine.mesh.parents(coarse.mesh)
     if solution.stop is not None and solution.stop.is_skipped:
-        unchanged = np.zeros((len(solution.elements), coarse.width + len(coarse.phase.levels)))
-        return fine.finish(parts, None, solution.stop), unchanged
+        unchanged = np.zeros((len(solution.elements), coarse.unknowns + len(coarse.phase.levels)))
+        return fine.assemble_solution(parts, None, solution.stop), unchanged
     continues = np.diff(parents, prepend=-1) == 0
     parts.starts[~continues] = solution.elements.starts
-    fine.correct(parts, continues, solution.sizes)
+    fine.correct(parts, continues, solution.peak_values)
     last_parts = np.flatnonzero(np.diff(parents, append=-1))
     defects = parts.values[last_parts, -1] - solution.values[:, -1]
     if solution.stop is not None:
         of_levels = fine.levels(parts)[last_parts, -1] - coarse.levels(solution.elements)[:, -1]
         defects = np.hstack([defects, of_levels])
-    return fine.finish(parts, None, solution.stop), defects
+    return fine.assemble_solution(parts, None, solution.stop), defects
 
 
 def element_shares(
@@ -178,7 +183,7 @@ def element_shares(
     elements = np.concatenate(by_phase)
     places = range(len(elements)), elements
     by_element = sparse.csr_array((signals, places), (len(elements), count))
-    return (model.output_slopes(cycle) @ by_element).toarray()
+    return (model.outputs_by_signals(cycle) @ by_element).toarray()
 
 
 def _fine_mesh(mesh: Mesh, layers: np.ndarray, signal_edges: tuple[float, ...]) -> Mesh:
@@ -191,14 +196,16 @@ def _fine_mesh(mesh: Mesh, layers: np.ndarray, signal_edges: tuple[float, ...]) 
 
 def _after_switches(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """A mask of the elements that begin with the phase, or with a jump of a setting or a signal."""
-    jumps = stepper.system.declared.timings[stepper.number].features.jumps
+    jumps = stepper.system.snapshot.timings[stepper.number].features.jumps
     switched = np.append(True, np.diff(solution.elements.settings, axis=0).any(axis=1))
     return switched | np.isin(stepper.mesh.edges[:-1], jumps)
 
 
 def _initial_layers(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """A mask of the elements that follow a switch, and hold a transient too fast for them."""
-    gaps = unresolved(stepper, solution.elements, stepper.magnitudes(solution.sizes))
+    gaps = extrapolation_errors(
+        stepper, solution.elements, stepper.nominal_values(solution.peak_values)
+    )
     return _after_switches(stepper, solution) & (gaps > _LAYER)
 
 
@@ -263,7 +270,7 @@ def _with_interpolated_peaks(
     peaks: dict[int, tuple[int, float]] = {}
     if not readout.peaks:
         return outputs, peaks
-    signals, slopes = cycle.signals, model.output_slopes(cycle).tocsr()
+    signals, slopes = cycle.signals, model.outputs_by_signals(cycle).tocsr()
     for name in readout.peaks:
         (entry,) = readout.layout.where(name)
         row = slopes[[entry]]

@@ -9,9 +9,10 @@ import numpy as np
 from pyomo_rc.accuracy.plausibility import implausibilities
 from pyomo_rc.accuracy.request import DEFAULT_TARGET, WARNS_ABOVE, Request
 from pyomo_rc.accuracy.solutions import Solution
-from pyomo_rc.accuracy.space import fineness_of
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.errors import ConvergenceError, keep_partial, listing, warn
+from pyomo_rc.dynamics.result_schema import ResultData
+from pyomo_rc.errors import ConvergenceError, attach_partial, listing, warn
+from pyomo_rc.modeling.process import fineness_of
 
 _RIPPLE = 0.01
 """A profile of high order ripples behind a sharp front. It may leave its bounds by this fraction of
@@ -71,7 +72,7 @@ class ErrorReport(Generic[S]):
             self.remarks,
         )
 
-    def stored_data(self) -> dict[str, object]:
+    def stored_data(self) -> ResultData:
         """The entries that a result stores: its grid, and the errors in the outputs' units."""
         errors = self.time + self.space
         if self.request.check:
@@ -83,7 +84,7 @@ class ErrorReport(Generic[S]):
         }
 
     def conclude(
-        self, subject: str, result: object, remedy: str = "Pass tolerance=", alone: bool = False
+        self, subject: str, result: object, remedy: str = "Pass tolerance=", grid_only: bool = False
     ) -> None:
         """Tell the user what is wrong with the solution, if anything is.
 
@@ -91,14 +92,14 @@ class ErrorReport(Generic[S]):
             subject: What the messages call the result, such as "steady state".
             result: What the exception holds in `partial`.
             remedy: The advice for a grid that is too coarse.
-            alone: Report the grid's errors only, and not broken bounds and the like.
+            grid_only: Report the grid's errors only, and not broken bounds and the like.
 
         Raises:
             ConvergenceError: If a tolerance was not met.
         """
         tolerance = self.request.common_tolerance
         is_inaccurate = self.solution.worst(self.total) > max(DEFAULT_TARGET, tolerance or 0.0)
-        if not alone:
+        if not grid_only:
             ripple = _RIPPLE if is_inaccurate else _HARMLESS_RIPPLE
             for message in self.solution.implausibilities(tolerance or WARNS_ABOVE, ripple):
                 warn(message)
@@ -110,7 +111,7 @@ class ErrorReport(Generic[S]):
                 f"The tolerance{f' of {tolerance:g}' if tolerance else ''} was not reached: "
                 f"{failures}. {self.space_unchecked or self.stop_reason or ''}"
             )
-            keep_partial(error, result, "values on the finest grid")
+            attach_partial(error, result, "values on the finest grid")
             raise error
         self._warn_of_grid(subject, remedy, np.where(np.isinf(tolerances), WARNS_ABOVE, np.inf))
 
@@ -155,7 +156,7 @@ class ErrorReport(Generic[S]):
         return f"{listing(clauses, 3)}, mostly from the grid in {source}"
 
 
-def warn_of_doubts(model: CycleMap, cycle: Cycle) -> None:
+def warn_if_implausible(model: CycleMap, cycle: Cycle) -> None:
     """Warn of broken bounds and the like, in a cycle whose errors are not estimated."""
     for message in implausibilities(model, cycle, WARNS_ABOVE, _HARMLESS_RIPPLE):
         warn(message)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
-from pyomo_rc.modeling.reading.readout import Algebra
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.stepping import Stepper
+from pyomo_rc.modeling.compiling.readout import Algebra
 
 _VANISHING = 1e-3
 """A ratio whose denominator is this fraction of its largest signal is mostly grid error."""
@@ -26,8 +27,6 @@ _STEEP = 100.0
 """Terms that are this many times their signal at full size come from a root near 0."""
 _MIN_DURATION = 0.01
 """A phase that is all but skipped has this fraction of the period as the scale of its duration."""
-_MIN_OF_INITIAL = 1e-3
-"""The full size of a variable that dies out is at least this fraction of its initial value."""
 _TINY = 1e-300
 
 
@@ -55,7 +54,7 @@ def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> Scales:
     means, representative, *signal_terms = np.hstack(
         [_signal_sizes(*phase) for phase in zip(model.steppers, cycle.phases, strict=True)]
     )
-    output_terms = abs(model.output_slopes(cycle)) @ np.transpose(signal_terms)
+    output_terms = abs(model.outputs_by_signals(cycle)) @ np.transpose(signal_terms)
     terms, full_terms, full = np.nan_to_num(output_terms).T
     sizes = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(means)))
     individual = np.fmax(np.abs(cycle.outputs), np.abs(model.outputs_of(representative)))
@@ -63,7 +62,7 @@ def output_scales(model: CycleMap, cycle: Cycle, spatial: bool) -> Scales:
     floor = (_MIN_OF_FULL_SCALE_IN_SPACE if spatial else _MIN_OF_FULL_SCALE) * full
     reference = np.max([individual, sizes, _ROUNDING * full_terms, floor], axis=0)
 
-    period = system.durations(cycle.vector, cycle.outputs).sum()
+    period = system.durations(cycle.settings, cycle.outputs).sum()
     durations = system.duration_outputs
     reference[durations] = np.maximum(reference[durations], _MIN_DURATION * period)
     for name in readout.layout.sizes:
@@ -92,10 +91,7 @@ def _signal_sizes(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     count = len(stepper.phase.signals)
     values = solution.signals.reshape(len(mesh.samples), count)
     moduli = np.abs(values)
-    full_sizes = stepper.magnitudes.of_kin(
-        np.maximum(solution.sizes, _MIN_OF_INITIAL * np.abs(stepper.initial))
-    )
-    full_sizes = np.where(full_sizes > 0, full_sizes, stepper.magnitudes(solution.sizes))
+    full_sizes = stepper.nominal_values.full_scale(solution.peak_values, stepper.initial)
     derivative_per_state = elements.rates[-1] * np.abs(mesh.slopes[-1]).sum()
     pattern = kernel.signal_jacobian
     jacobian = np.abs(kernel.sample_signal_jacobian(elements, only=-1)[0, -1])

@@ -16,9 +16,9 @@ from pyomo_rc.accuracy.error_report import ErrorReport
 from pyomo_rc.accuracy.recovery import refine_on_breakdown
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import Solution
-from pyomo_rc.accuracy.space import can_refine_space, finer_in_space, unknowns_per_point
+from pyomo_rc.accuracy.space import finer_in_space, unknowns_per_point
 from pyomo_rc.errors import Error
-from pyomo_rc.modeling.process import Process
+from pyomo_rc.modeling.process import Process, can_refine_space
 
 _SMOOTH_ENOUGH = 3e-4
 """If the smoothness bound on the error in space is below this, no finer grid is built."""

@@ -14,17 +14,24 @@ from numpy.typing import ArrayLike
 
 from pyomo_rc import progress
 from pyomo_rc.accuracy.recovery import Attempt, refine_on_breakdown
-from pyomo_rc.accuracy.refinement import fitted_in_time
-from pyomo_rc.accuracy.space import can_refine_space, fineness_of, refines_by_whole_factors
+from pyomo_rc.accuracy.refinement import solve_adaptively_in_time
 from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.results import Result, start_state
+from pyomo_rc.dynamics.grid_transfer import transfer
+from pyomo_rc.dynamics.results import Result, data_of, start_state
 from pyomo_rc.dynamics.settling import settle
 from pyomo_rc.dynamics.shooting import shoot
-from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import Error
-from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
+from pyomo_rc.modeling.process import (
+    Process,
+    can_refine_space,
+    fineness_of,
+    refines_by_whole_factors,
+    remeshed,
+    respaced,
+    system_of,
+)
 
 Start: TypeAlias = Result | Mapping[str, ArrayLike] | pd.Series | None
 """What `start=` takes: a result, values by variable name, or None for the model's values."""
@@ -45,25 +52,25 @@ def first_grid(process: Process, vector: np.ndarray, start: Start) -> Process:
     An oscillator's mesh is fitted to its first cycle. Long elements would damp the oscillation, and
     may leave nothing but its equilibrium.
     """
-    process = on_meshes_of(process, start)
+    process = with_meshes_of_start(process, start)
     model = cycle_map(process)
     if not model.is_autonomous:
         return process
     state = start_state(model, start, vector, guess=True)
-    return fitted_in_time(process, one_cycle(state, vector)).process
+    return solve_adaptively_in_time(process, one_cycle(state, vector)).process
 
 
-def on_meshes_of(process: Process, start: object) -> Process:
+def with_meshes_of_start(process: Process, start: object) -> Process:
     """Add the edges of `start` to the automatic meshes, if it is a result on a refined grid."""
     system = system_of(process)
-    if not isinstance(start, Result) or not start._data["adapted"]:
+    if not isinstance(start, Result) or not data_of(start)["adapted"]:
         return process
-    profiles = start._data["profiles"]
-    if [profile["phase"] for profile in profiles] != system.declared.names:
+    profiles = data_of(start)["profiles"]
+    if [profile["phase"] for profile in profiles] != system.snapshot.names:
         return process
-    phases = zip(system.meshes, system.declared.timings, profiles, strict=True)
+    phases = zip(system.meshes, system.snapshot.timings, profiles, strict=True)
     meshes = [
-        mesh.with_edges(profile["edges"]) if timing.automatic else mesh
+        mesh.with_edges(profile["edges"]) if timing.is_adaptive else mesh
         for mesh, timing, profile in phases
     ]
     return remeshed(process, meshes)
@@ -89,7 +96,7 @@ def steady_attempt(
         if stable:
             cycle = settle(model, state, vector)
         else:
-            cycle = shoot(model, state, vector, guide=preconditioner)
+            cycle = shoot(model, state, vector, preconditioner=preconditioner)
         progress.step(f"{sum(len(phase.elements) for phase in cycle.phases)} elements")
         return SteadySolution(process, cycle, previous=previous)
 
@@ -113,11 +120,11 @@ def _cold_start(process: Process, vector: np.ndarray) -> tuple[np.ndarray, Stead
         with contextlib.suppress(Error):
             if (coarse := _coarser(process)) is not process:
                 coarse_model = cycle_map(coarse)
-                guess = coarse_model.first_state(vector)
+                guess = coarse_model.initial_state(vector)
                 cycle = shoot(coarse_model, guess, vector, tolerance=_COARSE_TOLERANCE)
                 state = transfer(coarse.states, cycle.state, process.states)
                 return state, SteadySolution(coarse, cycle)
-    return model.first_state(vector), None
+    return model.initial_state(vector), None
 
 
 def _coarser(process: Process) -> Process:
@@ -125,7 +132,7 @@ def _coarser(process: Process) -> Process:
     system = system_of(process)
     meshes = [
         mesh.thinned(min(_COARSENING, len(mesh.widths) // _MIN_ELEMENTS), timing.breaks)
-        for mesh, timing in zip(system.meshes, system.declared.timings, strict=True)
+        for mesh, timing in zip(system.meshes, system.snapshot.timings, strict=True)
     ]
     if can_refine_space(process) and not refines_by_whole_factors(process):
         # Each grid is a build, which costs as much as the steps that it saves. So take just one.

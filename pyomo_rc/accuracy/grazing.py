@@ -7,7 +7,7 @@ crossing that the mesh misses leaves no trace in them.
 import numpy as np
 
 from pyomo_rc.dynamics.levels import LevelSearch
-from pyomo_rc.dynamics.stepping import PhaseSolution
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
 
 _SAMPLES_PER_ELEMENT = 8
 """A level may be steep in the states. So it is computed from their polynomials, at this many places

@@ -63,7 +63,7 @@ def _error_indicators(defects: Defects, errors: np.ndarray, failing: np.ndarray)
     for element_defects, stepper, solution in zip(
         contributions.element_defects, model.steppers, cycle.phases, strict=True
     ):
-        sizes = stepper.magnitudes(solution.sizes)[: stepper.states]
+        sizes = stepper.nominal_values(solution.peak_values)[: stepper.states]
         by_phase.append(np.linalg.norm(element_defects[:, : stepper.states] / sizes, axis=1))
     norms = np.concatenate(by_phase)
     indicators = norms[None] / (norms.sum() + _TINY)

@@ -191,8 +191,8 @@ def _begin_time_stage(
     plan: Plan, stage: Stage, solution: Solution, target: np.ndarray | float
 ) -> Plan:
     """Errors in time are estimated for the stage only if some mesh may be refined."""
-    timings = solution.model.system.declared.timings
-    may_refine = plan.has_tolerance or any(timing.automatic for timing in timings)
+    timings = solution.model.system.snapshot.timings
+    may_refine = plan.has_tolerance or any(timing.is_adaptive for timing in timings)
     sources = Source.TIME if may_refine else Source.NONE
     return dataclasses.replace(
         plan, stage=stage, sources=sources, target=target, time_progress=_Progress()
@@ -260,11 +260,11 @@ def _within_size_limits(solution: Solution, meshes: list[Mesh], plan: Plan) -> P
     system = solution.model.system
     permitted = []
     for new, old, timing, phase in zip(
-        meshes, system.meshes, system.declared.timings, system.phases, strict=True
+        meshes, system.meshes, system.snapshot.timings, system.phases, strict=True
     ):
         if plan.has_tolerance:
             max_elements = MOST_ELEMENTS
-        elif timing.automatic:
+        elif timing.is_adaptive:
             max_elements = min(_MAX_AUTOMATIC_ELEMENTS, _MAX_AUTOMATIC_WORK // len(phase.unknowns))
         else:
             max_elements = 0

@@ -8,8 +8,9 @@ import numpy as np
 
 from pyomo_rc.accuracy.defects import solved_in_parts
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.domain import below_zero, beyond_bounds
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
+from pyomo_rc.dynamics.domain import bound_violations, negative_base_excursions
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process, remeshed, system_of
@@ -33,9 +34,9 @@ def meshes_within_bounds(process: Process, cycle: Cycle, allowed: float) -> list
 
 def _violations(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """For each element, the largest fraction of its size by which anything leaves its domain."""
-    outside = np.abs(beyond_bounds(stepper, solution.elements))
-    sizes = stepper.magnitudes(solution.sizes)
-    fractions = [outside / sizes, below_zero(stepper, solution.elements, sizes)]
+    outside = np.abs(bound_violations(stepper, solution.elements))
+    sizes = stepper.nominal_values(solution.peak_values)
+    fractions = [outside / sizes, negative_base_excursions(stepper, solution.elements, sizes)]
     return np.concatenate(fractions, axis=2).max(axis=(1, 2))
 
 

@@ -10,7 +10,7 @@ from pyomo_rc.accuracy.error_scales import empty_ratios, output_scales
 from pyomo_rc.accuracy.space import space_of
 from pyomo_rc.dynamics import domain
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.path_constraints import path_limits
+from pyomo_rc.dynamics.path_constraints import path_constraints_of
 from pyomo_rc.errors import listing
 from pyomo_rc.modeling.names import families
 
@@ -63,10 +63,10 @@ def _broken_inequalities(model: CycleMap, cycle: Cycle, allowed: float) -> list[
     """Report the model's path constraints that are broken, relative to the size of their terms."""
     violations: dict[str, float] = {}
     for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
-        path = path_limits(stepper)
+        path = path_constraints_of(stepper)
         if path.names:
             with model.lock:
-                margins, terms = path.margins(stepper, solution)
+                margins, terms = path.least_margins(stepper, solution)
             for k in np.flatnonzero(margins < -allowed * terms):
                 violations[path.names[k]] = max(violations.get(path.names[k], 0.0), -margins[k])
     if not violations:
@@ -87,11 +87,11 @@ def _domain_violations(model: CycleMap, cycle: Cycle, allowed: float, ripple: fl
     if space_of(model.system).exists:
         allowed = max(allowed, ripple)
     messages = []
-    if negative and negative.shares.max() > allowed:
+    if negative and negative.excursions.max() > allowed:
         messages.append(
             f"A root or a fractional power of {listing(negative.variables, 3)} is taken below 0, "
-            f"by {negative.shares.max():.2%} of its size. There x^p counts as -|x|^p. Unless the "
-            "plant does that, refine the grid."
+            f"by {negative.excursions.max():.2%} of its size. There x^p counts as -|x|^p. Unless "
+            "the plant does that, refine the grid."
         )
     if off_branch:
         messages.append(
@@ -105,10 +105,12 @@ def _domain_violations(model: CycleMap, cycle: Cycle, allowed: float, ripple: fl
 def _broken_bounds(model: CycleMap, cycle: Cycle, allowed: float, ripple: float) -> list[str]:
     """Report the one variable that is furthest outside its bounds, with the likely cause."""
     candidates: list[tuple[float, str]] = []
-    all_sizes = domain.sizes_over_cycle(model.steppers, [phase.sizes for phase in cycle.phases])
+    all_sizes = domain.nominal_values_over_cycle(
+        model.steppers, [phase.peak_values for phase in cycle.phases]
+    )
     for stepper, solution, sizes in zip(model.steppers, cycle.phases, all_sizes, strict=True):
-        table = solution.values.reshape(-1, stepper.width)
-        outside = domain.beyond_bounds(stepper, solution.elements).reshape(table.shape)
+        table = solution.values.reshape(-1, stepper.unknowns)
+        outside = domain.bound_violations(stepper, solution.elements).reshape(table.shape)
         if not outside.any():
             continue
         names = [track.name for track in stepper.phase.unknowns]

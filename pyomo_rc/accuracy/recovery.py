@@ -8,9 +8,16 @@ the refinement loop goes through `refine_on_breakdown`.
 from collections.abc import Callable
 from typing import TypeVar
 
-from pyomo_rc.accuracy.space import can_refine_space, fineness_of, space_of
+from pyomo_rc.accuracy.space import space_of
 from pyomo_rc.errors import BreakdownError
-from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
+from pyomo_rc.modeling.process import (
+    Process,
+    can_refine_space,
+    fineness_of,
+    remeshed,
+    respaced,
+    system_of,
+)
 
 T = TypeVar("T")
 Attempt = Callable[[Process, T | None], T]
@@ -91,10 +98,10 @@ def _split(process: Process, error: BreakdownError) -> Process:
     """The process with the elements that the error names quartered; itself if that cannot be."""
     old = system_of(process).meshes
     meshes = list(old)
-    if error.edges is not None and error.element is not None:
+    if error.required_edges is not None and error.element is not None:
         phase = error.element[0]
-        meshes[phase] = old[phase].with_edges(error.edges)
-    for phase, element in filter(None, (error.element, error.astray)):
+        meshes[phase] = old[phase].with_edges(error.required_edges)
+    for phase, element in filter(None, (error.element, error.domain_exit_element)):
         if element >= len(old[phase].widths):  # the error is from another mesh
             return process
         meshes[phase] = meshes[phase].with_edges(old[phase].quartered(element).edges)
@@ -103,8 +110,8 @@ def _split(process: Process, error: BreakdownError) -> Process:
 
 def _is_at_rippling_front(process: Process, error: BreakdownError) -> bool:
     """Whether a profile of high order ripples in the last values before the breakdown."""
-    if error.element is None or error.reached is None:
+    if error.element is None or error.last_values is None:
         return False
     system, phase = system_of(process), error.element[0]
-    is_from_this_grid = len(error.reached) == len(system.phases[phase].unknowns)
-    return is_from_this_grid and space_of(system).ripples(phase, error.reached)
+    is_from_this_grid = len(error.last_values) == len(system.phases[phase].unknowns)
+    return is_from_this_grid and space_of(system).ripples(phase, error.last_values)

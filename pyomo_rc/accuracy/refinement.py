@@ -8,12 +8,10 @@ import dataclasses
 from typing import TypeVar
 
 from pyomo_rc.accuracy.error_report import ErrorReport
-from pyomo_rc.accuracy.error_report import warn_of_doubts as warn_of_doubts
 from pyomo_rc.accuracy.estimate_errors import estimate
 from pyomo_rc.accuracy.next_grid import Stage, end_time_stage, first_plan, refine
 from pyomo_rc.accuracy.recovery import Attempt, refine_on_breakdown
 from pyomo_rc.accuracy.request import Request
-from pyomo_rc.accuracy.request import Tolerance as Tolerance
 from pyomo_rc.accuracy.solutions import Solution
 from pyomo_rc.errors import BreakdownError, ModelError
 from pyomo_rc.modeling.process import Process, system_of
@@ -21,7 +19,7 @@ from pyomo_rc.modeling.process import Process, system_of
 S = TypeVar("S", bound=Solution)
 
 
-def refined_until_right(process: Process, attempt: Attempt[S], request: Request) -> ErrorReport[S]:
+def solve_adaptively(process: Process, attempt: Attempt[S], request: Request) -> ErrorReport[S]:
     """Solve on ever finer grids, until the errors are as requested or no grid helps.
 
     It does not warn: the caller builds its result first, and then calls the report's `conclude`.
@@ -35,7 +33,7 @@ def refined_until_right(process: Process, attempt: Attempt[S], request: Request)
     return dataclasses.replace(report, adapted=adapted)
 
 
-def fitted_in_time(process: Process, attempt: Attempt[S]) -> S:
+def solve_adaptively_in_time(process: Process, attempt: Attempt[S]) -> S:
     """Solve with the automatic meshes refined to the default target, on the same grid in space."""
     solution = refine_on_breakdown(process, attempt, None, in_space=False)
     return _adapt(solution, attempt, Request(), time_only=True).solution

@@ -16,7 +16,7 @@ from pyomo_rc.accuracy.overshoots import meshes_within_bounds
 from pyomo_rc.accuracy.plausibility import implausibilities
 from pyomo_rc.accuracy.space import space_of
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
-from pyomo_rc.dynamics.states import transfer
+from pyomo_rc.dynamics.grid_transfer import transfer
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process
 
@@ -84,7 +84,7 @@ class Solution(abc.ABC):
         """The changes of the outputs; without any, the largest relative change of the state."""
         if len(of_outputs):
             return of_outputs
-        return np.abs(of_state / self.model.scale(cycle)).max(keepdims=True)
+        return np.abs(of_state / self.model.state_scale(cycle)).max(keepdims=True)
 
     def _change_to(self, cycle: Cycle, finer: Process, finer_cycle: Cycle) -> np.ndarray:
         """By label, a cycle on a finer grid in space less the same cycle on this one."""

@@ -15,8 +15,15 @@ from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.axial.finite_volumes import CellGrid
-from pyomo_rc.modeling.names import families, kin
-from pyomo_rc.modeling.process import Process, respaced, system_of
+from pyomo_rc.modeling.axial.profiles import convergence_order, polynomial_pieces
+from pyomo_rc.modeling.names import families, kind_name
+from pyomo_rc.modeling.process import (
+    Process,
+    fineness_of,
+    refines_by_whole_factors,
+    respaced,
+    system_of,
+)
 from pyomo_rc.modeling.system import System
 
 _MIN_RANGE = 1e-3
@@ -29,21 +36,6 @@ _REFINEMENT_RATIO = 1.5
 """Each grid in space is this much finer than the last. A scheme rounds its count up."""
 _MAX_UNKNOWNS = 30_000
 """The limit at one time point, for a grid that is built to meet a tolerance."""
-
-
-def fineness_of(process: Process) -> float:
-    """How many times finer the grid in space is than the one that the user built."""
-    return process._fineness
-
-
-def can_refine_space(process: Process) -> bool:
-    """Whether the process has a `refine=` function, which builds it on other grids in space."""
-    return process._grids.refine is not None
-
-
-def refines_by_whole_factors(process: Process) -> bool:
-    """Whether that function takes a whole factor, so that the fineness cannot be any number."""
-    return process._grids.takes_factor
 
 
 def unknowns_per_point(process: Process) -> int:
@@ -113,16 +105,16 @@ class SpatialScheme:
             for name, (entries, positions) in families(names).items():
                 if len(positions) < _MIN_POINTS:
                     continue
-                grid = system.declared.grids.get(tuple(positions))
-                orders.append(grid._order if grid else 1)
+                grid = system.snapshot.grids.get(tuple(positions))
+                orders.append(convergence_order(grid) if grid else 1)
                 if isinstance(grid, CellGrid):
                     self.is_monotone = True
                 elif grid is not None:
                     self._high_order[number].append(entries)
-                if grid and grid._pieces:
-                    elements = tuple((piece.start, piece.stop) for piece in grid._pieces)
+                if grid and polynomial_pieces(grid):
+                    elements = tuple((piece.start, piece.stop) for piece in polynomial_pieces(grid))
                     tail = _legendre_tail(grid.points, elements)
-                    self._spectral[number].append(_SpectralProfile(entries, kin(name), tail))
+                    self._spectral[number].append(_SpectralProfile(entries, kind_name(name), tail))
         self.exists = bool(orders) or _has_other_positions(system)
         self.order = min(orders, default=1)
         self.is_spectral = 0 < len(orders) == sum(map(len, self._spectral))
@@ -145,9 +137,9 @@ class SpatialScheme:
         for profiles, stepper, solution in zip(
             self._spectral, model.steppers, cycle.phases, strict=True
         ):
-            table = solution.values.reshape(-1, stepper.width)
+            table = solution.values.reshape(-1, stepper.unknowns)
             weights = stepper.mesh.mean_weights()[1:]
-            min_ranges = _MIN_RANGE * stepper.magnitudes(solution.sizes)
+            min_ranges = _MIN_RANGE * stepper.nominal_values(solution.peak_values)
             for quantity in {profile.quantity for profile in profiles}:
                 related = [profile for profile in profiles if profile.quantity == quantity]
                 entries = np.concatenate([profile.entries for profile in related])

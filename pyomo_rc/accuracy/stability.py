@@ -18,7 +18,8 @@ from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.factors import Factors, SingularError
 from pyomo_rc.dynamics.linearization import NO_ENTRIES, Linearization
 from pyomo_rc.dynamics.monodromy import multipliers
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import BreakdownError
 from pyomo_rc.kernel.pivots import PointPattern
 from pyomo_rc.modeling.declarations import MOST_ELEMENTS
@@ -126,7 +127,7 @@ def parts_for_modes(model: CycleMap, cycle: Cycle) -> list[ModeParts]:
     for stepper, solution in zip(model.steppers, cycle.phases, strict=True):
         count = len(solution.elements)
         # Each element takes the eigenvalues of the one that represents it.
-        if model.linear and not stepper.kernel.timed:
+        if model.linear and not stepper.kernel.is_time_varying:
             settings = [row.tobytes() for row in solution.elements.settings]
             representatives = np.array([settings.index(key) for key in settings])
         elif stepper.states > _FEW_STATES:
@@ -183,7 +184,7 @@ def _multipliers_on(process: Process, cycle: Cycle, meshes: list[Mesh]) -> np.nd
         for fine, coarse, solution in zip(new.steppers, old.steppers, cycle.phases, strict=True)
     ]
     readings = np.ones(new.system.readout.matrix.shape[0])  # no multiplier depends on them
-    interpolated = Cycle(cycle.state, cycle.vector, phases, readings, cycle.outputs)
+    interpolated = Cycle(cycle.state, cycle.settings, phases, readings, cycle.outputs)
     with np.errstate(all="ignore"):
         return multipliers(Linearization(new, interpolated, NO_ENTRIES))
 
@@ -217,7 +218,7 @@ class _ShiftedInverse:
 def _fastest_modes(stepper: Stepper, solution: PhaseSolution, element: int) -> tuple[float, float]:
     """The largest moduli of the lasting modes and of the growing ones, at an element's end."""
     jacobian = stepper.kernel.sample_jacobian(solution.elements, only=element)[0, -1]
-    scale = stepper.magnitudes(solution.sizes)[: stepper.states]
+    scale = stepper.nominal_values(solution.peak_values)[: stepper.states]
     is_small = stepper.states <= _FEW_STATES
     by_shift = [np.empty(0)]
     for shift in stepper.rates[element] * np.array(_SHIFTS[:1] if is_small else _SHIFTS):

@@ -19,10 +19,16 @@ from pyomo_rc.accuracy.solutions import LINEAR_TOLERANCE, SingleSolution, Soluti
 from pyomo_rc.accuracy.stability import NEAR_ONE, Stability, check_stability
 from pyomo_rc.dynamics import linearization
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
+from pyomo_rc.dynamics.fixed_point import periodicity_residual, scaled_norm
+from pyomo_rc.dynamics.grid_transfer import transfer
 from pyomo_rc.dynamics.linearization import Linearization, state_linearization
-from pyomo_rc.dynamics.monodromy import PeriodicSolver, Preconditioner, multipliers, two_grid
-from pyomo_rc.dynamics.shooting import periodicity_gap, scaled_norm, shoot
-from pyomo_rc.dynamics.states import transfer
+from pyomo_rc.dynamics.monodromy import (
+    PeriodicSolver,
+    Preconditioner,
+    multipliers,
+    two_grid_preconditioner,
+)
+from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process
 
@@ -85,7 +91,7 @@ class SteadySolution(SingleSolution):
     def preconditioner_for(self, process: Process) -> Preconditioner | None:
         """A two-grid preconditioner for linear solves on a large grid of the same plant."""
         coarse = self.dense_solver() if len(process.states) > linearization.DENSE_STATES else None
-        return two_grid(*coarse, process.states) if coarse else None
+        return two_grid_preconditioner(*coarse, process.states) if coarse else None
 
     @functools.cached_property
     def _linearization(self) -> Linearization:
@@ -101,7 +107,9 @@ class SteadySolution(SingleSolution):
         defects = self._defects
         if defects.fine_cycle is None:
             return np.zeros(len(self.labels))
-        solve = PeriodicSolver(self._linearization, guide=self.preconditioner_for(self.process))
+        solve = PeriodicSolver(
+            self._linearization, preconditioner=self.preconditioner_for(self.process)
+        )
         of_state = solve(defects.next_state, LINEAR_TOLERANCE)
         of_outputs = defects.outputs + self._linearization.jacobian_product(of_state)[1]
         return self._by_label(self.cycle, of_state, of_outputs)
@@ -117,7 +125,7 @@ class SteadySolution(SingleSolution):
             return np.full(len(self.labels), np.inf)
         errors = np.abs(self._time_correction) / self.scales
         # A very unstable cycle does not quite close, and no grid mends that.
-        gap = scaled_norm(periodicity_gap(self.cycle), self.model.scale(self.cycle))
+        gap = scaled_norm(periodicity_residual(self.cycle), self.model.state_scale(self.cycle))
         is_open = gap > _SOLVER_GAP and abs(multipliers(self._linearization)[0]) > 1
         return errors + gap * is_open
 
@@ -140,7 +148,7 @@ class SteadySolution(SingleSolution):
     def compared_with(self, finer: Process) -> tuple[Self, np.ndarray]:
         model, guess = cycle_map(finer), self.state_for(finer)
         preconditioner = self.preconditioner_for(finer)
-        cycle = shoot(model, guess, self.cycle.vector, None, _FINER_TOLERANCE, preconditioner)
+        cycle = shoot(model, guess, self.cycle.settings, None, _FINER_TOLERANCE, preconditioner)
         shift = self.multiplier_shift
         if self._is_marginal():
             largest = multipliers(state_linearization(model, cycle))[0]

@@ -19,10 +19,10 @@ from pyomo_rc.accuracy.recovery import Attempt
 from pyomo_rc.accuracy.solutions import LINEAR_TOLERANCE, SingleSolution, merged_meshes
 from pyomo_rc.accuracy.stability import DAMPED_WRONGLY, parts_for_modes, split_for_modes
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
+from pyomo_rc.dynamics.grid_transfer import transfer
 from pyomo_rc.dynamics.linearization import Linearization, state_linearization
 from pyomo_rc.dynamics.monodromy import PeriodicSolver
 from pyomo_rc.dynamics.shooting import shoot
-from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process
 
@@ -96,7 +96,7 @@ class History:
         if self.stored:
             self._last_stored.forget_factors()
         self.stored[number] = self._last_stored = cycle
-        self._state_scale = self.model.scale(cycle)
+        self._state_scale = self.model.state_scale(cycle)
         if number >= self._next_due:
             self._next_due = max(self._next_due, _SPACING * number, 1)
         size = sum(solution.values.size for solution in cycle.phases)
@@ -257,8 +257,8 @@ class TransientSolution(SingleSolution):
         A start that was not given follows the model's initial values, and a steady one stays so.
         """
         history, vector = self.history, self.history.vectors[0]
-        if np.array_equal(history.first_state, self.model.first_state(vector)):
-            return cycle_map(finer).first_state(vector)
+        if np.array_equal(history.first_state, self.model.initial_state(vector)):
+            return cycle_map(finer).initial_state(vector)
         state = transfer(self.process.states, history.first_state, finer.states)
         return shoot(cycle_map(finer), state, vector).state if history.starts_steady else state
 

@@ -2,7 +2,7 @@
 
 To add an alarm:
 
-1. Add a member at the end of `Alarm`, and a sentence for the operator to `MEANINGS`.
+1. Add a member at the end of `Alarm`, and a sentence for the operator to `ALARM_MEANINGS`.
 2. Call `set_alarm(state.alarms, Alarm.YOURS, cause)` in every cycle, with a cause of None while
    all is well. The place for that is `monitoring.py`: `check_estimate` after a cycle's readings,
    or `check_loop` after its plan.
@@ -35,7 +35,7 @@ class Alarm(enum.StrEnum):
     INPUT_NOT_FOLLOWING = "input_not_following"
 
 
-MEANINGS = {
+ALARM_MEANINGS = {
     Alarm.NO_MEASUREMENTS: "A sensor gives nothing usable, so the model stands in for it.",
     Alarm.BAD_READING: "A reading is impossible or far off, and is ignored.",
     Alarm.FROZEN_SENSOR: "A reading stands still although it should move.",

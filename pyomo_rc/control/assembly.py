@@ -55,7 +55,7 @@ def assemble(model: CycleMap, options: Options, origin: Origin) -> ControlSpec:
 
 def initial_state(spec: ControlSpec) -> ControllerState:
     """Return the controller's state at the start of the first cycle."""
-    origin, noise_model = spec.origin, spec.assumed
+    origin, noise_model = spec.origin, spec.noise_model
     target = None
     if isinstance(spec.objective, TrackingObjective):
         reference = origin.vector[: len(spec.system.settings.inputs)].copy()
@@ -64,7 +64,7 @@ def initial_state(spec: ControlSpec) -> ControllerState:
         loop=LoopState.at_start(origin.vector, spec.initial_cycle.outputs),
         sensors=SensorHistory.at_start(noise_model.delays),
         estimator=spec.estimator.initial_state(origin.state if origin.known else None),
-        oscillation=OscillationMonitor.at_start(len(spec.moved), len(noise_model.controlled)),
+        oscillation=OscillationMonitor.at_start(len(spec.manipulated), len(noise_model.controlled)),
         limits=spec.limits.empty_history(),
         target=target,
         assessment=AssessmentState(model_error=spec.initial_model_error),
@@ -165,7 +165,7 @@ class _SpecBuilder:
         options, settings = self._options, self._system.settings
         fraction = self._defaults.economic_max_move if self._optimizes else np.inf
         default = fraction * settings.scales(self._origin.vector)[: len(settings.inputs)]
-        max_move = settings.inputs.sizes_from(options.max_move, default, "max_move")
+        max_move = settings.inputs.magnitudes_from(options.max_move, default, "max_move")
         return MovePlanner(
             self._system,
             self._origin.vector,
@@ -180,7 +180,7 @@ class _SpecBuilder:
     def _move_weights(self) -> np.ndarray:
         """Return the weights (manipulated,) of scaled moves. Users give them for unscaled ones."""
         defaults, inputs = self._defaults, self._system.settings.inputs
-        given = inputs.sizes_from(self._options.move_weights, np.nan, "move_weights")
+        given = inputs.magnitudes_from(self._options.move_weights, np.nan, "move_weights")
         given = given[self._manipulated]
         default = defaults.economic_move_weight if self._optimizes else defaults.move_weight
         return np.where(np.isnan(given), default, given * self._input_scales**2)
@@ -190,8 +190,8 @@ class _SpecBuilder:
     ) -> TrackingObjective | EconomicObjective:
         goal, cycle, scales = self._options.goal, self._cycle, self._output_scales
         if isinstance(goal, EconomicGoal):
-            prediction = predictor.linear(self._linearization, cycle.state, cycle.vector)
-            return EconomicObjective(goal, planner, prediction, cycle.vector, scales)
+            prediction = predictor.linear(self._linearization, cycle.state, cycle.settings)
+            return EconomicObjective(goal, planner, prediction, cycle.settings, scales)
         tuning = self._options.tuning.target
         return TrackingObjective(goal, planner, move_weights, scales, cycle.outputs, tuning)
 
@@ -228,7 +228,7 @@ class _SpecBuilder:
     def _noise_model(self, predictor: Predictor, controlled: np.ndarray) -> NoiseModel:
         options, defaults, layout = self._options, self._defaults, self._system.readout.layout
         scales = self._output_scales
-        noise = layout.sizes_from(options.noise, defaults.relative_noise * scales, "noise")
+        noise = layout.magnitudes_from(options.noise, defaults.relative_noise * scales, "noise")
         noise = np.maximum(noise, _MIN_RELATIVE_NOISE * scales)
         # If only a bias can explain a controlled output's error, it drifts as fast as the noise.
         has_only_biases = self._is_stable and not len(self._estimated.entries)
@@ -242,7 +242,7 @@ class _SpecBuilder:
             measured=controlled if measure is None else np.sort(layout.select(measure)),
             controlled=controlled,
             noise=noise,
-            bias_drift=layout.sizes_from(options.drift, default_drift, "drift"),
+            bias_drift=layout.magnitudes_from(options.drift, default_drift, "drift"),
             delays=output_delays(self._system, options.delays),
             state_noise=state_noise,
             setting_noise=self._setting_noise,
@@ -260,9 +260,9 @@ class _SpecBuilder:
         Each is the step of its input that moves some output by its noise within two cycles.
         """
         cycle, manipulated = self._cycle, self._manipulated
-        drift = np.zeros(len(cycle.vector))
+        drift = np.zeros(len(cycle.settings))
         if not self._is_stable:
-            response = predictor.linear(self._linearization, cycle.state, cycle.vector).response
+            response = predictor.linear(self._linearization, cycle.state, cycle.settings).response
             gains = np.abs(response[:2, controlled, : len(manipulated)]) / noise[controlled, None]
             largest = gains.max(axis=(0, 1), initial=1 / self._defaults.max_disturbance_drift)
             drift[manipulated] = self._input_scales / largest
@@ -286,7 +286,7 @@ class _SpecBuilder:
 
 
 def _read_intervals(layout: Layout, given: Values) -> np.ndarray:
-    intervals = layout.sizes_from(given, np.nan, "intervals")
+    intervals = layout.magnitudes_from(given, np.nan, "intervals")
     if np.any((intervals < 1) | (intervals % 1 > 0)):
         raise ModelError(f"intervals must be whole numbers of cycles, from 1, not {given!r}.")
     return intervals

@@ -36,7 +36,7 @@ def update_model_error(spec: ControlSpec, state: AssessmentState, new: Innovatio
     An upset of a plant at rest does not count as model error, since no change was predicted.
     """
     tuning = spec.tuning.assessment
-    sizes = np.abs([new.normalized, new.predicted_changes])[:, spec.assumed.feedback_outputs]
+    sizes = np.abs([new.normalized, new.predicted_changes])[:, spec.noise_model.feedback_outputs]
     sizes = np.maximum(sizes - tuning.dead_band_sigmas, 0.0)
     errors, changes = sizes[:, ~np.isnan(sizes).any(axis=0)]
     if not len(changes):
@@ -53,7 +53,7 @@ def update_prediction_variance(
     spec: ControlSpec, state: AssessmentState, estimator: Estimator
 ) -> None:
     """Store the variance after a finished cycle. It exceeds 1 only if a reading was missing."""
-    is_feedback = np.isin(spec.assumed.measured, spec.assumed.feedback_outputs)
+    is_feedback = np.isin(spec.noise_model.measured, spec.noise_model.feedback_outputs)
     variances = estimator.fit.prediction_variances[is_feedback]
     state.prediction_variance = float(variances.max(initial=0.0))
 
@@ -62,7 +62,7 @@ def move_suppression(
     spec: ControlSpec, state: ControllerState, estimator: Estimator
 ) -> MoveSuppression:
     """Return the factors. All are 1 without a gate, and for a plant that needs prompt feedback."""
-    tuning, noise_model = spec.tuning.assessment, spec.assumed
+    tuning, noise_model = spec.tuning.assessment, spec.noise_model
     if not spec.is_stable or not noise_model.is_robust:
         return MoveSuppression()
     newest = state.estimator.innovation_history[0, noise_model.feedback_outputs]
@@ -81,11 +81,13 @@ def move_suppression(
 def _open_loop_term(spec: ControlSpec, state: ControllerState) -> float:
     """Return the suppression for a prediction that readings check rarely, or have not lately."""
     tuning, screening = spec.tuning.assessment, spec.tuning.screening
-    sensors, feedback = state.sensors, spec.assumed.feedback_outputs
+    sensors, feedback = state.sensors, spec.noise_model.feedback_outputs
 
     # Until its second reading, a sensor that has a delay or has kept the loop waiting is taken to
     # be a laboratory's.
-    may_be_lab = (spec.assumed.delays > 0) | (state.estimator.cycles_begun > tuning.startup_cycles)
+    may_be_lab = (spec.noise_model.delays > 0) | (
+        state.estimator.cycles_begun > tuning.startup_cycles
+    )
     assumed_intervals = np.where(may_be_lab, screening.initial_timeout_cycles, 1)
     intervals = sensors.usual_intervals(spec.intervals)
     intervals = np.where(np.isnan(intervals), assumed_intervals, intervals)
@@ -128,7 +130,7 @@ def with_move_cost(
     move, with the two changes below. A plant that is not stable has s = 1. If it oscillates,
     `detuning` multiplies R instead.
     """
-    count, blocks = len(spec.moved), spec.planner.input_blocks
+    count, blocks = len(spec.manipulated), spec.planner.input_blocks
     R = np.diag(spec.move_weights * (1 if spec.is_stable else detuning))
     # The gains of two inputs err partly independently, so moves that cancel in the model are not
     # safe. Hence the terms that join two inputs are weakened.

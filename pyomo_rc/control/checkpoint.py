@@ -101,10 +101,10 @@ def _structure(spec: ControlSpec) -> dict[str, object]:
         "states": spec.system.state_names,
         "inputs and parameters": spec.system.settings.layout.labels,
         "outputs": spec.outputs.labels,
-        "manipulate": spec.moved.tolist(),
-        "measure": spec.assumed.measured.tolist(),
-        "estimate": spec.assumed.estimated.entries.tolist(),
-        "delays": spec.assumed.delays.tolist(),
+        "manipulate": spec.manipulated.tolist(),
+        "measure": spec.noise_model.measured.tolist(),
+        "estimate": spec.noise_model.estimated.entries.tolist(),
+        "delays": spec.noise_model.delays.tolist(),
         "limits": spec.limits.entries.tolist(),
         "controlled outputs": spec.options.goal.outputs.tolist(),
     }
@@ -112,7 +112,7 @@ def _structure(spec: ControlSpec) -> dict[str, object]:
 
 def _estimator_structure(spec: ControlSpec) -> dict[str, object]:
     """Return more of that, which can be compared only after assembling at the saved origin."""
-    estimated = spec.assumed.estimated
+    estimated = spec.noise_model.estimated
     return {
         "noise model": list(spec.estimator.augmented.noise_sqrt.shape),
         "bounds of the estimates": [estimated.logarithmic.tolist(), estimated.unit.tolist()],
@@ -143,7 +143,7 @@ def _load(data: _FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     saved_settings = Decoder().record(data["state"]["loop"], LoopState).settings
     is_new = (built_settings != origin.vector) & (built_settings != saved_settings)
     is_new[: len(settings.inputs)] = False
-    is_new[built.spec.assumed.estimated.entries] = False
+    is_new[built.spec.noise_model.estimated.entries] = False
     origin = dataclasses.replace(origin, vector=np.where(is_new, built_settings, origin.vector))
 
     if isinstance(options.goal, TrackingGoal):  # the default weights follow the first set points
@@ -155,7 +155,7 @@ def _load(data: _FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     spec = assemble(cycle_map(process), options, origin)
 
     _check_same(_estimator_structure(spec), data["structure"])
-    scales = np.append(spec.model.scale(spec.initial_cycle), spec.output_scales)
+    scales = np.append(spec.model.state_scale(spec.initial_cycle), spec.output_scales)
     tolerances = _RESPONSE_TOLERANCE * (scales + np.abs(data["response"]))
     if not np.all(np.abs(_response(spec) - data["response"]) <= tolerances):
         names = listing(np.array(settings.layout.labels)[is_new])
@@ -176,11 +176,13 @@ def _enforce_new_options(core: Core) -> None:
     """
     spec, state = core.spec, core.state
     loop, planner, plan = state.loop, spec.planner, state.plan
-    settings = core.believed()
-    moves = planner.smallest_moves(settings, committed=np.full(len(spec.moved), np.nan))
+    settings = core.estimated_settings()
+    moves = planner.smallest_moves(settings, committed=np.full(len(spec.manipulated), np.nan))
     if moves.any() or spec.system.problems(settings):
         loop.settings = loop.settings.copy()
-        loop.settings[spec.moved] = planner.apply_first_move(settings, moves)[spec.moved]
+        loop.settings[spec.manipulated] = planner.apply_first_move(settings, moves)[
+            spec.manipulated
+        ]
     plan_fits = (
         len(plan.moves) == len(planner.cumulative)
         and len(plan.outputs) == spec.predictor.horizon

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import storage
-from pyomo_rc.accuracy.first_grid import on_meshes_of
+from pyomo_rc.accuracy.first_grid import with_meshes_of_start
 from pyomo_rc.control import checkpoint, pipeline, sensors
 from pyomo_rc.control.alarms import in_order
 from pyomo_rc.control.assembly import assemble, initial_state
 from pyomo_rc.control.core import Core
-from pyomo_rc.control.frozen_grid import checked_model
+from pyomo_rc.control.frozen_grid import choose_controller_grid
 from pyomo_rc.control.lab_queue import cycle_number, sample_ages
 from pyomo_rc.control.limits import Limit
 from pyomo_rc.control.objective import EconomicGoal
@@ -158,7 +158,9 @@ class Controller(abc.ABC):
         # Fit the grid to the controlled outputs at the start, and build the controller on it.
         limited = model.system.readout.layout.select(name for name, _ in named(limits, "limits"))
         controlled = np.union1d(options.goal.outputs, limited)
-        grid_report = checked_model(on_meshes_of(process, start), origin, controlled, check_grid)
+        grid_report = choose_controller_grid(
+            with_meshes_of_start(process, start), origin, controlled, check_grid
+        )
         if not origin.known:
             origin = Origin(settings, grid_report.solution.cycle.state, False)
         spec = assemble(cycle_map(grid_report.solution.process), options, origin)
@@ -166,7 +168,7 @@ class Controller(abc.ABC):
         self._core.set_forecast(schedule)
         if check_grid:
             grid_report.conclude(
-                "controller's model", None, "Use Phase(adapt=True) for time", alone=True
+                "controller's model", None, "Use Phase(adapt=True) for time", grid_only=True
             )
 
     @abc.abstractmethod
@@ -209,7 +211,7 @@ class Controller(abc.ABC):
     def parameters(self) -> pd.Series:
         """The model's parameters, with the current estimates. Assign a dict to change some."""
         settings = self._core.spec.system.settings
-        values = self._core.believed()[len(settings.inputs) :]
+        values = self._core.estimated_settings()[len(settings.inputs) :]
         return series(settings.parameters.unpack(values), "parameters")
 
     @parameters.setter
@@ -219,7 +221,7 @@ class Controller(abc.ABC):
     @interruptible_single_threaded
     def _assign(self, inputs: Values, parameters: Values) -> None:
         core = self._core
-        core.assign(core.spec.system.vector(inputs, parameters, core.believed()))
+        core.assign(core.spec.system.vector(inputs, parameters, core.estimated_settings()))
 
     @property
     def forecast(self) -> pd.DataFrame:
@@ -239,7 +241,9 @@ class Controller(abc.ABC):
     def forecast(self, table: Table) -> None:
         core = self._core
         with core.lock:
-            core.set_forecast(read_schedule(core.spec.system, table, core.believed(), "forecast"))
+            core.set_forecast(
+                read_schedule(core.spec.system, table, core.estimated_settings(), "forecast")
+            )
 
     @property
     def limits(self) -> dict[str, Limit]:
@@ -304,10 +308,10 @@ class Controller(abc.ABC):
             ModelError: If `applied`, `at` or `cycle` is not valid.
         """
         core = self._core
-        report = read_report(core, measurements, applied, at, cycle, sampled, metered)
+        report = read_step_arguments(core, measurements, applied, at, cycle, sampled, metered)
         with core.lock:
             pipeline.step(core.spec, core.state, report)
-        return core.orders(core.spec.moved)
+        return core.orders(core.spec.manipulated)
 
     def save(self, path: storage.FilePath) -> None:
         """Write all that the controller has learnt and decided to a file.
@@ -336,7 +340,7 @@ class Controller(abc.ABC):
         checkpoint.restore(path, self._core, {"type": type(self).__name__})
 
     def __repr__(self) -> str:
-        manipulated = listing(self._core.orders(self._core.spec.moved))
+        manipulated = listing(self._core.orders(self._core.spec.manipulated))
         summary = f"moves {manipulated}; horizon {self.horizon}; {self.status}"
         alarms = f"; alarms: {listing(self.alarms)}" if self.alarms else ""
         return f"<{type(self).__name__}: {summary}{alarms}>"
@@ -363,7 +367,7 @@ def core_of(controller: Controller) -> Core:
     return controller._core  # noqa: SLF001
 
 
-def read_report(
+def read_step_arguments(
     core: Core,
     measurements: Values,
     applied: Values,

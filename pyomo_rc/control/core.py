@@ -50,10 +50,10 @@ class Core:
         """The number of the running cycle."""
         return self.state.cycle
 
-    def believed(self) -> np.ndarray:
+    def estimated_settings(self) -> np.ndarray:
         """Return the present settings with the estimated parameters, but without any upsets."""
         settings = self.state.loop.settings.copy()
-        settings[self.spec.assumed.estimated.entries] = self.estimator.estimates()
+        settings[self.spec.noise_model.estimated.entries] = self.estimator.estimates()
         return settings
 
     def assign(self, settings: np.ndarray) -> None:
@@ -65,7 +65,10 @@ class Core:
     def set_forecast(self, forecast: Schedule) -> None:
         """Replace the forecast. Its rows up to the running cycle take effect at once."""
         labels = self.spec.system.settings.layout.labels
-        reserved = {"moves": self.spec.moved, "estimates": self.spec.assumed.estimated.entries}
+        reserved = {
+            "moves": self.spec.manipulated,
+            "estimates": self.spec.noise_model.estimated.entries,
+        }
         for verb, entries in reserved.items():
             for k in np.intersect1d(forecast.entries, entries):
                 raise ModelError(
@@ -98,7 +101,7 @@ class Core:
             )
         return new
 
-    def retarget(self, setpoints: np.ndarray) -> None:
+    def change_setpoints(self, setpoints: np.ndarray) -> None:
         """Change the set points (2, outputs), and reset what was learnt about the old ones."""
         target, assessment = self.target, self.state.assessment
         if np.array_equal(setpoints, target.setpoints, equal_nan=True):

@@ -58,7 +58,7 @@ class Encoder:
     def _index(self, cycle: Cycle) -> int:
         if id(cycle) not in self._index_by_id:
             self._index_by_id[id(cycle)] = len(self.cycles)
-            self.cycles.append({"state": cycle.state, "settings": cycle.vector})
+            self.cycles.append({"state": cycle.state, "settings": cycle.settings})
         return self._index_by_id[id(cycle)]
 
 

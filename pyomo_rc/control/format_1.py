@@ -67,7 +67,7 @@ def load(data: FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     state = initial_state(spec)
     core = Core(built.process, spec, state)
     size_without_disturbances = spec.estimator.augmented.disturbances.start
-    biased_outputs = np.flatnonzero(spec.assumed.bias_drift).tolist()
+    biased_outputs = np.flatnonzero(spec.noise_model.bias_drift).tolist()
     if data["identity"]["noise model"] != [size_without_disturbances, *biased_outputs]:
         raise DataError("they differ in noise model.")
     loop = state.loop
@@ -95,10 +95,10 @@ def _spec_as_saved(data: FileData, built: Core) -> ControlSpec:
     meshes are tried until one gives that response.
     """
     origin, settings = built.spec.origin, built.spec.system.settings
-    may_differ = [*range(len(settings.inputs)), *built.spec.assumed.estimated.entries]
+    may_differ = [*range(len(settings.inputs)), *built.spec.noise_model.estimated.entries]
     candidates = origin.vector, data["memory"]["filter_base"], settings.nominal
     # Files of this format were written on meshes without added elements, even where a rule jumps.
-    plain_meshes = [timing.plain for timing in system_of(built.process).declared.timings]
+    plain_meshes = [timing.requested_mesh for timing in system_of(built.process).snapshot.timings]
     processes = remeshed(built.process, plain_meshes), built.process
     for process, candidate in itertools.product(processes, candidates):
         vector = origin.vector.copy()
@@ -109,7 +109,7 @@ def _spec_as_saved(data: FileData, built: Core) -> ControlSpec:
         except (ModelError, ConvergenceError):
             continue
         cycle = spec.initial_cycle
-        response = np.abs([cycle.next_state, spec.model.scale(cycle)]).sum(axis=1)
+        response = np.abs([cycle.next_state, spec.model.state_scale(cycle)]).sum(axis=1)
         if np.allclose(response, data["identity"]["response"], _RESPONSE_TOLERANCE, 0):
             return spec
     raise DataError("they differ in response.")
@@ -125,7 +125,7 @@ def _with_tighter_limits(saved: np.ndarray, built: np.ndarray, spec: ControlSpec
     slack_changes = spec.system.margins(saved)[1] * (built - saved)
     slack_changes[:, : len(spec.system.settings.inputs)] = 0.0
     for entry in np.flatnonzero((slack_changes < 0).any(axis=0)):
-        trial = cycle.vector.copy()
+        trial = cycle.settings.copy()
         trial[entry] = saved[entry]
         if np.allclose(spec.model(cycle.state, trial).outputs, cycle.outputs, _ROUNDING, 0):
             settings[entry] = built[entry]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_rc.accuracy.error_report import ErrorReport
-from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import Solution
 from pyomo_rc.accuracy.stability import parts_for_modes, split_for_modes
@@ -22,7 +22,7 @@ _MAX_MULTIPLIER = 1e6
 """No feedback once a cycle holds a plant with a larger multiplier, on any grid."""
 
 
-def checked_model(
+def choose_controller_grid(
     process: Process, origin: Origin, used: np.ndarray, check: bool
 ) -> ErrorReport[Solution]:
     """Choose the controller's grid, and estimate its errors where the loop starts.
@@ -36,18 +36,18 @@ def checked_model(
     """
     request = Request(check=check, target=_TARGET_ERROR)
     if origin.known:
-        return refined_until_right(process, one_cycle(origin.state, origin.vector, used), request)
+        return solve_adaptively(process, one_cycle(origin.state, origin.vector, used), request)
 
     def attempt(grid: Process, previous: SteadySolution | None) -> SteadySolution:
         state = previous.cycle.state if previous else origin.state
         return SteadySolution(grid, shoot(cycle_map(grid), state, origin.vector), used)
 
-    report = refined_until_right(process, attempt, request)
+    report = solve_adaptively(process, attempt, request)
     steady = report.solution
     if not (check and _hides_instability(steady)):
         return report
     if (finer := _grid_for_modes(steady)) is not None:
-        report = refined_until_right(
+        report = solve_adaptively(
             finer, lambda grid, previous: attempt(grid, previous or steady), request
         )
     if _hides_instability(report.solution):
@@ -64,7 +64,7 @@ def _hides_instability(steady: SteadySolution) -> bool:
 def _grid_for_modes(steady: SteadySolution) -> Process | None:
     """The process on meshes that follow its lasting modes; None if they are barred or useless."""
     system = steady.model.system
-    automatic = all(timing.automatic for timing in system.declared.timings)
+    automatic = all(timing.is_adaptive for timing in system.snapshot.timings)
     if not automatic or abs(steady.stability.multipliers[0]) > _MAX_MULTIPLIER:
         return None
     parts = [phase.lasting for phase in parts_for_modes(steady.model, steady.cycle)]

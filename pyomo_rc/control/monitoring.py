@@ -30,7 +30,7 @@ def check_estimate(
 
     `ages` (outputs,) says how many cycles ago each of those readings was due.
     """
-    alarms, sensors, noise_model = state.alarms, state.sensors, spec.assumed
+    alarms, sensors, noise_model = state.alarms, state.sensors, spec.noise_model
     outputs, tuning = spec.outputs.labels, spec.tuning
 
     def set_for(alarm: Alarm, entries: Iterable[int], labels: list[str], cause: str) -> None:

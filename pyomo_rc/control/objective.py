@@ -66,7 +66,7 @@ class EconomicGoal:
         self._output_count = output_count = len(system.readout.layout)
         inputs = system.settings.inputs
         self.targets = inputs.fill(np.nan, targets, "targets")
-        self.costs = inputs.sizes_from(costs, np.nan, "costs")
+        self.costs = inputs.magnitudes_from(costs, np.nan, "costs")
         manipulated = np.sort(inputs.select(inputs.sizes if manipulate is None else manipulate))
         without_target = manipulated[np.isnan(self.targets[manipulated])]
         if not self.optimizes and len(without_target):
@@ -77,7 +77,7 @@ class EconomicGoal:
         self.general_sides: list[ConstraintSide] = []
         outputs: set[int] = set()
         for constraint, ends in enumerate(design.sides().T):
-            variables, line = design.as_line(constraint)
+            variables, line = design.linear_form(constraint)
             if line is not None and (
                 variables[0] < output_count or variables[0] - output_count in manipulated
             ):

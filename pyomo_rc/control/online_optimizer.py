@@ -15,7 +15,7 @@ import pandas as pd
 
 from pyomo_rc import storage
 from pyomo_rc.control import checkpoint, pipeline
-from pyomo_rc.control.controller import Controller, core_of, read_report
+from pyomo_rc.control.controller import Controller, core_of, read_step_arguments
 from pyomo_rc.control.controller_state import OptimizerState
 from pyomo_rc.control.core import Core
 from pyomo_rc.control.modifiers import CorrectedModel
@@ -90,14 +90,14 @@ class OnlineOptimizer:
         self._core = core_of(controller)
         spec = self._core.spec
         settings, inputs = spec.system.settings, spec.system.settings.inputs
-        self._free = np.union1d(inputs.select(free), spec.moved)
+        self._free = np.union1d(inputs.select(free), spec.manipulated)
         if len(self._free) != len(inputs.select(free)):
             raise ModelError("free must include every input that the controller moves.")
         lower, upper = settings.lower[: len(inputs)].copy(), settings.upper[: len(inputs)].copy()
-        lower[spec.moved], upper[spec.moved] = spec.planner.lower, spec.planner.upper
+        lower[spec.manipulated], upper[spec.manipulated] = spec.planner.lower, spec.planner.upper
         self._bounds = [side[self._free] for side in inputs.narrow(lower, upper, bounds)]
         self._goal = Goal(spec.system, minimize, maximize, subject_to)
-        variables = self._goal.used()
+        variables = self._goal.used_entries()
         goal_outputs = variables[variables < len(spec.outputs)]
         # The outputs that must settle: those in the goal, and those with a set point.
         self._watched = np.union1d(goal_outputs, spec.options.goal.outputs)
@@ -163,7 +163,7 @@ class OnlineOptimizer:
             ModelError: If `applied`, `at` or `cycle` is not valid.
         """
         core = self._core
-        report = read_report(core, measurements, applied, at, cycle, sampled, metered)
+        report = read_step_arguments(core, measurements, applied, at, cycle, sampled, metered)
         previous_outputs = core.estimator.outputs
         with core.lock:
             is_new = pipeline.step(core.spec, core.state, report)
@@ -246,7 +246,7 @@ class OnlineOptimizer:
         # Second differences remove a trend, and have 6 times the variance of white noise. A curved
         # transient shows in them too, so the stated noise caps the result.
         scatter = recent.diff().diff().std().fillna(0.0).to_numpy() / np.sqrt(6)
-        stated = np.append(np.full(len(self._free), np.inf), spec.assumed.noise[self._watched])
+        stated = np.append(np.full(len(self._free), np.inf), spec.noise_model.noise[self._watched])
         noise = np.minimum(scatter, stated)
         sizes = np.append(self._scale, spec.output_scales[self._watched])
         tolerances = np.maximum(self._tolerance * sizes, _SETTLED_SIGMAS * noise / np.sqrt(window))
@@ -302,11 +302,13 @@ class OnlineOptimizer:
         """
         core = self._core
         settings = core.state.loop.settings.copy()
-        is_direct = ~np.isin(self._free, core.spec.moved)
+        is_direct = ~np.isin(self._free, core.spec.manipulated)
         settings[self._free[is_direct]] = inputs[is_direct]
         if core.spec.system.problems(settings):  # the manipulated inputs must go along at once
             settings[self._free] = inputs
-        core.retarget(np.where(np.isnan(core.target.setpoints), np.nan, model.outputs(inputs)))
+        core.change_setpoints(
+            np.where(np.isnan(core.target.setpoints), np.nan, model.outputs(inputs))
+        )
         core.target.reference[self._free] = inputs
         core.state.loop.settings = settings
 
@@ -316,7 +318,7 @@ class OnlineOptimizer:
         return {"type": kind, "free": self._free.tolist(), "goal": self._watched.tolist()}
 
     def _driver(self) -> "Driver":
-        measured = np.union1d(self._core.spec.assumed.measured, self._watched)
+        measured = np.union1d(self._core.spec.noise_model.measured, self._watched)
         return Driver(self, self._core, self._free, measured)
 
 
@@ -327,18 +329,18 @@ class Driver:
     Attributes:
         owner: The controller or optimizer, which takes the steps.
         core: That of the controller.
-        ordered: The indices of the settings that its steps return.
+        commanded: The indices of the settings that its steps return.
         measured: The indices of the outputs that it needs readings of.
     """
 
     owner: Controller | OnlineOptimizer
     core: Core
-    ordered: np.ndarray
+    commanded: np.ndarray
     measured: np.ndarray
 
     def orders(self) -> dict[str, Value]:
         """Return the inputs as last decided, in the form that a step returns them."""
-        return self.core.orders(self.ordered)
+        return self.core.orders(self.commanded)
 
 
 def driver_of(owner: Controller | OnlineOptimizer) -> Driver:
@@ -346,4 +348,4 @@ def driver_of(owner: Controller | OnlineOptimizer) -> Driver:
     if isinstance(owner, OnlineOptimizer):
         return owner._driver()  # noqa: SLF001
     core = core_of(owner)
-    return Driver(owner, core, core.spec.moved, core.spec.assumed.measured)
+    return Driver(owner, core, core.spec.manipulated, core.spec.noise_model.measured)

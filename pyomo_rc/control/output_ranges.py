@@ -6,6 +6,7 @@ from pyomo_rc.control.moves import MovePlanner
 from pyomo_rc.control.prediction import Predictor
 from pyomo_rc.control.sensors import Range
 from pyomo_rc.dynamics.cycle import Cycle
+from pyomo_rc.dynamics.line_search import backtrack
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.uncertainty import EstimatedParameters
@@ -20,8 +21,8 @@ _EXTREME_DISTANCE = 3.0
 """In typical sizes for an input without a bound, and in prior deviations for a parameter."""
 _RANGE_MARGIN = 3.0
 """The plant may go beyond the model's range by this many times its width."""
-_BACKTRACKING = 0.5 ** np.arange(6)
-"""The fractions of the way to an extreme that are tried, until the model can be solved."""
+_MAX_ATTEMPTS = 6
+"""A step that the model cannot simulate is halved, down to 1/32 of it."""
 
 
 def output_scales(predictor: Predictor, linearization: Linearization) -> np.ndarray:
@@ -30,7 +31,7 @@ def output_scales(predictor: Predictor, linearization: Linearization) -> np.ndar
     An output that the inputs do not affect gets the size of its value instead, or 1 if that is 0.
     """
     cycle = linearization.cycle
-    response = predictor.linear(linearization, cycle.state, cycle.vector).response
+    response = predictor.linear(linearization, cycle.state, cycle.settings).response
     peak = np.linalg.norm(response, axis=2).max(axis=0)
     size = np.abs(cycle.outputs)
     return np.where(peak > _NEGLIGIBLE_GAIN * size, peak, np.where(size > 0, size, 1.0))
@@ -66,7 +67,7 @@ def attainable_range(
     predictor: Predictor, planner: MovePlanner, estimated: EstimatedParameters, start: Cycle
 ) -> Range:
     """Return a generous range of the outputs, from simulating each setting at its two extremes."""
-    settings, manipulated = start.vector, planner.manipulated
+    settings, manipulated = start.settings, planner.manipulated
     far = _EXTREME_DISTANCE * planner.scale
     parameters = settings[estimated.entries]
     steps = []
@@ -88,12 +89,15 @@ def _simulate_step(
     predictor: Predictor, start: Cycle, entries: np.ndarray, step: np.ndarray
 ) -> list[Cycle]:
     """Simulate as much of a step in these settings as the model allows. Return [] if none works."""
-    for fraction in _BACKTRACKING:
-        settings = start.vector.copy()
+
+    def attempt(fraction: float) -> list[Cycle] | None:
+        settings = start.settings.copy()
         settings[entries] += fraction * step
         try:
             if not predictor.model.system.problems(settings):
                 return predictor.simulate(start.state, [settings], _SIMULATED_CYCLES, start)
         except ConvergenceError:
-            continue
-    return []
+            pass
+        return None
+
+    return backtrack(attempt, _MAX_ATTEMPTS) or []

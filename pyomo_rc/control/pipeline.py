@@ -21,7 +21,7 @@ from pyomo_rc.control.spec import ControlSpec, check_fixed_durations
 from pyomo_rc.control.trust_region import CheckedPlan, PlanProblem, TrustRegion
 from pyomo_rc.errors import Error, ModelError
 from pyomo_rc.estimation.estimator import Estimator
-from pyomo_rc.interrupts import raise_if_pressed
+from pyomo_rc.interrupts import raise_if_interrupted
 
 _log = logging.getLogger(__name__)
 
@@ -93,7 +93,7 @@ def step(spec: ControlSpec, state: ControllerState, report: Report) -> bool:
     except Warning:
         raise  # the user has asked for these as errors
     except Exception as error:
-        raise_if_pressed()
+        raise_if_interrupted()
         if not isinstance(error, Error):  # probably a bug, but the plant must go on
             _log.exception("A controller's step raised an unexpected error.")
         failure = f"The step failed, so the inputs stay as they were: {error}"
@@ -125,7 +125,7 @@ def _known_so_far(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.nda
     output is known by then or was sampled in an earlier cycle.
     """
     system, settings, time = spec.system, report.applied, report.at
-    committed = np.full(len(spec.moved), np.nan)
+    committed = np.full(len(spec.manipulated), np.nan)
     if time is None:
         return committed, report.measured
     check_fixed_durations(system, "at=")
@@ -134,7 +134,7 @@ def _known_so_far(spec: ControlSpec, report: Report) -> tuple[np.ndarray, np.nda
         raise ModelError(f"at must lie inside the cycle, from 0 to {period:g}, not {time!r}.")
     tolerance = _TIME_TOLERANCE * period
     has_begun = system.time_of(spec.block_starts, settings) < time - tolerance
-    committed[has_begun] = settings[spec.moved][has_begun]
+    committed[has_begun] = settings[spec.manipulated][has_begun]
     is_premature = system.time_of(system.readout.known_at, settings) > time + tolerance
     return committed, np.where(is_premature & ~(report.ages > 0), np.nan, report.measured)
 
@@ -163,7 +163,7 @@ def observe(
     if finished:
         loop.second_last, loop.last = loop.last, loop.settings
         loop.received = np.zeros_like(loop.received)
-        state.plan = state.plan.invalidated(moves_made=len(spec.moved))
+        state.plan = state.plan.invalidated(moves_made=len(spec.manipulated))
         state.samples.end_cycle()
 
     new = estimator.update(actual_settings, screened.readings, finished, screened.ages)
@@ -186,7 +186,7 @@ def _decide(
     spec: ControlSpec, state: ControllerState, estimator: Estimator, committed: np.ndarray
 ) -> CheckedPlan:
     """Assess the fit, choose the target and plan. Store the plan and its first inputs."""
-    loop, planner, manipulated = state.loop, spec.planner, spec.moved
+    loop, planner, manipulated = state.loop, spec.planner, spec.manipulated
     factors = assessment.move_suppression(spec, state, estimator)
     suppression = math.prod(factors)
 
@@ -205,7 +205,7 @@ def _decide(
     cost, constraints = target_selection.cost_and_constraints(
         spec, state, estimator, prediction, base_settings
     )
-    detuning = state.oscillation.detuning if spec.assumed.is_robust else 1.0
+    detuning = state.oscillation.detuning if spec.noise_model.is_robust else 1.0
     problem = PlanProblem(
         base_settings=base_settings,
         forecast_changes=forecast_changes,
@@ -241,14 +241,14 @@ def _review(
     innovations: np.ndarray,
 ) -> None:
     """After the plan for a new cycle, update the loop's monitors, its status and its alarms."""
-    loop, controlled = state.loop, spec.assumed.controlled
+    loop, controlled = state.loop, spec.noise_model.controlled
     loop.predicted_outputs = state.plan.outputs[0]
     state.sensors.add_expected_change(loop.predicted_outputs - estimator.outputs)
 
-    step_responses = plan.prediction.response[:, controlled, : len(spec.moved)]
-    in_sigmas = np.abs(step_responses) / spec.assumed.noise[controlled, None]
+    step_responses = plan.prediction.response[:, controlled, : len(spec.manipulated)]
+    in_sigmas = np.abs(step_responses) / spec.noise_model.noise[controlled, None]
     gains = in_sigmas.max(axis=(0, 1), initial=0)
-    last_move = (loop.last - loop.second_last)[spec.moved] / spec.planner.scale
+    last_move = (loop.last - loop.second_last)[spec.manipulated] / spec.planner.scale
     tuning = spec.tuning.assessment.oscillation
     state.oscillation.update(last_move * gains, innovations[controlled], tuning)
 

@@ -13,7 +13,7 @@ from pyomo_rc.control.assessment import MoveSuppression, max_move_fraction
 from pyomo_rc.control.core import Core
 from pyomo_rc.control.moves import ActiveConstraint
 from pyomo_rc.control.objective import EconomicObjective
-from pyomo_rc.dynamics.results import table
+from pyomo_rc.dynamics.results import cycle_table
 from pyomo_rc.errors import listing, unknown_name
 from pyomo_rc.modeling.layout import Layout
 
@@ -43,7 +43,7 @@ class Plan:
         cycles = core.cycle + np.arange(len(settings))
         settings += state.forecast.vectors(plan.base_settings, cycles) - plan.base_settings
         self._settings = settings[np.minimum(np.arange(horizon), len(settings) - 1)]
-        self._settings[0, spec.moved] = state.loop.settings[spec.moved]
+        self._settings[0, spec.manipulated] = state.loop.settings[spec.manipulated]
         self._outputs = plan.outputs
         self._output_std = core.estimator.prediction_std(horizon, future_noise=True)
         self._setpoints = state.target.setpoints if state.target else None
@@ -52,7 +52,7 @@ class Plan:
 
     def _table(self, layout: Layout, rows: np.ndarray) -> pd.DataFrame:
         index = pd.RangeIndex(self._first_cycle, self._first_cycle + len(rows), name="cycle")
-        return table(layout, rows.copy()).set_axis(index)
+        return cycle_table(layout, rows.copy()).set_axis(index)
 
     @property
     def inputs(self) -> pd.DataFrame:
@@ -110,7 +110,9 @@ class Plan:
         spec = self._spec
         if names is None:
             outputs, inputs = spec.outputs, spec.system.settings.inputs
-            names = _names_of(outputs, spec.assumed.controlled) + _names_of(inputs, spec.moved)
+            names = _names_of(outputs, spec.noise_model.controlled) + _names_of(
+                inputs, spec.manipulated
+            )
         elif isinstance(names, str):
             names = [names]
         return plotting.panels([self._panel(name) for name in names], axes, self._first_cycle)
@@ -119,7 +121,7 @@ class Plan:
         spec, inputs = self._spec, self._spec.system.settings.inputs
         label = plotting.label(name, spec.system.units)
         if name in inputs:
-            blocks = np.isin(spec.moved, inputs.where(name))
+            blocks = np.isin(spec.manipulated, inputs.where(name))
             bounds = np.unique([spec.planner.lower[blocks], spec.planner.upper[blocks]]).tolist()
             values = self._settings[:, inputs.where(name)]
             return plotting.Panel(label, values, held=True, limits=bounds)

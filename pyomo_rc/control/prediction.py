@@ -73,7 +73,7 @@ class Predictor:
             settings: Without any move. One vector, or a row per cycle, of which the last is held.
         """
         cycle, count = linearization.cycle, len(self.manipulated)
-        deviations = np.atleast_2d(settings) - cycle.vector
+        deviations = np.atleast_2d(settings) - cycle.settings
         state_forcing, output_forcing = self._feedforward(linearization, deviations)
         # Column 0 carries the free response, and each other column the step response of one input.
         d_settings = np.zeros((len(linearization.entries), 1 + count))
@@ -107,7 +107,7 @@ class Predictor:
         zero_states = np.zeros((linearization.size, len(deviations)))
         if not len(uncovered):
             return zero_states, np.zeros((len(linearization.cycle.outputs), len(deviations)))
-        by_uncovered = Linearization(self.model, linearization.cycle, uncovered, whole=False)
+        by_uncovered = Linearization(self.model, linearization.cycle, uncovered, dense_only=False)
         return by_uncovered.jacobian_product(zero_states, deviations[:, uncovered].T)
 
     def simulate(

@@ -116,7 +116,7 @@ class QuadraticProgram:
         check_size(size, rows)
         self._has_fallback = solver == "highs"
         self._solver = Solver(solver, _SOLVER_OPTIONS, fixed_structure=True)
-        if self._solver.may_be_linear:
+        if self._solver.may_be_lp_only:
             _check_solves_qps(self._solver)
         self._pattern = pattern
         self._hard_count = hard_count = rows - soft_count

@@ -150,7 +150,7 @@ class RepetitiveController(Controller):
             raise ModelError("setpoints must name at least one output.")
         if not 0 <= pull < np.inf:
             raise ModelError(f"pull must be finite and not negative, not {pull!r}.")
-        error_weights = layout.sizes_from(weights, np.nan, "weights")
+        error_weights = layout.magnitudes_from(weights, np.nan, "weights")
         self._tracking_goal = TrackingGoal(ends, error_weights, pull, bool(detours))
         super().__init__(
             process,
@@ -194,7 +194,7 @@ class RepetitiveController(Controller):
     def setpoints(self, values: Values) -> None:
         core = core_of(self)
         with core.lock:
-            core.retarget(core.setpoints_with(values))
+            core.change_setpoints(core.setpoints_with(values))
 
     @property
     def reference(self) -> pd.Series:

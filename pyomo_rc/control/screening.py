@@ -42,10 +42,10 @@ def screen_readings(
     Both arrays are (outputs,). `sample_ages` is NaN for a reading that has no date.
     """
     loop, sensors = state.loop, state.sensors
-    is_measured = np.isin(np.arange(len(readings)), spec.assumed.measured)
+    is_measured = np.isin(np.arange(len(readings)), spec.noise_model.measured)
     is_awaited = is_measured & (loop.received == 0)
     state.samples.add(np.where(is_measured, readings, np.nan), sample_ages)
-    dated, ages = state.samples.pop_due(spec.assumed.delays, is_awaited)
+    dated, ages = state.samples.pop_due(spec.noise_model.delays, is_awaited)
     readings = np.where(is_awaited & np.isnan(sample_ages) & np.isnan(dated), readings, dated)
     loop.received = np.where(np.isnan(readings), loop.received, 1.0)
 
@@ -59,7 +59,7 @@ def screen_readings(
         reject(impossible, f"{readings[impossible][0]:g} is outside what it can be.")
     if (too_old := ages >= estimator.open_cycles()).any():
         reject(too_old, "it was sampled before the window. Raise window= or delays=.")
-    stale, newly_stale = sensors.update(readings, spec.assumed.noise, spec.tuning.screening)
+    stale, newly_stale = sensors.update(readings, spec.noise_model.noise, spec.tuning.screening)
     retracted = {int(k): int(sensors.cycles_unchanged[k]) - 1 for k in np.flatnonzero(newly_stale)}
     return ScreenedReadings(np.where(stale, np.nan, readings), ages, retracted)
 

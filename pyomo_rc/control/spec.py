@@ -22,7 +22,7 @@ from pyomo_rc.modeling.system import System
 
 def check_fixed_durations(system: System, option: str) -> None:
     """Refuse an `option` that decides inside the cycle, if a phase's length is not known ahead."""
-    for ending in system.declared.endings:
+    for ending in system.snapshot.endings:
         raise ModelError(
             f"{option} needs phases of known length, but {system.phases[ending.phase].name} ends "
             "by itself. Step once per cycle."
@@ -101,11 +101,11 @@ class ControlSpec:
         return self.system.readout.layout
 
     @property
-    def assumed(self) -> NoiseModel:
+    def noise_model(self) -> NoiseModel:
         return self.estimator.augmented.noise_model
 
     @property
-    def moved(self) -> np.ndarray:
+    def manipulated(self) -> np.ndarray:
         """The indices of the manipulated inputs in the settings."""
         return self.planner.manipulated
 

@@ -12,8 +12,8 @@ import numpy as np
 from pyomo_rc.control.cost import WeightedSetpoints
 from pyomo_rc.control.limits import OutputLimits
 from pyomo_rc.control.moves import MovePlanner
+from pyomo_rc.dynamics.fixed_point import newton
 from pyomo_rc.dynamics.monodromy import multipliers, steady_response
-from pyomo_rc.dynamics.shooting import newton
 from pyomo_rc.errors import ConvergenceError
 from pyomo_rc.estimation.cycle_evaluation import CycleEvaluator
 from pyomo_rc.estimation.window_fit import WindowFit

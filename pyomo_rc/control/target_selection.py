@@ -44,7 +44,7 @@ def cost_and_constraints(
     if target.supervisor.on_excursion:
         return objective.excursion_cost(target.supervisor.destination, base_settings), constraints
     target.entry_points = entry_points(
-        target.setpoints, target.entry_points, prediction.free, spec.assumed.noise
+        target.setpoints, target.entry_points, prediction.free, spec.noise_model.noise
     )
     setpoints = np.where(np.isnan(target.entry_points), target.setpoints, target.entry_points)
     return objective.cost(setpoints, target.reference, prediction, base_settings), constraints
@@ -61,7 +61,7 @@ def _economic_constraints(
     """Return the soft constraints, backed off by the uncertainty of the estimate."""
     history, tuning = state.limits, spec.tuning.limits
     if sigmas := objective.goal.back_off_sigmas:
-        cycles = tuning.back_off_cycles + int(spec.assumed.delays.max(initial=0))
+        cycles = tuning.back_off_cycles + int(spec.noise_model.delays.max(initial=0))
         history.prediction_std = np.maximum.accumulate(estimator.prediction_std(cycles))
     back_offs = sigmas * history.prediction_std[-1]
     general = objective.general_constraints(prediction, base_settings, back_offs)
@@ -92,7 +92,7 @@ def supervise(
         target.supervisor, estimator, spec.max_travel_cycles, can_search, tuning
     )
     if target.supervisor.on_excursion:
-        inputs = state.loop.settings[spec.moved]
+        inputs = state.loop.settings[spec.manipulated]
         distance = np.abs((target.supervisor.destination - inputs) / spec.planner.scale).max()
         supervisor.continue_excursion(
             has_arrived=bool(distance < _ARRIVAL_TOLERANCE),
@@ -116,7 +116,7 @@ def _plan_outcome(
     setpoints: WeightedSetpoints,
 ) -> PlanOutcome:
     """Measure the errors that the supervisor judges a plan by."""
-    weighted_noise = spec.assumed.noise[setpoints.entries] * setpoints.weights
+    weighted_noise = spec.noise_model.noise[setpoints.entries] * setpoints.weights
     noise = float(np.linalg.norm(weighted_noise)) or 1.0
 
     def error(outputs: np.ndarray) -> float:

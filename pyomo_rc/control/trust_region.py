@@ -223,7 +223,7 @@ class TrustRegion:
 
         `state` is the simulated state after this `fraction` of the cycles that are to be checked.
         """
-        estimator, noise_model, tuning = self._estimator, self._spec.assumed, self._tuning
+        estimator, noise_model, tuning = self._estimator, self._spec.noise_model, self._tuning
         state_change = np.abs(state - estimator.plant_state) / estimator.point.linearization.scale
         if (state_change / fraction).max() < tuning.quiet_state_change:
             return True
@@ -240,7 +240,7 @@ class TrustRegion:
         A controlled output may differ by its noise, or by the fraction `tolerance` of its predicted
         change. A soft constraint may be violated by no more than predicted, plus the noise.
         """
-        noise_model, constraints = self._spec.assumed, self._problem.constraints
+        noise_model, constraints = self._spec.noise_model, self._problem.constraints
         predicted = prediction.outputs(plan.moves)
         predicted_slack = constraints.slack(predicted, plan.moves)
         slack_tolerance = constraints.slack_noise(noise_model.noise) + _SLACK_ROUNDING

@@ -17,7 +17,7 @@ import pandas as pd
 from pyomo_rc.data.files import Row
 from pyomo_rc.data.parsing import HeaderMatcher, text_of
 from pyomo_rc.data.user_hints import UserHints, as_list
-from pyomo_rc.dynamics.results import Run, as_data
+from pyomo_rc.dynamics.results import Run, as_plant_record
 from pyomo_rc.errors import DataError, listing, warn
 from pyomo_rc.modeling.system import System
 
@@ -201,7 +201,7 @@ def find_columns(header: Row, resolver: NameResolver) -> dict[str, Column]:
 
 def frame_rows(source: object, resolver: NameResolver) -> Iterator[Row]:
     """Turn a DataFrame or a run into rows like a file's. The header is row -1."""
-    frame = as_data(source) if isinstance(source, Run) else source
+    frame = as_plant_record(source) if isinstance(source, Run) else source
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"The data must be a file's path, a DataFrame or a run, not {type(frame).__name__}."

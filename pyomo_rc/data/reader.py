@@ -35,7 +35,7 @@ class Record:
 
     Attributes:
         cycles: The cycles' numbers.
-        vectors: The settings, shape (cycles, settings).
+        settings: The settings, shape (cycles, settings).
         measured: Shape (cycles, outputs). NaN where there is no measurement.
         recorded_entries: The entries of the settings that come from the data.
         cycle_statuses: The `begin`, `end` and `status` of every cycle that was identified. That
@@ -44,7 +44,7 @@ class Record:
     """
 
     cycles: pd.Index
-    vectors: np.ndarray
+    settings: np.ndarray
     measured: np.ndarray
     recorded_entries: np.ndarray
     cycle_statuses: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
@@ -53,7 +53,7 @@ class Record:
     def table(self, system: System) -> pd.DataFrame:
         """Return the recorded settings and the measured outputs, with a row for each cycle."""
         labels = [system.settings.layout.labels[k] for k in self.recorded_entries]
-        settings = pd.DataFrame(self.vectors[:, self.recorded_entries], self.cycles, labels)
+        settings = pd.DataFrame(self.settings[:, self.recorded_entries], self.cycles, labels)
         outputs = pd.DataFrame(self.measured, self.cycles, system.readout.layout.labels)
         return settings.join(outputs.dropna(axis="columns", how="all"))
 
@@ -231,7 +231,7 @@ def _cycle_start_of_samples(
     signals: SignalSet, system: System, base_settings: np.ndarray, delays: np.ndarray
 ) -> float | None:
     """Return a time at which a cycle began, or None if the data has one row for each cycle."""
-    if system.declared.endings and signals.axis != "cycle":
+    if system.snapshot.endings and signals.axis != "cycle":
         raise DataError(
             "This plant's cycles end by themselves, so the clock does not tell them apart. Give a "
             "row for each cycle, and no column of times."

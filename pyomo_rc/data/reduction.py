@@ -15,7 +15,7 @@ from pyomo_rc.data.segmentation import Segmentation, phase_times
 from pyomo_rc.data.signals import FAST_SAMPLING, SYNC_TOLERANCE, TIME_RESOLUTION, Signal, SignalSet
 from pyomo_rc.errors import DataError, warn
 from pyomo_rc.modeling.declarations import Duration, Integral, Mean, Peak, Ratio, Sampled
-from pyomo_rc.modeling.reading.readout import Resolved
+from pyomo_rc.modeling.reading.outputs import ResolvedOutput
 from pyomo_rc.modeling.system import System
 
 _STEADY_RATIO = 0.02
@@ -45,7 +45,7 @@ class OutputReducer:
 
     def output(self, name: str, delay: float) -> np.ndarray:
         """Return an output or one entry of it, shape (cycles, entries), moved back by its delay."""
-        output = self._system.declared.outputs[name.split("[")[0]]
+        output = self._system.snapshot.outputs[name.split("[")[0]]
         size = len(self._system.readout.layout.where(name))
         numerator, denominator = name + NUMERATOR, name + DENOMINATOR
         if numerator in self._signals and denominator in self._signals:
@@ -107,7 +107,7 @@ class OutputReducer:
         resolution = TIME_RESOLUTION * self._period
         return np.allclose(results.times[[0, -1]], self._span, rtol=0, atol=resolution)
 
-    def _reduce(self, name: str, output: Resolved, size: int) -> np.ndarray:
+    def _reduce(self, name: str, output: ResolvedOutput, size: int) -> np.ndarray:
         """Apply an output's definition to the signal `name`. The result is (cycles, size)."""
         declared = output.declared
         phases = {track.phase for track in output.all_tracks()}
@@ -204,7 +204,7 @@ def _variation(_: np.ndarray, values: np.ndarray) -> float:
     return np.ptp(half_means) / (values.mean() or 1)
 
 
-def _is_time_average(output: Resolved) -> bool:
+def _is_time_average(output: ResolvedOutput) -> bool:
     """Whether an output is the `Mean` of a signal, or is made of such means but is no ratio."""
     if not output.parts:
         return isinstance(output.declared, Mean)
@@ -213,14 +213,14 @@ def _is_time_average(output: Resolved) -> bool:
     return all(map(_is_time_average, output.parts))
 
 
-def _is_total(output: Resolved) -> bool:
+def _is_total(output: ResolvedOutput) -> bool:
     """Whether an output accumulates over the cycle. A ratio of totals is a ratio of means."""
     if isinstance(output.declared, Ratio):
         return False
     return isinstance(output.declared, Integral | Duration) or any(map(_is_total, output.parts))
 
 
-def _sampling_fractions(output: Resolved, name: str, size: int) -> np.ndarray:
+def _sampling_fractions(output: ResolvedOutput, name: str, size: int) -> np.ndarray:
     """Return the fractions of its phase at which an output of `Final` or `Sampled` values is read.
 
     If `name` is one entry of a `Sampled`, it is only that entry's fraction.

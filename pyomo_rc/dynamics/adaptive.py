@@ -76,8 +76,8 @@ def _element_dae(stepper: Stepper) -> tuple[dict[str, ca.SX], bool]:
     """
     phase, nodes, states = stepper.phase, stepper.mesh.nodes, stepper.states
     time, rate = ca.SX.sym("time"), ca.SX.sym("rate")
-    scale = ca.SX.sym("scale", stepper.width)
-    x, z, slope = (ca.SX.sym("y", n) for n in (states, stepper.width - states, states))
+    scale = ca.SX.sym("scale", stepper.unknowns)
+    x, z, slope = (ca.SX.sym("y", n) for n in (states, stepper.unknowns - states, states))
     settings = ca.SX.sym("settings", len(phase.v))
     given = ca.SX.sym("given", len(phase.given), len(nodes))
     unscaled = slope * scale[:states] * rate, ca.vertcat(x, z) * scale, settings
@@ -108,7 +108,7 @@ def _element_integrator(stepper: Stepper, tolerance: float) -> ca.Function:
     with the given numbers, the rate, and the unknowns' scale. It returns the unknowns (unknowns,
     points) and the next guesses of the slopes (states, points).
     """
-    states, width, nodes = stepper.states, stepper.width, stepper.mesh.nodes
+    states, width, nodes = stepper.states, stepper.unknowns, stepper.mesh.nodes
     algebraics, points = width - states, len(nodes)
     dae, is_implicit = _element_dae(stepper)
     options = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": _MAX_STEPS}
@@ -171,11 +171,11 @@ class AdaptiveCycle:
             for stepper, similar in zip(model.steppers, reference.phases, strict=True):
                 start = phases[-1].next_state if phases else state
                 integrator = functools.partial(self._solve_phase, stepper, similar)
-                if (search := model.searches.get(stepper.number)) is not None:
+                if (search := model.level_searches.get(stepper.number)) is not None:
                     phases.append(search.run(start, extended, similar, integrator=integrator))
                 else:
-                    phases.append(stepper.finish(integrator(start, extended)))
-            return model.finish(state, settings, phases)
+                    phases.append(stepper.assemble_solution(integrator(start, extended)))
+            return model.assemble_cycle(state, settings, phases)
 
     def _solve_phase(
         self,
@@ -188,7 +188,7 @@ class AdaptiveCycle:
         """Integrate the elements in turn. From `initial` on, this is a `levels.Integrator`."""
         states = stepper.states
         integrate = self._integrators[stepper.number]
-        scale = stepper.magnitudes(similar.sizes)
+        scale = stepper.nominal_values(similar.peak_values)
         scale = np.maximum(scale, _SCALE_FLOOR * min(scale.max(), 1.0))
         elements = stepper.new_elements(settings[stepper.schedule])
         state = initial[:states]
@@ -207,7 +207,7 @@ class AdaptiveCycle:
                     f"Adaptive integration failed in phase {stepper.phase.name}, element {k}: "
                     f"{str(error).splitlines()[-1].split(': ', 1)[-1]}"
                 )
-                failure.solved = elements.first(k)
+                failure.solved_elements = elements.first(k)
                 raise failure from None
             values, slopes = (result.full().T for result in results)
             elements.starts[k] = state

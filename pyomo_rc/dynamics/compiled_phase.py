@@ -53,7 +53,7 @@ class CompiledPhase:
         if cache.has(key, variant):
             return cache.get(key, make, variant)
         # The copies of a model for threads have separate locks, but compile into one graph.
-        with self._system.declared.lock:
+        with self._system.snapshot.lock:
             return cache.get(key, make, variant)
 
     def _compile_kernel(self) -> PhaseKernel:
@@ -65,7 +65,7 @@ class CompiledPhase:
             settings=phase.v,
             given=phase.given,
             residual=phase.residual,
-            signals=phase.sampled + phase.levels,
+            signals=phase.signal_terms + phase.levels,
             divisors=phase.divisors,
             bounds=phase.bounds,
             family=self.nominal_values.family,
@@ -80,9 +80,9 @@ class CompiledPhase:
     def _compile_functions(self) -> tuple[Function, Function, Function]:
         phase = self.equations
         return (
-            Function(phase.graph, [phase.w[: len(phase.states)], phase.v], phase.at_start),
-            Function(phase.graph, [phase.w, phase.v], self._system.carried[self._number]),
-            Function(phase.graph, [phase.v], [*phase.derived_values, phase.stretch]),
+            Function(phase.graph, [phase.w[: len(phase.states)], phase.v], phase.signals_at_start),
+            Function(phase.graph, [phase.w, phase.v], self._system.carry_terms[self._number]),
+            Function(phase.graph, [phase.v], [*phase.eliminated_values, phase.stretch]),
         )
 
     @functools.cached_property

@@ -22,8 +22,8 @@ from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import BreakdownError, EndlessPhaseError
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Op, Term, fold
+from pyomo_rc.modeling.compiling.readout import Algebra, Readout
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.modeling.reading.readout import Algebra, Readout
 from pyomo_rc.modeling.system import System
 
 
@@ -52,14 +52,14 @@ class Cycle:
 
     Attributes:
         state: Shape (states,). The state at its start.
-        vector: Shape (settings,). Its settings: the inputs, and then the parameters.
+        settings: Shape (settings,). Its settings: the inputs, and then the parameters.
         phases: The solution of each phase.
         readings: Shape (readings,).
         outputs: Shape (outputs,).
     """
 
     state: np.ndarray
-    vector: np.ndarray
+    settings: np.ndarray
     phases: list[PhaseSolution]
     readings: np.ndarray
     outputs: np.ndarray
@@ -87,8 +87,8 @@ class CycleMap:
 
     Attributes:
         size: The number of states.
-        magnitudes: Gives the states' nominal values from their peak values.
-        searches: The solver of each phase that ends on a level, by the phase's number.
+        nominal_values: Gives the states' nominal values from their peak values.
+        level_searches: The solver of each phase that ends on a level, by the phase's number.
         is_autonomous: Whether the cycle is a free-running oscillation of unknown period.
         linear: Whether all durations are given, and all equations are linear in their unknowns.
         output_jacobian: The derivatives of the outputs by the readings, as a function of those.
@@ -99,9 +99,9 @@ class CycleMap:
         self.steppers = [Stepper(system, k) for k in range(len(system.phases))]
         self.size = len(system.state_names)
         self.lock = system.lock
-        self.magnitudes = NominalValues(system.state_names)
-        endings = system.declared.endings
-        self.searches = {
+        self.nominal_values = NominalValues(system.state_names)
+        endings = system.snapshot.endings
+        self.level_searches = {
             ending.phase: LevelSearch(self.steppers[ending.phase]) for ending in endings
         }
         self.is_autonomous = any(ending.is_autonomous for ending in endings)
@@ -136,15 +136,15 @@ class CycleMap:
                 for k, stepper in enumerate(self.steppers):
                     start = phases[-1].next_state if phases else state
                     nearby = warm_start.phases[k] if warm_start else None
-                    solver = self.searches.get(k, stepper)
+                    solver = self.level_searches.get(k, stepper)
                     phases.append(solver.run(start, extended, nearby, is_trial))
-                return self.finish(state, settings, phases)
+                return self.assemble_cycle(state, settings, phases)
             except BreakdownError as error:
                 if error.element is not None and not is_trial:
                     previous = warm_start
                     if previous is not None and not np.array_equal(previous.next_state, state):
                         previous = None
-                    error.astray = self._likely_cause(error, phases, previous)
+                    error.domain_exit_element = self._likely_cause(error, phases, previous)
                 raise
 
     def _likely_cause(
@@ -162,16 +162,18 @@ class CycleMap:
             history += list(zip(self.steppers, previous.phases, strict=True))[failed:]
         history += zip(self.steppers[:failed], phases, strict=False)
         solved = [(stepper, solution.elements) for stepper, solution in history]
-        if error.solved is not None:
-            solved.append((self.steppers[failed], error.solved))
+        if error.solved_elements is not None:
+            solved.append((self.steppers[failed], error.solved_elements))
         return domain.first_excursion(solved)
 
-    def finish(self, state: np.ndarray, settings: np.ndarray, phases: list[PhaseSolution]) -> Cycle:
+    def assemble_cycle(
+        self, state: np.ndarray, settings: np.ndarray, phases: list[PhaseSolution]
+    ) -> Cycle:
         """Check the solutions of all phases, compute the outputs, and assemble the cycle."""
         if all(solution.is_skipped for solution in phases):
             conditions = [
                 search.names[stop.level]
-                for k, search in self.searches.items()
+                for k, search in self.level_searches.items()
                 if (stop := phases[k].stop) is not None
             ]
             raise EndlessPhaseError(
@@ -190,7 +192,7 @@ class CycleMap:
             )
         return Cycle(state, settings, phases, readings, self._outputs(readings))
 
-    def first_state(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
+    def initial_state(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
         """Return the state by the initial conditions. Unless `strict`, it may violate them."""
         return self.steppers[0].first_values(self.system.extended(settings), strict)[: self.size]
 
@@ -199,20 +201,20 @@ class CycleMap:
         """The lower and the upper bounds of the states, with shape (2, states)."""
         return self.steppers[0].phase.bounds[:, : self.size]
 
-    def scale(self, cycle: Cycle) -> np.ndarray:
+    def state_scale(self, cycle: Cycle) -> np.ndarray:
         """Return the nominal value of each state in this cycle."""
-        return self.magnitudes(self.sizes(cycle))
+        return self.nominal_values(self.state_peaks(cycle))
 
-    def sizes(self, cycle: Cycle) -> np.ndarray:
+    def state_peaks(self, cycle: Cycle) -> np.ndarray:
         """Return each state's peak value over the first phase and the two ends of the cycle."""
         at_ends = np.maximum(np.abs(cycle.state), np.abs(cycle.next_state))
-        return np.maximum(at_ends, cycle.phases[0].sizes[: self.size])
+        return np.maximum(at_ends, cycle.phases[0].peak_values[: self.size])
 
     def outputs_of(self, signals: np.ndarray) -> np.ndarray:
         """Compute the outputs from a vector that is laid out like `Cycle.signals`."""
         return self._outputs(self.system.readout.matrix @ signals)
 
-    def output_slopes(self, cycle: Cycle) -> sparse.csr_array:
+    def outputs_by_signals(self, cycle: Cycle) -> sparse.csr_array:
         """Return the derivatives of the outputs by `Cycle.signals`."""
         return self.output_jacobian(cycle.readings) @ self.system.readout.matrix
 
@@ -227,9 +229,11 @@ class CycleMap:
         return [
             {
                 "phase": phase.name,
-                "variables": [track.name for track in phase.unknowns + phase.derived],
+                "variables": [track.name for track in phase.unknowns + phase.eliminated],
                 "edges": system.meshes[k].edges,
-                "times": system.time_of(k + system.meshes[k].samples, cycle.vector, cycle.outputs),
+                "times": system.time_of(
+                    k + system.meshes[k].samples, cycle.settings, cycle.outputs
+                ),
                 "values": table,
             }
             for k, (phase, (table, _)) in enumerate(

@@ -31,13 +31,15 @@ _JITTER = 1e-4
 so that a difference of two variables with one nominal value does not vanish."""
 
 
-def sizes_over_cycle(steppers: Sequence[Stepper], peaks: Sequence[np.ndarray]) -> list[np.ndarray]:
+def nominal_values_over_cycle(
+    steppers: Sequence[Stepper], peaks: Sequence[np.ndarray]
+) -> list[np.ndarray]:
     """Return `nominal.shared_by_phases` for these phases, from their peak values (unknowns,)."""
-    nominal_values = [stepper.magnitudes for stepper in steppers]
+    nominal_values = [stepper.nominal_values for stepper in steppers]
     return shared_by_phases(nominal_values, [stepper.initial for stepper in steppers], peaks)
 
 
-def beyond_bounds(stepper: Stepper, elements: Elements) -> np.ndarray:
+def bound_violations(stepper: Stepper, elements: Elements) -> np.ndarray:
     """Return the violations of the bounds, with shape (elements, points, unknowns).
 
     They are positive above an upper bound, negative below a lower one, and otherwise 0.
@@ -55,7 +57,9 @@ def _root_bases(stepper: Stepper, elements: Elements) -> np.ndarray:
     return np.where((exponents > 0) & (exponents % 1 > 0), np.nan_to_num(bases), 0.0)
 
 
-def below_zero(stepper: Stepper, elements: Elements, nominal: np.ndarray) -> np.ndarray:
+def negative_base_excursions(
+    stepper: Stepper, elements: Elements, nominal: np.ndarray
+) -> np.ndarray:
     """Return how far each root's base is below 0, relatively, with shape (elements, points, roots).
 
     A base's scale is its peak value, or its value at the unknowns' `nominal` values if larger.
@@ -74,13 +78,13 @@ class NegativeBase:
     """A root whose base goes below 0 in some phase.
 
     Attributes:
-        shares: Shape (elements,). The largest relative excursion in each element.
+        excursions: Shape (elements,). The largest relative excursion in each element.
         root: The index of the root among those of the phase.
     """
 
     stepper: Stepper
     elements: Elements
-    shares: np.ndarray
+    excursions: np.ndarray
     root: int
 
     @property
@@ -114,14 +118,16 @@ def negative_base(
         for stepper, solution in zip(steppers, phases, strict=True)
     ):
         return None
-    nominal_values = sizes_over_cycle(steppers, [solution.sizes for solution in phases])
+    nominal_values = nominal_values_over_cycle(
+        steppers, [solution.peak_values for solution in phases]
+    )
     candidates = []
     for stepper, solution, nominal in zip(steppers, phases, nominal_values, strict=True):
         if stepper.phase.roots.members:
-            excursions = below_zero(stepper, solution.elements, nominal).max(axis=1)
+            excursions = negative_base_excursions(stepper, solution.elements, nominal).max(axis=1)
             root = int(excursions.max(axis=0).argmax())
             candidates.append(NegativeBase(stepper, solution.elements, excursions[:, root], root))
-    return max(candidates, key=lambda candidate: candidate.shares.max())
+    return max(candidates, key=lambda candidate: candidate.excursions.max())
 
 
 def check_roots(steppers: Sequence[Stepper], phases: Sequence[PhaseSolution]) -> None:
@@ -130,9 +136,9 @@ def check_roots(steppers: Sequence[Stepper], phases: Sequence[PhaseSolution]) ->
     The compiled equations extend each root below 0, but only to absorb discretization error.
     """
     worst = negative_base(steppers, phases)
-    if worst is None or worst.shares.max() < _UNDEFINED_EXCURSION:
+    if worst is None or worst.excursions.max() < _UNDEFINED_EXCURSION:
         return
-    element = int(np.argmax(worst.shares > _HARMFUL_EXCURSION))
+    element = int(np.argmax(worst.excursions > _HARMFUL_EXCURSION))
     if (equation := worst.equation) is not None:
         failure = ElementError(Status.UNDEFINED, element, equation, 0)
         raise worst.stepper.breakdown(failure, worst.elements)
@@ -161,7 +167,7 @@ def pole_between(stepper: Stepper, first: Elements, second: Elements) -> bool:
     return bool(np.any(first_divisors * second_divisors < 0))
 
 
-def unresolved(stepper: Stepper, elements: Elements, nominal: np.ndarray) -> np.ndarray:
+def extrapolation_errors(stepper: Stepper, elements: Elements, nominal: np.ndarray) -> np.ndarray:
     """Return a cheap indicator of each element's discretization error, with shape (elements,).
 
     It is max |p(0) - start| / nominal over the states, where p is the polynomial through the
@@ -179,10 +185,13 @@ def _has_harmful_excursion(stepper: Stepper, elements: Elements, nominal: np.nda
     state_peaks = running_peaks[:, : stepper.states]
     state_peaks[:] = np.maximum(state_peaks, np.abs(elements.starts[0]))
     scale = np.maximum(running_peaks, _HARMFUL_EXCURSION * nominal)
-    violations = np.abs(beyond_bounds(stepper, elements)).max(axis=1)
+    violations = np.abs(bound_violations(stepper, elements)).max(axis=1)
     is_harmful = (violations > _HARMFUL_EXCURSION * scale).any(axis=1)
     if stepper.phase.roots.members:
-        is_harmful |= below_zero(stepper, elements, nominal).max(axis=(1, 2)) > _HARMFUL_EXCURSION
+        is_harmful |= (
+            negative_base_excursions(stepper, elements, nominal).max(axis=(1, 2))
+            > _HARMFUL_EXCURSION
+        )
     return is_harmful
 
 
@@ -194,13 +203,13 @@ def first_excursion(solved: Sequence[tuple[Stepper, Elements]]) -> tuple[int, in
     """
     solved = [(stepper, elements) for stepper, elements in solved if len(elements)]
     peaks = [elements.peak_values() for _, elements in solved]
-    nominal_values = sizes_over_cycle([stepper for stepper, _ in solved], peaks)
+    nominal_values = nominal_values_over_cycle([stepper for stepper, _ in solved], peaks)
     largest_error, least_resolved = _HARMFUL_EXCURSION, None
     for (stepper, elements), nominal in zip(solved, nominal_values, strict=True):
         is_harmful = _has_harmful_excursion(stepper, elements, nominal)
         if is_harmful.any():
             return stepper.number, int(is_harmful.argmax())
-        errors = unresolved(stepper, elements, nominal)
+        errors = extrapolation_errors(stepper, elements, nominal)
         if errors.max() > largest_error:
             largest_error = errors.max()
             least_resolved = stepper.number, int(errors.argmax())

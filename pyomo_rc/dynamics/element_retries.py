@@ -26,7 +26,7 @@ def _euler_step(
     """Return the unknowns after a short implicit Euler step into element k; None on failure."""
     rate = _EULER_STEPS_PER_ELEMENT * elements.rates[k]
     given = np.concatenate([elements.starts[k], [rate], elements.settings[k], elements.given[k, 0]])
-    nominal = np.nan_to_num(phase.initial_values.sizes, nan=1.0)
+    nominal = np.nan_to_num(phase.initial_values.declared_nominal, nan=1.0)
     values, is_violated = phase.euler_solver(guess, given, phase.equations.bounds, nominal)
     return None if is_violated.any() else values
 

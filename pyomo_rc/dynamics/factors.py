@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from pyomo_rc.kernel.function import refilled
+from pyomo_rc.kernel.function import with_nonzeros
 
 _MAX_DENSE_SIZE = 100
 """Up to this size LAPACK is faster than SuperLU."""
@@ -28,7 +28,7 @@ class Factors:
         if not (np.isfinite(row_norms).all() and row_norms.all()):
             raise SingularError
         self._row_factors = 1 / row_norms
-        scaled = refilled(matrix, matrix.data * self._row_factors[matrix.indices])
+        scaled = with_nonzeros(matrix, matrix.data * self._row_factors[matrix.indices])
         self._dense: tuple[np.ndarray, np.ndarray] | None = None
         if len(row_norms) <= _MAX_DENSE_SIZE:
             lu, pivots, failed = lapack.dgetrf(scaled.toarray(order="F"), overwrite_a=True)

@@ -44,14 +44,14 @@ def scaled_norm(change: np.ndarray, scale: np.ndarray) -> float:
     return float(np.abs(change / scale).max())
 
 
-def periodicity_gap(cycle: Cycle) -> np.ndarray:
+def periodicity_residual(cycle: Cycle) -> np.ndarray:
     """Return the residual F(x) - x of the periodicity condition."""
     return cycle.next_state - cycle.state
 
 
 def residual_norm(cycle: Cycle, scale: np.ndarray) -> float:
     """Return max |(F(x) - x) / scale|."""
-    return scaled_norm(periodicity_gap(cycle), scale)
+    return scaled_norm(periodicity_residual(cycle), scale)
 
 
 def try_cycle(
@@ -59,7 +59,7 @@ def try_cycle(
 ) -> Cycle | None:
     """Solve a cycle from `state` with the settings of `warm_start`; None if it breaks down."""
     try:
-        return model(state, warm_start.vector, warm_start, is_trial)
+        return model(state, warm_start.settings, warm_start, is_trial)
     except BreakdownError:
         return None
 
@@ -112,7 +112,9 @@ class _NewtonStep:
         self._avoid_poles = avoid_poles
         self.linearization = Linearization(model, cycle, NO_ENTRIES)
         self.solve = PeriodicSolver(self.linearization, 0.0, preconditioner)
-        self.step = self.solve(periodicity_gap(cycle), tolerance if model.linear else _FORCING_TERM)
+        self.step = self.solve(
+            periodicity_residual(cycle), tolerance if model.linear else _FORCING_TERM
+        )
         self.scale = np.maximum(self.linearization.scale, np.abs(cycle.state + self.step))
         self.norm = scaled_norm(self.step, self.scale)
 
@@ -125,7 +127,7 @@ class _NewtonStep:
 
     def correction(self, cycle: Cycle) -> np.ndarray:
         """Return the simplified Newton correction at another cycle, with this Jacobian."""
-        return self.solve(periodicity_gap(cycle), CORRECTION_TOLERANCE)
+        return self.solve(periodicity_residual(cycle), CORRECTION_TOLERANCE)
 
     def attempt(self, damping: float) -> tuple[Cycle, np.ndarray] | None:
         """Return the cycle after the damped step, with its correction, if that is progress."""
@@ -133,7 +135,7 @@ class _NewtonStep:
         state = within_bounds(model, cycle, cycle.state + damping * self.step, nominal)
         if (trial := self.trial(state, cycle)) is None:
             return None
-        self.scale = np.maximum(nominal, model.scale(trial))
+        self.scale = np.maximum(nominal, model.state_scale(trial))
         correction = self.correction(trial)
         norms = scaled_norm(correction, self.scale), scaled_norm(self.step, self.scale)
         return (trial, correction) if is_monotone(*norms, damping) else None
@@ -167,9 +169,11 @@ def newton(
         # Near the solution, the old Jacobian does as well as a new one, at far less cost.
         cycle, correction = accepted
         last_norm = scaled_norm(step.step, step.scale)
-        while (norm := scaled_norm(correction, model.scale(cycle))) < _FAST_CONTRACTION * last_norm:
+        while (
+            norm := scaled_norm(correction, model.state_scale(cycle))
+        ) < _FAST_CONTRACTION * last_norm:
             if norm < tolerance:
-                if residual_norm(cycle, model.scale(cycle)) < tolerance:
+                if residual_norm(cycle, model.state_scale(cycle)) < tolerance:
                     return cycle
                 break  # on the scales of an empty plant, the Jacobian may have looked singular
             if (trial := step.trial(cycle.state + correction, cycle)) is None:
@@ -190,7 +194,7 @@ def _attempt_trace_step(
     """Return the cycle after a damped step if that is progress, on this fixed scale."""
     if (trial := try_cycle(model, cycle.state + damping * step, cycle)) is None:
         return None
-    correction = solve(periodicity_gap(trial), CORRECTION_TOLERANCE)
+    correction = solve(periodicity_residual(trial), CORRECTION_TOLERANCE)
     is_progress = is_monotone(scaled_norm(correction, scale), scaled_norm(step, scale), damping)
     return trial if is_progress else None
 
@@ -202,15 +206,15 @@ def converge_traces(model: CycleMap, cycle: Cycle) -> Cycle:
     """
     linearization = None
     for _ in range(_MAX_TRACE_ITERATIONS):
-        if (scale := model.magnitudes.resolving_traces(model.sizes(cycle))) is None:
+        if (scale := model.nominal_values.resolving_traces(model.state_peaks(cycle))) is None:
             break
         if linearization is None or not model.linear:
             linearization = Linearization(model, cycle, NO_ENTRIES)
         solve = PeriodicSolver(linearization.rescaled(scale))
-        step = solve(periodicity_gap(cycle))
+        step = solve(periodicity_residual(cycle))
         # A trace on its way to 0 would never converge relative to itself.
         vanishes = np.abs(cycle.state + step) < _VANISHING * np.abs(cycle.state)
-        scale = np.where(vanishes, model.scale(cycle), np.maximum(scale, np.abs(step)))
+        scale = np.where(vanishes, model.state_scale(cycle), np.maximum(scale, np.abs(step)))
         if scaled_norm(step, scale) < _TRACE_TOLERANCE:
             break
         attempt = functools.partial(_attempt_trace_step, model, cycle, solve, step, scale)

@@ -63,7 +63,7 @@ class InitialValues:
 
     def __init__(self, phase: Equations) -> None:
         self._phase = phase
-        self._inlet_values = phase.start.conditions.guesses
+        self._inlet_values = phase.initial_conditions.conditions.guesses
         states = len(phase.states)
         self.stated = np.empty(len(phase.unknowns))
         self.from_inlets = np.zeros(len(phase.unknowns), bool)
@@ -76,17 +76,17 @@ class InitialValues:
         self._latest: _SolvedConditions | None = None
 
     @functools.cached_property
-    def sizes(self) -> np.ndarray:
+    def declared_nominal(self) -> np.ndarray:
         """The unknowns' nominal values by their scaling factors; NaN where the model has none."""
         return declared_nominal_values(track.last for track in self._phase.unknowns)
 
     @functools.cached_property
     def _solver(self) -> BlockSolver:
-        start = self._phase.start
+        start = self._phase.initial_conditions
         conditions = start.conditions
         trusted = np.array([id(data) in self._inlet_values for data in conditions.unknowns], bool)
         residual = Function(self._phase.graph, [start.unknowns, self._phase.v], start.residual)
-        return BlockSolver(residual, conditions.pattern, conditions.partners, trusted)
+        return BlockSolver(residual, conditions.pattern, conditions.matched, trusted)
 
     def consistent(self, settings: np.ndarray, strict: bool) -> np.ndarray:
         """Return the values, of shape (unknowns,), with the initial conditions solved.
@@ -96,7 +96,7 @@ class InitialValues:
             strict: Whether to raise a `ModelError` if a condition cannot be met, and to warn if a
                 stated value is overridden. Otherwise the result is only a guess.
         """
-        conditions = self._phase.start.conditions
+        conditions = self._phase.initial_conditions.conditions
         if not len(conditions.needed):
             return self.stated
         if self._latest is None or self._latest.settings_key != settings.tobytes():
@@ -117,12 +117,12 @@ class InitialValues:
         """Warn if an index-2 constraint has replaced the initial value that a state was given."""
         phase = self._phase
         # An initial condition overrules a value anyway, and IDAES's holdups have mere defaults.
-        if not len(phase.index_2_constraints) or phase.start.names or phase.has_blocks:
+        if not len(phase.index_2_constraints) or phase.initial_conditions.names or phase.has_blocks:
             return
         overridden = [
             k
             for k, state in enumerate(phase.states)
-            if state in phase.start.conditions.solved
+            if state in phase.initial_conditions.conditions.solved
             and state.first.value is not None
             and not np.isclose(values[k], self.stated[k], rtol=_ROUNDED_VALUE, atol=0.0)
         ]
@@ -136,7 +136,7 @@ class InitialValues:
 
     def _solve(self, settings: np.ndarray) -> _SolvedConditions:
         """Solve the initial conditions. They may have further unknowns, such as derivatives."""
-        conditions = self._phase.start.conditions
+        conditions = self._phase.initial_conditions.conditions
         unknowns = conditions.unknowns
         index_of = {id(track.first): k for k, track in enumerate(self._phase.unknowns)}
 

@@ -206,9 +206,9 @@ class LevelSearch:
         """Return the solution of duration 0, on the phase's usual mesh."""
         instant = self._solve_instant(problem.initial, problem.settings, problem.is_trial)
         stop = Stop(level, is_skipped=True, first_levels=problem.first_levels)
-        on_one_element = self._one_element.finish(instant, None, stop)
+        on_one_element = self._one_element.assemble_solution(instant, None, stop)
         on_mesh = self._stepper.resampled(self._one_element, on_one_element)
-        return self._stepper.finish(on_mesh.elements, None, stop)
+        return self._stepper.assemble_solution(on_mesh.elements, None, stop)
 
     def _search(
         self, problem: _Problem, warm_start: PhaseSolution | None, integrator: Integrator
@@ -233,7 +233,7 @@ class LevelSearch:
             "to follow it there. Give it more, unless its level is only just reached."
         )
         error.element = self._stepper.number, 0
-        error.edges = edges[edges < duration] / duration
+        error.required_edges = edges[edges < duration] / duration
         raise error
 
     def _iterate(
@@ -255,9 +255,15 @@ class LevelSearch:
             try:
                 elements = integrator(problem.initial, settings, warm_start, problem.is_trial)
             except BreakdownError as error:  # beyond its level, a plant may well leave its domain
-                if error.solved is None or not len(error.solved) or self.is_autonomous:
+                if (
+                    error.solved_elements is None
+                    or not len(error.solved_elements)
+                    or self.is_autonomous
+                ):
                     return None
-                if (crossing := next(self.curves(stop, error.solved).crossings(), None)) is None:
+                if (
+                    crossing := next(self.curves(stop, error.solved_elements).crossings(), None)
+                ) is None:
                     return None
                 duration *= crossing.fraction
                 warm_start = previous = None
@@ -267,7 +273,7 @@ class LevelSearch:
             crossing = self._ending_crossing(problem, elements, curves)
             if duration == problem.longest and (crossing is None or crossing.fraction > 1):
                 timed_out = dataclasses.replace(stop, level=len(self.names))
-                return stepper.finish(elements, factors, timed_out)
+                return stepper.assemble_solution(elements, factors, timed_out)
             if crossing is None:
                 if not doublings_left:
                     return None
@@ -282,7 +288,9 @@ class LevelSearch:
             if previous and previous.level == level and abs(step) < _SECANT_RANGE * duration:
                 step = _secant_step(step, value, previous, duration)
             if abs(step) < _TOLERANCE * duration:
-                return stepper.finish(elements, factors, dataclasses.replace(stop, level=level))
+                return stepper.assemble_solution(
+                    elements, factors, dataclasses.replace(stop, level=level)
+                )
             previous = warm_start = None
             if abs(step) < _SECANT_RANGE * duration:
                 previous = _Iterate(level, step, value)
@@ -340,7 +348,7 @@ class LevelSearch:
         except BreakdownError as error:
             error.args = (f"{error} That is before {' or '.join(self.names)} is reached.",)
             error.element = stepper.number, 0
-            error.solved = None  # the scan's elements are not those of the phase's mesh
+            error.solved_elements = None  # the scan's elements are not those of the phase's mesh
             raise
         if edges[-1] >= problem.longest * (1 - 1e-9):
             return problem.longest, edges

@@ -34,7 +34,7 @@ _COLUMNS_PER_SWEEP = 300
 
 
 @dataclass(frozen=True)
-class Changes:
+class PhaseVariations:
     """The first-order changes of all variables in one phase.
 
     Attributes:
@@ -105,7 +105,7 @@ class _LinearizedPhase:
         collocation points), and of the unknowns at those points if `with_values`.
         """
         stepper, stop, columns = self._stepper, self._stop, state.shape[1]
-        of_unknowns = None if defects is None else defects[:, : stepper.width]
+        of_unknowns = None if defects is None else defects[:, : stepper.unknowns]
         sweep = self._sensitivities.sweep(
             state, settings[stepper.schedule], of_unknowns, with_values
         )
@@ -131,27 +131,29 @@ class _LinearizedPhase:
 
     def sweep_all_variables(
         self, state: np.ndarray, settings: np.ndarray
-    ) -> tuple[np.ndarray, list[np.ndarray], Changes]:
+    ) -> tuple[np.ndarray, list[np.ndarray], PhaseVariations]:
         """Do the same as `sweep`, but tabulate the changes of all variables at all samples."""
         next_state, signals, values = self.sweep(state, settings, with_values=True)
         stepper = self._stepper
         by_element = settings[stepper.schedule]
         elements, slots, columns = by_element.shape
         jacobian = stepper.compiled.derived.jacobian()
-        derivatives = np.zeros((elements, len(stepper.phase.derived) + 1, slots))
+        derivatives = np.zeros((elements, len(stepper.phase.eliminated) + 1, slots))
         derivatives[:, jacobian.rows, jacobian.columns] = jacobian.nonzeros(self._elements.settings)
         eliminated = derivatives[:, :-1] @ by_element  # the last row is the duration
-        table = np.empty((len(stepper.mesh.samples), stepper.width + eliminated.shape[1], columns))
-        table[1:, : stepper.width] = values
-        table[1:, stepper.width :] = eliminated.repeat(stepper.mesh.points, axis=0)
+        table = np.empty(
+            (len(stepper.mesh.samples), stepper.unknowns + eliminated.shape[1], columns)
+        )
+        table[1:, : stepper.unknowns] = values
+        table[1:, stepper.unknowns :] = eliminated.repeat(stepper.mesh.points, axis=0)
         table[0] = table[1]
         table[0, : stepper.states] = state
-        return next_state, signals, Changes(table, by_element)
+        return next_state, signals, PhaseVariations(table, by_element)
 
 
 def state_linearization(model: CycleMap, cycle: Cycle) -> "Linearization":
     """Linearize by the state alone. The result can sweep, and has a matrix too if that is small."""
-    linearization = Linearization(model, cycle, NO_ENTRIES, whole=False)
+    linearization = Linearization(model, cycle, NO_ENTRIES, dense_only=False)
     if linearization.size <= DENSE_STATES:
         linearization.form_matrix()
     return linearization
@@ -165,8 +167,8 @@ class Linearization:
 
     Args:
         entries: The indices of the settings that may change.
-        whole: Whether a small model should form its matrix at once, and give up the means to sweep.
-            `carry`, `with_signals` and `along` need those, and so need False.
+        dense_only: Whether a small model forms its matrix at once, and gives up sweeping.
+            `propagate_defects`, `sweep` and `variations` need those, and so need False.
 
     Attributes:
         size: The number of states.
@@ -179,13 +181,13 @@ class Linearization:
     """
 
     def __init__(
-        self, model: CycleMap, cycle: Cycle, entries: np.ndarray, whole: bool = True
+        self, model: CycleMap, cycle: Cycle, entries: np.ndarray, dense_only: bool = True
     ) -> None:
         self.cycle = cycle
         self.size = model.size
         self.entries = entries
-        self.scale = model.scale(cycle)
-        durations = {k: search.duration_entry for k, search in model.searches.items()}
+        self.scale = model.state_scale(cycle)
+        durations = {k: search.duration_entry for k, search in model.level_searches.items()}
         with model.lock:
             self._phases = [
                 _LinearizedPhase(stepper, solution, durations.get(stepper.number))
@@ -193,10 +195,10 @@ class Linearization:
             ]
             self._outputs_by_readings = model.output_jacobian(cycle.readings)
         self._readings_by_signals = model.system.readout.matrix
-        self._extended_size = len(cycle.vector) + len(durations)
+        self._extended_size = len(cycle.settings) + len(durations)
         self.matrix: np.ndarray | None = None
         self.solver_cache = SolverCache()
-        if whole and self.size <= DENSE_STATES:
+        if dense_only and self.size <= DENSE_STATES:
             self.form_matrix()
             self._phases = []
 
@@ -236,30 +238,30 @@ class Linearization:
         if not (state.any() or settings.any()):
             return np.zeros(state.shape), np.zeros((len(self.cycle.outputs), *state.shape[1:]))
         if state.ndim == 1:
-            next_state, outputs, _ = self.with_signals(state[:, None], settings[:, None])
+            next_state, outputs, _ = self.sweep(state[:, None], settings[:, None])
             return next_state[:, 0], outputs[:, 0]
-        return self.with_signals(state, settings)[:2]
+        return self.sweep(state, settings)[:2]
 
     def settings_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
         """Return Gamma (states, entries) and D (outputs, entries)."""
         count = len(self.entries)
         return self.jacobian_product(np.zeros((self.size, count)), np.eye(count))
 
-    def carry(self, defects: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def propagate_defects(self, defects: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Propagate local errors to the changes of the next state and of the outputs.
 
         `defects` holds for each phase an array (elements, unknowns + levels, columns), which is
         added to the values at the end of each element.
         """
         columns = defects[0].shape[2]
-        return self.with_signals(np.zeros((self.size, columns)), 0.0, defects)[:2]
+        return self.sweep(np.zeros((self.size, columns)), 0.0, defects)[:2]
 
-    def with_signals(
+    def sweep(
         self, state: np.ndarray, settings: np.ndarray | float, defects: Sequence[np.ndarray] = ()
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Sweep columns of changes, and return those of the next state, outputs and signals.
 
-        The arguments are those of `jacobian_product` and of `carry`.
+        The arguments are those of `jacobian_product` and of `propagate_defects`.
         """
         extended = np.zeros((self._extended_size, state.shape[1]))
         extended[self.entries] = settings
@@ -275,7 +277,9 @@ class Linearization:
             )
         return state, outputs, stacked
 
-    def along(self, state: np.ndarray, settings: np.ndarray) -> tuple[list[Changes], np.ndarray]:
+    def variations(
+        self, state: np.ndarray, settings: np.ndarray
+    ) -> tuple[list[PhaseVariations], np.ndarray]:
         """Return the changes of all variables in each phase, and those of the readings.
 
         Args:

@@ -11,15 +11,15 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import linalg
 
+from pyomo_rc.dynamics.grid_transfer import transfer_matrix
 from pyomo_rc.dynamics.krylov import Operator, SearchSpace
 from pyomo_rc.dynamics.linearization import MAX_DENSE_STATES, Linearization, SolverCache
-from pyomo_rc.dynamics.states import transfer_matrix
 from pyomo_rc.errors import ConvergenceError
 
 Preconditioner = Operator
 """A cheap approximation of (I - Phi)^-1, in unscaled states, which saves a solve some sweeps."""
 
-LEADING = 6
+LEADING_MULTIPLIERS = 6
 """So many Floquet multipliers, those of largest modulus, are computed for a large model."""
 _TOLERANCE = 1e-9
 """The default relative residual of a matrix-free solve."""
@@ -97,15 +97,18 @@ class PeriodicSolver:
 
     Args:
         shift: The inverse of the step size of pseudo-transient continuation, in cycles.
-        guide: A preconditioner for the matrix-free method.
+        preconditioner: A preconditioner for the matrix-free method.
     """
 
     def __init__(
-        self, linearization: Linearization, shift: float = 0.0, guide: Preconditioner | None = None
+        self,
+        linearization: Linearization,
+        shift: float = 0.0,
+        preconditioner: Preconditioner | None = None,
     ) -> None:
         self._linearization = linearization
         self._diagonal = 1 + shift
-        self._preconditioner = guide
+        self._preconditioner = preconditioner
         self._cache = SolverCache() if shift else linearization.solver_cache
 
     def __call__(self, rhs: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
@@ -145,7 +148,7 @@ class PeriodicSolver:
         return self._cache.search_space.solve(product, rhs, tolerance, iterations, scaled)
 
 
-def two_grid(
+def two_grid_preconditioner(
     coarse: PeriodicSolver, coarse_names: Sequence[str], fine_names: Sequence[str]
 ) -> Preconditioner:
     """Build a preconditioner from the solver of a coarser grid, given both grids' state names.
@@ -166,7 +169,7 @@ def two_grid(
 
 
 def _leading_multipliers(linearization: Linearization) -> np.ndarray:
-    """Compute the `LEADING` multipliers by Arnoldi's method, from products with Phi."""
+    """Compute the `LEADING_MULTIPLIERS` multipliers by Arnoldi's method, from products with Phi."""
     size, scale = linearization.size, linearization.scale
 
     def product(x: np.ndarray) -> np.ndarray:
@@ -176,7 +179,7 @@ def _leading_multipliers(linearization: Linearization) -> np.ndarray:
     restarts = 2 * _max_iterations(size) // _ARNOLDI_VECTORS
     return linalg.eigs(
         linalg.LinearOperator((size, size), product, dtype=float),
-        LEADING,
+        LEADING_MULTIPLIERS,
         v0=np.random.default_rng(0).standard_normal(size),
         ncv=_ARNOLDI_VECTORS,
         tol=_ARNOLDI_TOLERANCE,
@@ -188,10 +191,10 @@ def _leading_multipliers(linearization: Linearization) -> np.ndarray:
 def multipliers(linearization: Linearization) -> np.ndarray:
     """Return the Floquet multipliers, the eigenvalues of Phi, with the largest modulus first.
 
-    They are all of them if the linearization has a matrix, and otherwise the `LEADING` ones.
+    They are all of them if the linearization has a matrix, and else the `LEADING_MULTIPLIERS`.
     """
     size = linearization.size
-    if size <= LEADING + 1:  # too small for ARPACK
+    if size <= LEADING_MULTIPLIERS + 1:  # too small for ARPACK
         linearization.form_matrix()
     if linearization.matrix is None:
         try:

@@ -29,7 +29,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_rc.modeling.names import families, kin
+from pyomo_rc.modeling.names import families, kind_name
 from pyomo_rc.modeling.reading.tracks import Track
 
 _RELATIVE_FLOOR = 1e-5
@@ -37,6 +37,8 @@ _RELATIVE_FLOOR = 1e-5
 in an empty column would never look converged."""
 _TINY = 1e-200
 """Keeps the nominal values of a plant that is all zeros positive."""
+_FULL_SCALE_OF_INITIAL = 1e-3
+"""The full scale of a variable is at least this fraction of its initial value."""
 _FRACTION_OF_INITIAL = 1e-6
 """Over a cycle, a variable that has died out keeps this fraction of its initial value."""
 _FRACTION_OF_PHASE = 1e-7
@@ -59,7 +61,7 @@ class NominalValues:
         counts = [len(entries) for entries in members]
         self._by_family = np.concatenate(members)
         self._family_starts = np.cumsum([0, *counts[:-1]])
-        self._kind_of_family = [kin(name) for name in by_name]
+        self._kind_of_family = [kind_name(name) for name in by_name]
         self.family = np.repeat(np.arange(len(members)), counts)[np.argsort(self._by_family)]
         self.kind = np.unique(self._kind_of_family, return_inverse=True)[1]
 
@@ -76,6 +78,19 @@ class NominalValues:
         family_peaks = self._family_peaks(peaks)
         return np.maximum(family_peaks, _floor(family_peaks) + _TINY)[self.family]
 
+    def or_ones(self, peaks: np.ndarray) -> np.ndarray:
+        """Return the nominal values, or ones for an empty plant, which an optimizer may fill."""
+        return self(peaks) if peaks.any() else np.ones(len(peaks))
+
+    def full_scale(self, peaks: np.ndarray, initial: np.ndarray) -> np.ndarray:
+        """Return the size that each variable could reach: the peak of its kind in any unit.
+
+        A kind that has died out keeps a fraction of its `initial` value. One that was never there
+        has its nominal value.
+        """
+        kind_peaks = self.kind_peaks(np.maximum(peaks, _FULL_SCALE_OF_INITIAL * np.abs(initial)))
+        return np.where(kind_peaks > 0, kind_peaks, self(peaks))
+
     def of_leading(self, peaks: np.ndarray) -> np.ndarray:
         """Return the nominal values of the first variables, such as the states, from theirs alone.
 
@@ -85,7 +100,7 @@ class NominalValues:
         padded[: len(peaks)] = peaks
         return self(padded)[: len(peaks)]
 
-    def of_kin(self, peaks: np.ndarray) -> np.ndarray:
+    def kind_peaks(self, peaks: np.ndarray) -> np.ndarray:
         """Return the peak of each variable's kind, with no floor."""
         kind_peaks = np.zeros(self.kind.max() + 1)
         np.maximum.at(kind_peaks, self.kind, self._family_peaks(peaks))
@@ -101,7 +116,7 @@ class NominalValues:
         floor = _floor(family_peaks)
         if family_peaks.min() >= floor:
             return None
-        kind_peaks = self.of_kin(peaks)
+        kind_peaks = self.kind_peaks(peaks)
         is_trace = (kind_peaks > 0) & (kind_peaks < floor)
         if not is_trace.any():
             return None
@@ -129,7 +144,7 @@ def shared_by_phases(
     for nominal, initial_values, phase_peaks in zip(phases, initial, peaks, strict=True):
         shared = [kind_peaks[kind] for kind in nominal.kind_names]
         floored = np.maximum(shared, _FRACTION_OF_PHASE * nominal(phase_peaks))
-        remnants = nominal.of_kin(_FRACTION_OF_INITIAL * np.abs(initial_values))
+        remnants = nominal.kind_peaks(_FRACTION_OF_INITIAL * np.abs(initial_values))
         results.append(np.maximum(remnants, floored))
     return results
 

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_rc.cache import CacheKey
-from pyomo_rc.dynamics.linearization import Changes
+from pyomo_rc.dynamics.linearization import PhaseVariations
 from pyomo_rc.dynamics.phase_solution import PhaseSolution
 from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.modeling.compiling.equations import Equations
 
 
-class PathLimits:
+class PathConstraints:
     """The compiled path constraints of one phase, for any mesh.
 
     Results have these *rows*: one for each constraint at the start of the phase, and then, for each
@@ -27,14 +27,16 @@ class PathLimits:
 
     def __init__(self, phase: Equations) -> None:
         limits = phase.limits
-        self.names = [*limits.first_path, *limits.of_states]
-        self._start_count = len(limits.first_path)
+        self.names = [*limits.first_path_margins, *limits.path_names]
+        self._start_count = len(limits.first_path_margins)
         if self.names:
             arguments = [phase.slope, phase.w, phase.v, phase.given]
-            self._at_start = Function(phase.graph, arguments, list(limits.first_path.values()))
-            self._at_points = Function(phase.graph, arguments, limits.path)
+            self._at_start = Function(
+                phase.graph, arguments, list(limits.first_path_margins.values())
+            )
+            self._at_points = Function(phase.graph, arguments, limits.path_margins)
 
-    def owners(self, stepper: Stepper) -> np.ndarray:
+    def constraint_of_row(self, stepper: Stepper) -> np.ndarray:
         """Return for each row the index of its constraint in `names`."""
         points = len(stepper.mesh.samples) - 1
         at_points = np.arange(self._start_count, len(self.names)).repeat(points)
@@ -60,7 +62,7 @@ class PathLimits:
 
     def _jacobian(self, stepper: Stepper, solution: PhaseSolution) -> sparse.csr_array:
         """Differentiate all rows by (slope, w, v) at each sample in turn."""
-        width = stepper.states + stepper.width + len(stepper.phase.v)
+        width = stepper.states + stepper.unknowns + len(stepper.phase.v)
         counts = self._start_count, len(self.names) - self._start_count
         pairs = self._functions_and_arguments(stepper, solution)
         blocks = []
@@ -73,25 +75,27 @@ class PathLimits:
             blocks.append(sparse.csr_array(entries, shape=(count * samples, width * samples)))
         return sparse.block_diag(blocks, format="csr")
 
-    def everywhere(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+    def all_margins(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
         """Return the margins at all points, with shape (rows,)."""
         if not self.names:
             return np.empty(0)
         pairs = self._functions_and_arguments(stepper, solution)
         return np.concatenate([function(arguments).T.ravel() for function, arguments in pairs])
 
-    def terms(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
+    def term_sizes(self, stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
         """Return the size of each margin's terms, |Jacobian| @ peak values, with shape (rows,)."""
         if not self.names:
             return np.empty(0)
-        of_slopes = solution.sizes[: stepper.states]
-        peaks = np.concatenate([of_slopes, solution.sizes, np.zeros(len(stepper.phase.v))])
+        of_slopes = solution.peak_values[: stepper.states]
+        peaks = np.concatenate([of_slopes, solution.peak_values, np.zeros(len(stepper.phase.v))])
         return abs(self._jacobian(stepper, solution)) @ np.tile(peaks, len(stepper.mesh.samples))
 
-    def moved(self, stepper: Stepper, solution: PhaseSolution, changes: Changes) -> np.ndarray:
+    def margin_variations(
+        self, stepper: Stepper, solution: PhaseSolution, changes: PhaseVariations
+    ) -> np.ndarray:
         """Return the first-order changes of the margins, with shape (rows, columns)."""
         mesh = stepper.mesh
-        unknowns = changes.values[:, : stepper.width]
+        unknowns = changes.values[:, : stepper.unknowns]
         columns = unknowns.shape[2]
         if not self.names:
             return np.empty((0, columns))
@@ -104,18 +108,20 @@ class PathLimits:
         arguments = np.hstack([slopes, unknowns, settings]).reshape(-1, columns)
         return self._jacobian(stepper, solution) @ arguments
 
-    def margins(self, stepper: Stepper, solution: PhaseSolution) -> tuple[np.ndarray, np.ndarray]:
+    def least_margins(
+        self, stepper: Stepper, solution: PhaseSolution
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return each constraint's least margin, and the size of its terms there, each (names,)."""
-        margins = self.everywhere(stepper, solution)
-        constraints = self.owners(stepper)
+        margins = self.all_margins(stepper, solution)
+        constraints = self.constraint_of_row(stepper)
         order = np.lexsort((margins, constraints))
         worst = order[np.unique(constraints[order], return_index=True)[1]]
-        return margins[worst], self.terms(stepper, solution)[worst]
+        return margins[worst], self.term_sizes(stepper, solution)[worst]
 
 
-_PATH_LIMITS = CacheKey[PathLimits]()
+_PATH_LIMITS = CacheKey[PathConstraints]()
 
 
-def path_limits(stepper: Stepper) -> PathLimits:
+def path_constraints_of(stepper: Stepper) -> PathConstraints:
     """Return the path constraints of the stepper's phase. They are compiled on first use."""
-    return stepper.phase.cache.get(_PATH_LIMITS, lambda: PathLimits(stepper.phase))
+    return stepper.phase.cache.get(_PATH_LIMITS, lambda: PathConstraints(stepper.phase))

@@ -41,14 +41,14 @@ class PhaseSolution:
     Attributes:
         signals: Shape (samples * signals,). Sample 0 is the start, and the collocation points
             follow.
-        sizes: Shape (unknowns,). The peak value, or largest absolute value, of each unknown.
+        peak_values: Shape (unknowns,). The peak value, or largest absolute value, of each unknown.
         next_state: The state that the next phase starts with.
         stop: The event that ended the phase, or None if its duration was given.
     """
 
     elements: Elements
     signals: np.ndarray
-    sizes: np.ndarray
+    peak_values: np.ndarray
     next_state: np.ndarray
     factor_cache: FactorCache
     stop: Stop | None = None

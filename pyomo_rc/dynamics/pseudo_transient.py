@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.fixed_point import (
     newton,
-    periodicity_gap,
+    periodicity_residual,
     residual_norm,
     scaled_norm,
     try_cycle,
@@ -60,11 +60,11 @@ class ImplicitStep(NamedTuple):
 def implicit_step(model: CycleMap, linearization: Linearization, step_size: float) -> ImplicitStep:
     """Take one implicit step over `step_size` cycles, from the cycle of the linearization."""
     start = linearization.cycle
-    step = PeriodicSolver(linearization, 1 / step_size)(periodicity_gap(start))
+    step = PeriodicSolver(linearization, 1 / step_size)(periodicity_residual(start))
     predicted = step / step_size
     if (cycle := try_cycle(model, start.state + step, start)) is None:
         return ImplicitStep(None, predicted, np.inf)
-    error = scaled_norm(periodicity_gap(cycle) - predicted, linearization.scale)
+    error = scaled_norm(periodicity_residual(cycle) - predicted, linearization.scale)
     return ImplicitStep(cycle, predicted, error)
 
 
@@ -104,7 +104,7 @@ def _advance(
                 return cycle, 1.0, 0
             return later, _BATCH_CYCLES, batches_left - 1
         if step_size < _MIN_STEP_SIZE:
-            return model(cycle.next_state, cycle.vector, cycle), 1.0, batches_left
+            return model(cycle.next_state, cycle.settings, cycle), 1.0, batches_left
 
 
 def follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
@@ -146,6 +146,6 @@ def follow_transient(model: CycleMap, cycle: Cycle) -> Cycle:
 
 def _least_steady_states(model: CycleMap, cycle: Cycle) -> str:
     """Name up to three states with the largest residuals, leaving out the negligible."""
-    residuals = np.abs(periodicity_gap(cycle)) / model.scale(cycle)
+    residuals = np.abs(periodicity_residual(cycle)) / model.state_scale(cycle)
     largest = [k for k in np.argsort(-residuals)[:3] if residuals[k] > 0.01 * residuals.max()]
     return listing([model.system.state_names[k] for k in largest])

@@ -13,8 +13,8 @@ import pandas as pd
 
 from pyomo_rc import plotting, storage
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.dynamics.grid_transfer import transfer
 from pyomo_rc.dynamics.result_schema import QuantityKind, ResultData
-from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.errors import ModelError, unknown_name
 from pyomo_rc.modeling.layout import Layout, named, numbers
 from pyomo_rc.modeling.names import families, select, select_states
@@ -22,6 +22,7 @@ from pyomo_rc.modeling.printing import series
 from pyomo_rc.modeling.system import System
 from pyomo_rc.reports.contents import result_contents
 from pyomo_rc.reports.export import warn_if_named_like_a_table_or_page, write_report
+from pyomo_rc.reports.protocols import ResultInternals, StoredData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 _PLOTTED_KINDS: tuple[QuantityKind, ...] = "output", "input", "parameter"
 
 
-def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
+def cycle_table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
     """Turn an array (cycles, entries) into a table with a row per cycle and a column per name.
 
     The cells of an array-valued name are arrays.
@@ -42,12 +43,12 @@ def table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(rows), name="cycle"))
 
 
-def unchecked(outputs: int) -> ResultData:
+def unchecked_grid_data(outputs: int) -> ResultData:
     """Return the data on the grid for a result with so many outputs, whose grid was not checked."""
     return {"error_estimates": np.full(outputs, np.nan), "fineness": 1.0, "adapted": False}
 
 
-def describe(model: CycleMap, last_cycle: Cycle | None, state: np.ndarray) -> ResultData:
+def common_data(model: CycleMap, last_cycle: Cycle | None, state: np.ndarray) -> ResultData:
     """Return the data that all results share. `state` is that of the next cycle's start."""
     system = model.system
     data: ResultData = {
@@ -60,12 +61,12 @@ def describe(model: CycleMap, last_cycle: Cycle | None, state: np.ndarray) -> Re
         "state": state,
         "profiles": [] if last_cycle is None else model.profiles(last_cycle),
     }
-    return data | unchecked(len(system.readout.layout))
+    return data | unchecked_grid_data(len(system.readout.layout))
 
 
 def durations_of(system: System, settings: np.ndarray, outputs: np.ndarray) -> ResultData:
     """Return the data behind `Run.durations`, from settings and outputs with a row per cycle."""
-    return {"phase_names": system.declared.names, "durations": system.durations(settings, outputs)}
+    return {"phase_names": system.snapshot.names, "durations": system.durations(settings, outputs)}
 
 
 class Result:
@@ -178,7 +179,13 @@ class Result:
             DataError: If the suffix is another, a table is too large for a sheet, or the file
                 cannot be written. An existing file is then left as it was.
         """
-        write_report(path, lambda: result_contents(self))
+        data = cast(StoredData, self._data)
+        internals = ResultInternals(self._kind, data, self._layout, self._default_plot_names())
+        write_report(path, lambda: result_contents(self, internals))
+
+    def _default_plot_names(self) -> list[str]:
+        """List the names that are plotted over the cycles by default. A steady state has none."""
+        return []
 
 
 class Run(Result):
@@ -203,17 +210,17 @@ class Run(Result):
     @property
     def outputs(self) -> pd.DataFrame:
         """The true outputs: a row per cycle, a column per output."""
-        return table(self._layout("output"), self._data["outputs"].copy())
+        return cycle_table(self._layout("output"), self._data["outputs"].copy())
 
     @property
     def inputs(self) -> pd.DataFrame:
         """The inputs of each cycle; an input with several blocks holds arrays."""
-        return table(self._layout("input"), self._data["inputs"].copy())
+        return cycle_table(self._layout("input"), self._data["inputs"].copy())
 
     @property
     def parameters(self) -> pd.DataFrame:
         """The plant's parameters in each cycle."""
-        return table(self._layout("parameter"), self._data["parameters"].copy())
+        return cycle_table(self._layout("parameter"), self._data["parameters"].copy())
 
     @property
     def durations(self) -> pd.DataFrame:
@@ -246,9 +253,11 @@ class Run(Result):
         Raises:
             ModelError: If a name is unknown, there is nothing to draw, or there are too few axes.
         """
-        return plotting.panels([self._panel(name) for name in names or self._usual()], axes)
+        return plotting.panels(
+            [self._panel(name) for name in names or self._default_plot_names()], axes
+        )
 
-    def _usual(self) -> list[str]:
+    def _default_plot_names(self) -> list[str]:
         """List the names that are plotted by default."""
         return [name for name, size in self._data["output_sizes"].items() if size is None]
 
@@ -286,7 +295,7 @@ def values_of(result: Result, kind: QuantityKind) -> np.ndarray:
     return data["inputs" if kind == "input" else "outputs" if kind == "output" else "parameters"]
 
 
-def as_data(run: Run) -> pd.DataFrame:
+def as_plant_record(run: Run) -> pd.DataFrame:
     """Tabulate a run as a real plant would have recorded it, for a fit or a replay.
 
     The table has the inputs, the measured outputs, and the parameters that were scheduled or
@@ -318,7 +327,7 @@ def start_state(
     if start is not None and not hasattr(start, "items"):
         raise ModelError(f"start must be a CSS, a run or a dict of states, not {start!r}.")
     overrides = named(start, "start")
-    state = model.first_state(settings, strict=not (guess or overrides))
+    state = model.initial_state(settings, strict=not (guess or overrides))
     by_full_name = {name: [k] for k, name in enumerate(names)}
     for name, value in overrides:
         entries = by_full_name.get(name) or select_states(names, name)

@@ -56,7 +56,7 @@ class ReturnTracker:
         self.returns: list[Return] = []
 
     def _nominal_values(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        nominal = self._stepper.magnitudes.of_leading(np.maximum(highest, -lowest))
+        nominal = self._stepper.nominal_values.of_leading(np.maximum(highest, -lowest))
         return np.maximum(nominal, _MIN_NOMINAL)
 
     def _range_with(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

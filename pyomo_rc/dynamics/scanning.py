@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_rc import progress
 from pyomo_rc.dynamics.crossings import LevelCurves
-from pyomo_rc.dynamics.domain import unresolved
+from pyomo_rc.dynamics.domain import extrapolation_errors
 from pyomo_rc.dynamics.nominal import component_peaks
 from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import BreakdownError
@@ -101,8 +101,8 @@ def windows(
         except BreakdownError as error:
             if is_shortest:
                 raise
-            assert error.solved is not None
-            elements = error.solved
+            assert error.solved_elements is not None
+            elements = error.solved_elements
         if not len(elements):
             length *= _MIN_FACTOR / 2
             continue
@@ -136,9 +136,9 @@ def _state_errors(stepper: Stepper, elements: Elements, earlier_peaks: np.ndarra
     """Return each element's error indicator for the states, relative to their peaks so far."""
     peaks = np.maximum(earlier_peaks, elements.peak_values())
     of_traces = _TRACE_FRACTION * component_peaks(stepper.phase.unknowns, peaks)
-    nominal = np.maximum(stepper.magnitudes.of_kin(peaks), of_traces)
+    nominal = np.maximum(stepper.nominal_values.kind_peaks(peaks), of_traces)
     floor = _ZERO_FLOOR * min(nominal.max(), 1.0) + _TINY
-    return unresolved(stepper, elements, np.maximum(nominal, floor))
+    return extrapolation_errors(stepper, elements, np.maximum(nominal, floor))
 
 
 def _level_errors(

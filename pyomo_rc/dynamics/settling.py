@@ -12,7 +12,7 @@ from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.fixed_point import (
     converge_traces,
     newton,
-    periodicity_gap,
+    periodicity_residual,
     residual_norm,
     scaled_norm,
 )
@@ -52,12 +52,12 @@ def _perturbed(model: CycleMap, cycle: Cycle, random: np.random.Generator) -> Cy
     A state is lowered only if it stays above 0 and its lower bound, or if raising it would cross
     its upper bound. So a species that is absent appears.
     """
-    scale = model.scale(cycle) if model.sizes(cycle).max() > _EMPTY else _PERTURBATION
+    scale = model.state_scale(cycle) if model.state_peaks(cycle).max() > _EMPTY else _PERTURBATION
     change = _PERTURBATION * scale * random.uniform(0.5, 1, model.size)
     lower, upper = model.state_bounds
     is_lowered = (random.random(model.size) < 0.5) & (cycle.state - change > np.maximum(lower, 0))
     is_lowered |= cycle.state + change > upper
-    return model(cycle.state + np.where(is_lowered, -change, change), cycle.vector, cycle)
+    return model(cycle.state + np.where(is_lowered, -change, change), cycle.settings, cycle)
 
 
 def settle(model: CycleMap, state: np.ndarray, settings: np.ndarray) -> Cycle:
@@ -73,7 +73,7 @@ def settle(model: CycleMap, state: np.ndarray, settings: np.ndarray) -> Cycle:
         linearization = Linearization(model, cycle, NO_ENTRIES)
         scale = linearization.scale
         growth_rate = spectral_radius(linearization) - 1
-        distance = scaled_norm(PeriodicSolver(linearization)(periodicity_gap(cycle)), scale)
+        distance = scaled_norm(PeriodicSolver(linearization)(periodicity_residual(cycle)), scale)
         if growth_rate < _NEUTRAL and distance < _NEWTON_DISTANCE:
             steady = newton(model, cycle)
             if steady is not None and _is_stable(model, steady):

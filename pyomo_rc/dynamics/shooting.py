@@ -15,7 +15,7 @@ from pyomo_rc.dynamics.fixed_point import (
     converge_traces,
     crosses_pole,
     newton,
-    periodicity_gap,
+    periodicity_residual,
     residual_norm,
     scaled_norm,
     try_cycle,
@@ -48,7 +48,7 @@ def shoot(
     settings: np.ndarray,
     warm_start: Cycle | None = None,
     tolerance: float = TOLERANCE,
-    guide: Preconditioner | None = None,
+    preconditioner: Preconditioner | None = None,
 ) -> Cycle:
     """Find a steady cycle, which may be unstable.
 
@@ -59,18 +59,18 @@ def shoot(
         state: Shape (states,). The first guess.
         warm_start: A similar cycle, which speeds up the first evaluation.
         tolerance: For the scaled Newton step and residual. The remedies use the default.
-        guide: A preconditioner for the matrix-free linear solves.
+        preconditioner: A preconditioner for the matrix-free linear solves.
 
     Raises:
         ConvergenceError: If there is no steady state, or none is reached.
     """
     first = model(state, settings, warm_start)
-    steady = newton(model, first, tolerance=tolerance, preconditioner=guide)
+    steady = newton(model, first, tolerance=tolerance, preconditioner=preconditioner)
     if steady is not None and crosses_pole(model, first, steady):
         # A rate such as Monod's has a second steady state beyond its pole. That one is used only if
         # there is none on this side: a numerator may vanish with its divisor.
         same_side = newton(
-            model, first, tolerance=tolerance, preconditioner=guide, avoid_poles=True
+            model, first, tolerance=tolerance, preconditioner=preconditioner, avoid_poles=True
         )
         steady = same_side or steady
     if steady is None and model.is_autonomous:
@@ -90,7 +90,7 @@ def _follow_oscillation(model: CycleMap, cycle: Cycle) -> Cycle:
     """
     for count in _OSCILLATOR_RUNS:
         for _ in range(count):
-            cycle = model(cycle.next_state, cycle.vector, cycle)
+            cycle = model(cycle.next_state, cycle.settings, cycle)
         if (steady := newton(model, cycle, 2 * _LOCAL_ITERATIONS)) is not None:
             return steady
     raise ConvergenceError(
@@ -105,15 +105,15 @@ def _solve_very_unstable(model: CycleMap, cycle: Cycle, multiplier: float) -> Cy
     Returns None if the instability is not why Newton's method failed.
     """
     for _ in range(_LOCAL_ITERATIONS):
-        step = PeriodicSolver(Linearization(model, cycle, NO_ENTRIES))(periodicity_gap(cycle))
+        step = PeriodicSolver(Linearization(model, cycle, NO_ENTRIES))(periodicity_residual(cycle))
         trial = try_cycle(model, cycle.state + step, cycle)
-        scale = model.scale(cycle)
+        scale = model.state_scale(cycle)
         if trial is None or not residual_norm(trial, scale) < residual_norm(cycle, scale):
             break
         cycle = trial
-    if residual_norm(cycle, model.scale(cycle)) < _UNSTABLE_RESIDUAL:
+    if residual_norm(cycle, model.state_scale(cycle)) < _UNSTABLE_RESIDUAL:
         return cycle
-    if scaled_norm(step, model.scale(cycle)) > TOLERANCE:
+    if scaled_norm(step, model.state_scale(cycle)) > TOLERANCE:
         return None  # an ignition, say, far from any steady state
     raise ConvergenceError(
         f"The cycle is too unstable to be solved: it magnifies an upset {multiplier:.1e} times, so "
@@ -152,17 +152,17 @@ def shoot_nearby(
         predicted_change: Shape (states,). A prediction of how far the steady state moves from it.
         solve: The solver with the Jacobian at `nearby`.
     """
-    scale = model.scale(nearby)
+    scale = model.state_scale(nearby)
     try:
         start = within_bounds(model, nearby, nearby.state + predicted_change, scale)
         cycle = model(start, settings, nearby)
         states = [cycle.state]
-        steps = [solve(periodicity_gap(cycle), CORRECTION_TOLERANCE)]
+        steps = [solve(periodicity_residual(cycle), CORRECTION_TOLERANCE)]
         while (last_norm := scaled_norm(steps[-1], scale)) > TOLERANCE:
             state = within_bounds(model, cycle, _anderson_update(states, steps, scale), scale)
             step = steps[-1]
             if (trial := try_cycle(model, state, cycle)) is not None:
-                step = solve(periodicity_gap(trial), CORRECTION_TOLERANCE)
+                step = solve(periodicity_residual(trial), CORRECTION_TOLERANCE)
                 if scaled_norm(step, scale) < last_norm:
                     cycle = trial
             if scaled_norm(step, scale) > _CHORD_CONTRACTION * last_norm:

@@ -40,8 +40,8 @@ class Stepper:
 
     Attributes:
         phase: The equations.
-        states, width: The numbers of states, and of all unknowns. The states come first.
-        magnitudes: Gives the unknowns' nominal values from their peak values.
+        states, unknowns: The numbers of states, and of all unknowns. The states come first.
+        nominal_values: Gives the unknowns' nominal values from their peak values.
         initial: Shape (unknowns,). The initial values that the model states.
         schedule: Shape (elements, slots). The entry of the settings that fills each slot.
         rates: Shape (elements,). The inverse of each element's width, as a fraction of the phase.
@@ -53,15 +53,15 @@ class Stepper:
         self.number = number
         self.phase = system.phases[number]
         self.states = len(self.phase.states)
-        self.width = len(self.phase.unknowns)
+        self.unknowns = len(self.phase.unknowns)
         self.mesh = system.meshes[number]
-        self.schedule = system.schedules[number]
+        self.schedule = system.slot_entries[number]
         self.rates, self.given = self._rates_and_given(self.mesh)
         self.compiled = CompiledPhase(system, number)
         self.kernel = self.compiled.kernel
-        self.magnitudes = self.compiled.nominal_values
-        self.values = self.compiled.initial_values
-        self.initial = self.values.stated
+        self.nominal_values = self.compiled.nominal_values
+        self.initial_values = self.compiled.initial_values
+        self.initial = self.initial_values.stated
         origin = self.compiled.cached(_BRANCH_ORIGIN, self._fix_branch, self.mesh.points)
         self._retries = ElementRetries(self.compiled, origin)
 
@@ -93,13 +93,13 @@ class Stepper:
     def first_values(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
         """Return all unknowns at the start, by `InitialValues.consistent`."""
         with self.system.lock:
-            return self.values.consistent(settings[self.schedule[0]], strict).copy()
+            return self.initial_values.consistent(settings[self.schedule[0]], strict).copy()
 
     def new_elements(self, element_settings: np.ndarray) -> Elements:
         """Allocate unsolved elements with these settings, of shape (elements, slots)."""
         count = len(self.rates)
         return Elements(
-            values=np.empty((count, self.mesh.points, self.width)),
+            values=np.empty((count, self.mesh.points, self.unknowns)),
             starts=np.empty((count, self.states)),
             settings=np.ascontiguousarray(element_settings, float),
             given=self.given,
@@ -117,7 +117,7 @@ class Stepper:
         warm_start: PhaseSolution | None,
         is_trial: bool = False,
     ) -> PhaseSolution:
-        """Solve the phase from a state. This is `initial_guess`, `solve` and `finish` in turn.
+        """Solve the phase from a state, by `initial_guess`, `solve` and `assemble_solution`.
 
         Args:
             state: Shape (states,).
@@ -130,7 +130,7 @@ class Stepper:
         initial = self.initial_guess(state, settings, warm_start)
         elements = self.solve(initial, settings, warm_start, is_trial)
         factors = None if warm_start is None else warm_start.factor_cache.factors
-        return self.finish(elements, factors)
+        return self.assemble_solution(elements, factors)
 
     def initial_guess(
         self, state: np.ndarray, settings: np.ndarray, warm_start: PhaseSolution | None
@@ -148,11 +148,11 @@ class Stepper:
     ) -> Elements:
         """Solve all elements, from `initial` of shape (unknowns,). The rest is as for `run`."""
         elements = self.new_elements(settings[self.schedule])
-        peaks = np.zeros(self.width)
+        peaks = np.zeros(self.unknowns)
         nearby = factors = None
         on_branch = self._retries.origin
         if warm_start is not None:
-            peaks = warm_start.sizes.copy()
+            peaks = warm_start.peak_values.copy()
             nearby, factors = warm_start.elements, warm_start.factor_cache.factors
             on_branch = point_of(nearby, 0, 0)
         first_unsolved = first_unchecked = 0
@@ -212,11 +212,11 @@ class Stepper:
             f"start and the variables' initial values.{advice}"
         )
         failure.element = self.number, k
-        failure.reached = elements.values[k, -1].copy()
-        failure.solved = elements.first(k)
+        failure.last_values = elements.values[k, -1].copy()
+        failure.solved_elements = elements.first(k)
         return failure
 
-    def finish(
+    def assemble_solution(
         self, elements: Elements, factors: FactorSet | None = None, stop: Stop | None = None
     ) -> PhaseSolution:
         """Complete solved elements to a solution, with the signals and the next phase's state."""
@@ -275,7 +275,7 @@ class Stepper:
         elements = solution.elements
         derived = self.compiled.derived(elements.settings).repeat(self.mesh.points, axis=0)
         eliminated, duration = derived[:, :-1], derived[:, -1:]
-        rows = np.hstack([elements.values.reshape(-1, self.width), eliminated])
+        rows = np.hstack([elements.values.reshape(-1, self.unknowns), eliminated])
         derivatives = self.slopes(elements).reshape(-1, self.states) / duration
         table = np.vstack([rows[:1], rows])
         table[0, : self.states] = elements.starts[0]

@@ -22,7 +22,7 @@ def _with_empty_cache(phase: Equations) -> Equations:
     return other
 
 
-def twin(model: CycleMap, thread: int) -> CycleMap:
+def copy_for_thread(model: CycleMap, thread: int) -> CycleMap:
     """Return the copy of a map for the thread with this number. Thread 0 gets the map itself.
 
     Each thread's kernels are compiled once, and then serve on all meshes.
@@ -38,5 +38,5 @@ def twin(model: CycleMap, thread: int) -> CycleMap:
         system.lock = system.phases[0].cache.get(_LOCK, threading.RLock)
         system.cache = Cache()
         other = CycleMap(system)
-        other.first_state(system.settings.nominal)  # compiles the initial conditions
+        other.initial_state(system.settings.nominal)  # compiles the initial conditions
     return other

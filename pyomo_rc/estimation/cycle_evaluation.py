@@ -118,7 +118,7 @@ class CycleEvaluator:
         if solved is linearized:
             return 0.0
         distance = self._distance(
-            point, linearized, solved.state, solved.vector, solved.next_state, solved.outputs
+            point, linearized, solved.state, solved.settings, solved.next_state, solved.outputs
         )
         return distance / self.augmented.tuning.relinearization_distance
 
@@ -131,7 +131,7 @@ class CycleEvaluator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the next state and the outputs, to first order about the point's cycle."""
         cycle = point.cycle
-        d_settings = (settings - cycle.vector)[self.augmented.entries] + bound_violation
+        d_settings = (settings - cycle.settings)[self.augmented.entries] + bound_violation
         d_state, d_outputs = point.linearization.jacobian_product(state - cycle.state, d_settings)
         return cycle.next_state + d_state, cycle.outputs + d_outputs
 
@@ -145,7 +145,7 @@ class CycleEvaluator:
     ) -> bool:
         """Tell whether an extrapolated cycle is near enough to the point's to be accepted."""
         known = self._known_entries
-        if not np.array_equal(settings[known], point.cycle.vector[known]):
+        if not np.array_equal(settings[known], point.cycle.settings[known]):
             return False
         return self._distance(point, point.cycle, state, settings, next_state, outputs) < 1
 
@@ -164,7 +164,7 @@ class CycleEvaluator:
         d_state = np.maximum(
             np.abs(state - reference.state), np.abs(next_state - reference.next_state)
         )
-        d_parameters = augmented.coordinates(settings) - augmented.coordinates(reference.vector)
+        d_parameters = augmented.coordinates(settings) - augmented.coordinates(reference.settings)
         d_outputs = np.abs(outputs - reference.outputs) / noise_model.noise
         return max(
             (d_state / point.linearization.scale).max() / tuning.linear_state_change,

@@ -204,7 +204,7 @@ class Estimator:
 
     def estimates(self) -> np.ndarray:
         """Return the estimated parameters, in their own units."""
-        settings = self.settings(self._spec.initial_linearization.cycle.vector)
+        settings = self.settings(self._spec.initial_linearization.cycle.settings)
         return settings[self.augmented.estimated.entries]
 
     def prediction_std(self, cycles: int, future_noise: bool = False) -> np.ndarray:
@@ -268,8 +268,8 @@ class Estimator:
         if fixed is None:
             return
         base_settings = settings.copy()
-        base_settings[fixed.entries] = fixed.cycle.vector[fixed.entries]
-        if not np.array_equal(base_settings, fixed.cycle.vector):
+        base_settings[fixed.entries] = fixed.cycle.settings[fixed.entries]
+        if not np.array_equal(base_settings, fixed.cycle.settings):
             self._marginalize_down_to(int(self._state.mid_cycle))
             steady = shoot(self.augmented.model, fixed.cycle.state, base_settings, fixed.cycle)
             point = self.evaluator.linearize(steady)
@@ -360,7 +360,7 @@ class Estimator:
             linearization = initial
         cycle = linearization.cycle
         mean = augmented.embed_steady(cycle.state, cycle.outputs)
-        mean[augmented.parameters] = augmented.coordinates(cycle.vector)
+        mean[augmented.parameters] = augmented.coordinates(cycle.settings)
         for rows in (augmented.biases, augmented.disturbances):
             mean[rows] = self.fit.newest.end[rows]
         self.restart(mean, augmented.prior_cov_sqrt(), linearization)

@@ -64,11 +64,11 @@ class EstimatorSpec:
         """
         augmented, cycle = self.augmented, self.initial_linearization.cycle
         z = augmented.embed_steady(cycle.state if start is None else start, cycle.outputs)
-        z[augmented.parameters] = prior_mean = augmented.coordinates(cycle.vector)
+        z[augmented.parameters] = prior_mean = augmented.coordinates(cycle.settings)
         fit = self.empty_fit(0, z, augmented.prior_cov_sqrt(), self.initial_linearization)
         if start is None:
             mean = z - augmented.embed_steady(cycle.state, cycle.outputs)
-            fit.arrival = Arrival(mean, fit.arrival.cov_sqrt, steady_settings=cycle.vector)
+            fit.arrival = Arrival(mean, fit.arrival.cov_sqrt, steady_settings=cycle.settings)
         return EstimatorState(
             fit=fit,
             prior_mean=prior_mean,

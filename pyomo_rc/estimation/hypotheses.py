@@ -231,6 +231,6 @@ class HypothesisSearch:
         """Return an empty fit that begins the first cycle at the model's initial conditions."""
         augmented = self._augmented
         fit = self._steady_start(0, self._state.prior_mean)
-        state = augmented.model.first_state(first.settings)
+        state = augmented.model.initial_state(first.settings)
         mean = fit.arrival.mean + augmented.embed_steady(state, self._state.fit.newest.outputs)
         return dataclasses.replace(fit, arrival=Arrival(mean, fit.arrival.cov_sqrt))

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pyomo_rc import plotting
 from pyomo_rc.dynamics.cycle import Cycle
-from pyomo_rc.fitting.curves import Curve, Sampler
-from pyomo_rc.fitting.experiments import Prepared
+from pyomo_rc.fitting.curves import Curve, CurveSampler
+from pyomo_rc.fitting.experiments import PreparedExperiment
 from pyomo_rc.modeling.system import System
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Comparison:
 
 def compare(
     system: System,
-    experiments: Sequence[Prepared],
+    experiments: Sequence[PreparedExperiment],
     runs: Sequence[list[Cycle]],
     predictions: Sequence[np.ndarray],
 ) -> Comparison:
@@ -115,7 +115,7 @@ def _fitted_lines(system: System, cycles: list[Cycle], curves: Sequence[Curve]) 
     for curve in curves:
         times = np.union1d(curve.times, np.linspace(0, curve.times[-1], _LINE_POINTS))
         dense_curves.append(Curve(curve.name, times, np.zeros(len(times))))
-    sampler = Sampler(system, cycles, dense_curves)
+    sampler = CurveSampler(system, cycles, dense_curves)
     return [
         pd.Series(values, pd.Index(curve.times, name="time"))
         for curve, values in zip(dense_curves, sampler.split(sampler.values()), strict=True)
@@ -135,7 +135,7 @@ def plot_experiments(
             if trace.name == name:
                 panels.setdefault((name, trace.fitted.index.name), []).append(trace)
     shares_x = len({x_name for _, x_name in panels}) == 1
-    figure, panel_axes = plotting._axes(axes, len(panels), share=shares_x)
+    figure, panel_axes = plotting.figure_and_axes(axes, len(panels), share=shares_x)
     experiments = list(dict.fromkeys(trace.experiment for trace in traces))
     for ax, ((name, x_name), panel_traces) in zip(panel_axes, panels.items(), strict=True):
         lines = []

@@ -42,7 +42,7 @@ def curve_tracks(system: System, name: str) -> list[Track]:
     if name not in layout:
         raise unknown_name(name, "curve", layout.sizes, DataError)
     output_name, _, index = name.partition("[")
-    output = system.declared.outputs[output_name]
+    output = system.snapshot.outputs[output_name]
     tracks = output.tracks
     if output.parts or not isinstance(output.declared, Final | Mean | Peak | Sampled):
         raise DataError(
@@ -66,7 +66,7 @@ def curve_tracks(system: System, name: str) -> list[Track]:
     return [tracks[int(index.removesuffix("]"))]]
 
 
-def last_time(curves: Sequence[Curve]) -> float:
+def last_sample_time(curves: Sequence[Curve]) -> float:
     """Return the time of the last sample of any curve, or 0 if there are no curves."""
     return max((curve.times[-1] for curve in curves), default=0.0)
 
@@ -83,7 +83,7 @@ def run_until(
     while True:
         last = cycles[-1]
         if end_time:
-            time += model.system.durations(last.vector, last.outputs).sum()
+            time += model.system.durations(last.settings, last.outputs).sum()
         if len(cycles) >= least_cycles and time >= end_time * (1 - _EDGE_TOLERANCE / 2):
             return cycles
         if len(cycles) >= max(least_cycles, MOST_CYCLES):
@@ -97,7 +97,7 @@ def _element_indices(mesh: Mesh, fractions: np.ndarray) -> np.ndarray:
     return np.maximum(np.searchsorted(mesh.edges, fractions - _EDGE_TOLERANCE) - 1, 0)
 
 
-class Sampler:
+class CurveSampler:
     """Evaluates one simulated run at the sample times of some curves.
 
     Its arrays hold the samples of one curve after another. A *stage* is one phase of one cycle, and
@@ -110,7 +110,7 @@ class Sampler:
         self._curves = curves
         self._tracks = [curve_tracks(system, curve.name) for curve in curves]
         self._stage_durations = np.concatenate(
-            [system.durations(cycle.vector, cycle.outputs) for cycle in cycles]
+            [system.durations(cycle.settings, cycle.outputs) for cycle in cycles]
         )
         located = map(self._locate, (curve.times for curve in curves), self._tracks)
         self._stage, self._fraction, self._has_signal = map(
@@ -166,7 +166,7 @@ class Sampler:
         time_slopes = self._apply(self._slope_weights) / self._stage_durations[stage]
         return -time_slopes[:, None] * shifts
 
-    def elements(self, is_chosen: np.ndarray) -> Iterator[tuple[Mesh, np.ndarray]]:
+    def elements_of_samples(self, is_chosen: np.ndarray) -> Iterator[tuple[Mesh, np.ndarray]]:
         """Yield each phase's mesh, with the element of each chosen sample in that phase."""
         for phase, mesh in enumerate(self._system.meshes):
             yield mesh, _element_indices(mesh, self._fraction[is_chosen & (self._phase == phase)])

@@ -14,7 +14,7 @@ from pyomo_rc.data.user_hints import MOST_CYCLES
 from pyomo_rc.dynamics.cycle import CycleMap
 from pyomo_rc.dynamics.results import Result, start_state
 from pyomo_rc.errors import DataError, Error, ModelError, listing, warn
-from pyomo_rc.fitting.curves import Curve, curve_tracks, last_time
+from pyomo_rc.fitting.curves import Curve, curve_tracks, last_sample_time
 from pyomo_rc.modeling.layout import Values, named
 from pyomo_rc.modeling.system import System
 
@@ -76,7 +76,7 @@ FitData: TypeAlias = DataSource | Experiment | Sequence[Experiment]
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedExperiment:
     """An experiment that has been read and checked.
 
     Attributes:
@@ -119,7 +119,7 @@ class FitSetup:
     local_entries: np.ndarray
 
 
-def prepare_experiments(data: FitData, setup: FitSetup) -> list[Prepared]:
+def prepare_experiments(data: FitData, setup: FitSetup) -> list[PreparedExperiment]:
     """Read and check the data of a fit. An error names the experiment that it comes from."""
     experiments = [data] if isinstance(data, Experiment) else data
     if not isinstance(experiments, list | tuple):
@@ -143,7 +143,7 @@ def prepare_experiments(data: FitData, setup: FitSetup) -> list[Prepared]:
     return prepared
 
 
-def _prepare(experiment: Experiment, name: str | None, setup: FitSetup) -> Prepared:
+def _prepare(experiment: Experiment, name: str | None, setup: FitSetup) -> PreparedExperiment:
     system, layout = setup.system, setup.system.settings.layout
     output_curves, setting_curves = _read_curves(experiment, setup)
     constants = {
@@ -175,8 +175,8 @@ def _prepare(experiment: Experiment, name: str | None, setup: FitSetup) -> Prepa
                 f"{curve.name} is set from outside, and its curve varies. Drop it from the curves. "
                 "Give its blocks in inputs=, or its values by cycle as a column of the data."
             )
-    end_time = last_time(output_curves)
-    if end_time > MOST_CYCLES * system.durations(record.vectors[-1]).sum():
+    end_time = last_sample_time(output_curves)
+    if end_time > MOST_CYCLES * system.durations(record.settings[-1]).sum():
         raise DataError(
             f"The curves last until {end_time:g}, which is over {MOST_CYCLES:,} cycles. Count time "
             "from the experiment's start, in the model's unit."
@@ -185,7 +185,7 @@ def _prepare(experiment: Experiment, name: str | None, setup: FitSetup) -> Prepa
     start = setup.start if experiment.start is None else experiment.start
     if start is None and output_curves:
         start = {}  # the model's initial values
-    return Prepared(name, settings, record, output_curves, start)
+    return PreparedExperiment(name, settings, record, output_curves, start)
 
 
 def _read_curves(experiment: Experiment, setup: FitSetup) -> tuple[list[Curve], list[Curve]]:
@@ -240,15 +240,15 @@ def _as_curve(name: object, series: object) -> Curve:
 
 
 def warn_of_ineffective_settings(
-    model: CycleMap, experiments: Sequence[Prepared], fit_settings: np.ndarray
+    model: CycleMap, experiments: Sequence[PreparedExperiment], fit_settings: np.ndarray
 ) -> None:
     """Warn of a setting that differs between cycles or experiments, but cannot have any effect."""
     system = model.system
     labels = system.settings.layout.labels
     for experiment in experiments:
-        system.check_rows(experiment.record.vectors)
+        system.check_rows(experiment.record.settings)
         for entry, cause in system.without_effect.items():
-            if np.any(experiment.record.vectors[:, entry] != experiment.settings[entry]):
+            if np.any(experiment.record.settings[:, entry] != experiment.settings[entry]):
                 warn(f"The column {labels[entry]} has no effect: {cause}.")
     for entry in system.initial_only:
         unaffected = [
@@ -264,9 +264,11 @@ def warn_of_ineffective_settings(
             )
 
 
-def _start_ignores(model: CycleMap, experiment: Prepared, entry: int, fit_value: float) -> bool:
+def _start_ignores(
+    model: CycleMap, experiment: PreparedExperiment, entry: int, fit_value: float
+) -> bool:
     """Whether an experiment sets an entry apart from the fit, and yet starts in the same state."""
-    settings = experiment.record.vectors[0]
+    settings = experiment.record.settings[0]
     if experiment.name is None or settings[entry] == fit_value:
         return False
     with_fit_value = settings.copy()

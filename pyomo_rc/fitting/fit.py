@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_rc.accuracy.first_grid import on_meshes_of
-from pyomo_rc.accuracy.refinement import Request, Tolerance, refined_until_right
+from pyomo_rc.accuracy.first_grid import with_meshes_of_start
+from pyomo_rc.accuracy.refinement import solve_adaptively
+from pyomo_rc.accuracy.request import Request, Tolerance
 from pyomo_rc.accuracy.solutions import Solution
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.dynamics.results import start_state
-from pyomo_rc.dynamics.thread_copies import twin
+from pyomo_rc.dynamics.thread_copies import copy_for_thread
 from pyomo_rc.errors import ModelError, warn, whole_number
 from pyomo_rc.estimation.uncertainty import output_delays
 from pyomo_rc.fitting.comparison import compare
@@ -21,12 +22,12 @@ from pyomo_rc.fitting.experiments import (
     FirstState,
     FitData,
     FitSetup,
-    Prepared,
+    PreparedExperiment,
     prepare_experiments,
     warn_of_ineffective_settings,
 )
 from pyomo_rc.fitting.fit_result import Fit, Posterior
-from pyomo_rc.fitting.grid_errors import solution_of
+from pyomo_rc.fitting.grid_errors import fit_solution
 from pyomo_rc.fitting.least_squares import (
     BoundsByName,
     LeastSquaresProblem,
@@ -146,7 +147,7 @@ def fit_parameters(
     bounds = _bounds_by_name(estimate, local, setting_layout)
     local_entries = setting_layout.select(local)
     fitted_entries = setting_layout.select(bounds)
-    output_noise = output_layout.sizes_from(noise, np.nan, "noise")
+    output_noise = output_layout.magnitudes_from(noise, np.nan, "noise")
     if not len(fitted_entries) or np.any(output_noise == 0):
         raise ModelError(_NOTHING_TO_FIT)
     system.check_changeable(fitted_entries)
@@ -172,14 +173,14 @@ def fit_parameters(
         problem = LeastSquaresProblem(trajectories, unknowns, measured, initial, threads)
         minimum = problem.solve(output_noise[measured_entries], noise_groups)
         runs = list(map(Trajectory.cycles, trajectories, unknowns.by_experiment(minimum.x)))
-        solution = solution_of(grid, experiments, runs, check_grid)
+        solution = fit_solution(grid, experiments, runs, check_grid)
         grid_fits[solution] = _GridFit(problem, minimum, runs)
         return solution
 
     first_grid = process
     for experiment in experiments:
-        first_grid = on_meshes_of(first_grid, experiment.start)
-    error_report = refined_until_right(first_grid, fit_on_grid, request)
+        first_grid = with_meshes_of_start(first_grid, experiment.start)
+    error_report = solve_adaptively(first_grid, fit_on_grid, request)
     final = grid_fits[error_report.solution]
     final_system = error_report.solution.model.system
     fit = _build_fit(setup, final_system, experiments, unknowns, final, confidence)
@@ -200,7 +201,7 @@ def _bounds_by_name(
 
 
 def _refuse_delayed_curves(
-    experiments: Sequence[Prepared], delays: np.ndarray, outputs: Layout
+    experiments: Sequence[PreparedExperiment], delays: np.ndarray, outputs: Layout
 ) -> None:
     for experiment in experiments:
         for curve in experiment.curves:
@@ -210,20 +211,20 @@ def _refuse_delayed_curves(
 
 def _trajectories(
     grid: Process,
-    experiments: Sequence[Prepared],
+    experiments: Sequence[PreparedExperiment],
     fitted_entries: np.ndarray,
     delays: np.ndarray,
     threads: int,
 ) -> list[Trajectory]:
     """Set up each experiment on a grid, with the copy of the cycle map that its thread uses."""
-    models = [twin(cycle_map(grid), thread) for thread in range(threads)]
+    models = [copy_for_thread(cycle_map(grid), thread) for thread in range(threads)]
     trajectories = []
     for k, experiment in enumerate(experiments):
         model = models[k % threads]
         starts_steady = experiment.start is None
         trajectory = Trajectory(
             model,
-            experiment.record.vectors,
+            experiment.record.settings,
             fitted_entries,
             functools.partial(start_state, model, experiment.start, guess=starts_steady),
             starts_steady,
@@ -237,7 +238,7 @@ def _trajectories(
 def _build_fit(
     setup: FitSetup,
     final_system: System,
-    experiments: Sequence[Prepared],
+    experiments: Sequence[PreparedExperiment],
     unknowns: Unknowns,
     final: _GridFit,
     confidence: float,

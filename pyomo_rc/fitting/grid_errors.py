@@ -1,6 +1,6 @@
 """The discretization errors of a fit's runs: in their cycles, and at the samples of their curves.
 
-`solution_of` presents the runs to the refinement loop of `accuracy` as one `Solution`.
+`fit_solution` presents the runs to the refinement loop of `accuracy` as one `Solution`.
 """
 
 import functools
@@ -14,8 +14,8 @@ from pyomo_rc.accuracy.solutions import SingleSolution, Solution, SolutionGroup,
 from pyomo_rc.accuracy.transient import MARKING_CYCLES, History, TransientSolution
 from pyomo_rc.dynamics.cycle import Cycle, cycle_map
 from pyomo_rc.errors import BreakdownError
-from pyomo_rc.fitting.curves import Curve, Sampler, last_time, run_until
-from pyomo_rc.fitting.experiments import Prepared
+from pyomo_rc.fitting.curves import Curve, CurveSampler, last_sample_time, run_until
+from pyomo_rc.fitting.experiments import PreparedExperiment
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.process import Process, remeshed, system_of
 
@@ -23,8 +23,11 @@ _MARKED = 0.25
 """An element is halved if a sample in it has this fraction of the worst error."""
 
 
-def solution_of(
-    grid: Process, experiments: Sequence[Prepared], runs: Sequence[list[Cycle]], check: bool
+def fit_solution(
+    grid: Process,
+    experiments: Sequence[PreparedExperiment],
+    runs: Sequence[list[Cycle]],
+    check: bool,
 ) -> Solution:
     """The fitted runs as one solution, in which only the measured outputs are watched.
 
@@ -36,7 +39,7 @@ def solution_of(
     """
     members: list[SingleSolution] = []
     for experiment, cycles in zip(experiments, runs, strict=True):
-        vectors = np.array([cycle.vector for cycle in cycles])
+        vectors = np.array([cycle.settings for cycle in cycles])
         history = History(grid, cycles[0].state, vectors, starts_steady=experiment.start is None)
         history.run(range(len(cycles) if check else 1), store=check)
         measured = np.flatnonzero(np.isfinite(experiment.record.measured).any(axis=0))
@@ -61,7 +64,7 @@ class _SampledRun(TransientSolution):
         super().__init__(process, history, layout.select(curve.name for curve in curves))
         self._curves = curves
         self._entries = [layout.where(curve.name) for curve in curves]
-        self._sampler = Sampler(self.model.system, cycles, curves)
+        self._sampler = CurveSampler(self.model.system, cycles, curves)
 
     def _largest_by_output(self, samples: np.ndarray) -> np.ndarray:
         """From values at the samples of all curves, the largest modulus for each output."""
@@ -76,8 +79,8 @@ class _SampledRun(TransientSolution):
     def _sample_changes(self, finer: Process, state: np.ndarray) -> np.ndarray:
         """How far each sample moves if the run is repeated on a finer grid, from this state."""
         model, vectors = cycle_map(finer), self.history.vectors
-        cycles = run_until(model, model(state, vectors[0]), vectors, last_time(self._curves))
-        values = Sampler(model.system, cycles, self._curves).values()
+        cycles = run_until(model, model(state, vectors[0]), vectors, last_sample_time(self._curves))
+        values = CurveSampler(model.system, cycles, self._curves).values()
         # A phase that ends by itself may end just before its last sample on this grid.
         return np.nan_to_num(np.abs(values - self._sampler.values()))
 
@@ -115,7 +118,7 @@ class _SampledRun(TransientSolution):
         limits = allowed * self.scales
         by_curve = [limits[entries].min() for entries in self._entries]
         ratios = errors / np.repeat(by_curve, [len(curve.times) for curve in self._curves])
-        marked = self._sampler.elements(ratios > max(1.0, _MARKED * ratios.max()))
+        marked = self._sampler.elements_of_samples(ratios > max(1.0, _MARKED * ratios.max()))
         halved = [
             mesh.with_edges(edge for k in set(elements) for edge in mesh.cut(k, [0.5]))
             for mesh, elements in marked

@@ -12,17 +12,16 @@ from concurrent import futures
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import optimize
 
 from pyomo_rc.errors import ConvergenceError, DataError
-from pyomo_rc.estimation.uncertainty import EstimatedParameters
-from pyomo_rc.fitting.experiments import Prepared
+from pyomo_rc.estimation.uncertainty import Bounds, EstimatedParameters
+from pyomo_rc.fitting.experiments import PreparedExperiment
 from pyomo_rc.fitting.trajectory import Trajectory
 from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.system import System
 
-BoundsByName = Mapping[str, tuple[ArrayLike | None, ArrayLike | None] | None]
+BoundsByName = Mapping[str, Bounds | None]
 """The fitted parameters, each with (lower, upper), or with None for the default bounds."""
 
 _FIRST_TRUST_RADIUS = 0.3
@@ -54,7 +53,7 @@ class Unknowns:
     def __init__(
         self,
         system: System,
-        experiments: Sequence[Prepared],
+        experiments: Sequence[PreparedExperiment],
         bounds: BoundsByName,
         local_entries: np.ndarray,
     ) -> None:
@@ -89,7 +88,7 @@ class Unknowns:
 
 
 def classify_measurements(
-    experiments: Sequence[Prepared], outputs: Layout
+    experiments: Sequence[PreparedExperiment], outputs: Layout
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each measurement's entry of the outputs, and the number of its noise group.
 

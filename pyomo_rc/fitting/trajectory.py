@@ -12,7 +12,7 @@ from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.monodromy import steady_response
 from pyomo_rc.dynamics.shooting import shoot
-from pyomo_rc.fitting.curves import Curve, Sampler, last_time, run_until
+from pyomo_rc.fitting.curves import Curve, CurveSampler, last_sample_time, run_until
 
 _DIFFERENCE_STEP = 1e-5
 """The relative step of central differences. It is near the cube root of the machine precision."""
@@ -55,7 +55,7 @@ class Trajectory:
         # The last run: its trial values as bytes, its cycles, and its sampler if there are curves.
         self._last_values = b""
         self._last_cycles: list[Cycle] = []
-        self._sampler: Sampler | None = None
+        self._sampler: CurveSampler | None = None
 
     def cycles(self, values: np.ndarray) -> list[Cycle]:
         """Simulate the experiment with these values of the fitted entries."""
@@ -68,9 +68,11 @@ class Trajectory:
             first = shoot(self._model, state, settings[0])
         else:
             first = self._model(state, settings[0])
-        cycles = run_until(self._model, first, settings, last_time(self._curves), len(settings))
+        cycles = run_until(
+            self._model, first, settings, last_sample_time(self._curves), len(settings)
+        )
         if self._curves:
-            sampler = Sampler(self._model.system, cycles, self._curves)
+            sampler = CurveSampler(self._model.system, cycles, self._curves)
             if not self._last_cycles:  # later, a trial that loses a sample is merely rejected
                 sampler.check_samples()
             self._sampler = sampler
@@ -97,14 +99,14 @@ class Trajectory:
         if self._starts_steady:
             d_state = steady_response(Linearization(self._model, cycles[0], entries))[0]
         else:
-            d_state = self._initial_state_derivatives(cycles[0].vector)
+            d_state = self._initial_state_derivatives(cycles[0].settings)
         identity = np.eye(len(entries))
         d_samples = np.zeros((sum(len(curve.times) for curve in self._curves), len(entries)))
         d_outputs_by_cycle = []
         d_durations_by_cycle = []
         for number, cycle in enumerate(cycles):
-            linearization = Linearization(self._model, cycle, entries, whole=False)
-            d_state, d_outputs, d_signals = linearization.with_signals(d_state, identity)
+            linearization = Linearization(self._model, cycle, entries, dense_only=False)
+            d_state, d_outputs, d_signals = linearization.sweep(d_state, identity)
             cycle.forget_factors()
             d_outputs_by_cycle.append(d_outputs)
             if sampler is not None:
@@ -145,6 +147,6 @@ class Trajectory:
         in the settings.
         """
         system = self._model.system
-        d_settings = np.arange(len(cycle.vector))[:, None] == self._fitted_entries
+        d_settings = np.arange(len(cycle.settings))[:, None] == self._fitted_entries
         d_extended = np.vstack([d_settings, d_outputs[system.duration_outputs]])
-        return system.duration_changes(system.extended(cycle.vector, cycle.outputs), d_extended)
+        return system.duration_changes(system.extended(cycle.settings, cycle.outputs), d_extended)

@@ -166,7 +166,7 @@ def depends_on(graph: Graph, terms: Sequence[Term], symbols: Sequence[int]) -> n
     return np.diff(incidence(graph, terms, symbols).indptr) > 0
 
 
-def refilled(matrix: SparseArray, data: np.ndarray) -> SparseArray:
+def with_nonzeros(matrix: SparseArray, data: np.ndarray) -> SparseArray:
     """Return a matrix with the same sparsity pattern and other nonzeros.
 
     This is faster than SciPy's constructor, which would check the pattern again.
@@ -199,7 +199,7 @@ class Jacobian:
 
     def __call__(self, *arguments: np.ndarray) -> sparse.csr_array:
         """Evaluate the matrix at one point."""
-        return refilled(self._pattern, self.nonzeros(*arguments))
+        return with_nonzeros(self._pattern, self.nonzeros(*arguments))
 
 
 class Function:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 
-def narrow(pattern: sparse.sparray | np.ndarray) -> sparse.csr_array:
+def with_int32_indices(pattern: sparse.sparray | np.ndarray) -> sparse.csr_array:
     """Convert to CSR with 32-bit indices, the only kind that SciPy 1.14's graph routines take."""
     matrix = sparse.csr_array(pattern)
     indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
@@ -29,7 +29,9 @@ def matching(pattern: sparse.sparray | np.ndarray) -> np.ndarray:
     counts = [[0], np.diff(matrix.indptr), np.ones(columns, int), [rows, 0]]
     edges = np.concatenate(targets), np.cumsum(np.concatenate(counts))
     network = sparse.csr_array((np.ones(len(edges[0]), np.int32), *edges), (sink + 1, sink + 1))
-    flow = csgraph.maximum_flow(narrow(network), source, sink, method="dinic").flow.tocoo()
+    flow = csgraph.maximum_flow(
+        with_int32_indices(network), source, sink, method="dinic"
+    ).flow.tocoo()
     used = (flow.data > 0) & (flow.row < rows)
     matched = np.full(rows, -1)
     matched[flow.row[used]] = flow.col[used] - rows
@@ -51,4 +53,4 @@ def cheapest_matching(costs: sparse.csr_array) -> np.ndarray | None:
     reordered = sparse.csr_array(
         (costs.data[order], costs.indices[order], costs.indptr), costs.shape
     )
-    return csgraph.min_weight_full_bipartite_matching(narrow(reordered))[1]
+    return csgraph.min_weight_full_bipartite_matching(with_int32_indices(reordered))[1]

@@ -96,7 +96,7 @@ class PhaseKernel:
     Attributes:
         points, states, unknowns, settings, given, signals: How many there are of each.
         linear: Whether the equations are linear in the slopes and the unknowns.
-        timed: Whether their Jacobian depends on the given numbers, and so varies in time.
+        is_time_varying: Whether their Jacobian depends on the given numbers, and so varies in time.
         jacobian, signal_jacobian: The nonzeros of the derivatives of the residual and of the
             signals by (slope, w).
         pattern: The rows and columns of `jacobian` in the Newton matrix of one point.
@@ -137,7 +137,7 @@ class PhaseKernel:
         self._residual_and_signals = np.append(residual, signals)
         self.jacobian, self.signal_jacobian = self.differentiate(slice(active))
         self.linear = not (self.jacobian.depends & ACTIVE).any()
-        self.timed = bool((self.jacobian.depends & _GIVEN).any())
+        self.is_time_varying = bool((self.jacobian.depends & _GIVEN).any())
         self._residual = tape.program(residual)
         self._jacobian = tape.program(self.jacobian.nodes)
         self._signals = tape.program(signals)
@@ -201,7 +201,7 @@ class PhaseKernel:
             families=len(kind),
             kinds=len(kind),
             is_linear=self.linear,
-            is_time_varying=self.timed,
+            is_time_varying=self.is_time_varying,
             steep_roots=len(equations.tangent_points),
             branches=len(self.branches),
             branch_unknown_count=len(branch_unknowns),

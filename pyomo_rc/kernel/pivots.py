@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_rc.kernel.function import refilled
+from pyomo_rc.kernel.function import with_nonzeros
 from pyomo_rc.kernel.library import LANES, Status
 from pyomo_rc.kernel.matching import cheapest_matching
 
@@ -45,11 +45,11 @@ def _choose_order(matrix: sparse.csr_array, log_sizes: sparse.csr_array) -> np.n
     maximizes their sum, and so the product of the diagonal.
     """
     # Whole numbers, since SciPy's matching may not end on weights that nearly tie.
-    costs = refilled(log_sizes, np.round(1 + log_sizes.data.max() - log_sizes.data))
+    costs = with_nonzeros(log_sizes, np.round(1 + log_sizes.data.max() - log_sizes.data))
     largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     if not (largest.all() and np.isfinite(largest).all()):
         return None
-    scaled = refilled(matrix, matrix.data / np.repeat(largest, np.diff(matrix.indptr)))
+    scaled = with_nonzeros(matrix, matrix.data / np.repeat(largest, np.diff(matrix.indptr)))
     if (rows := cheapest_matching(costs.T.tocsr())) is None:
         return None
     try:
@@ -87,7 +87,7 @@ def order_blocks(
     parts = (positions % pattern.size).astype(np.int32), starts.astype(np.int32)
     matrix = sparse.csr_array((sums[:, -1], *parts), shape=(pattern.size,) * 2)
     # A pivot must serve at all points, so its size is the geometric mean over them.
-    return _choose_order(matrix, refilled(matrix, np.log2(np.abs(sums) + _TINY).mean(axis=1)))
+    return _choose_order(matrix, with_nonzeros(matrix, np.log2(np.abs(sums) + _TINY).mean(axis=1)))
 
 
 def order_scalars(
@@ -106,7 +106,7 @@ def order_scalars(
         (data, tuple(part.astype(np.int32) for part in positions)),
         shape=(pattern.size * points,) * 2,
     )
-    return _choose_order(matrix, refilled(matrix, np.log2(np.abs(matrix.data) + _TINY)))
+    return _choose_order(matrix, with_nonzeros(matrix, np.log2(np.abs(matrix.data) + _TINY)))
 
 
 def _array_at(address: int, count: int, dtype: type = np.float64) -> np.ndarray:

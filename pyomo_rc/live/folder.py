@@ -98,7 +98,7 @@ def locked_folder(path: Path) -> Iterator[None]:
     The operating system holds the lock, so it is released even if the process is killed.
     """
     lock = filelock.FileLock(path / "loop.lock", timeout=0)
-    with storage.reporting(f"use {path}"):
+    with storage.as_data_error(f"use {path}"):
         path.mkdir(parents=True, exist_ok=True)
         storage.sync_folder(path.resolve().parent)
         try:

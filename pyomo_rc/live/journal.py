@@ -54,7 +54,7 @@ class Journal:
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
         self._path = path
         self._columns = list(columns)
-        with storage.reporting(f"use {path}"):
+        with storage.as_data_error(f"use {path}"):
             self.recent_rows = storage.retry_while_locked(self._open)
         self.last_row = self.recent_rows[-1] if self.recent_rows else None
 
@@ -82,7 +82,7 @@ class Journal:
             # Format 2 had no apostrophes, so its rows get the present preamble.
             file.seek(len(stored_title) + len(format_2_header))
             rows = file.read()
-        storage.write_whole(self._path, preamble + rows)
+        storage.write_atomically(self._path, preamble + rows)
         return self._open()
 
     def _read_tail(self, file: BinaryIO) -> list[dict[str, str]]:
@@ -103,7 +103,7 @@ class Journal:
         cells = [row.get(name) for name in self._columns]
         line = _csv_line(["" if cell is None or cell != cell else cell for cell in cells])
         with (
-            storage.reporting(f"write {self._path}"),
+            storage.as_data_error(f"write {self._path}"),
             storage.retry_while_locked(lambda: self._path.open("ab")) as file,
         ):
             _write_to_disk(file, line)

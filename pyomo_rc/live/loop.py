@@ -21,8 +21,8 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_rc.control import sensors
-from pyomo_rc.control.alarms import MEANINGS, Alarm
-from pyomo_rc.control.controller import Controller, read_report
+from pyomo_rc.control.alarms import ALARM_MEANINGS, Alarm
+from pyomo_rc.control.controller import Controller, read_step_arguments
 from pyomo_rc.control.online_optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.errors import DataError, ModelError, whole_number
 from pyomo_rc.live.alarm_log import Event, LoopAlarm, timestamp
@@ -130,7 +130,7 @@ class _LiveLoop:
 
         state.max_move = np.full(len(self._inputs), np.inf)
         if isinstance(self._controller, Controller):  # an optimizer may move all inputs at once
-            state.max_move[self._core.spec.moved] = self._core.spec.planner.max_move
+            state.max_move[self._core.spec.manipulated] = self._core.spec.planner.max_move
         state.on_poll = self._refresh
         state.persist = self._save_state
         share_state(self._plant, state)
@@ -208,7 +208,7 @@ class _LiveLoop:
     def _read_step_arguments(self, cycle: int) -> StepArguments:
         """Take the plant's optional attributes, and check them before anything is recorded."""
         plant = self._adapter
-        report = read_report(
+        report = read_step_arguments(
             self._core, None, plant.applied, None, cycle, plant.sampled, plant.metered
         )
         return StepArguments(
@@ -256,7 +256,7 @@ class _LiveLoop:
         state = self._state
         controller = self._controller
         for name in controller.alarms:
-            state.alarms.raise_alarm(name, MEANINGS[Alarm(name)], is_logged=True)
+            state.alarms.raise_alarm(name, ALARM_MEANINGS[Alarm(name)], is_logged=True)
         state.alarms.end_cycle()
         state.status = controller.status
         orders = _by_label(self._inputs.labels, self._core.state.loop.settings)

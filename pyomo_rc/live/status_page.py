@@ -116,7 +116,7 @@ class StatusPage:
         try:
             with self._core.lock:
                 content = self._render(metered, is_running)
-            storage.write_whole(self._path, content, durable=False)
+            storage.write_atomically(self._path, content, durable=False)
             self._last_write_failed = False
         except Exception as error:
             if not self._last_write_failed:
@@ -185,7 +185,7 @@ class StatusPage:
             half_widths = _BAND_DEVIATIONS * _planned_values(plan.deviations)
             future_cycles = self._core.cycle + np.arange(len(predicted))
         rows, charts = [], []
-        for k in np.union1d(self._driver.measured, spec.assumed.controlled).astype(int):
+        for k in np.union1d(self._driver.measured, spec.noise_model.controlled).astype(int):
             label = spec.outputs.labels[k]
             cycles, readings = self._recorded(label)
             latest = readings[-1] if len(readings) else np.nan
@@ -232,7 +232,7 @@ class StatusPage:
         active_now = [row for row in plan.active.itertuples() if row.cycle == now] if plan else []
         planned = _planned_values(plan.inputs) if plan else None
         rows, charts = [], []
-        for k in self._driver.ordered:
+        for k in self._driver.commanded:
             label = spec.system.settings.inputs.labels[k]
             rows.append(
                 _InputRow(
@@ -246,7 +246,7 @@ class StatusPage:
             lines = self._past_input_lines(label)
             if planned is not None:
                 lines.append(_staircase("plan", now + np.arange(len(planned)), planned[:, k]))
-            is_this_input = spec.moved == k
+            is_this_input = spec.manipulated == k
             bounds = [*spec.planner.lower[is_this_input], *spec.planner.upper[is_this_input]]
             charts.append(self._chart(label, lines, bounds))
         return rows, charts

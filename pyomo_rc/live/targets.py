@@ -106,7 +106,7 @@ class TargetManager:
             if kind == _LIMIT:
                 core.spec.limits.change({label: value})
             else:
-                core.retarget(core.setpoints_with({label: value}))
+                core.change_setpoints(core.setpoints_with({label: value}))
 
     def to_stored(self) -> StoredTargets:
         return {"in force": self._in_force, "built": self._as_built, "nodes": self._accepted_nodes}

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyomo_rc.accuracy.refinement import warn_of_doubts
+from pyomo_rc.accuracy.error_report import warn_if_implausible
 from pyomo_rc.control.controller import Controller
 from pyomo_rc.control.online_optimizer import Driver, OnlineOptimizer, driver_of
 from pyomo_rc.control.tracking import as_range
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.results import Result
-from pyomo_rc.errors import DataError, ModelError, keep_partial, whole_number
+from pyomo_rc.errors import DataError, ModelError, attach_partial, whole_number
 from pyomo_rc.estimation.uncertainty import random_upsets
-from pyomo_rc.interrupts import raise_if_pressed
+from pyomo_rc.interrupts import raise_if_interrupted
 from pyomo_rc.loops.events import Change, Events, Timeline, changes_by_cycle
 from pyomo_rc.loops.instruments import Instruments
 from pyomo_rc.loops.plants import Plant, PlantAdapter, SimulatedPlant, Simulation, simulation_of
@@ -30,7 +30,7 @@ from pyomo_rc.modeling.process import Process
 from pyomo_rc.modeling.schedules import Table, read_schedule
 from pyomo_rc.progress import with_progress
 from pyomo_rc.reports.provenance import recorded_in
-from pyomo_rc.simulation import MOST_CYCLES
+from pyomo_rc.simulation import MAX_CYCLES
 
 
 @interruptible_single_threaded
@@ -108,7 +108,7 @@ def run_closed_loop(
         >>> print(f"{run.outputs['c'].iloc[-1]:.2f} {run.inputs['feed'].iloc[-1]:.2f}")
         2.00 2.00
     """
-    cycles = whole_number(cycles, "cycles", most=MOST_CYCLES)
+    cycles = whole_number(cycles, "cycles", most=MAX_CYCLES)
     if isinstance(plant, Process):
         plant = SimulatedPlant(plant, start=start)
     elif not isinstance(plant, Plant) or start is not None:
@@ -126,13 +126,13 @@ def run_closed_loop(
     try:
         for cycle in with_progress(range(cycles), cycles, "Closed loop", progress):
             loop.run_cycle(cycle)
-            raise_if_pressed()
+            raise_if_interrupted()
     except (Exception, KeyboardInterrupt) as error:
-        keep_partial(error, loop.result(), f"{len(loop.log.rows)} completed cycles")
+        attach_partial(error, loop.result(), f"{len(loop.log.rows)} completed cycles")
         raise
     simulation = simulation_of(plant)
     if simulation and simulation.last_cycle:
-        warn_of_doubts(simulation.model, simulation.last_cycle)
+        warn_if_implausible(simulation.model, simulation.last_cycle)
     return loop.result()
 
 
@@ -202,9 +202,9 @@ class _ClosedLoop:
         for ramp in self._parameters.ramps():
             if ramp.is_measured:
                 vector = core.spec.system.settings.layout.fill(
-                    core.believed(), {ramp.name: ramp.final_value}, "parameters"
+                    core.estimated_settings(), {ramp.name: ramp.final_value}, "parameters"
                 )
-                core.estimator.check_within_bounds(vector[core.spec.assumed.estimated.entries])
+                core.estimator.check_within_bounds(vector[core.spec.noise_model.estimated.entries])
 
     def _check_setpoint_events(self) -> None:
         core = self._core
@@ -259,12 +259,12 @@ class _ClosedLoop:
         self._load_events(0)
         if measured := self._measured_parameters():
             core = self._core
-            core.assign(core.spec.system.settings.vector(None, measured, core.believed()))
+            core.assign(core.spec.system.settings.vector(None, measured, core.estimated_settings()))
 
     def _load_events(self, cycle: int) -> None:
         """Give the controller the set points of a cycle, and look up the plant's parameters."""
         if setpoints := self._setpoints.advance_to(cycle, self._current_setpoint):
-            self._core.retarget(self._core.setpoints_with(setpoints))
+            self._core.change_setpoints(self._core.setpoints_with(setpoints))
         self._next_parameters = self._parameters.advance_to(cycle, self._current_parameter)
 
     def _current_setpoint(self, name: str) -> np.ndarray:
@@ -314,11 +314,12 @@ class _ClosedLoop:
         """Take one step of the controller, and return the seconds that it took."""
         start_time = time.perf_counter()
         # `metered` is passed only if there is any, since an overriding `step` may not take it.
-        metered = self._adapter.metered
-        optional = {"metered": metered} if metered else {}
-        self._orders = self._driver.owner.step(
-            self._instruments.by_name(readings), applied=self._adapter.applied, at=at, **optional
-        )
+        step, metered = self._driver.owner.step, self._adapter.metered
+        by_name, applied = self._instruments.by_name(readings), self._adapter.applied
+        if metered:
+            self._orders = step(by_name, applied=applied, at=at, metered=metered)
+        else:
+            self._orders = step(by_name, applied=applied, at=at)
         return time.perf_counter() - start_time
 
     def _as_vector(self, outputs: Values) -> np.ndarray:

@@ -33,8 +33,8 @@ class Instruments:
     ) -> None:
         self._driver = driver
         self._random = random
-        noise_deviations = plant_outputs.sizes_from(noise, 0.0, "noise")
-        loss_probabilities = plant_outputs.sizes_from(missing, 0.0, "missing")
+        noise_deviations = plant_outputs.magnitudes_from(noise, 0.0, "noise")
+        loss_probabilities = plant_outputs.magnitudes_from(missing, 0.0, "missing")
         if loss_probabilities.max(initial=0.0) > 1:
             raise ModelError("missing is a chance, from 0 to 1.")
 
@@ -48,7 +48,7 @@ class Instruments:
         # These have the shape (readings,).
         self._noise_deviations = noise_deviations[self.entries]
         self._loss_probabilities = loss_probabilities[self.entries]
-        self._delays = spec.assumed.delays[driver.measured]
+        self._delays = spec.noise_model.delays[driver.measured]
         self._intervals = np.nan_to_num(spec.intervals[driver.measured], nan=1)
         self._errors = np.zeros(len(self.entries))
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyomo_rc.accuracy.first_grid import on_meshes_of
+from pyomo_rc.accuracy.first_grid import with_meshes_of_start
 from pyomo_rc.accuracy.recovery import refine_on_breakdown
-from pyomo_rc.accuracy.refinement import fitted_in_time
+from pyomo_rc.accuracy.refinement import solve_adaptively_in_time
 from pyomo_rc.accuracy.transient import one_cycle
 from pyomo_rc.dynamics.adaptive import AdaptiveCycle
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
@@ -222,7 +222,7 @@ class Simulation:
         )
         attempt = one_cycle(self.state, disturbed)
         if self.last_cycle is None:
-            self._use_grid_of(fitted_in_time(self._process, attempt).process)
+            self._use_grid_of(solve_adaptively_in_time(self._process, attempt).process)
         try:
             self.last_cycle = self._integrate(self.state, disturbed, self.last_cycle)
         except BreakdownError:
@@ -285,7 +285,7 @@ class SimulatedPlant:
             raise unknown_name(integrator, "integrator", _INTEGRATORS)
         if not 0 < tolerance < 1:
             raise ModelError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
-        process = on_meshes_of(process, start)
+        process = with_meshes_of_start(process, start)
         model = cycle_map(process)
         settings = model.system.vector(inputs, parameters)
         state = start_state(model, start, settings)
@@ -329,7 +329,7 @@ class SimulatedPlant:
         """
         system = self._simulation.model.system
         cycle = self._simulation.integrate_cycle(inputs)
-        available_at = system.time_of(system.readout.known_at, cycle.vector, cycle.outputs)
+        available_at = system.time_of(system.readout.known_at, cycle.settings, cycle.outputs)
         is_known = available_at <= time * (1 + _TIME_TOLERANCE)
         return system.readout.layout.unpack(np.where(is_known, cycle.outputs, np.nan))
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rc import plotting
-from pyomo_rc.dynamics.results import Run, table
+from pyomo_rc.dynamics.results import Run, cycle_table
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.layout import Layout
 
@@ -27,7 +27,7 @@ class ClosedLoopRun(Run):
         """Tabulate values of the shape (cycles, outputs), without outputs that are all NaN."""
         layout = self._layout("output")
         names = [name for name in layout.sizes if not np.isnan(values[:, layout.where(name)]).all()]
-        return table(layout, values.copy())[names]
+        return cycle_table(layout, values.copy())[names]
 
     @property
     def measured(self) -> pd.DataFrame:
@@ -43,7 +43,7 @@ class ClosedLoopRun(Run):
     def estimates(self) -> pd.DataFrame:
         """The controller's estimated parameters after each cycle."""
         layout = Layout("estimate", dict.fromkeys(self._data["estimated"]))
-        return table(layout, self._data["estimates"].copy())
+        return cycle_table(layout, self._data["estimates"].copy())
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -119,7 +119,7 @@ class ClosedLoopRun(Run):
         figures["solve_time"] = steps["solve_time"].mean()
         return pd.Series(figures, dtype=object, name="summary")
 
-    def _usual(self) -> list[str]:
+    def _default_plot_names(self) -> list[str]:
         """Name the default panels: the outputs with a goal or a limit, and the moved inputs."""
         return list(self._data["shown"])
 

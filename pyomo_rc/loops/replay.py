@@ -7,7 +7,7 @@ from pyomo_rc.control import pipeline
 from pyomo_rc.control.controller import Controller, core_of
 from pyomo_rc.data.reader import read_record
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
-from pyomo_rc.dynamics.results import Run, table
+from pyomo_rc.dynamics.results import Run, cycle_table
 from pyomo_rc.errors import DataError, listing
 from pyomo_rc.progress import with_progress
 from pyomo_rc.storage import FilePath
@@ -38,24 +38,24 @@ def replay(
     core = core_of(controller)
     spec = core.spec
     record = read_record(data, spec.system, core.state.loop.settings)
-    spec.system.check_rows(record.vectors)
-    unmeasured = np.setdiff1d(np.arange(len(spec.outputs)), spec.assumed.measured)
+    spec.system.check_rows(record.settings)
+    unmeasured = np.setdiff1d(np.arange(len(spec.outputs)), spec.noise_model.measured)
     record.measured[:, unmeasured] = np.nan
     if np.isnan(record.measured).all():
-        names = listing(spec.outputs.labels[k] for k in spec.assumed.measured)
+        names = listing(spec.outputs.labels[k] for k in spec.noise_model.measured)
         raise DataError(
             f"The data holds none of the outputs that this controller measures: {names}."
         )
 
     outputs = []
     estimates = []
-    cycles = zip(record.vectors, record.measured, strict=True)
-    for settings, measured in with_progress(cycles, len(record.vectors), "Replay", progress):
+    cycles = zip(record.settings, record.measured, strict=True)
+    for settings, measured in with_progress(cycles, len(record.settings), "Replay", progress):
         core.state.loop.settings = settings
         estimator = pipeline.observe(spec, core.state, measured, finished=True)[0]
         outputs.append(estimator.outputs)
         estimates.append(estimator.estimates())
 
-    labels = [spec.system.settings.layout.labels[k] for k in spec.assumed.estimated.entries]
+    labels = [spec.system.settings.layout.labels[k] for k in spec.noise_model.estimated.entries]
     estimate_table = pd.DataFrame(np.array(estimates), columns=labels)
-    return table(spec.outputs, np.array(outputs)).join(estimate_table).set_axis(record.cycles)
+    return cycle_table(spec.outputs, np.array(outputs)).join(estimate_table).set_axis(record.cycles)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_rc.control.online_optimizer import Driver
 from pyomo_rc.dynamics.cycle import CycleMap
-from pyomo_rc.dynamics.results import describe, durations_of
+from pyomo_rc.dynamics.results import common_data, durations_of
 from pyomo_rc.loops.plants import Simulation
 from pyomo_rc.loops.record import ClosedLoopRun
 
@@ -64,7 +64,7 @@ class RunLog:
     def add(self, outputs: np.ndarray, measured: np.ndarray, solve_time: float) -> CycleRow:
         """Log a cycle before its last step, and return the row for the caller to complete."""
         if self._simulation and self._simulation.last_cycle:
-            settings = self._simulation.last_cycle.vector
+            settings = self._simulation.last_cycle.settings
         else:
             settings = self._core.state.loop.settings[: self._input_count]
         estimates = self._core.estimator.estimates()
@@ -100,22 +100,22 @@ class RunLog:
         simulation = self._simulation
         rows = self.rows
         if simulation:
-            model_data = describe(simulation.model, simulation.last_cycle, simulation.state)
+            model_data = common_data(simulation.model, simulation.last_cycle, simulation.state)
             settings = self._stack([row.settings for row in rows], len(system.settings.layout))
             inputs, parameters = np.hsplit(settings, [self._input_count])
         else:
             # The state and the parameters of the user's plant are unknown. The phases' durations
             # are computed with the controller's parameters.
-            model_data = describe(self._model, None, np.empty(0))
+            model_data = common_data(self._model, None, np.empty(0))
             model_data["state_names"] = []
             model_data["parameter_sizes"] = {}
             inputs = self._stack([row.settings for row in rows], self._input_count)
             parameters = np.empty((len(rows), 0))
-            settings = np.tile(self._core.believed(), (len(rows), 1))
+            settings = np.tile(self._core.estimated_settings(), (len(rows), 1))
             settings[:, : self._input_count] = inputs
 
         setting_labels = spec.system.settings.layout.labels
-        estimated = [setting_labels[k] for k in spec.assumed.estimated.entries]
+        estimated = [setting_labels[k] for k in spec.noise_model.estimated.entries]
         output_count = len(self._output_layout)
         outputs = self._stack(self.outputs, output_count)
         output_limits = self._output_limits()
@@ -152,7 +152,7 @@ class RunLog:
         """Return the finite bounds by manipulated input, for the figure."""
         spec = self._core.spec
         labels = spec.system.settings.layout.labels
-        bounds = zip(spec.moved, spec.planner.lower, spec.planner.upper, strict=True)
+        bounds = zip(spec.manipulated, spec.planner.lower, spec.planner.upper, strict=True)
         return {
             base_name(labels[entry]): [float(side) for side in (lower, upper) if np.isfinite(side)]
             for entry, lower, upper in bounds

@@ -103,7 +103,7 @@ class Layout:
             vector[positions] = given
         return vector
 
-    def sizes_from(self, values: object, default: ArrayLike, argument: str) -> np.ndarray:
+    def magnitudes_from(self, values: object, default: ArrayLike, argument: str) -> np.ndarray:
         """Return non-negative magnitudes, which the user gave by name or as one number for all."""
         if values is None or hasattr(values, "items"):
             vector = self.fill(default, values, argument)

@@ -72,7 +72,7 @@ def select_states(names: Sequence[str], name: str) -> list[int]:
 
 
 @functools.lru_cache(maxsize=4096)
-def kin(name: str) -> str:
+def kind_name(name: str) -> str:
     """Strip the blocks from a name: "c[0]" of "column[3].c[0]".
 
     The same quantity in several units then has one name, so that they can share a scale.

@@ -125,7 +125,9 @@ class Process:
         self._streams = streams
         self._fineness = 1.0
 
-        if ignored := [name for phase in system.phases[1:] for name in phase.start.names]:
+        if ignored := [
+            name for phase in system.phases[1:] for name in phase.initial_conditions.names
+        ]:
             warn(
                 f"{listing(ignored)} is ignored: a later phase starts where the one before it "
                 "ends. To reset a state there, use Phase(carry=)."
@@ -133,7 +135,7 @@ class Process:
         if _IS_REBUILD.get():
             self._grids = _SpatialGrids(refine, self)
             return
-        for message in system.declared.warnings:
+        for message in system.snapshot.warnings:
             warn(message)
         self._grids = _SpatialGrids(snapshot_of(refine), self)
         if refine is not None:
@@ -208,7 +210,7 @@ class Process:
     def __repr__(self) -> str:
         system = self._system
         return (
-            f"<Process: {len(system.state_names)} states; phases {listing(system.declared.names)}; "
+            f"<Process: {len(system.state_names)} states; phases {listing(system.snapshot.names)}; "
             f"inputs {listing(system.settings.inputs.sizes)}; outputs {listing(self.outputs)}>"
         )
 
@@ -236,7 +238,7 @@ def _label_units(system: System, labels: Mapping[str, str]) -> None:
             system.axis_units[name] = label
         else:
             raise unknown_name(name, "name in units", [*system.units, *system.axis_units])
-    for name, output in system.declared.outputs.items():
+    for name, output in system.snapshot.outputs.items():
         if output.is_duration and not system.units[name]:
             system.units[name] = system.axis_units["time"]
 
@@ -261,7 +263,7 @@ class _SpatialGrids:
     def __init__(self, refine: Callable[..., Process] | None, first: Process) -> None:
         self.refine = refine
         self.first = first
-        has_axial_grids = bool(system_of(first).declared.grids)
+        has_axial_grids = bool(system_of(first).snapshot.grids)
         self.takes_factor = refine is not None and expects_factor(refine, has_axial_grids)
         self._first_fineness = FINENESS.get()  # not 1 if `first` was made inside another builder
         self._versions = {1.0: first}
@@ -284,7 +286,7 @@ class _SpatialGrids:
         assert self.refine is not None
         of_schemes = self._first_fineness * (1.0 if self.takes_factor else fineness)
         fineness_token = FINENESS.set(of_schemes)
-        rules_token = KNOWN_INVARIANT.set(system_of(self.first).declared.invariant_rules)
+        rules_token = KNOWN_INVARIANT.set(system_of(self.first).snapshot.invariant_rules)
         rebuild_token = _IS_REBUILD.set(True)
         try:
             with collector_paused():
@@ -334,7 +336,7 @@ def remeshed(process: Process, meshes: Sequence[Mesh]) -> Process:
         return process
     with system.lock:
         systems = system.cache.get(_OTHER_MESHES, dict)
-        systems[key] = systems.pop(key) if key in systems else system.on(meshes)
+        systems[key] = systems.pop(key) if key in systems else system.on_meshes(meshes)
         if len(systems) > _CACHED_MESHES:
             del systems[next(iter(systems))]
         version = copy.copy(process)

@@ -17,8 +17,8 @@ _SHORT_LIST, _LONG_LIST = 12, 40
 
 def summary(system: System) -> str:
     """Return a few lines for each phase, and then one for each kind of declaration."""
-    path_limits = [name for phase in system.phases for name in phase.limits.of_states]
-    initial_conditions = system.phases[0].start.names
+    path_limits = [name for phase in system.phases for name in phase.limits.path_names]
+    initial_conditions = system.phases[0].initial_conditions.names
     sections = [
         ("Inputs", _nominal_values(system, system.settings.inputs), _SHORT_LIST),
         ("Parameters", _nominal_values(system, system.settings.parameters), _LONG_LIST),
@@ -50,10 +50,10 @@ def _nominal_values(system: System, layout: Layout) -> list[str]:
 
 
 def _describe_phase(system: System, phase: Equations, duration: float) -> list[str]:
-    timing, time_set = system.declared.timings[phase.phase], system.tracks.times[phase.phase]
+    timing, time_set = system.snapshot.timings[phase.phase], system.tracks.times[phase.phase]
     elements = len(system.meshes[phase.phase].widths)
     heading = f"Phase {phase.name}: {_describe_duration(phase, duration)}, {elements} elements"
-    if timing.automatic:
+    if timing.is_adaptive:
         heading += " or more"
     if jumps := [f"{time_at(time_set, jump):g}" for jump in timing.features.jumps]:
         heading += f", jumps at t = {listing(jumps)}"
@@ -64,7 +64,7 @@ def _describe_phase(system: System, phase: Equations, duration: float) -> list[s
     return [
         heading,
         f"  {len(phase.states)} states: {listing(states, _SHORT_LIST)}",
-        f"  {len(phase.algebraics) + len(phase.derived)} algebraic variables",
+        f"  {len(phase.algebraics) + len(phase.eliminated)} algebraic variables",
     ]
 
 
@@ -82,18 +82,20 @@ def _describe_duration(phase: Equations, duration: float) -> str:
 
 def _ignored(system: System) -> list[str]:
     """List what is in the model or its declaration, but has no effect."""
-    ignored = [f"the objective {name}" for name in system.declared.objectives]
+    ignored = [f"the objective {name}" for name in system.snapshot.objectives]
     for phase in system.phases:
         if phase.phase > 0:
-            ignored += [f"{name} (the carry starts that phase)" for name in phase.start.names]
-        idle = phase.start.conditions.idle
+            ignored += [
+                f"{name} (the carry starts that phase)" for name in phase.initial_conditions.names
+            ]
+        idle = phase.initial_conditions.conditions.idle
         ignored += [f"the fixed {member.name} (no state depends on it)" for member in idle]
     labels = system.settings.layout.labels
     ignored += [f"{labels[k]} ({cause})" for k, cause in system.without_effect.items()]
     # A constraint on a first point may be marked inactive, and is in force all the same.
     on_first_points = {
         track
-        for point in system.declared.first_points
+        for point in system.snapshot.first_points
         for track in (*point.equations, *point.special_limits)
     }
     for track in system.tracks.by_key.values():

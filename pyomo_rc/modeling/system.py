@@ -18,13 +18,13 @@ from pyomo_rc.kernel.function import depends_on, incidence
 from pyomo_rc.modeling.compiling.discretization import Discretized, discretize
 from pyomo_rc.modeling.compiling.equations import Equations
 from pyomo_rc.modeling.compiling.phase_links import start_expressions
+from pyomo_rc.modeling.compiling.readout import Readout
 from pyomo_rc.modeling.compiling.setting_limits import compile_setting_functions
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.reading.checks import check_size
 from pyomo_rc.modeling.reading.jumps import find_features, slots_set_to
 from pyomo_rc.modeling.reading.known_values import follows_rule, is_fixed
-from pyomo_rc.modeling.reading.readout import Readout
 from pyomo_rc.modeling.reading.settings import units_of
 from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
 
@@ -39,15 +39,15 @@ class System:
     by itself.
 
     Attributes:
-        declared: The snapshot, whose `tracks`, `settings`, `meshes` and `lock` are attributes too.
-        outside: The tracks of the settings.
+        snapshot: The snapshot, whose `tracks`, `settings`, `meshes` and `lock` are attributes too.
+        setting_tracks: The tracks of the settings.
         phases: The equations of each phase.
         carries: For each phase, the start of each state of the next one, as Pyomo expressions.
-        carried: The same, as terms of that phase.
+        carry_terms: The same, as terms of that phase.
         state_names: Of the states at the start of the cycle.
         readout: The formulas of the outputs.
         duration_outputs: The entries of the outputs that report the free durations.
-        schedules: For each phase (elements, slots), the entry of the extended vector in each slot.
+        slot_entries: By phase (elements, slots): the entry of the extended vector in each slot.
         limit_names: The name of each of the `margins`.
         units: Labels by the name of an input, parameter or output.
         axis_units: Labels by the local name of a variable, and for "time".
@@ -57,18 +57,18 @@ class System:
     """
 
     def __init__(self, declared: ModelSnapshot) -> None:
-        self.declared = declared
+        self.snapshot = declared
         self.tracks = declared.tracks
         self.settings = declared.settings
         self.lock = declared.lock
-        self.outside = self.settings.tracks
+        self.setting_tracks = self.settings.tracks
         self._use_meshes(declared.meshes)
 
         self._is_pointwise = [self._must_read_each_point(k) for k in range(len(self.meshes))]
         self.phases = self._compile_phases()
         next_phases = self.phases[1:] + self.phases[:1]
         self.carries = list(map(start_expressions, declared.carries, self.phases, next_phases))
-        self.carried = list(map(Equations.translate_carry, self.phases, self.carries))
+        self.carry_terms = list(map(Equations.translate_carry, self.phases, self.carries))
         self._check_free_durations()
         self._lay_out()
         self._compile_limits()
@@ -78,7 +78,7 @@ class System:
         variables = {
             track.local_name: track
             for phase in self.phases
-            for track in phase.unknowns + phase.derived
+            for track in phase.unknowns + phase.eliminated
         }
         self.axis_units = {"time": ""} | {name: units_of(t) for name, t in variables.items()}
 
@@ -91,9 +91,9 @@ class System:
         ]
         self.without_effect = self._find_without_effect(in_cycle | at_start)
 
-    def on(self, meshes: Sequence[Mesh]) -> "System":
+    def on_meshes(self, meshes: Sequence[Mesh]) -> "System":
         """Return the system on other meshes. Equations that hold on any mesh are shared."""
-        declared = dataclasses.replace(self.declared, meshes=list(meshes))
+        declared = dataclasses.replace(self.snapshot, meshes=list(meshes))
         if any(phase.is_mesh_specific for phase in self.phases):
             recompiled = System(declared)
             recompiled.units, recompiled.axis_units = self.units, self.axis_units
@@ -105,18 +105,18 @@ class System:
     def discretized(self) -> Discretized:
         """Make a copy of the Pyomo model that is discretized on the meshes."""
         with self.lock:
-            self.declared.rule_guard.check()
-            return discretize(self.tracks, self.meshes, self.outside, self._is_pointwise)
+            self.snapshot.rule_guard.check()
+            return discretize(self.tracks, self.meshes, self.setting_tracks, self._is_pointwise)
 
-    def details(self, phase: int, vector: np.ndarray) -> tuple[float, ...]:
+    def detail_edges(self, phase: int, vector: np.ndarray) -> tuple[float, ...]:
         """Return the edges that resolve a phase's signals, whose shape may depend on `vector`."""
-        timing = self.declared.timings[phase]
+        timing = self.snapshot.timings[phase]
         entries = [slot.entries[0] for slot in timing.shaping_slots]
         if np.array_equal(vector[entries], self.settings.nominal[entries]):
             return timing.features.details
         with self.lock, slots_set_to(timing.shaping_slots, vector):
             features = find_features(
-                self.tracks, phase, timing.rules, timing.has_formulas, timing.plain
+                self.tracks, phase, timing.rules, timing.has_formulas, timing.requested_mesh
             )
         return features.details
 
@@ -127,7 +127,7 @@ class System:
 
         They are read off a cycle's `outputs`. Without any, they are the first guesses.
         """
-        if not self.declared.endings:
+        if not self.snapshot.endings:
             return vector
         if outputs is None:
             free_durations = self._functions.guesses(vector)
@@ -202,7 +202,7 @@ class System:
         """
         entries = list(entries)
         labels, slots = self.settings.layout.labels, self.settings.slots
-        baked_in = {int(slot.entries[0]) for slot in slots if slot.track in self.declared.baked_in}
+        baked_in = {int(slot.entries[0]) for slot in slots if slot.track in self.snapshot.baked_in}
         for k in entries:
             if continuously and self.settings.is_integer[k]:
                 raise ModelError(f"{labels[k]} is an integer variable. Set it, or relax it.")
@@ -237,7 +237,7 @@ class System:
 
     def _move_to(self, declared: ModelSnapshot) -> None:
         """In a shallow copy, make again all that depends on the meshes."""
-        self.declared = declared
+        self.snapshot = declared
         self._use_meshes(declared.meshes)
         self._lay_out()
         if any(phase.given for phase in self.phases):  # limits may differ between the points
@@ -245,7 +245,7 @@ class System:
 
     def _must_read_each_point(self, phase: int) -> bool:
         """Whether a phase's time points may differ by more than its formulas in time say."""
-        timing = self.declared.timings[phase]
+        timing = self.snapshot.timings[phase]
         if timing.is_pointwise:
             return True
         with_formula = {id(rule.component) for rule in timing.rules}
@@ -254,7 +254,7 @@ class System:
             if its_phase == phase and may_hold_data and id(component) not in with_formula:
                 return True
         return any(
-            track not in self.outside
+            track not in self.setting_tracks
             and is_fixed(track)
             and track.last.value is not None
             and id(track.last.parent_component()) not in with_formula
@@ -264,20 +264,22 @@ class System:
 
     def _compile_phases(self) -> list[Equations]:
         discretized = self.discretized().tracks if any(self._is_pointwise) else self.tracks
-        outputs = self.declared.outputs.values()
+        outputs = self.snapshot.outputs.values()
         signals = dict.fromkeys(track for output in outputs for track in output.all_tracks())
         phases = []
         for phase, is_pointwise in enumerate(self._is_pointwise):
             source = discretized if is_pointwise else self.tracks
             in_phase = [track for track in signals if track.phase == phase]
-            phases.append(Equations(self.declared, source, phase, in_phase))
+            phases.append(Equations(self.snapshot, source, phase, in_phase))
         return phases
 
     def _check_free_durations(self) -> None:
         """Nothing may depend on a duration before it is known."""
-        for k, ending in enumerate(self.declared.endings):
+        for k, ending in enumerate(self.snapshot.endings):
             name = self.phases[ending.phase].name
-            for earlier, carried in zip(self.phases[: ending.phase], self.carried, strict=False):
+            for earlier, carried in zip(
+                self.phases[: ending.phase], self.carry_terms, strict=False
+            ):
                 terms = earlier.all_terms() + carried
                 if depends_on(earlier.graph, terms, [earlier.free_durations[k]]).any():
                     raise ModelError(
@@ -296,35 +298,41 @@ class System:
         """Place the outputs and the input blocks on the meshes."""
         continuous = set().union(*(phase.continuous for phase in self.phases))
         signals = [phase.signals for phase in self.phases]
-        self.readout = Readout(self.declared.outputs, self.meshes, signals, continuous)
-        endings = self.declared.endings
+        self.readout = Readout(self.snapshot.outputs, self.meshes, signals, continuous)
+        endings = self.snapshot.endings
         self.duration_outputs = self.readout.layout.select(ending.output for ending in endings)
         duration_entries = len(self.settings.layout) + np.arange(len(endings))
-        self.schedules: list[np.ndarray] = []
+        self.slot_entries: list[np.ndarray] = []
         for phase, mesh in enumerate(self.meshes):
             durations = np.tile(duration_entries, (len(mesh.widths), 1))
-            self.schedules.append(np.hstack([self.settings.slot_entries(phase, mesh), durations]))
+            self.slot_entries.append(
+                np.hstack([self.settings.slot_entries(phase, mesh), durations])
+            )
         self.cache = Cache()
 
     def _compile_limits(self) -> None:
         count = len(self.settings.layout)
-        self._functions = compile_setting_functions(count, self.phases, self.schedules, self.meshes)
+        self._functions = compile_setting_functions(
+            count, self.phases, self.slot_entries, self.meshes
+        )
         self.limit_names = self._functions.limit_names
 
     def _used_slots(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which slots each cycle depends on, and which ones the initial conditions do."""
         count = len(self.settings.slots)
         in_cycle, at_start = np.zeros((2, count), bool)
-        for phase, carried in zip(self.phases, self.carried, strict=True):
+        for phase, carried in zip(self.phases, self.carry_terms, strict=True):
             slots = phase.v[:count]
             in_cycle[incidence(phase.graph, phase.all_terms() + carried, slots).indices] = True
-            if phase.start.conditions.solved:
-                at_start[incidence(phase.graph, phase.start.residual, slots).indices] = True
+            if phase.initial_conditions.conditions.solved:
+                at_start[
+                    incidence(phase.graph, phase.initial_conditions.residual, slots).indices
+                ] = True
         return in_cycle, at_start
 
     def _find_without_effect(self, used_slots: np.ndarray) -> dict[int, str]:
-        baked_in = self.declared.baked_in
-        guesses = {self.tracks.track_of(ending.placeholder) for ending in self.declared.endings}
+        baked_in = self.snapshot.baked_in
+        guesses = {self.tracks.track_of(ending.placeholder) for ending in self.snapshot.endings}
         causes = {}
         for slot, is_used in zip(self.settings.slots, used_slots, strict=True):
             entry = int(slot.entries[0])

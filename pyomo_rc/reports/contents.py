@@ -6,7 +6,7 @@ An optimum's report extends that of a steady state, and a closed loop's that of 
 import collections
 import functools
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -31,9 +31,8 @@ _PANELS_PER_FIGURE = 4
 _MOST_CURVES_PER_PANEL = 12
 
 
-def result_contents(result: AnyResult, internals: ResultInternals | None = None) -> Document:
+def result_contents(result: AnyResult, internals: ResultInternals) -> Document:
     """Build the report of any result that can be saved."""
-    internals = internals or _internals_of(result)
     if internals.kind == "css":
         return _steady_state(cast(SteadyResult, result), internals)
     if internals.kind == "optimum":
@@ -41,11 +40,6 @@ def result_contents(result: AnyResult, internals: ResultInternals | None = None)
     if internals.kind == "run":
         return _run(cast(RunResult, result), internals)
     return _closed_loop(cast(ClosedLoopResult, result), internals)
-
-
-def _internals_of(result: Any) -> ResultInternals:
-    plotted = result._usual() if result._kind in ("run", "closed loop") else ()
-    return ResultInternals(result._kind, result._data, result._layout, plotted)
 
 
 def _steady_state(css: SteadyResult, internals: ResultInternals) -> Document:

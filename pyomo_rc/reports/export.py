@@ -28,8 +28,8 @@ def write_report(path: storage.FilePath, build_document: Callable[[], Document])
     document = build_document()
     document.summary["Report written"] = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC"
     document.appendix = _provenance_tables(document.job)
-    with storage.reporting(f"write {path}"):
-        storage.write_whole(path, render(document))
+    with storage.as_data_error(f"write {path}"):
+        storage.write_atomically(path, render(document))
 
 
 def warn_if_named_like_a_table_or_page(path: storage.FilePath) -> None:

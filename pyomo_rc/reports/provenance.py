@@ -16,7 +16,7 @@ from typing import ParamSpec, TypedDict, TypeVar
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.errors import noted_warnings
+from pyomo_rc.errors import observed_warnings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -92,7 +92,7 @@ def recorded_in(attribute: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(job)
         def recording_job(*args: P.args, **kwargs: P.kwargs) -> T:
-            with noted_warnings() as warnings:
+            with observed_warnings() as warnings:
                 try:
                     result = job(*args, **kwargs)
                 except (Exception, KeyboardInterrupt) as error:

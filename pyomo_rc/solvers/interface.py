@@ -86,7 +86,7 @@ class Solver:
     Attributes:
         instance: The Pyomo solver.
         name: Its name, for messages.
-        may_be_linear: Whether it is one of Pyomo's own interfaces that is not known to accept a
+        may_be_lp_only: Whether it is one of Pyomo's own interfaces that is not known to accept a
             quadratic objective.
 
     Raises:
@@ -121,10 +121,10 @@ class Solver:
 
         if is_self_contained(instance):
             self._lock = _INSTANCE_LOCKS.setdefault(instance, threading.RLock())
-            self.may_be_linear = False
+            self.may_be_lp_only = False
         else:
             self._lock = _GLOBAL_LOCK
-            self.may_be_linear = type(instance).__module__.startswith("pyomo.")
+            self.may_be_lp_only = type(instance).__module__.startswith("pyomo.")
         with _holding(self._lock):
             if not is_available(instance, is_legacy):
                 raise _not_installed(self.name)

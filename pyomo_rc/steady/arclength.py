@@ -15,9 +15,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
+from pyomo_rc.dynamics.fixed_point import TOLERANCE
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.monodromy import solve_bordered
-from pyomo_rc.dynamics.shooting import TOLERANCE
 from pyomo_rc.errors import ConvergenceError
 
 _MAX_CORRECTIONS = 10
@@ -70,7 +70,7 @@ class SteadyCurve:
         self._first = first
         self._entries = entries
         self._span = span
-        self._first_value = float(first.vector[entries].mean())
+        self._first_value = float(first.settings[entries].mean())
         self._state_sizes = np.zeros(model.size)
 
     def start(self, direction: float) -> CurvePoint:
@@ -138,7 +138,7 @@ class SteadyCurve:
         return np.append(self._state_sizes * np.sqrt(linearization.size), self._span)
 
     def _cycle_at(self, position: np.ndarray, near: Cycle) -> Cycle:
-        vector = self._first.vector.copy()
+        vector = self._first.settings.copy()
         vector[self._entries] += position[-1] - self._first_value
         return self._model(position[:-1], vector, near)
 

@@ -12,7 +12,7 @@ from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import cycle_map
-from pyomo_rc.dynamics.results import table
+from pyomo_rc.dynamics.results import cycle_table
 from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.process import Process, system_of
 from pyomo_rc.steady.css import CSS, steady_data
@@ -66,7 +66,7 @@ class Branch:
         The columns are the varied value, the outputs, the modulus of the largest `multiplier`, and
         whether the point is `stable` or a `fold`.
         """
-        rows = table(system_of(self._process).readout.layout, self._outputs())
+        rows = cycle_table(system_of(self._process).readout.layout, self._outputs())
         rows.insert(0, self._vary, np.array([point.value for point in self._points]))
         multiplier = np.array([point.multiplier for point in self._points])
         fold = np.array([point.is_fold for point in self._points])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_rc.accuracy.first_grid import Start, first_steady
-from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import SolutionGroup
 from pyomo_rc.accuracy.stability import resolved_multipliers
@@ -119,7 +119,7 @@ def continue_css(
         cycles = [first.model(point.state, point.vector) for point in _points_to_check(points)]
         return SolutionGroup(first.process, [SteadySolution(first.process, c) for c in cycles])
 
-    report = refined_until_right(process, attempt, Request(check=check_grid))
+    report = solve_adaptively(process, attempt, Request(check=check_grid))
     for stop in early_stops:
         warn(f"The branch stops early, at {vary} = {stop}")
     branch = Branch(report.solution.process, vary, points, check_grid)
@@ -167,7 +167,7 @@ class _Tracer:
         if self.check_grid:
             leading = resolved_multipliers(process, cycle, leading)
         return BranchPoint(
-            point.value, cycle.state, cycle.vector, cycle.outputs, abs(leading[0]), is_fold
+            point.value, cycle.state, cycle.settings, cycle.outputs, abs(leading[0]), is_fold
         )
 
 

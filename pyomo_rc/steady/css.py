@@ -4,7 +4,7 @@ A `CSS` is plain data, so it can be saved and pickled. While it also knows its p
 the periodic Pyomo model and compute gains.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,20 +13,21 @@ import pandas as pd
 from pyomo_rc import plotting, storage
 from pyomo_rc.accuracy.error_report import ErrorReport
 from pyomo_rc.accuracy.steady_solution import SteadySolution
-from pyomo_rc.dynamics import states
+from pyomo_rc.dynamics import grid_transfer
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
 from pyomo_rc.dynamics.domain import touches_zero
 from pyomo_rc.dynamics.linearization import Linearization
-from pyomo_rc.dynamics.monodromy import LEADING, steady_response
-from pyomo_rc.dynamics.results import Result, describe
+from pyomo_rc.dynamics.monodromy import LEADING_MULTIPLIERS, steady_response
+from pyomo_rc.dynamics.result_schema import QuantityKind, ResultData
+from pyomo_rc.dynamics.results import Result, common_data, values_of
 from pyomo_rc.dynamics.shooting import shoot
 from pyomo_rc.errors import ModelError, warn
 from pyomo_rc.modeling.names import families, select
-from pyomo_rc.modeling.periodic.pyomo_model import End, Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import PeriodicModel, PhaseEnd
+from pyomo_rc.modeling.periodic.solver_forms import extend_roots
 from pyomo_rc.modeling.printing import series
-from pyomo_rc.modeling.process import Process
-from pyomo_rc.modeling.reading.rules import extend_roots
+from pyomo_rc.modeling.process import Process, stream_table_function
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,19 +40,19 @@ _SPLIT_PAIR = 1e-2
 _MAX_PANELS = 6
 
 
-def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> Periodic:
+def loaded_periodic(model: CycleMap, cycle: Cycle, free: Sequence[int] = ()) -> PeriodicModel:
     """The periodic Pyomo model with a cycle's values, and these entries of the settings free."""
     durations = cycle.outputs[model.system.duration_outputs]
     stops = filter(None, (solution.stop for solution in cycle.phases))
-    ends = [End(stop.level, duration) for stop, duration in zip(stops, durations, strict=True)]
-    periodic = Periodic(model.system, cycle.vector, free, ends)
+    ends = [PhaseEnd(stop.level, duration) for stop, duration in zip(stops, durations, strict=True)]
+    periodic = PeriodicModel(model.system, cycle.settings, free, ends)
     if touches_zero(model.steppers, cycle.phases):
         extend_roots(periodic.model)
     periodic.load(model.tables(cycle))
     return periodic
 
 
-def steady_data(report: ErrorReport[SteadySolution]) -> dict[str, object]:
+def steady_data(report: ErrorReport[SteadySolution]) -> ResultData:
     """What a `CSS` stores of the report's solution. It warns if that is not isolated."""
     solution = report.solution
     model, cycle = solution.model, solution.cycle
@@ -67,15 +68,15 @@ def steady_data(report: ErrorReport[SteadySolution]) -> dict[str, object]:
     ends_on_level = any(
         not stop.is_skipped and stop.level < len(stop.first_levels) for stop in stops
     )
-    leading = stability.multipliers[: min(LEADING, model.size - ends_on_level)]
+    leading = stability.multipliers[: min(LEADING_MULTIPLIERS, model.size - ends_on_level)]
     input_count = len(model.system.settings.inputs)
     return {
-        **describe(model, cycle, cycle.state),
+        **common_data(model, cycle, cycle.state),
         **report.stored_data(),
         "multiplier_error": np.array(stability.error),
         "outputs": cycle.outputs,
-        "inputs": cycle.vector[:input_count],
-        "parameters": cycle.vector[input_count:],
+        "inputs": cycle.settings[:input_count],
+        "parameters": cycle.settings[input_count:],
         "multipliers": np.array([leading.real, leading.imag]),
         "isolated": isolated,
     }
@@ -106,7 +107,7 @@ class CSS(Result):
     __slots__ = ("_model", "_process")
     _kind = "css"
 
-    def __init__(self, data: dict[str, Any], process: Process | None = None) -> None:
+    def __init__(self, data: Mapping[str, object], process: Process | None = None) -> None:
         super().__init__(data)
         self._process = process
         self._model: Any = None
@@ -117,7 +118,7 @@ class CSS(Result):
 
     def _store_streams(self) -> None:
         """Add the stream table to the data. Only the process can make it, and it is costly."""
-        make_table = None if self._process is None else self._process._streams
+        make_table = None if self._process is None else stream_table_function(self._process)
         if make_table is not None and "streams" not in self._data:
             table = make_table(self)
             self._data["streams"] = {
@@ -149,8 +150,8 @@ class CSS(Result):
             return None
         return pd.DataFrame(stored["values"].copy(), stored["rows"], stored["columns"])
 
-    def _series(self, kind: str) -> pd.Series:
-        return series(self._layout(kind).unpack(self._data[f"{kind}s"]), f"{kind}s")
+    def _series(self, kind: QuantityKind) -> pd.Series:
+        return series(self._layout(kind).unpack(values_of(self, kind)), f"{kind}s")
 
     @property
     def outputs(self) -> pd.Series:
@@ -202,7 +203,7 @@ class CSS(Result):
 
     def _cycle(self, model: CycleMap) -> Cycle:
         """One cycle of the given map, from this state and with these settings."""
-        state = states.transfer(
+        state = grid_transfer.transfer(
             self._data["state_names"], self._data["state"], model.system.state_names
         )
         return model(state, np.append(self._data["inputs"], self._data["parameters"]))
@@ -264,7 +265,9 @@ class CSS(Result):
         if list(model.system.readout.layout.labels) != layout.labels:
             raise ModelError("The finer process must have the same outputs as this one.")
         vector = model.system.vector(self.inputs, self.parameters)
-        state = states.transfer(self._data["state_names"], self._data["state"], process.states)
+        state = grid_transfer.transfer(
+            self._data["state_names"], self._data["state"], process.states
+        )
         coarse, fine = self._data["outputs"], shoot(model, state, vector).outputs
         return pd.DataFrame({"value": coarse, "finer": fine, "error": coarse - fine}, layout.labels)
 
@@ -312,6 +315,11 @@ def largest_multiplier(css: CSS) -> float:
 def is_unstable(css: CSS) -> bool:
     """Whether upsets surely grow. A marginal steady state is neither this nor `stable`."""
     return css._is_unstable()  # noqa: SLF001
+
+
+def process_of(css: CSS) -> Process | None:
+    """The process of a result; None if it was loaded without one."""
+    return css._process  # noqa: SLF001
 
 
 def cycle_of(css: CSS, model: CycleMap) -> Cycle:

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.errors import ConvergenceError
-from pyomo_rc.modeling.periodic.pyomo_model import Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import PeriodicModel
 from pyomo_rc.solvers import Solver
 from pyomo_rc.steady.css import loaded_periodic
 from pyomo_rc.steady.scaling import add_scaling
@@ -47,10 +47,12 @@ def solve_simultaneous(model: CycleMap, guess: Cycle, solver: Solver) -> Cycle:
             constraint.deactivate()
     periodic.block.objective = pyo.Objective(expr=0)
     solver.solve(periodic.model)
-    return confirmed_cycle(model, periodic, guess.vector, guess)
+    return confirmed_cycle(model, periodic, guess.settings, guess)
 
 
-def confirmed_cycle(model: CycleMap, periodic: Periodic, vector: np.ndarray, guess: Cycle) -> Cycle:
+def confirmed_cycle(
+    model: CycleMap, periodic: PeriodicModel, vector: np.ndarray, guess: Cycle
+) -> Cycle:
     """Simulate one cycle from the first state of an NLP solution, with the settings `vector`.
 
     The NLP was scaled by its `guess`, so its accuracy counts against that cycle's size too.
@@ -59,7 +61,7 @@ def confirmed_cycle(model: CycleMap, periodic: Periodic, vector: np.ndarray, gue
         ConvergenceError: If the cycle does not close, or a phase ends at another time.
     """
     cycle = model(periodic.state(), vector)
-    size = max(model.scale(cycle).max(), model.scale(guess).max())
+    size = max(model.state_scale(cycle).max(), model.state_scale(guess).max())
     gap = np.abs(cycle.next_state - cycle.state).max() / size
     if gap > _AGREEMENT:
         raise ConvergenceError(
@@ -67,7 +69,7 @@ def confirmed_cycle(model: CycleMap, periodic: Periodic, vector: np.ndarray, gue
             "Use more elements, or tighten the solver's tolerance."
         )
     durations = model.system.durations(vector, cycle.outputs)
-    for k, variable in zip(model.searches, periodic.durations, strict=True):
+    for k, variable in zip(model.level_searches, periodic.durations, strict=True):
         if abs(variable.value - durations[k]) > _AGREEMENT * durations.sum():
             raise ConvergenceError(
                 f"The NLP solution ends phase {variable.index()} after {variable.value:.6g}, but "

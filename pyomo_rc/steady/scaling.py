@@ -11,8 +11,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.stepping import PhaseSolution, Stepper
-from pyomo_rc.modeling.periodic.pyomo_model import Periodic
+from pyomo_rc.dynamics.nominal import component_peaks
+from pyomo_rc.dynamics.phase_solution import PhaseSolution
+from pyomo_rc.dynamics.stepping import Stepper
+from pyomo_rc.modeling.periodic.pyomo_model import PeriodicModel
 from pyomo_rc.modeling.reading.tracks import Track
 
 _MIN_OF_DECLARED = 1e-3
@@ -21,7 +23,7 @@ _MIN_OF_COMPONENT = 1e-8
 """A variable outside any block has at least this fraction of the largest size in its component."""
 
 
-def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
+def add_scaling(periodic: PeriodicModel, model: CycleMap, cycle: Cycle) -> Any:
     """Replace the model's `scaling_factor` suffix by a new one, and return that."""
     for suffix in list(periodic.model.component_data_objects(pyo.Suffix)):
         if suffix.local_name in ("scaling_factor", "dual"):
@@ -34,15 +36,15 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
         for at_one_time in tracks[track.key].data.values():
             factors[at_one_time] = 1 / float(size)
 
-    durations = system.durations(cycle.vector, cycle.outputs)
+    durations = system.durations(cycle.settings, cycle.outputs)
     for stepper, solution, duration in zip(model.steppers, cycle.phases, durations, strict=True):
         phase = stepper.phase
         sizes = _unknown_sizes(stepper, solution)
         by_track = dict(zip(phase.unknowns, sizes, strict=True))
         for track, size in by_track.items():
             set_size(track, size)
-        derived_sizes = np.abs(stepper.table(solution)[0][:, stepper.width :]).max(axis=0)
-        for track, size in zip(phase.derived, derived_sizes, strict=True):
+        derived_sizes = np.abs(stepper.table(solution)[0][:, stepper.unknowns :]).max(axis=0)
+        for track, size in zip(phase.eliminated, derived_sizes, strict=True):
             set_size(track, size or 1.0)
         # A time derivative has the size of its state over the length of the shortest element.
         per_time = max(stepper.rates) / (duration or durations.sum())
@@ -57,7 +59,9 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
         for name, size in zip(phase.equations, terms, strict=True):
             set_size(equations[name], size)
     _scale_endings(periodic, model, cycle, factors)
-    for setting, size in zip(periodic.settings, system.settings.scales(cycle.vector), strict=True):
+    for setting, size in zip(
+        periodic.settings, system.settings.scales(cycle.settings), strict=True
+    ):
         if setting.is_variable_type():
             factors[setting] = 1 / float(size)
     return factors
@@ -65,11 +69,9 @@ def add_scaling(periodic: Periodic, model: CycleMap, cycle: Cycle) -> Any:
 
 def _unknown_sizes(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     """The size of each of a phase's unknowns, of shape (unknowns,)."""
-    sizes = stepper.magnitudes(solution.sizes)
-    if not solution.sizes.any():  # an empty plant
-        sizes = np.ones(len(sizes))
+    sizes = stepper.nominal_values.or_ones(solution.peak_values)
     sizes = np.maximum(sizes, _floor_by_component(stepper.phase.unknowns, sizes))
-    return np.fmax(sizes, _MIN_OF_DECLARED * stepper.values.sizes)
+    return np.fmax(sizes, _MIN_OF_DECLARED * stepper.initial_values.declared_nominal)
 
 
 def _floor_by_component(tracks: Sequence[Track], sizes: np.ndarray) -> np.ndarray:
@@ -78,12 +80,8 @@ def _floor_by_component(tracks: Sequence[Track], sizes: np.ndarray) -> np.ndarra
     An optimizer may fill a column that is empty at the start. So a variable inside a block takes
     the full size of its namesakes.
     """
-    names = [track.key[-1][0] for track in tracks]
-    largest: dict[str, float] = {}
-    for name, size in zip(names, sizes, strict=True):
-        largest[name] = max(largest.get(name, 0.0), size)
     fractions = [1.0 if len(track.key) > 1 else _MIN_OF_COMPONENT for track in tracks]
-    return np.array([largest[name] for name in names]) * fractions
+    return component_peaks(tracks, sizes) * fractions
 
 
 def _largest_terms(stepper: Stepper, solution: PhaseSolution, sizes: np.ndarray) -> np.ndarray:
@@ -93,15 +91,15 @@ def _largest_terms(stepper: Stepper, solution: PhaseSolution, sizes: np.ndarray)
     jacobian = np.abs(stepper.kernel.sample_jacobian(solution.elements))
     slope_weights = np.outer(stepper.rates, np.abs(stepper.mesh.slopes).max(axis=1))
     jacobian[:, :, pattern.by_slope] *= slope_weights[:, :, None]
-    terms = np.zeros(stepper.width)
+    terms = np.zeros(stepper.unknowns)
     np.maximum.at(terms, pattern.rows, jacobian.max(axis=(0, 1)) * sizes[pattern.columns])
     return terms
 
 
-def _scale_endings(periodic: Periodic, model: CycleMap, cycle: Cycle, factors: Any) -> None:
+def _scale_endings(periodic: PeriodicModel, model: CycleMap, cycle: Cycle, factors: Any) -> None:
     """Scale each free duration by its value, and each level by how far it moves in its phase."""
     block = periodic.block
-    for k, duration in zip(model.searches, periodic.durations, strict=True):
+    for k, duration in zip(model.level_searches, periodic.durations, strict=True):
         stepper, solution, name = model.steppers[k], cycle.phases[k], duration.index()
         assert solution.stop is not None
         length = duration.value or 1.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_rc.accuracy.estimate_errors import estimate
 from pyomo_rc.accuracy.first_grid import Start, first_grid, steady_attempt
-from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request, Tolerance
 from pyomo_rc.accuracy.steady_solution import SteadySolution
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
@@ -20,15 +20,15 @@ from pyomo_rc.errors import (
     ConvergenceError,
     EndlessPhaseError,
     ModelError,
+    attach_partial,
     collected_warnings,
-    keep_partial,
     unknown_name,
     warn,
 )
 from pyomo_rc.modeling.layout import Values
-from pyomo_rc.modeling.periodic.pyomo_model import Periodic
+from pyomo_rc.modeling.periodic.pyomo_model import PeriodicModel
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.progress import TimeLimitError, watching
+from pyomo_rc.progress import TimeLimitError, monitored_job
 from pyomo_rc.reports.provenance import recorded_in
 from pyomo_rc.steady.css import CSS, is_unstable, largest_multiplier, loaded_periodic, steady_data
 from pyomo_rc.steady.design.goal import Rule
@@ -136,8 +136,8 @@ def solve_css(
         return latest
 
     try:
-        with watching("Steady state", progress, time_limit):
-            report = refined_until_right(first_grid(process, vector, start), attempt, request)
+        with monitored_job("Steady state", progress, time_limit):
+            report = solve_adaptively(first_grid(process, vector, start), attempt, request)
             solution, data = report.solution, steady_data(report)
             if nlp is not None:
                 cycle = solve_simultaneous(solution.model, solution.cycle, nlp)
@@ -147,7 +147,7 @@ def solve_css(
         if latest is not None:
             with collected_warnings():
                 data = steady_data(estimate(latest, Request(check=False)))
-            keep_partial(error, CSS(data, latest.process), "unchecked values on the last grid")
+            attach_partial(error, CSS(data, latest.process), "unchecked values on the last grid")
         raise
     css = CSS(data, solution.process)
     if stable is not False and is_unstable(css):
@@ -163,13 +163,13 @@ def _report_instability(css: CSS, solution: SteadySolution, start: Start, is_err
     )
     if is_error:
         error = ConvergenceError(f"{finding}, though long elements hid that. Pass more elements.")
-        keep_partial(error, css, "values of the unstable state")
+        attach_partial(error, css, "values of the unstable state")
         raise error
     model, cycle = solution.model, solution.cycle
-    guess = start_state(model, start, cycle.vector, guess=True)
+    guess = start_state(model, start, cycle.settings, guess=True)
     orbit = model.tables(cycle)[0][0][:, : model.size]  # the states over the first phase
     distance = guess - np.clip(guess, orbit.min(axis=0), orbit.max(axis=0))
-    if np.abs(distance / model.scale(cycle)).max() > _NEAR_ORBIT:
+    if np.abs(distance / model.state_scale(cycle)).max() > _NEAR_ORBIT:
         warn(
             f"{finding}, so the plant will not stay there without feedback. Pass stable=True for "
             "the state that it settles on, or stable=False to accept this one."
@@ -235,9 +235,9 @@ def periodic_model(
     entries = system.settings.layout.select(free).tolist()
     try:
         grid = first_grid(process, vector, start)
-        steady = refined_until_right(grid, steady_attempt(vector, start), Request()).solution
+        steady = solve_adaptively(grid, steady_attempt(vector, start), Request()).solution
     except EndlessPhaseError:
         raise
     except ConvergenceError:
-        return Periodic(system, vector, entries).model
+        return PeriodicModel(system, vector, entries).model
     return loaded_periodic(steady.model, steady.cycle, entries).model

@@ -397,12 +397,12 @@ def test_a_coarse_grid_cuts_the_sweeps_of_a_fine_one_and_changes_no_result():
     coarse = smb.build(**models.reference("smb_real")["fructose_glucose"]["parameters"])
     steady = first_steady(coarse, system_of(coarse).settings.nominal, None)
     fine = respaced(coarse, 1.5)
-    cycle = cycle_map(fine)(steady.state_for(fine), steady.cycle.vector)
+    cycle = cycle_map(fine)(steady.state_for(fine), steady.cycle.settings)
     linear = state_linearization(cycle_map(fine), cycle)
     steps, sweeps = [], []
     for preconditioner in (None, steady.preconditioner_for(fine)):
         with mock.patch.object(linear, "jacobian_product", wraps=linear.jacobian_product) as spy:
-            solve = PeriodicSolver(linear, guide=preconditioner)
+            solve = PeriodicSolver(linear, preconditioner=preconditioner)
             steps.append(solve(cycle.next_state - cycle.state))
         sweeps.append(spy.call_count)
     assert steps[1] == pytest.approx(steps[0], abs=1e-6 * np.abs(steps[0]).max())

@@ -32,9 +32,8 @@ def cost():
         level_time, timer_time = (
             fastest(lambda p=p, o=options: rc.solve_css(p, **o), 10) for p in (on_level, on_timer)
         )
-        print(
-            f"{options}: {level_time * 1e3:.0f} ms, {level_time / timer_time:.2f} times that on a timer"
-        )
+        ratio = level_time / timer_time
+        print(f"{options}: {level_time * 1e3:.0f} ms, {ratio:.2f} times that on a timer")
 
 
 def main(count=100, first=1000):

@@ -12,60 +12,65 @@ from tests.support.models import ROOT
 # The file, what is replaced by what, and the tests that must notice.
 MUTATIONS = [
     (
-        "estimation/window.py",
-        "path.ends[1] + columns @ solution.step",
-        "path.ends[1]",
-        "estimator control",
+        "estimation/gauss_newton.py",
+        "trajectory.ends[1] + linearized.end_jacobian @ posterior.step",
+        "trajectory.ends[1]",
+        "estimation control",
     ),
     (
         "estimation/augmented.py",
-        "return reported + self.bias(z)",
-        "return reported",
-        "estimator control",
+        "return readings + self.bias(z)",
+        "return readings",
+        "estimation control",
     ),
     (
         "estimation/regression.py",
-        "reports[present] / self._noise[present, None]",
-        "reports[present]",
-        "estimator control",
+        "reading_jacobian[present] / self._noise[present, None]",
+        "reading_jacobian[present]",
+        "estimation control",
     ),
     (
         "control/qp.py",
         "np.diag(hessian) / 2",
         "np.diag(hessian) / 4",
-        "control moves",
+        "control/test_tracking.py control/test_moves.py",
     ),
     (
         "control/moves.py",
-        "np.tile(self._rate / self.scale, self.moves)",
-        "np.tile(2 * self._rate / self.scale, self.moves)",
-        "moves control",
+        "np.tile(self.max_move / self.scale, self.control_horizon)",
+        "np.tile(2 * self.max_move / self.scale, self.control_horizon)",
+        "control/test_moves.py control/test_tracking.py",
     ),
-    ("control/limits.py", "self._deviations * spread", "0 * spread", "economics"),
     (
-        "accuracy/solutions.py",
-        "self._local.push(state)[1]",
-        "self._local.push(defects.following)[1]",
+        "control/limits.py",
+        "self._back_off_sigmas * total_std",
+        "0 * total_std",
+        "control/test_economics.py",
+    ),
+    (
+        "accuracy/steady_solution.py",
+        "self._linearization.jacobian_product(of_state)[1]",
+        "self._linearization.jacobian_product(defects.next_state)[1]",
         "accuracy",
     ),
-    ("accuracy/refinement.py", "WARNS_ABOVE = 7e-4", "WARNS_ABOVE = 7e-2", "accuracy"),
+    ("accuracy/request.py", "WARNS_ABOVE = 7e-4", "WARNS_ABOVE = 7e-2", "accuracy"),
     (
         "modeling/periodic/pyomo_model.py",
         ".first == self._translate(source)",
         ".first == 0.999 * self._translate(source)",
-        "cycle design_search",
+        "dynamics/test_cycle.py steady",
     ),
     (
         "modeling/periodic/pyomo_model.py",
         "span * row.expr.arg(1) / duration",
         "row.expr.arg(1) / duration",
-        "cycle design_search",
+        "dynamics/test_cycle.py steady",
     ),
 ]
 
 
 def first_failure(folder, tests):
-    files = [f"tests/test_{name}.py" for name in tests.split()]
+    files = [f"tests/{name}" for name in tests.split()]
     command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-m", "not slow", *files]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, capture_output=True, text=True

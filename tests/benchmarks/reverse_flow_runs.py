@@ -2,7 +2,7 @@
 
 import pyomo_rc as rc
 from flowsheets import reverse_flow
-from flowsheets.reverse_flow.scenarios import CYCLES, FEEDS, PAPER, closed_loop, figures_of
+from flowsheets.reverse_flow.scenarios import CYCLES, FEEDS, PAPER, closed_loop, figures_of_merit
 from tests.benchmarks import show, timed
 
 
@@ -12,7 +12,7 @@ def case(method, feed, seed):
         FEEDS[feed], cycles=CYCLES, spread=spread, seed=seed if spread else 0
     )
     seconds, run = timed(closed_loop, events, CYCLES, {}, **PAPER if method == "paper" else {})
-    return figures_of(run) | {"failed": run.summary(1)["failed_steps"], "seconds": seconds}
+    return figures_of_merit(run) | {"failed": run.summary(1)["failed_steps"], "seconds": seconds}
 
 
 if __name__ == "__main__":

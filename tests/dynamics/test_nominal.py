@@ -11,7 +11,7 @@ NAMES = ["bed[1].c[0.5]", "bed[1].c[1.0]", "bed[2].c[0.5]", "bed[2].c[1.0]", "y"
 def test_a_profile_shares_its_peak_and_an_empty_one_gets_the_floor():
     nominal, peaks = NominalValues(NAMES), np.array([4.0, 0.1, 0.0, 0.0, 2.0])
     assert nominal(peaks) == pytest.approx([4, 4, 1e-5, 1e-5, 2])
-    assert nominal.of_kin(peaks) == pytest.approx([4, 4, 4, 4, 2])
+    assert nominal.kind_peaks(peaks) == pytest.approx([4, 4, 4, 4, 2])
 
 
 def test_only_what_is_small_in_the_whole_plant_is_a_trace():

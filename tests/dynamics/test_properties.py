@@ -12,7 +12,7 @@ from scipy.linalg import expm
 import pyomo_rc as rc
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph
-from pyomo_rc.modeling.compiling.symbolic import Translator
+from pyomo_rc.modeling.translator import Translator
 
 
 @settings(max_examples=12)

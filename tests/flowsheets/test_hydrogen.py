@@ -7,7 +7,7 @@ import pyomo_rc as rc
 from flowsheets import psa
 from flowsheets.psa import hydrogen_scenarios as scenarios
 from flowsheets.psa.control import HYDROGEN
-from tests.benchmarks.hydrogen import BALANCE, REFERENCE, misses, worst_closure
+from tests.benchmarks.hydrogen import BALANCE, REFERENCE, relative_errors, worst_closure
 
 slow = pytest.mark.slow
 COARSE = 5
@@ -28,7 +28,7 @@ def coarse():
 @slow
 @pytest.mark.parametrize("case", REFERENCE["cases"])
 def test_clean_beds_reach_the_reference_and_each_gas_balances(steady, case):
-    missed = misses(steady[case], case, 17).drop("ppm_CO2")
+    missed = relative_errors(steady[case], case, 17).drop("ppm_CO2")
     assert (missed < 1).all(), missed
     assert worst_closure(steady[case]) < BALANCE and steady[case].stable
 
@@ -36,7 +36,7 @@ def test_clean_beds_reach_the_reference_and_each_gas_balances(steady, case):
 @slow
 @pytest.mark.parametrize("case", ["base", "fast"])
 def test_no_carbon_dioxide_reaches_the_product(steady, case):
-    assert misses(steady[case], case, 17)["ppm_CO2"] < 1
+    assert relative_errors(steady[case], case, 17)["ppm_CO2"] < 1
 
 
 @pytest.mark.parametrize("case", REFERENCE["cases"])

@@ -4,7 +4,7 @@ import pytest
 
 import pyomo_rc as rc
 from flowsheets import reverse_flow
-from flowsheets.reverse_flow.scenarios import closed_loop, figures_of
+from flowsheets.reverse_flow.scenarios import closed_loop, figures_of_merit
 from tests.support.models import reference
 
 REFERENCE = reference("reverse_flow")
@@ -81,7 +81,7 @@ def test_constant_feed(feed, power, alpha):
 @slow
 def test_an_hour_of_random_low_feed():
     run = closed_loop(reverse_flow.random_feed(2e-3, cycles=360), 360, {})
-    figures = figures_of(run)
+    figures = figures_of_merit(run)
     assert figures["worst_emission"] <= 1.01 and figures["mean_P"] <= 410
     assert "failed" not in set(run.steps["status"])
 

@@ -251,7 +251,7 @@ def test_save_under_the_name_of_a_table_points_to_report(results, name, tmp_path
     ids=["zeros", "foreign", "oversized", "hollow"],
 )
 def test_a_huge_file_is_refused_unread(head, memory_limit, message, tank, tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "most_memory", lambda: memory_limit)
+    monkeypatch.setattr(storage, "usable_memory", lambda: memory_limit)
     with (path := tmp_path / "huge.json").open("wb") as file:
         file.write(head)
         file.truncate(300_000_000)
@@ -269,7 +269,7 @@ def test_a_huge_file_is_refused_unread(head, memory_limit, message, tank, tmp_pa
 def test_a_large_file_that_fits_opens(results, encoding, tmp_path, monkeypatch):
     changed(results["run"], units={"mean": "m" * 3_000_000}).save(path := tmp_path / "run.json")
     path.write_text(json.dumps(json.loads(path.read_text()), indent=1), encoding=encoding)
-    monkeypatch.setattr(storage, "most_memory", lambda: 2 * path.stat().st_size)
+    monkeypatch.setattr(storage, "usable_memory", lambda: 2 * path.stat().st_size)
     assert len(rc.load(path).units["mean"]) == 3_000_000
 
 
@@ -284,6 +284,6 @@ def test_running_out_of_memory_is_a_data_error(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems tell no limit.")
 def test_the_memory_is_the_machines_or_the_limit_of_the_process(monkeypatch):
-    assert 1e8 < memory.most_memory() < 1e15
+    assert 1e8 < memory.usable_memory() < 1e15
     monkeypatch.setattr("resource.getrlimit", lambda _: (12_345, -1))
-    assert memory.most_memory() == 12_345
+    assert memory.usable_memory() == 12_345

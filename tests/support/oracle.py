@@ -3,8 +3,9 @@
 import casadi as ca
 import numpy as np
 
+from pyomo_rc.kernel.elements import Elements
 from pyomo_rc.kernel.graph import Graph, Op
-from pyomo_rc.kernel.phase import Elements, PhaseEquations, PhaseKernel
+from pyomo_rc.kernel.phase import PhaseEquations, PhaseKernel
 
 
 class Symbolic:

@@ -17,7 +17,6 @@ from scipy.special import roots_jacobi
 
 from pyomo_rc.errors import ModelError, unknown_name, whole_number
 from pyomo_rc.modeling.axial.profiles import AxialGrid, Operators
-from pyomo_rc.modeling.axial.profiles import AxialProfile as AxialProfile
 from pyomo_rc.modeling.polynomials import differentiation, interpolation, quadrature
 
 FINENESS = contextvars.ContextVar("fineness", default=1.0)

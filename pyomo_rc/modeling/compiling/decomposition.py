@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pyomo_rc.kernel.matching import matching, narrow
+from pyomo_rc.kernel.matching import matching, with_int32_indices
 
 
 def _columns(pattern: sparse.csr_array, row: int) -> np.ndarray:
@@ -90,7 +90,7 @@ def blocks(pattern: sparse.csr_array, matched: np.ndarray) -> list[np.ndarray]:
     The blocks are irreducible, and can be solved one after the other.
     """
     rows = np.flatnonzero(matched >= 0)
-    square = narrow(pattern[rows][:, matched[rows]])
+    square = with_int32_indices(pattern[rows][:, matched[rows]])
     # Tarjan's algorithm numbers a strong component after all that it depends on.
     count, labels = csgraph.connected_components(square, connection="strong")
     if not count:

@@ -26,7 +26,6 @@ from pyomo_rc.modeling.compiling.inequalities import Limits, Side, limit_name, s
 from pyomo_rc.modeling.compiling.initial_conditions import InitialConditions, find_conditions
 from pyomo_rc.modeling.compiling.point_terms import PointReader
 from pyomo_rc.modeling.compiling.structure import eliminable, find_index_2_constraints
-from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.compiling.symbols import PhaseSymbols
 from pyomo_rc.modeling.mesh import Mesh
 from pyomo_rc.modeling.names import families
@@ -34,6 +33,7 @@ from pyomo_rc.modeling.reading.checks import active_equations
 from pyomo_rc.modeling.reading.first_point import FirstPoint
 from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
 from pyomo_rc.modeling.reading.tracks import Track, Tracks
+from pyomo_rc.modeling.translator import Translator
 
 
 class Equations:
@@ -54,18 +54,18 @@ class Equations:
         on_grids: The places in `w` of the unknowns on our axial grids.
         equations, residual: The name and the term of each equation.
         index_2_constraints: The equations that tie states together.
-        derived, derived_values: The tracks and the formulas, in `v`, of the algebraic variables
+        eliminated, eliminated_values: The tracks and formulas, in `v`, of the algebraic variables
             that the settings alone decide. They are eliminated from all other terms.
         divisors: The terms in `w` and `v` at whose zeros the equations have poles.
         roots: The roots and fractional powers in the equations and signals.
-        signals, sampled: The track and the term of each output signal.
+        signals, signal_terms: The track and the term of each output signal.
         continuous: The signals of states and parameters alone, which never jump.
-        at_start: The term of each signal at the first point; 0 unless it is continuous.
+        signals_at_start: The term of each signal at the first point; 0 unless it is continuous.
         ending, duration, guess, longest, stretch, may_be_skipped, free_durations: See
             `PhaseSymbols`.
         levels: The phase ends when one of these rises to 0; see `end_conditions`.
         limits: The inequalities.
-        start: The initial conditions.
+        initial_conditions: The initial conditions.
         is_mesh_specific: Whether these equations hold only on the mesh that they were read on.
         has_blocks: Whether time indexes blocks, as it does the state blocks of IDAES.
         cache: What later layers compile from these equations, for any mesh.
@@ -102,7 +102,7 @@ class Equations:
         symbols.close()
         self.equations = terms.equation_names
         self.residual = terms.residuals
-        self.sampled = terms.signals
+        self.signal_terms = terms.signals
         self.given = terms.table_symbols + symbols.time
         self.is_mesh_specific = snapshot.timings[phase].is_pointwise or bool(terms.table_symbols)
         self._table = terms.table
@@ -125,7 +125,9 @@ class Equations:
         first_point = snapshot.first_points[phase]
         self.limits = self._read_limits(reader.sides, terms.margins, first_point)
         conditions = find_conditions(tracks, phase, first_point, self.states, settings.tracks)
-        self.start = InitialConditions(tracks, settings, self.graph, self.v, conditions)
+        self.initial_conditions = InitialConditions(
+            tracks, settings, self.graph, self.v, conditions
+        )
 
     @property
     def unknowns(self) -> list[Track]:
@@ -158,14 +160,14 @@ class Equations:
         limits = self.limits
         return [
             *self.residual,
-            *self.sampled,
+            *self.signal_terms,
             self.duration,
-            *self.derived_values,
+            *self.eliminated_values,
             *self.levels,
             *limits.setting_margins,
-            *limits.path,
+            *limits.path_margins,
             *limits.first_setting_margins.values(),
-            *limits.first_path.values(),
+            *limits.first_path_margins.values(),
         ]
 
     def _translator_at(self, time: float) -> Translator:
@@ -206,13 +208,13 @@ class Equations:
         if not len(self.index_2_constraints):
             formulas, used_rows = eliminable(self)
         unknowns = self.unknowns
-        self.derived = [unknowns[k] for k in formulas]
-        self.derived_values = list(formulas.values())
+        self.eliminated = [unknowns[k] for k in formulas]
+        self.eliminated_values = list(formulas.values())
         self._substitute = self.graph.substitution({self.w[k]: formulas[k] for k in formulas})
         rows = [k for k in range(len(self.residual)) if k not in used_rows]
         self.residual = self._substitute([self.residual[k] for k in rows])
         self.equations = [self.equations[k] for k in rows]
-        self.sampled = self._substitute(self.sampled)
+        self.signal_terms = self._substitute(self.signal_terms)
         columns = [k for k in range(len(unknowns)) if k not in formulas]
         self.w = [self.w[k] for k in columns]
         self.algebraics = [unknowns[k] for k in columns[len(self.states) :]]
@@ -223,9 +225,9 @@ class Equations:
         divisors = self._substitute(divisors)
         is_watched = ~depends_on(graph, divisors, self.slope + self.given)
         is_watched &= depends_on(graph, divisors, self.w)
-        self.roots = Roots(graph, self.residual, self.sampled, self.slope + self.w)
+        self.roots = Roots(graph, self.residual, self.signal_terms, self.slope + self.w)
         self.residual = self.roots.extended(self.residual)
-        self.sampled = self.roots.extended(self.sampled)
+        self.signal_terms = self.roots.extended(self.signal_terms)
         self.divisors = self.roots.extended([divisors[k] for k in np.flatnonzero(is_watched)])
 
     @property
@@ -252,7 +254,7 @@ class Equations:
         terms = self._finish(terms)
         may_jump = depends_on(self.graph, terms, self._unknown_at_start + inputs)
         self.continuous = {signal for k, signal in enumerate(self.signals) if not may_jump[k]}
-        self.at_start = [0.0 if may_jump[k] else term for k, term in enumerate(terms)]
+        self.signals_at_start = [0.0 if may_jump[k] else term for k, term in enumerate(terms)]
 
     def _read_levels(self) -> list[Term]:
         if self.ending is None:
@@ -261,7 +263,7 @@ class Equations:
         role = end_conditions.until_role(self.name)
         conditions = self._finish([translate.within(role, level) for level in self.ending.levels])
         end_conditions.check_independent_of_duration(
-            self, self._symbols, conditions, self.sampled, self.is_mesh_specific
+            self, self._symbols, conditions, self.signal_terms, self.is_mesh_specific
         )
         return end_conditions.event_functions(self, self._symbols, conditions)
 
@@ -272,7 +274,7 @@ class Equations:
         graph = self.graph
         names = [side.name for side in sides]
         margins = self._finish(margins)
-        for track, value in zip(self.derived, self.derived_values, strict=True):
+        for track, value in zip(self.eliminated, self.eliminated_values, strict=True):
             for is_upper, bound in ((False, track.last.lb), (True, track.last.ub)):
                 if bound is not None:
                     excess = graph.apply(Op.SUB, value, float(bound))

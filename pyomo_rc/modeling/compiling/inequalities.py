@@ -14,9 +14,9 @@ import pyomo.environ as pyo
 from pyomo_rc.errors import ModelError
 from pyomo_rc.kernel.function import depends_on
 from pyomo_rc.kernel.graph import Graph, Term
-from pyomo_rc.modeling.compiling.symbolic import Translator
-from pyomo_rc.modeling.reading.moving_bounds import SUFFIX
+from pyomo_rc.modeling.reading.moving_bounds import BOUNDS_SUFFIX
 from pyomo_rc.modeling.reading.tracks import Track, Tracks
+from pyomo_rc.modeling.translator import Translator
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class Side:
     def name(self) -> str:
         """Its name in messages. A bound that became a constraint is named after its variable."""
         name = self.track.name
-        if self.track.local_name.endswith(SUFFIX):
-            name = "".join(name.rsplit(SUFFIX, 1))
+        if self.track.local_name.endswith(BOUNDS_SUFFIX):
+            name = "".join(name.rsplit(BOUNDS_SUFFIX, 1))
         return limit_name(name, self.is_upper)
 
     def margin(self, translate: Translator, constraint: Any) -> Term:
@@ -48,6 +48,11 @@ class Side:
 
 def limit_name(quantity: str, is_upper: bool) -> str:
     return f"the {'upper' if is_upper else 'lower'} limit of {quantity}"
+
+
+def limited_quantity(name: str) -> str:
+    """The inverse of `limit_name`: the constraint or variable that a side belongs to."""
+    return name.split(" limit of ", 1)[1]
 
 
 def sides_of(track: Track, constraints: Sequence[Any]) -> list[Side]:
@@ -85,8 +90,8 @@ class Limits:
 
     Attributes:
         setting_names, setting_margins: The names and the margins of the limits on the settings.
-        of_states, path: The names and the margins of the path limits.
-        first_setting_margins, first_path: The margins of both kinds at the first point, by name.
+        path_names, path_margins: The names and the margins of the path limits.
+        first_setting_margins, first_path_margins: Both kinds at the first point, by name.
         at_first_point: The inequalities behind those.
     """
 
@@ -101,11 +106,13 @@ class Limits:
         is_path = depends_on(graph, margins, unknowns)
         self.setting_names = [names[k] for k in np.flatnonzero(~is_path)]
         self.setting_margins = [margins[k] for k in np.flatnonzero(~is_path)]
-        self.of_states = [names[k] for k in np.flatnonzero(is_path)]
-        self.path = [margins[k] for k in np.flatnonzero(is_path)]
+        self.path_names = [names[k] for k in np.flatnonzero(is_path)]
+        self.path_margins = [margins[k] for k in np.flatnonzero(is_path)]
         self.first_setting_margins: dict[str, Term] = {}
-        self.first_path: dict[str, Term] = {}
+        self.first_path_margins: dict[str, Term] = {}
         is_path = depends_on(graph, list(at_start.values()), unknowns)
         for k, (side, margin) in enumerate(at_start.items()):
-            (self.first_path if is_path[k] else self.first_setting_margins)[side.name] = margin
+            (self.first_path_margins if is_path[k] else self.first_setting_margins)[side.name] = (
+                margin
+            )
         self.at_first_point = {side.track for side in at_start}

@@ -17,7 +17,6 @@ from scipy import sparse
 
 from pyomo_rc.kernel.graph import Graph, Term
 from pyomo_rc.modeling.compiling.decomposition import ancestors, ranked_matching
-from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.compiling.symbols import constant_value
 from pyomo_rc.modeling.reading.checks import active_equations
 from pyomo_rc.modeling.reading.first_point import FirstPoint, check_at_first_point
@@ -25,6 +24,7 @@ from pyomo_rc.modeling.reading.idaes_guesses import has_default_value, inlet_val
 from pyomo_rc.modeling.reading.leaves import variables_in, variables_of_each
 from pyomo_rc.modeling.reading.settings import Settings
 from pyomo_rc.modeling.reading.tracks import Track, Tracks
+from pyomo_rc.modeling.translator import Translator
 
 
 class _Rank(enum.IntEnum):
@@ -47,7 +47,7 @@ class Conditions:
     Attributes:
         rows, unknowns: Pyomo's constraints, and the variables in them that are not fixed.
         pattern: (rows, unknowns). Their incidence matrix.
-        partners: (rows,). The unknown that each row is solved for; -1 if it must merely hold.
+        matched: (rows,). The unknown that each row is solved for; -1 if it must merely hold.
         needed: The rows that the states depend on, or that must merely hold.
         solved: The states that rows are solved for.
         fixed: The variables that are fixed at this point alone, and bear on the states.
@@ -58,7 +58,7 @@ class Conditions:
     rows: list[Any]
     unknowns: list[Any]
     pattern: sparse.csr_array
-    partners: np.ndarray
+    matched: np.ndarray
     needed: np.ndarray
     solved: list[Track]
     fixed: list[Any]
@@ -114,7 +114,7 @@ def find_conditions(
         rows=list(rows.values()),
         unknowns=unknowns,
         pattern=pattern,
-        partners=matched,
+        matched=matched,
         needed=needed,
         solved=[state_at[column] for column in matched[deciding_rows] if column >= 0],
         fixed=[member for member in fixed_at_start_only if id(member) in relevant],

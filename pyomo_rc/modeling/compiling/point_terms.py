@@ -14,12 +14,12 @@ from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.kernel.graph import Term
 from pyomo_rc.modeling.compiling.inequalities import Side, active_sides
 from pyomo_rc.modeling.compiling.recording import Recorder, Recordings, select_by_form
-from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.compiling.symbols import PhaseSymbols
 from pyomo_rc.modeling.reading.checks import COLLOCATION_SUFFIX, active_equations
 from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
 from pyomo_rc.modeling.reading.time_formulas import formulas_at
 from pyomo_rc.modeling.reading.tracks import Track, Tracks
+from pyomo_rc.modeling.translator import Translator
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_rc.kernel.graph import INPUT, Graph, Op, Term, on_numbers
-from pyomo_rc.modeling.compiling.symbolic import Leaf, Translator
+from pyomo_rc.modeling.translator import Leaf, Translator
 
 
 class Recorder(Translator):

@@ -14,11 +14,11 @@ from pyomo.dae import DerivativeVar
 from pyomo_rc.errors import ModelError
 from pyomo_rc.kernel.function import depends_on
 from pyomo_rc.kernel.graph import Graph, Op, Term
-from pyomo_rc.modeling.compiling.symbolic import Leaf, Translator
 from pyomo_rc.modeling.reading.known_values import follows_rule, is_fixed
 from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
 from pyomo_rc.modeling.reading.time_formulas import TimeSymbol
 from pyomo_rc.modeling.reading.tracks import Key, Track, Tracks
+from pyomo_rc.modeling.translator import Leaf, Translator
 
 T = TypeVar("T", bound=Translator)
 

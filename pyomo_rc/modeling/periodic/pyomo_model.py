@@ -22,20 +22,20 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
 from pyomo_rc.errors import ModelError
+from pyomo_rc.modeling.compiling.readout import Algebra
 from pyomo_rc.modeling.compiling.structure import oscillating_state
 from pyomo_rc.modeling.compiling.symbols import state_of
 from pyomo_rc.modeling.periodic.solver_forms import fold_branches
 from pyomo_rc.modeling.reading.checks import COLLOCATION_SUFFIX
 from pyomo_rc.modeling.reading.endings import Ending
 from pyomo_rc.modeling.reading.leaves import nodes_in
-from pyomo_rc.modeling.reading.readout import Algebra
 from pyomo_rc.modeling.reading.tracks import Track
 from pyomo_rc.modeling.system import System
 
 _MOST_VARIABLES = 2_000_000
 
 
-class End(NamedTuple):
+class PhaseEnd(NamedTuple):
     """How a phase has ended by itself.
 
     Attributes:
@@ -59,7 +59,7 @@ class PeakVariable(NamedTuple):
     limits: Any
 
 
-class Periodic:
+class PeriodicModel:
     """The periodic model of a system. It is square, except for the `free` settings.
 
     Args:
@@ -84,7 +84,7 @@ class Periodic:
         system: System,
         vector: np.ndarray,
         free: Sequence[int] = (),
-        ends: Sequence[End] | None = None,
+        ends: Sequence[PhaseEnd] | None = None,
     ) -> None:
         _check_size(system)
         self.system = system
@@ -106,7 +106,7 @@ class Periodic:
         if any(phase.has_step_functions for phase in system.phases):
             fold_branches(self.model)
         self._add_outputs()
-        if system.declared.endings:
+        if system.snapshot.endings:
             self._add_free_durations(vector, ends)
         self._add_settings(vector, set(free))
 
@@ -124,7 +124,7 @@ class Periodic:
         for phase, times, (values, rates) in zip(
             self.system.phases, self.times, tables, strict=True
         ):
-            column_of = {track: k for k, track in enumerate(phase.unknowns + phase.derived)}
+            column_of = {track: k for k, track in enumerate(phase.unknowns + phase.eliminated)}
             for track, column in column_of.items():
                 self._set_values(track, times, values[:, column])
             for rate, state in self.rates.items():
@@ -179,7 +179,7 @@ class Periodic:
         equations = system.phases[phase]
         states = set(equations.states)
         span = times[-1] - times[0]
-        duration = self._translate(system.declared.durations[phase])
+        duration = self._translate(system.snapshot.durations[phase])
         is_stretched = not isinstance(duration, int | float) or duration != span
         for track in system.tracks.of_kind(pyo.Var, phase):
             if (state := state_of(system.tracks, track)) is None:
@@ -280,7 +280,7 @@ class Periodic:
         phase, track = slot.track.phase, self._in_model(slot.track)
         if phase is None:
             return [(track.last, slot.entries[0])]
-        by_element = self.system.schedules[phase][:, number]
+        by_element = self.system.slot_entries[phase][:, number]
         entries = np.append(by_element[0], np.repeat(by_element, self.system.meshes[phase].points))
         return list(zip((track.data[time] for time in self.times[phase]), entries, strict=True))
 
@@ -304,12 +304,12 @@ class Periodic:
             if member.expr is not None:
                 member.set_value(replace_expressions(member.expr, replacements, False, False))
 
-    def _add_free_durations(self, vector: np.ndarray, ends: Sequence[End] | None) -> None:
+    def _add_free_durations(self, vector: np.ndarray, ends: Sequence[PhaseEnd] | None) -> None:
         """Replace the placeholder of each free duration by a variable, and add its conditions."""
         system, block = self.system, self.block
-        endings = system.declared.endings
+        endings = system.snapshot.endings
         guesses = system.extended(vector)[len(vector) :]
-        ends = ends or [End(0, guess) for guess in guesses]
+        ends = ends or [PhaseEnd(0, guess) for guess in guesses]
         names = [system.phases[ending.phase].name for ending in endings]
         block.durations = pyo.Var(names, bounds=(0, None))
         block.ends = pyo.Constraint(names)
@@ -324,7 +324,7 @@ class Periodic:
             conditions = [replace_expressions(item, replacements) for item in self._levels(ending)]
             self._add_end_conditions(ending, end, conditions)
 
-    def _add_end_conditions(self, ending: Ending, end: End, conditions: list[Any]) -> None:
+    def _add_end_conditions(self, ending: Ending, end: PhaseEnd, conditions: list[Any]) -> None:
         """Set the level that ended a phase to 0 at its last point.
 
         No level may be above 0 before that, which keeps a solver at the first crossing. A skipped

@@ -15,7 +15,7 @@ from pyomo_rc.modeling.reading.leaves import settables_in
 from pyomo_rc.modeling.reading.stand_ins import depends_on_time
 from pyomo_rc.modeling.reading.tracks import Tracks
 
-SUFFIX = "_bounds"
+BOUNDS_SUFFIX = "_bounds"
 """The inequalities of a variable `x` are the constraint `x_bounds`."""
 
 _Pair = tuple[Any, Any]
@@ -80,7 +80,7 @@ def _move_untimed(variable: Any, setting_ids: set[int]) -> bool:
     moving = {index: pair for index, pair in pairs.items() if _uses_settings(pair, setting_ids)}
     if moving:
         constraints = pyo.ConstraintList()
-        variable.parent_block().add_component(variable.local_name + SUFFIX, constraints)
+        variable.parent_block().add_component(variable.local_name + BOUNDS_SUFFIX, constraints)
         for index, pair in moving.items():
             variable[index].bounds = None, None
             constraints.add(_as_relation(pair, variable[index]))
@@ -128,7 +128,7 @@ def _move_timed(variable: Any, time_set: Any, position: int, setting_ids: set[in
     # These are stored on the variable, so that a copy of the model gets copies of them.
     variable._given_bounds = bounds_rule, set_everywhere, set_at_points  # noqa: SLF001
     constraint = pyo.Constraint(variable.index_set(), rule=_limit_rule(variable, position, moving))
-    block.add_component(variable.local_name + SUFFIX, constraint)
+    block.add_component(variable.local_name + BOUNDS_SUFFIX, constraint)
     variable._rule_bounds = None  # noqa: SLF001
     for index, member in variable.items():
         if rules.without_time(index, position) in moving:

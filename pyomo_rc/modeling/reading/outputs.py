@@ -30,7 +30,7 @@ _OUTPUT_KINDS = Mean, Final, Peak, Sampled, Ratio, Sum, Integral, Duration
 
 
 @dataclass(frozen=True)
-class Resolved:
+class ResolvedOutput:
     """An output whose signals are known. It has either `tracks` or `parts`.
 
     Attributes:
@@ -42,7 +42,7 @@ class Resolved:
 
     declared: Output
     tracks: list[Track]
-    parts: list["Resolved"]
+    parts: list["ResolvedOutput"]
     is_duration: bool = False
 
     def all_tracks(self) -> list[Track]:
@@ -69,7 +69,7 @@ class Resolved:
 
 @dataclass(frozen=True)
 class OutputResolver:
-    """Turns declared outputs into `Resolved` ones.
+    """Turns declared outputs into `ResolvedOutput` ones.
 
     Attributes:
         find_tracks: Gives the tracks of a signal of the user's model. It also gets the signal's
@@ -84,7 +84,7 @@ class OutputResolver:
     time_sets: Sequence[Any]
     durations: Sequence[Track]
 
-    def resolve(self, name: str, output: object) -> Resolved:
+    def resolve(self, name: str, output: object) -> ResolvedOutput:
         """Check and resolve the output of this name, or a part of it."""
         if not isinstance(output, _OUTPUT_KINDS):
             raise ModelError(
@@ -94,21 +94,21 @@ class OutputResolver:
         if isinstance(output, Ratio):
             sides = output.signal, output.denominator
             as_outputs = [side if isinstance(side, Output) else Mean(side) for side in sides]
-            return Resolved(output, [], [self.resolve(name, side) for side in as_outputs])
+            return ResolvedOutput(output, [], [self.resolve(name, side) for side in as_outputs])
         if isinstance(output, Duration):
             parts = [self._duration(k) for k in self._phase_numbers(output.phase)]
             total = Sum(parts, units=output.units, bounds=output.bounds)
-            return Resolved(total, [], parts, is_duration=True)
+            return ResolvedOutput(total, [], parts, is_duration=True)
         is_list = isinstance(output.signal, list | tuple) and len(output.signal) > 0
         if isinstance(output, Sum):
             if not is_list:
                 raise ModelError(f"The Sum in output {name} takes a list of outputs.")
-            return Resolved(output, [], [self.resolve(name, part) for part in output.signal])
+            return ResolvedOutput(output, [], [self.resolve(name, part) for part in output.signal])
         if isinstance(output, Peak) and is_list:
             peaks = [self.resolve(name, Peak(signal)) for signal in output.signal]
-            return Resolved(output, [track for peak in peaks for track in peak.tracks], [])
+            return ResolvedOutput(output, [track for peak in peaks for track in peak.tracks], [])
         if isinstance(output, Mean) and isinstance(output.signal, Output):
-            return Resolved(output, [], [self.resolve(name, output.signal)])
+            return ResolvedOutput(output, [], [self.resolve(name, output.signal)])
 
         tracks = self.find_tracks(output.signal, f"The signal of output {name}")
         if (phase := tracks[0].phase) is None or any(track.phase != phase for track in tracks):
@@ -116,13 +116,15 @@ class OutputResolver:
                 f"The signal of output {name} must be indexed by one phase's time set."
             )
         if isinstance(output, Integral):
-            return Resolved(output, [], [Resolved(Mean(tracks), tracks, []), self._duration(phase)])
-        return Resolved(output, tracks, [])
+            return ResolvedOutput(
+                output, [], [ResolvedOutput(Mean(tracks), tracks, []), self._duration(phase)]
+            )
+        return ResolvedOutput(output, tracks, [])
 
-    def _duration(self, phase: int) -> Resolved:
+    def _duration(self, phase: int) -> ResolvedOutput:
         unit = getattr(self.time_sets[phase].parent_block(), "time_units", None)
         track = self.durations[phase]
-        return Resolved(Final(track, units="" if unit is None else str(unit)), [track], [])
+        return ResolvedOutput(Final(track, units="" if unit is None else str(unit)), [track], [])
 
     def _phase_numbers(self, phases: object) -> list[int]:
         """Look up a `Phase`, its name, its time set, or a list of these. None is all phases."""

@@ -194,10 +194,3 @@ def left_limits(component: Any, position: int, edges: Sequence[float]) -> Iterat
             skips_constraint = built is pyo.Constraint.Skip and component.ctype is pyo.Constraint
             if skips_constraint or not is_skip(built):
                 yield index, built
-
-
-def extend_roots(model: Any) -> None:
-    """Forward to `periodic.solver_forms.extend_roots`."""
-    from pyomo_rc.modeling.periodic import solver_forms
-
-    solver_forms.extend_roots(model)

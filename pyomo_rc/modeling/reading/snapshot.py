@@ -26,7 +26,7 @@ from pyomo_rc.modeling.reading.first_point import FirstPoint, collect_first_poin
 from pyomo_rc.modeling.reading.jumps import Features, find_features, settings_in
 from pyomo_rc.modeling.reading.known_values import ambiguous_signals
 from pyomo_rc.modeling.reading.moving_bounds import move_bounds
-from pyomo_rc.modeling.reading.outputs import OutputResolver, Resolved, add_duration_signals
+from pyomo_rc.modeling.reading.outputs import OutputResolver, ResolvedOutput, add_duration_signals
 from pyomo_rc.modeling.reading.piecewise import replace_tables
 from pyomo_rc.modeling.reading.pyomo_internals import check_pyomo
 from pyomo_rc.modeling.reading.rule_changes import RuleGuard
@@ -43,23 +43,23 @@ class Timing:
     """How a phase depends on time, and what follows for its meshes.
 
     Attributes:
-        automatic: Whether solves may add elements.
+        is_adaptive: Whether solves may add elements.
         rules: The rules that depend on time.
         has_formulas: Whether there are such rules, and all are smooth formulas in time. They are
             then compiled once for all meshes.
         shaping_slots: The settings that those rules use, and which may move their features.
         features: Their jumps and fast changes, at the nominal settings.
         breaks: The fractions of the phase at which every mesh needs an edge.
-        plain: The mesh that was asked for, without edges for the features.
+        requested_mesh: The mesh that was asked for, without edges for the features.
     """
 
-    automatic: bool
+    is_adaptive: bool
     rules: Sequence[TimedRule]
     has_formulas: bool
     shaping_slots: Sequence[Slot]
     features: Features
     breaks: tuple[float, ...]
-    plain: Mesh
+    requested_mesh: Mesh
 
     @property
     def is_pointwise(self) -> bool:
@@ -68,8 +68,8 @@ class Timing:
 
     def first_mesh(self) -> Mesh:
         """Return the mesh that was asked for, with edges for the features."""
-        details = self.features.details if self.automatic else ()
-        return self.plain.snapped(self.features.jumps).with_edges(details)
+        details = self.features.details if self.is_adaptive else ()
+        return self.requested_mesh.snapped(self.features.jumps).with_edges(details)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class ModelSnapshot:
 
     tracks: Tracks
     settings: Settings
-    outputs: dict[str, Resolved]
+    outputs: dict[str, ResolvedOutput]
     names: list[str]
     durations: list[Any]
     endings: list[Ending]
@@ -255,11 +255,11 @@ def _read_timing(
     features = find_features(tracks, number, timed_rules, has_formulas, mesh.with_edges(declared))
     features = replace(features, jumps=tuple(np.union1d(features.jumps, declared).tolist()))
     return Timing(
-        automatic=bool(phase.adapt),
+        is_adaptive=bool(phase.adapt),
         rules=timed_rules,
         has_formulas=has_formulas,
         shaping_slots=settings_in(timed_rules, settings),
         features=features,
         breaks=(*breaks, *features.jumps),
-        plain=mesh,
+        requested_mesh=mesh,
     )

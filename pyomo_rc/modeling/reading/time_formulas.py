@@ -19,7 +19,6 @@ from pyomo.core.expr.numeric_expr import NumericValue
 
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Term
-from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.reading import rules
 from pyomo_rc.modeling.reading.equivalence import as_constraint, is_same
 from pyomo_rc.modeling.reading.known_values import is_as_built
@@ -28,6 +27,7 @@ from pyomo_rc.modeling.reading.rebinding import Rebinder
 from pyomo_rc.modeling.reading.stand_ins import TimeIndex
 from pyomo_rc.modeling.reading.time_dependence import TimedRule
 from pyomo_rc.modeling.reading.tracks import Tracks
+from pyomo_rc.modeling.translator import Translator
 
 _CHECKED_FRACTIONS = np.array([0.23, 0.71])
 """At these fractions of a phase, a formula must give what the rule gives for a plain number."""

@@ -11,7 +11,3 @@
 | `sqp`, `subproblem` | The trust-region SQP method that solves it |
 | `simultaneous` | The simultaneous method: one large NLP in all variables |
 """
-
-from pyomo_rc.steady.design.optimum import Optimum
-
-__all__ = ["Optimum"]

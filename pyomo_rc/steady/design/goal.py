@@ -18,10 +18,10 @@ from scipy import sparse
 from pyomo_rc.errors import Error, ModelError, unknown_name
 from pyomo_rc.kernel.function import Function
 from pyomo_rc.kernel.graph import Graph, Term
-from pyomo_rc.modeling.compiling.symbolic import Translator
 from pyomo_rc.modeling.names import families, select
 from pyomo_rc.modeling.reading.leaves import variables_in
 from pyomo_rc.modeling.system import System
+from pyomo_rc.modeling.translator import Translator
 
 Rule = Callable[[Any], Any]
 """The user's function from the named Pyomo variables `v` to an objective or to constraints."""
@@ -132,7 +132,7 @@ class Goal:
         first_new = len(self.entries)
         known_names: list[str] = []
         for number, phase in enumerate(self._system.phases):
-            names = [track.name for track in phase.unknowns + phase.derived]
+            names = [track.name for track in phase.unknowns + phase.eliminated]
             known_names += families(names)
             samples = self._system.meshes[number].samples
             for column in select(names, variable):
@@ -180,13 +180,13 @@ class Goal:
         functions = [self.sign * self.expression, *(row.body for _, row in self.rows)]
         return Function(graph, [symbols], [translator.within("The design", f) for f in functions])
 
-    def used(self) -> np.ndarray:
+    def used_entries(self) -> np.ndarray:
         """The numbers of the entries that the objective or a constraint depends on."""
         expressions = [self.expression, *(row.expr for _, row in self.rows)]
         used_ids = {id(variable) for item in expressions for variable in variables_in(item)}
         return np.flatnonzero([id(entry) in used_ids for entry in self.entries])
 
-    def as_line(self, row: int) -> tuple[np.ndarray, tuple[float, float] | None]:
+    def linear_form(self, row: int) -> tuple[np.ndarray, tuple[float, float] | None]:
         """The entries in a constraint; and its slope and constant, if it is linear in just one."""
         body = self.rows[row][1].body
         used = np.array([v.index() for v in variables_in(body) if self._is_entry(v)], int)

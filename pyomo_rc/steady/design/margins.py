@@ -12,16 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_rc.accuracy.request import WARNS_ABOVE
-from pyomo_rc.accuracy.space import can_refine_space, fineness_of
 from pyomo_rc.cache import CacheKey
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap, cycle_map
-from pyomo_rc.dynamics.linearization import Changes
-from pyomo_rc.dynamics.path_constraints import path_limits
+from pyomo_rc.dynamics.grid_transfer import transfer
+from pyomo_rc.dynamics.linearization import PhaseVariations
+from pyomo_rc.dynamics.path_constraints import path_constraints_of
 from pyomo_rc.dynamics.shooting import shoot
-from pyomo_rc.dynamics.states import transfer
 from pyomo_rc.dynamics.stepping import Stepper
 from pyomo_rc.errors import Error
-from pyomo_rc.modeling.process import Process, remeshed, respaced, system_of
+from pyomo_rc.modeling.compiling.inequalities import limited_quantity
+from pyomo_rc.modeling.process import (
+    Process,
+    can_refine_space,
+    fineness_of,
+    remeshed,
+    respaced,
+    system_of,
+)
 from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.sqp import FEASIBLE
 
@@ -38,11 +45,11 @@ _VARIABLE_NAMES = CacheKey[set[str]]()
 
 def limit_name(system: System, side_name: str) -> str:
     """What `Optimum.active` calls a side of a limit: the constraint, or a variable's bounds."""
-    name = side_name.split(" limit of ", 1)[1]
+    name = limited_quantity(side_name)
 
     def variable_names() -> set[str]:
-        tracks = [track for phase in system.phases for track in phase.unknowns + phase.derived]
-        return {track.name for track in (*tracks, *system.outside)}
+        tracks = [track for phase in system.phases for track in phase.unknowns + phase.eliminated]
+        return {track.name for track in (*tracks, *system.setting_tracks)}
 
     is_variable = name in system.cache.get(_VARIABLE_NAMES, variable_names)
     return f"the bounds of {name}" if is_variable else name
@@ -66,7 +73,7 @@ def _bound_rows(stepper: Stepper) -> _BoundRows:
     at_start = np.array([state.first.bounds for state in phase.states], float).T
     bounds[:, 0, : stepper.states] = np.where(np.isnan(at_start), bounds[:, 0, :1], at_start)
     # A profile along a bed ripples around 0, so that bound is left out.
-    bounds[0][(bounds[0] == 0) & np.isin(range(stepper.width), phase.on_grids)] = -np.inf
+    bounds[0][(bounds[0] == 0) & np.isin(range(stepper.unknowns), phase.on_grids)] = -np.inf
     sides, samples, unknowns = np.nonzero(np.isfinite(bounds))
     return _BoundRows(samples, unknowns, 1 - 2 * sides, bounds[sides, samples, unknowns])
 
@@ -96,18 +103,15 @@ class PathMargins:
         for stepper, solution, rows in zip(model.steppers, cycle.phases, self._bounds, strict=True):
             names = [f"the bounds of {track.name}" for track in stepper.phase.unknowns]
             self.names += [names[k] for k in rows.unknowns]
-            is_empty = not solution.sizes.any()
-            unknown_sizes = (
-                np.ones(stepper.width) if is_empty else stepper.magnitudes(solution.sizes)
-            )
+            unknown_sizes = stepper.nominal_values.or_ones(solution.peak_values)
             sizes.append(unknown_sizes[rows.unknowns])
 
-            limits = path_limits(stepper)
-            finite = np.flatnonzero(np.isfinite(limits.everywhere(stepper, solution)))
+            limits = path_constraints_of(stepper)
+            finite = np.flatnonzero(np.isfinite(limits.all_margins(stepper, solution)))
             self._inequalities.append(finite)
             names = [limit_name(model.system, name) for name in limits.names]
-            self.names += [names[k] for k in limits.owners(stepper)[finite]]
-            terms = limits.terms(stepper, solution)
+            self.names += [names[k] for k in limits.constraint_of_row(stepper)[finite]]
+            terms = limits.term_sizes(stepper, solution)
             sizes.append(np.where(terms > 0, terms, 1.0)[finite])
 
             is_bound += [True] * len(rows.bounds) + [False] * len(finite)
@@ -128,21 +132,23 @@ class PathMargins:
         margins = []
         for k, stepper in enumerate(self._model.steppers):
             solution, rows = cycle.phases[k], self._bounds[k]
-            table = solution.values.reshape(-1, stepper.width)
+            table = solution.values.reshape(-1, stepper.unknowns)
             table = np.vstack([table[:1], table])
             table[0, : stepper.states] = solution.elements.starts[0]
             margins.append(rows.signs * (table[rows.samples, rows.unknowns] - rows.bounds))
-            inequalities = path_limits(stepper).everywhere(stepper, solution)
+            inequalities = path_constraints_of(stepper).all_margins(stepper, solution)
             margins.append(inequalities[self._inequalities[k]])
         return np.concatenate(margins) / self.sizes + self._relaxation
 
-    def jacobian(self, cycle: Cycle, changes: Sequence[Changes]) -> np.ndarray:
+    def jacobian(self, cycle: Cycle, changes: Sequence[PhaseVariations]) -> np.ndarray:
         """The margins' changes (rows, columns), for the columns of changes along each phase."""
         blocks = []
         for k, stepper in enumerate(self._model.steppers):
             rows = self._bounds[k]
             blocks.append(rows.signs[:, None] * changes[k].values[rows.samples, rows.unknowns])
-            inequalities = path_limits(stepper).moved(stepper, cycle.phases[k], changes[k])
+            inequalities = path_constraints_of(stepper).margin_variations(
+                stepper, cycle.phases[k], changes[k]
+            )
             blocks.append(inequalities[self._inequalities[k]])
         return np.vstack(blocks) / self.sizes[:, None]
 
@@ -195,7 +201,9 @@ def revised_relaxations(
         with contextlib.suppress(Error):
             model = cycle_map(grid)
             state = transfer(process.states, cycle.state, grid.states)
-            finer = shoot(model, state, cycle.vector) if is_steady else model(state, cycle.vector)
+            finer = (
+                shoot(model, state, cycle.settings) if is_steady else model(state, cycle.settings)
+            )
             on_finer = PathMargins(model, finer, {}).violations(finer)
             confirmed = {
                 name
@@ -210,7 +218,7 @@ def revised_relaxations(
 def _finer_grids(process: Process) -> Iterator[Process]:
     """First one in space, since what flows out of a bed has its ripples. Then some in time."""
     system = system_of(process)
-    if system.declared.grids and can_refine_space(process):
+    if system.snapshot.grids and can_refine_space(process):
         yield respaced(process, 2 * fineness_of(process))
     for parts in _CHECK_PARTS:
         yield remeshed(process, [mesh.refined(parts) for mesh in system.meshes])

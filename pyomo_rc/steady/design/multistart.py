@@ -13,12 +13,12 @@ from pyomo_rc import progress
 from pyomo_rc.accuracy.first_grid import Start
 from pyomo_rc.accuracy.recovery import refine_on_breakdown
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
-from pyomo_rc.dynamics.states import transfer
+from pyomo_rc.dynamics.grid_transfer import transfer
 from pyomo_rc.errors import ConvergenceError, InfeasibleError, collected_warnings
 from pyomo_rc.modeling.process import Process, builder_of
 from pyomo_rc.steady.design.designer import Designer, DesignPoint
 from pyomo_rc.steady.design.problem import DesignProblem
-from pyomo_rc.workers import built_once, check_sendable, in_workers
+from pyomo_rc.workers import built_once, in_workers, pickling_failure
 
 _log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def search_from_each(
     wants_workers = workers != 1 and (workers or seconds_left > _WORTH_WORKERS)
     if wants_workers and (build := builder_of(process)) is not None:
         task = functools.partial(_in_worker, build, uuid.uuid4().hex, designer.problem, start)
-        if not check_sendable(task):  # it returns the obstacle, if there is one
+        if not pickling_failure(task):  # it returns the obstacle, if there is one
             for _, result in sorted(in_workers(task, vectors[1:], workers), key=lambda r: r[0]):
                 progress.step()
                 yield result if isinstance(result, LocalOptimum) else None
@@ -89,7 +89,7 @@ def _search(
     cycle = point.cycles[0]
     values = transfer(point.process.states, cycle.state, process.states)
     state = dict(zip(process.states, values.tolist(), strict=True))
-    return LocalOptimum(point.cost, point.reduced.objective_size, cycle.vector, state)
+    return LocalOptimum(point.cost, point.reduced.objective_size, cycle.settings, state)
 
 
 def _in_worker(

@@ -6,10 +6,10 @@ from typing import Any
 from pyomo_rc.accuracy.first_grid import Start, first_grid
 from pyomo_rc.accuracy.request import Request, Tolerance
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
-from pyomo_rc.errors import ConvergenceError, collected_warnings, keep_partial, whole_number
+from pyomo_rc.errors import ConvergenceError, attach_partial, collected_warnings, whole_number
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.progress import watching
+from pyomo_rc.progress import monitored_job
 from pyomo_rc.reports.provenance import recorded_in
 from pyomo_rc.steady.design.designer import Designer, DesignPoint
 from pyomo_rc.steady.design.goal import Rule
@@ -134,7 +134,7 @@ def optimize_css(
     process = first_grid(process, vector, start)
     groups: list[list[LocalOptimum]] = []
     try:
-        with watching("Design", progress, time_limit):
+        with monitored_job("Design", progress, time_limit):
             if starts > 1:
                 seed = whole_number(seed, "seed", least=0)
                 vectors = [vector, *sample_starts(system, problem, vector, starts - 1, seed)]
@@ -160,7 +160,7 @@ def optimize_css(
 def _optima_rows(best: DesignPoint, groups: list[list[LocalOptimum]]) -> list[list[float]]:
     """A row for each distinct optimum. Only the first has been found again on the final grid."""
     sign, free = best.reduced.goal.sign, best.reduced.free
-    rows = [[sign * best.cost, len(groups[0]), *best.cycles[0].vector[free]]]
+    rows = [[sign * best.cost, len(groups[0]), *best.cycles[0].settings[free]]]
     rows += [[sign * group[0].cost, len(group), *group[0].vector[free]] for group in groups[1:]]
     return rows
 
@@ -171,4 +171,4 @@ def _keep_best(error: BaseException, designer: Designer) -> None:
     if designer.best is not None:
         with collected_warnings():
             result = unchecked_result(designer.best)
-        keep_partial(error, result, "values of the best feasible point")
+        attach_partial(error, result, "values of the best feasible point")

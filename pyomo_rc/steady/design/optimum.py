@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.steady.css import CSS
+from pyomo_rc.dynamics.result_schema import ResultData
+from pyomo_rc.dynamics.results import data_of
+from pyomo_rc.steady.css import CSS, process_of
 
 
 class Optimum(CSS):
@@ -45,7 +47,7 @@ class Optimum(CSS):
         return f"{super().__repr__()}\nobjective: {self.objective:.6g}\nactive: {active}"
 
 
-def optima_data(rows: Sequence[Sequence[float]], free_labels: list[str]) -> dict[str, object]:
+def optima_data(rows: Sequence[Sequence[float]], free_labels: list[str]) -> ResultData:
     """The stored data behind `Optimum.optima`. A row is (objective, starts, *free settings)."""
     columns = ["objective", "starts", *free_labels]
     return {"optima": np.array(rows, float), "optima_columns": columns}
@@ -53,5 +55,5 @@ def optima_data(rows: Sequence[Sequence[float]], free_labels: list[str]) -> dict
 
 def with_optima(optimum: Optimum, rows: Sequence[Sequence[float]]) -> Optimum:
     """The same optimum, with these rows as its table of `optima`."""
-    data, process = optimum._data, optimum._process  # noqa: SLF001
+    data, process = data_of(optimum), process_of(optimum)
     return Optimum(data | optima_data(rows, data["optima_columns"][2:]), process)

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rc.accuracy.first_grid import Start, on_meshes_of
+from pyomo_rc.accuracy.first_grid import Start, with_meshes_of_start
 from pyomo_rc.accuracy.request import Request, Tolerance
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.errors import (
     ConvergenceError,
     InfeasibleError,
     ModelError,
+    attach_partial,
     collected_warnings,
-    keep_partial,
     warn,
 )
 from pyomo_rc.modeling.layout import Values, named, numbers
 from pyomo_rc.modeling.process import Process, system_of
-from pyomo_rc.progress import watching
+from pyomo_rc.progress import monitored_job
 from pyomo_rc.steady.css import as_row
 from pyomo_rc.steady.design.designer import Designer, DesignPoint
 from pyomo_rc.steady.design.goal import NamedValues, Rule
@@ -144,7 +144,7 @@ def pareto_front(
 
     vector = system.vector(inputs, parameters)
     problem = design_problem(system, vector, free, rules_at(levels[0]), bounds, scenarios, method)
-    tracer = _FrontTracer(Designer(problem), on_meshes_of(process, start), vector, start)
+    tracer = _FrontTracer(Designer(problem), with_meshes_of_start(process, start), vector, start)
 
     def row_at(level: np.ndarray) -> dict[str, object]:
         row = {f"{name}_bound": bound for name, bound in zip(names, level, strict=True)}
@@ -161,12 +161,12 @@ def pareto_front(
 
     rows: dict[int, dict[str, object]] = {}
     try:
-        with watching("Front", progress, time_limit):
+        with monitored_job("Front", progress, time_limit):
             easiest_first = np.argsort(levels[:, 0] * signs[0], kind="stable")
             for k in easiest_first.tolist():
                 rows[k] = row_at(levels[k])
     except (ConvergenceError, KeyboardInterrupt) as error:
-        keep_partial(error, _as_table(rows), f"{len(rows)} finished points")
+        attach_partial(error, _as_table(rows), f"{len(rows)} finished points")
         raise
     for column in _MESSAGE_COLUMNS:
         if texts := [row[column] for row in rows.values() if column in row]:
@@ -229,7 +229,7 @@ class _FrontTracer:
             try_others, self._may_try_other_starts = self._may_try_other_starts, False
             return designer.solve_from_start(grid, self._first_vector, self._start, try_others)
         last = next(reversed(self._recent.values()))
-        vector = last.cycles[0].vector
+        vector = last.cycles[0].settings
         states = [cycle.state for cycle in last.cycles]
         if len(self._recent) > 1:
             # The extrapolation may fail where the front has a corner.
@@ -242,7 +242,7 @@ class _FrontTracer:
         """The possible settings nearest to the polynomial through the recent optima."""
         problem = self._designer.problem
         offsets = np.array(list(self._recent)) - level
-        vectors = np.array([point.cycles[0].vector for point in self._recent.values()])
+        vectors = np.array([point.cycles[0].settings for point in self._recent.values()])
         coefficients = np.polynomial.polynomial.polyfit(
             offsets / np.abs(offsets).max(), vectors[:, problem.free], len(offsets) - 1
         )

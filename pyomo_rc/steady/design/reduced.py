@@ -55,7 +55,7 @@ class _Sensitivities(NamedTuple):
     entries: np.ndarray
     path_margins: np.ndarray
     readings: np.ndarray
-    periodicity_gap: np.ndarray
+    periodicity_residual: np.ndarray
 
 
 class ReducedProblem:
@@ -105,19 +105,19 @@ class ReducedProblem:
         self.bounds = design.bounds
         self.free_states = free_states
         self.on_iterate: Callable[[DesignIterate], None] = lambda _: None
-        readout, used = system.readout, self.goal.used()
+        readout, used = system.readout, self.goal.used_entries()
         peaks = {int(readout.layout.where(name)[0]): rows for name, rows in readout.peaks.items()}
         self._peaks = {entry: rows for entry, rows in peaks.items() if entry in used}
         """By the entry of each peak in the goal, the slice of its readings."""
 
         spans = design.bounds[1] - design.bounds[0]
-        setting_scale = np.maximum(system.settings.scales(nominal.vector)[free], min_scale)
+        setting_scale = np.maximum(system.settings.scales(nominal.settings)[free], min_scale)
         setting_scale = np.minimum(setting_scale, np.where(spans > 0, spans, np.inf)[free])
         cases = self._cases(cycles)
         scales = [setting_scale]
         if free_states:
             scales += [_state_scale(case.point, setting_scale) for case in cases]
-        self._setting_limits = SettingLimits(model, nominal.vector, free, setting_scale)
+        self._setting_limits = SettingLimits(model, nominal.settings, free, setting_scale)
         self.path = PathMargins(model, nominal, relaxations)
         self.scale = np.concatenate([*scales, np.ones(len(self._peaks))])
         self.auxiliary = np.arange(len(self.scale)) >= sum(map(len, scales))
@@ -204,7 +204,7 @@ class ReducedProblem:
     def _case(self, point: SteadyPoint) -> Case:
         cycle, goal = point.cycle, self.goal
         tables = [table for table, _ in self.model.tables(cycle)] if goal.profile_points else []
-        entries = np.concatenate([cycle.outputs, cycle.vector, goal.profile_values(tables)])
+        entries = np.concatenate([cycle.outputs, cycle.settings, goal.profile_values(tables)])
         return Case(point, entries, *goal.evaluate(entries))
 
     def _cases(self, cycles: Sequence[Cycle]) -> list[Case]:
@@ -216,14 +216,14 @@ class ReducedProblem:
         values = []
         for k, (case, cycle) in enumerate(zip(cases, cycles, strict=True)):
             values.append(case.functions[1:] / self.function_sizes[1:])
-            values.append(self._setting_limits.margins(cycle.vector))
+            values.append(self._setting_limits.margins(cycle.settings))
             values.append(self.path.margins(cycle))
             for entry, rows in self._peaks.items():
                 below_peak = cycle.outputs[entry] - cycle.readings[rows]
                 values.append(below_peak / self.entry_sizes[entry])
             if self.free_states:
                 values.append((cycle.next_state - cycle.state) / self.scale[self._states_of(k)])
-        x = [cycles[0].vector[self.free]]
+        x = [cycles[0].settings[self.free]]
         if self.free_states:
             x += [cycle.state for cycle in cycles]
         x += [cycle.outputs[list(self._peaks)] for cycle in cycles]
@@ -246,7 +246,7 @@ class ReducedProblem:
         settings = np.clip(unscaled[: len(self.free)], *self.bounds[:, self.free])
         cases = []
         for k, case in enumerate(near.solution):
-            vector = case.point.cycle.vector.copy()
+            vector = case.point.cycle.settings.copy()
             vector[self.free] = settings
             if not np.all(self.model.system.durations(vector) > 0):
                 return None
@@ -290,7 +290,7 @@ class ReducedProblem:
                 peak_rows.append(below_peak / self.entry_sizes[entry])
             functions = functions / self.function_sizes[:, None]
             functions = np.nan_to_num(functions, posinf=0.0, neginf=0.0)
-            limits = self._setting_limits.jacobian(case.point.cycle.vector)
+            limits = self._setting_limits.jacobian(case.point.cycle.settings)
             blocks += [
                 functions[1:] if number else functions,  # only the nominal objective counts
                 limits @ by_variable[: len(self.free)],
@@ -299,7 +299,7 @@ class ReducedProblem:
             ]
             if self.free_states:
                 state_scale = self.scale[self._states_of(number), None]
-                blocks.append(sensitivities.periodicity_gap / state_scale)
+                blocks.append(sensitivities.periodicity_residual / state_scale)
         return np.vstack(blocks)
 
     def _sensitivities(self, case: Case, number: int) -> _Sensitivities:
@@ -312,12 +312,12 @@ class ReducedProblem:
         else:
             state = point.state_gains @ settings
         next_state, outputs = point.linearization.jacobian_product(state, settings)
-        vector = np.zeros((len(point.cycle.vector), count))
+        vector = np.zeros((len(point.cycle.settings), count))
         vector[self.free] = settings
         entries = [outputs, vector]
         path_margins = readings = np.empty((0, count))
         if goal.profile_points or self.path.names or self._peaks:
-            phases, readings = point.linearization.along(state, vector)
+            phases, readings = point.linearization.variations(state, vector)
             profiles = goal.profile_values([phase.values for phase in phases])
             entries.append(profiles.reshape(-1, count))
             with self.model.lock:
@@ -385,5 +385,5 @@ def infeasible_error(violations: dict[str, float], active: list[str]) -> Infeasi
 def _state_scale(point: SteadyPoint, setting_scale: np.ndarray) -> np.ndarray:
     """The states' sizes. A store may be empty at the start, so what the settings can add counts."""
     added = np.abs(point.linearization.settings_jacobian()[0] * setting_scale).sum(axis=1)
-    sizes = np.maximum(point.model.sizes(point.cycle), added)
-    return point.model.magnitudes(sizes) if sizes.any() else np.ones(len(sizes))
+    sizes = np.maximum(point.model.state_peaks(point.cycle), added)
+    return point.model.nominal_values.or_ones(sizes)

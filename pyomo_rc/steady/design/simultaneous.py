@@ -11,8 +11,9 @@ import pyomo.environ as pyo
 
 from pyomo_rc.dynamics.cycle import Cycle
 from pyomo_rc.errors import ConvergenceError, InfeasibleError, warn
+from pyomo_rc.modeling.compiling.inequalities import limited_quantity
 from pyomo_rc.modeling.reading.leaves import variables_in
-from pyomo_rc.modeling.reading.moving_bounds import SUFFIX
+from pyomo_rc.modeling.reading.moving_bounds import BOUNDS_SUFFIX
 from pyomo_rc.solvers import Solver
 from pyomo_rc.steady.css import loaded_periodic
 from pyomo_rc.steady.design.reduced import ACTIVE, ReducedProblem, infeasible_error
@@ -100,7 +101,7 @@ class SimultaneousProblem:
 
     def _collect_model_limits(self) -> list[tuple[str, Any]]:
         """The model's inequalities and bounded unknowns at every time, each with its name."""
-        settings = {track.key for track in self._cycle_map.system.outside}
+        settings = {track.key for track in self._cycle_map.system.setting_tracks}
         limits = []
         for track in self._periodic.tracks.by_key.values():
             is_unknown = track.kind is pyo.Var and track.key not in settings
@@ -114,16 +115,16 @@ class SimultaneousProblem:
     def _link_goal(self, values: np.ndarray) -> None:
         """Equate the goal's entries to the periodic model. Unused and constant ones are fixed."""
         goal, periodic, guess = self._goal, self._periodic, self._guess
-        used = set(goal.used().tolist())
+        used = set(goal.used_entries().tolist())
         sources = [*self._block.outputs.values(), *periodic.settings]
         for number, sample, column in goal.profile_points:
             phase = self._cycle_map.system.phases[number]
-            track = periodic.tracks.by_key[(phase.unknowns + phase.derived)[column].key]
+            track = periodic.tracks.by_key[(phase.unknowns + phase.eliminated)[column].key]
             sources.append(track.at(periodic.times[number][sample]))
         self._block.links = pyo.Constraint(range(len(sources)))
         for k, value in enumerate(values.tolist()):
             setting = k - len(guess.outputs)
-            is_constant = 0 <= setting < len(guess.vector) and setting not in self._free
+            is_constant = 0 <= setting < len(guess.settings) and setting not in self._free
             entry = goal.entries[k]
             entry.value = value
             entry.fixed = k not in used or is_constant
@@ -179,7 +180,7 @@ class SimultaneousProblem:
     def _warn_of_other_endings(self) -> None:
         """The periodic model holds only while each phase ends as it did at the start."""
         periodic = self._periodic
-        for k, duration in zip(self._cycle_map.searches, periodic.durations, strict=True):
+        for k, duration in zip(self._cycle_map.level_searches, periodic.durations, strict=True):
             name, end = duration.index(), periodic.times[k][-1]
             items = [row for key, row in self._block.not_yet.items() if key[::2] == (name, end)]
             if not duration.fixed:
@@ -220,8 +221,8 @@ class SimultaneousProblem:
 
     def _soft_limits(self) -> list[_SoftLimit]:
         """All constraints and bounds but the limits on settings, beyond which the model fails."""
-        hard = {name.split(" limit of ")[1] for name in self._cycle_map.system.limit_names}
-        hard |= {name + SUFFIX for name in hard}
+        hard = {limited_quantity(name) for name in self._cycle_map.system.limit_names}
+        hard |= {name + BOUNDS_SUFFIX for name in hard}
         return [
             _SoftLimit(name, item, item.bounds if item.ctype is pyo.Var else (item.lb, item.ub))
             for name, item in self._goal.rows + self._model_limits
@@ -247,7 +248,7 @@ class SimultaneousProblem:
             else:
                 item.deactivate()
         self._block.objective.deactivate()
-        start, settings = self._guess.vector, self._periodic.settings
+        start, settings = self._guess.settings, self._periodic.settings
         scales = self._cycle_map.system.settings.scales(start)
         distance = sum(((settings[k] - start[k]) / scales[k]) ** 2 for k in self._free)
         total = pyo.quicksum(elastic.violation.values())

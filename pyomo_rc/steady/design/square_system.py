@@ -55,7 +55,7 @@ class Specification:
             self._warn_if_undetermined(self._latest)
         else:
             self._latest = self._designer.solve_from_point(
-                grid, self._latest, previous.cycle.vector, [previous.state_for(grid)]
+                grid, self._latest, previous.cycle.settings, [previous.state_for(grid)]
             )
         return SteadySolution(grid, self._latest.cycles[0], previous=previous)
 

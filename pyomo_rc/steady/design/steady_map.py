@@ -34,7 +34,7 @@ class SteadyPoint:
     @functools.cached_property
     def linearization(self) -> Linearization:
         """It can sweep along the cycle, and has a matrix too if that is small."""
-        linearized = Linearization(self.model, self.cycle, self.entries, whole=False)
+        linearized = Linearization(self.model, self.cycle, self.entries, dense_only=False)
         if linearized.size <= linearization.DENSE_STATES:
             linearized.form_matrix()
         return linearized
@@ -59,7 +59,7 @@ class SteadyPoint:
 
     def moved_to(self, vector: np.ndarray) -> "SteadyPoint | None":
         """The point at other settings on the same branch; None if that does not reach so far."""
-        change = self.state_gains @ (vector - self.cycle.vector)[self.entries]
+        change = self.state_gains @ (vector - self.cycle.settings)[self.entries]
         cycle = shoot_nearby(self.model, self.cycle, change, vector, self._periodic_solver)
         return None if cycle is None else SteadyPoint(self.model, cycle, self.entries)
 
@@ -122,7 +122,7 @@ class SteadyMap:
         problem = _MeasureProblem(self._stable_point(start), box, measure)
         search = SqpSearch(problem, problem.first)
         search.run(escape_saddles=False)
-        vector = search.iterate.solution.point.cycle.vector.copy()
+        vector = search.iterate.solution.point.cycle.settings.copy()
         vector[self.entries] = np.clip(vector[self.entries], *box)
         if self.model.system.problems(vector):
             raise ConvergenceError("The search found no possible settings.")
@@ -146,7 +146,7 @@ class _MeasureProblem:
     """A `Measure` as a `Problem` of the SQP search. An unstable point counts as a failure."""
 
     def __init__(self, point: SteadyPoint, box: np.ndarray, measure: Measure) -> None:
-        vector = point.cycle.vector
+        vector = point.cycle.settings
         self._entries = point.entries
         self._measure = measure
         self._scale = point.model.system.settings.scales(vector)[point.entries]
@@ -162,7 +162,7 @@ class _MeasureProblem:
         self.constraints = Constraints.nonnegative(hard=is_model_limit)
 
     def _iterate_at(self, point: SteadyPoint) -> Iterate[_MeasuredPoint]:
-        vector = point.cycle.vector
+        vector = point.cycle.settings
         values, gradients = self._measure(vector, point.cycle.outputs, point.gains)
         margins = np.append(values[1:], self._limits.margins(vector))
         derivatives = np.vstack([gradients, self._limits.jacobian(vector)]) * self._scale
@@ -172,7 +172,7 @@ class _MeasureProblem:
     def evaluate(
         self, x: np.ndarray, near: Iterate[_MeasuredPoint]
     ) -> Iterate[_MeasuredPoint] | None:
-        vector = near.solution.point.cycle.vector.copy()
+        vector = near.solution.point.cycle.settings.copy()
         vector[self._entries] = x * self._scale
         point = near.solution.point.moved_to(vector)
         return self._iterate_at(point) if point is not None and point.stable else None

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_rc.accuracy.error_report import ErrorReport
 from pyomo_rc.accuracy.estimate_errors import estimate
-from pyomo_rc.accuracy.refinement import refined_until_right
+from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import Solution, SolutionGroup
 from pyomo_rc.accuracy.steady_solution import SteadySolution, steady_members
@@ -54,14 +54,14 @@ def checked_optimum(
         else:
             states = [member.state_for(grid) for member in steady_members(previous)]
             points.append(
-                designer.solve_from_point(grid, points[-1], previous.cycle.vector, states)
+                designer.solve_from_point(grid, points[-1], previous.cycle.settings, states)
             )
             if (start := feasible_start(grid)) is not None and start.cost < points[-1].cost:
                 points.append(solve_anew(grid))
         cases = [SteadySolution(grid, cycle) for cycle in points[-1].cycles]
         return SolutionGroup(grid, cases) if len(cases) > 1 else cases[0]
 
-    report = refined_until_right(process, attempt, request)
+    report = solve_adaptively(process, attempt, request)
     point = next(p for p in reversed(points) if p.cycles[0] is report.solution.cycle)
     cases = steady_members(report.solution)
     # The result shows the nominal case, with the worst errors of all.
@@ -83,7 +83,7 @@ def unchecked_result(point: DesignPoint) -> Optimum:
 
 def warn_of_runaway(point: DesignPoint, start_vector: np.ndarray) -> None:
     """Warn of each setting that has run off from its starting value, to a side without a bound."""
-    settings, vector = point.reduced.model.system.settings, point.cycles[0].vector
+    settings, vector = point.reduced.model.system.settings, point.cycles[0].settings
     lower, upper = point.reduced.bounds
     is_far = np.abs(vector - start_vector) > _RUNAWAY * settings.scales(start_vector)
     is_open = np.isinf(np.where(vector > start_vector, upper, lower))
@@ -117,7 +117,7 @@ def _as_optimum(point: DesignPoint, report: ErrorReport[SteadySolution]) -> Opti
             prices[name] += price
     objective = goal.sign * point.cost
     labels = reduced.model.system.settings.layout.labels
-    row = [objective, 1, *nominal.point.cycle.vector[reduced.free]]
+    row = [objective, 1, *nominal.point.cycle.settings[reduced.free]]
     data = {
         **steady_data(report),
         **optima_data([row], [labels[k] for k in reduced.free]),

@@ -11,13 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_rc.errors import ModelError, listing
-from pyomo_rc.modeling.names import families
-
-_Profiles = dict[str, tuple[list[int], list[float]]]
-"""The entries and the positions of each profile, by name. A lone state has no positions."""
+from pyomo_rc.modeling.names import Family, families
 
 
-def _with_cell_centres(profiles: _Profiles) -> _Profiles:
+def _with_cell_centres(profiles: dict[str, Family]) -> dict[str, Family]:
     """Join lone states whose last index is an integer into profiles of equal cells on [0, 1]."""
     cells: dict[str, list[int]] = {}
     others = {}
@@ -25,9 +22,9 @@ def _with_cell_centres(profiles: _Profiles) -> _Profiles:
         if not positions and (match := re.fullmatch(r"(.*[\[,])\d+\]", name)):
             cells.setdefault(match[1], []).extend(entries)
         else:
-            others[name] = entries, positions
+            others[name] = Family(entries, positions)
     return others | {
-        name: (entries, ((np.arange(len(entries)) + 0.5) / len(entries)).tolist())
+        name: Family(entries, ((np.arange(len(entries)) + 0.5) / len(entries)).tolist())
         for name, entries in cells.items()
     }
 

@@ -18,7 +18,7 @@ from pyomo_rc.errors import ModelError
 from pyomo_rc.modeling.declarations import Integral, Mean, Peak, Ratio, Sampled, Sum
 from pyomo_rc.modeling.layout import Layout
 from pyomo_rc.modeling.mesh import Mesh
-from pyomo_rc.modeling.reading.outputs import Resolved
+from pyomo_rc.modeling.reading.outputs import ResolvedOutput
 from pyomo_rc.modeling.reading.tracks import Track
 
 
@@ -86,7 +86,7 @@ class Readout:
 
     def __init__(
         self,
-        outputs: Mapping[str, Resolved],
+        outputs: Mapping[str, ResolvedOutput],
         meshes: Sequence[Mesh],
         signals: Sequence[Sequence[Track]],
         continuous: set[Track],
@@ -139,7 +139,7 @@ class Readout:
         shape = len(self._rows), len(self.origins)
         return sparse.csr_array((weights, columns, starts), shape=shape)
 
-    def _formula(self, name: str, output: Resolved) -> _Formula:
+    def _formula(self, name: str, output: ResolvedOutput) -> _Formula:
         """Make the formula of an output, and add the rows of the readings that it needs."""
         if isinstance(output.declared, Ratio):
             return self._ratio(name, *output.parts)
@@ -154,7 +154,7 @@ class Readout:
             return self._peak(output.tracks, phase)
         return self._linear(output, phase)
 
-    def _linear(self, output: Resolved, phase: int) -> _Formula:
+    def _linear(self, output: ResolvedOutput, phase: int) -> _Formula:
         """Each entry of a `Mean`, a `Final` or a `Sampled` is one reading."""
         mesh, first_row = self._meshes[phase], len(self._rows)
         count = output.declared.samples if isinstance(output.declared, Sampled) else 1
@@ -199,7 +199,7 @@ class Readout:
 
         return _Formula(combine, means.known_at)
 
-    def _sum(self, name: str, parts: list[Resolved]) -> _Formula:
+    def _sum(self, name: str, parts: list[ResolvedOutput]) -> _Formula:
         terms = [self._formula(name, part) for part in parts]
         if len({len(term) for term in terms}) > 1:
             raise ModelError(f"The terms of the Sum in output {name} differ in length.")
@@ -210,7 +210,7 @@ class Readout:
 
         return _Formula(combine, np.max([term.known_at for term in terms], axis=0))
 
-    def _ratio(self, name: str, numerator: Resolved, denominator: Resolved) -> _Formula:
+    def _ratio(self, name: str, numerator: ResolvedOutput, denominator: ResolvedOutput) -> _Formula:
         above = self._formula(name, numerator)
         first_row = len(self._rows)
         below = self._formula(name, denominator)
