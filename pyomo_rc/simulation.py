@@ -80,13 +80,13 @@ def simulate(
     """
     request = Request(tolerance, check_grid)
     system = system_of(process)
-    vector = system.vector(inputs, parameters)
-    planned = read_schedule(system, schedule, vector, "schedule")
+    settings = system.vector(inputs, parameters)
+    planned = read_schedule(system, schedule, settings, "schedule")
     scheduled_cycles = int(planned.cycles.max(initial=-1)) + 1
     if cycles is None and scheduled_cycles:
         cycles = scheduled_cycles
     count = whole_number(cycles, "cycles", most=MAX_CYCLES)
-    vectors = planned.vectors(vector, np.arange(np.clip(scheduled_cycles, 1, count)))
+    vectors = planned.vectors(settings, np.arange(np.clip(scheduled_cycles, 1, count)))
     system.check_rows(vectors)
     histories: list[History] = []  # the longest run on an earlier grid, and the present one
 

@@ -56,6 +56,13 @@ def test_the_tests_and_benchmarks_that_a_page_names_exist(page):
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
+def test_the_modules_that_the_architecture_names_exist():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    folders = [ROOT, ROOT / "pyomo_rc", ROOT / "pyomo_rc/modeling/reading"]
+    paths = re.findall(r"`([\w/]+\.py)`", page)
+    assert [path for path in paths if not any((f / path).exists() for f in folders)] == []
+
+
 def source_of(package):
     """Return a package's source text, with strings that are wrapped over lines joined up."""
     files = (ROOT / package).rglob("*.py")

@@ -46,7 +46,7 @@ _COARSE_TOLERANCE = 1e-4
 """The tolerance of shooting on the coarser grid, whose solution is only a first guess."""
 
 
-def first_grid(process: Process, vector: np.ndarray, start: Start) -> Process:
+def first_grid(process: Process, settings: np.ndarray, start: Start) -> Process:
     """The grid on which a steady state at these settings is first sought.
 
     An oscillator's mesh is fitted to its first cycle. Long elements would damp the oscillation, and
@@ -56,8 +56,8 @@ def first_grid(process: Process, vector: np.ndarray, start: Start) -> Process:
     model = cycle_map(process)
     if not model.is_autonomous:
         return process
-    state = start_state(model, start, vector, guess=True)
-    return solve_adaptively_in_time(process, one_cycle(state, vector)).process
+    state = start_state(model, start, settings, guess=True)
+    return solve_adaptively_in_time(process, one_cycle(state, settings)).process
 
 
 def with_meshes_of_start(process: Process, start: object) -> Process:
@@ -77,7 +77,7 @@ def with_meshes_of_start(process: Process, start: object) -> Process:
 
 
 def steady_attempt(
-    vector: np.ndarray, start: Start, stable: bool = False
+    settings: np.ndarray, start: Start, stable: bool = False
 ) -> Attempt[SteadySolution]:
     """The job of finding a steady state. Each grid starts from the solution on the one before.
 
@@ -89,27 +89,27 @@ def steady_attempt(
         if previous is not None:
             state = previous.state_for(process)
         elif start is None and not stable:
-            state, previous = _cold_start(process, vector)
+            state, previous = _cold_start(process, settings)
         else:
-            state = start_state(model, start, vector, guess=True)
+            state = start_state(model, start, settings, guess=True)
         preconditioner = None if previous is None else previous.preconditioner_for(process)
         if stable:
-            cycle = settle(model, state, vector)
+            cycle = settle(model, state, settings)
         else:
-            cycle = shoot(model, state, vector, preconditioner=preconditioner)
+            cycle = shoot(model, state, settings, preconditioner=preconditioner)
         progress.step(f"{sum(len(phase.elements) for phase in cycle.phases)} elements")
         return SteadySolution(process, cycle, previous=previous)
 
     return attempt
 
 
-def first_steady(process: Process, vector: np.ndarray, start: Start) -> SteadySolution:
+def first_steady(process: Process, settings: np.ndarray, start: Start) -> SteadySolution:
     """A steady state on the first grid, which is refined only if an element breaks down."""
-    grid = first_grid(process, vector, start)
-    return refine_on_breakdown(grid, steady_attempt(vector, start), None)
+    grid = first_grid(process, settings, start)
+    return refine_on_breakdown(grid, steady_attempt(settings, start), None)
 
 
-def _cold_start(process: Process, vector: np.ndarray) -> tuple[np.ndarray, SteadySolution | None]:
+def _cold_start(process: Process, settings: np.ndarray) -> tuple[np.ndarray, SteadySolution | None]:
     """A first guess of the state, if the user gave none.
 
     Newton's method takes many steps from an empty plant, so a large model takes most of them on a
@@ -120,11 +120,11 @@ def _cold_start(process: Process, vector: np.ndarray) -> tuple[np.ndarray, Stead
         with contextlib.suppress(Error):
             if (coarse := _coarser(process)) is not process:
                 coarse_model = cycle_map(coarse)
-                guess = coarse_model.initial_state(vector)
-                cycle = shoot(coarse_model, guess, vector, tolerance=_COARSE_TOLERANCE)
+                guess = coarse_model.initial_state(settings)
+                cycle = shoot(coarse_model, guess, settings, tolerance=_COARSE_TOLERANCE)
                 state = transfer(coarse.states, cycle.state, process.states)
                 return state, SteadySolution(coarse, cycle)
-    return model.initial_state(vector), None
+    return model.initial_state(settings), None
 
 
 def _coarser(process: Process) -> Process:

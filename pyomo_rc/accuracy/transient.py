@@ -75,8 +75,8 @@ class History:
     def run(self, numbers: Iterable[int], store: bool) -> None:
         """Run the cycles with these numbers, which go on from the last. `store` allows a check."""
         for number in numbers:
-            vector = self.vectors[min(number, len(self.vectors) - 1)]
-            self.last = cycle = self.model(self.state, vector, self.last)
+            settings = self.vectors[min(number, len(self.vectors) - 1)]
+            self.last = cycle = self.model(self.state, settings, self.last)
             self.state = cycle.next_state
             self.outputs.append(cycle.outputs)
             if store and (number >= self._next_due or self._has_moved(cycle)):
@@ -256,11 +256,11 @@ class TransientSolution(SingleSolution):
 
         A start that was not given follows the model's initial values, and a steady one stays so.
         """
-        history, vector = self.history, self.history.vectors[0]
-        if np.array_equal(history.first_state, self.model.initial_state(vector)):
-            return cycle_map(finer).initial_state(vector)
+        history, settings = self.history, self.history.vectors[0]
+        if np.array_equal(history.first_state, self.model.initial_state(settings)):
+            return cycle_map(finer).initial_state(settings)
         state = transfer(self.process.states, history.first_state, finer.states)
-        return shoot(cycle_map(finer), state, vector).state if history.starts_steady else state
+        return shoot(cycle_map(finer), state, settings).state if history.starts_steady else state
 
     def remarks(self) -> list[str]:
         if self._parts_for_damped_growth is None:
@@ -269,12 +269,12 @@ class TransientSolution(SingleSolution):
 
 
 def one_cycle(
-    state: np.ndarray, vector: np.ndarray, watched: np.ndarray | None = None
+    state: np.ndarray, settings: np.ndarray, watched: np.ndarray | None = None
 ) -> Attempt[TransientSolution]:
     """The job of running one cycle from this state, with these settings."""
 
     def attempt(process: Process, _: TransientSolution | None) -> TransientSolution:
-        history = History(process, state, vector[None])
+        history = History(process, state, settings[None])
         history.run([0], store=True)
         return TransientSolution(process, history, watched)
 

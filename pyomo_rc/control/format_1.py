@@ -101,9 +101,9 @@ def _spec_as_saved(data: FileData, built: Core) -> ControlSpec:
     plain_meshes = [timing.requested_mesh for timing in system_of(built.process).snapshot.timings]
     processes = remeshed(built.process, plain_meshes), built.process
     for process, candidate in itertools.product(processes, candidates):
-        vector = origin.vector.copy()
-        vector[may_differ] = candidate[may_differ]
-        trial_origin = dataclasses.replace(origin, vector=vector)
+        setting_values = origin.vector.copy()
+        setting_values[may_differ] = candidate[may_differ]
+        trial_origin = dataclasses.replace(origin, vector=setting_values)
         try:
             spec = assemble(cycle_map(process), built.spec.options, trial_origin)
         except (ModelError, ConvergenceError):

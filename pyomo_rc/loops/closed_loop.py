@@ -201,10 +201,12 @@ class _ClosedLoop:
         core = self._core
         for ramp in self._parameters.ramps():
             if ramp.is_measured:
-                vector = core.spec.system.settings.layout.fill(
+                setting_values = core.spec.system.settings.layout.fill(
                     core.estimated_settings(), {ramp.name: ramp.final_value}, "parameters"
                 )
-                core.estimator.check_within_bounds(vector[core.spec.noise_model.estimated.entries])
+                core.estimator.check_within_bounds(
+                    setting_values[core.spec.noise_model.estimated.entries]
+                )
 
     def _check_setpoint_events(self) -> None:
         core = self._core
@@ -328,7 +330,7 @@ class _ClosedLoop:
         Unknown names are ignored, unless the first cycle has no others: that is a misspelling.
         """
         layout = self._system.readout.layout
-        vector = np.full(len(layout), np.nan)
+        settings = np.full(len(layout), np.nan)
         returned = dict(named(outputs, "What the plant returns", DataError))
         known_names = [name for name in returned if name in layout]
         for name in known_names:
@@ -338,7 +340,7 @@ class _ClosedLoop:
                 raise DataError(
                     f"The plant gave {len(values)} values of {name}, not {len(positions)}."
                 )
-            vector[positions] = values
+            settings[positions] = values
         if returned and not known_names and not self.log.rows:
             layout.where(next(iter(returned)), DataError)  # raises, and suggests a name
-        return vector
+        return settings

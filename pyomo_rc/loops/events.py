@@ -66,10 +66,10 @@ def changes_by_cycle(
     """
     merged: dict[int, list[Change]] = {}
     vectors = schedule.vectors(base, schedule.cycles)
-    for cycle, row, vector in zip(schedule.cycles, schedule.values, vectors, strict=True):
+    for cycle, row, settings in zip(schedule.cycles, schedule.values, vectors, strict=True):
         scheduled = {
             name: value
-            for name, value in layout.unpack(vector).items()
+            for name, value in layout.unpack(settings).items()
             if not np.isnan(row[layout.where(name)]).all()
         }
         if scheduled:

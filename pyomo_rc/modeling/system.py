@@ -108,13 +108,13 @@ class System:
             self.snapshot.rule_guard.check()
             return discretize(self.tracks, self.meshes, self.setting_tracks, self._is_pointwise)
 
-    def detail_edges(self, phase: int, vector: np.ndarray) -> tuple[float, ...]:
-        """Return the edges that resolve a phase's signals, whose shape may depend on `vector`."""
+    def detail_edges(self, phase: int, settings: np.ndarray) -> tuple[float, ...]:
+        """Return the edges that resolve a phase's signals, whose shape may depend on `settings`."""
         timing = self.snapshot.timings[phase]
         entries = [slot.entries[0] for slot in timing.shaping_slots]
-        if np.array_equal(vector[entries], self.settings.nominal[entries]):
+        if np.array_equal(settings[entries], self.settings.nominal[entries]):
             return timing.features.details
-        with self.lock, slots_set_to(timing.shaping_slots, vector):
+        with self.lock, slots_set_to(timing.shaping_slots, settings):
             features = find_features(
                 self.tracks, phase, timing.rules, timing.has_formulas, timing.requested_mesh
             )
@@ -122,32 +122,32 @@ class System:
 
     # Durations
 
-    def extended(self, vector: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+    def extended(self, settings: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """Append the durations of the phases that end by themselves to the settings.
 
         They are read off a cycle's `outputs`. Without any, they are the first guesses.
         """
         if not self.snapshot.endings:
-            return vector
+            return settings
         if outputs is None:
-            free_durations = self._functions.guesses(vector)
+            free_durations = self._functions.guesses(settings)
         else:
             free_durations = outputs[..., self.duration_outputs]
-        return np.concatenate([vector, free_durations], axis=-1)
+        return np.concatenate([settings, free_durations], axis=-1)
 
-    def durations(self, vector: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+    def durations(self, settings: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """Return the duration of each phase, as (phases,) or (cycles, phases); see `extended`."""
-        return self._functions.durations(self.extended(vector, outputs))
+        return self._functions.durations(self.extended(settings, outputs))
 
     def duration_changes(self, extended: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """Multiply the durations' Jacobian by `changes` (extended, k), which gives (phases, k)."""
         return self._functions.durations.jacobian()(extended) @ changes
 
     def time_of(
-        self, position: ArrayLike, vector: np.ndarray, outputs: np.ndarray | None = None
+        self, position: ArrayLike, settings: np.ndarray, outputs: np.ndarray | None = None
     ) -> np.ndarray:
         """Convert a phase's number plus a fraction of it to the time since the cycle's start."""
-        edges = np.append(0.0, np.cumsum(self.durations(vector, outputs)))
+        edges = np.append(0.0, np.cumsum(self.durations(settings, outputs)))
         return np.asarray(np.interp(np.asarray(position, float), np.arange(len(edges)), edges))
 
     # Checks of the settings
@@ -156,13 +156,13 @@ class System:
         self, inputs: Values, parameters: Values, base: np.ndarray | None = None
     ) -> np.ndarray:
         """Put a user's values into `base`, or into the nominal settings, and check the result."""
-        vector = self.check(self.settings.vector(inputs, parameters, base))
+        settings = self.check(self.settings.vector(inputs, parameters, base))
         if self.without_effect:
             before = self.settings.nominal if base is None else base
-            self.check_changeable(np.flatnonzero(vector != before).tolist(), continuously=False)
-        return vector
+            self.check_changeable(np.flatnonzero(settings != before).tolist(), continuously=False)
+        return settings
 
-    def margins(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def margins(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far the settings are inside the model's limits on them.
 
         Returns:
@@ -170,30 +170,32 @@ class System:
         """
         margins = self._functions.margins
         sparse_jacobian = margins.jacobian()
-        jacobian = np.zeros((len(self.limit_names), len(vector)))
-        jacobian[sparse_jacobian.rows, sparse_jacobian.columns] = sparse_jacobian.nonzeros(vector)
-        return margins(vector), jacobian
+        jacobian = np.zeros((len(self.limit_names), len(settings)))
+        jacobian[sparse_jacobian.rows, sparse_jacobian.columns] = sparse_jacobian.nonzeros(settings)
+        return margins(settings), jacobian
 
-    def problems(self, vector: np.ndarray) -> list[str]:
+    def problems(self, settings: np.ndarray) -> list[str]:
         """List the reasons why these settings are impossible, if any."""
-        margins, jacobian = self.margins(vector)
-        tolerance = _MARGIN_TOLERANCE * np.abs(jacobian) @ np.abs(vector)
-        problems = self.settings.out_of_bounds(vector)
+        margins, jacobian = self.margins(settings)
+        tolerance = _MARGIN_TOLERANCE * np.abs(jacobian) @ np.abs(settings)
+        problems = self.settings.out_of_bounds(settings)
         violated = np.flatnonzero(~(margins >= -tolerance))  # NaN counts as violated
         if len(violated) and not problems:
             k, labels = violated[0], self.settings.layout.labels
-            values = ", ".join(f"{labels[j]} = {vector[j]:g}" for j in np.flatnonzero(jacobian[k]))
+            values = ", ".join(
+                f"{labels[j]} = {settings[j]:g}" for j in np.flatnonzero(jacobian[k])
+            )
             problems.append(f"{self.limit_names[k]} is broken by {-margins[k]:g} at {values}")
-        for phase, duration in zip(self.phases, self.durations(vector), strict=True):
+        for phase, duration in zip(self.phases, self.durations(settings), strict=True):
             if not 0 < duration < np.inf:
                 problems.append(f"the duration of phase {phase.name} is {duration:g}, not above 0")
         return problems
 
-    def check(self, vector: np.ndarray) -> np.ndarray:
+    def check(self, settings: np.ndarray) -> np.ndarray:
         """Return the settings if they are possible, and raise a `ModelError` otherwise."""
-        if problems := self.problems(vector):
+        if problems := self.problems(settings):
             raise ModelError(f"Impossible settings: {'; '.join(problems)}.")
-        return vector
+        return settings
 
     def check_changeable(self, entries: Iterable[int], continuously: bool = True) -> None:
         """Refuse a change of these settings that would give a wrong answer; warn of a futile one.

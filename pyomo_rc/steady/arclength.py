@@ -138,9 +138,9 @@ class SteadyCurve:
         return np.append(self._state_sizes * np.sqrt(linearization.size), self._span)
 
     def _cycle_at(self, position: np.ndarray, near: Cycle) -> Cycle:
-        vector = self._first.settings.copy()
-        vector[self._entries] += position[-1] - self._first_value
-        return self._model(position[:-1], vector, near)
+        settings = self._first.settings.copy()
+        settings[self._entries] += position[-1] - self._first_value
+        return self._model(position[:-1], settings, near)
 
     def _point(
         self, linearization: Linearization, value: float, heading: np.ndarray, corrections: int

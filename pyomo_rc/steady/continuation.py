@@ -95,9 +95,9 @@ def continue_css(
     system = system_of(process)
     ends = numbers(between, "between")
     entries = system.settings.layout.where(vary)
-    vector = system.vector(inputs, parameters)
+    settings = system.vector(inputs, parameters)
     system.check_changeable(entries)
-    value = vector[entries].mean()
+    value = settings[entries].mean()
     is_range = len(ends) == 2 and np.isfinite(ends).all() and ends[0] < ends[1]
     if not (is_range and ends[0] <= value <= ends[1]):
         raise ModelError(
@@ -106,14 +106,14 @@ def continue_css(
     if not 0 < step <= 1:
         raise ModelError(f"step must be above 0 and at most 1, not {step!r}.")
     for end in ends:
-        system.check(vector + (end - value) * np.isin(np.arange(len(vector)), entries))
+        system.check(settings + (end - value) * np.isin(np.arange(len(settings)), entries))
     tracer = _Tracer(ends, step, whole_number(max_points, "max_points"), progress, check_grid)
     points: list[BranchPoint] = []
     early_stops: list[str] = []
 
     def attempt(grid: Process, _: SolutionGroup | None) -> SolutionGroup:
         nonlocal points, early_stops
-        first = first_steady(grid, vector, start)
+        first = first_steady(grid, settings, start)
         curve = SteadyCurve(first.model, first.cycle, entries, float(np.ptp(ends)))
         points, early_stops = tracer.trace(first.process, curve)
         cycles = [first.model(point.state, point.vector) for point in _points_to_check(points)]

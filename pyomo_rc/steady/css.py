@@ -264,11 +264,11 @@ class CSS(Result):
         layout = self._layout("output")
         if list(model.system.readout.layout.labels) != layout.labels:
             raise ModelError("The finer process must have the same outputs as this one.")
-        vector = model.system.vector(self.inputs, self.parameters)
+        settings = model.system.vector(self.inputs, self.parameters)
         state = grid_transfer.transfer(
             self._data["state_names"], self._data["state"], process.states
         )
-        coarse, fine = self._data["outputs"], shoot(model, state, vector).outputs
+        coarse, fine = self._data["outputs"], shoot(model, state, settings).outputs
         return pd.DataFrame({"value": coarse, "finer": fine, "error": coarse - fine}, layout.labels)
 
     def plot(self, *, axes: "Sequence[Axes] | None" = None) -> "Figure":

@@ -51,16 +51,16 @@ def solve_simultaneous(model: CycleMap, guess: Cycle, solver: Solver) -> Cycle:
 
 
 def confirmed_cycle(
-    model: CycleMap, periodic: PeriodicModel, vector: np.ndarray, guess: Cycle
+    model: CycleMap, periodic: PeriodicModel, settings: np.ndarray, guess: Cycle
 ) -> Cycle:
-    """Simulate one cycle from the first state of an NLP solution, with the settings `vector`.
+    """Simulate one cycle from the first state of an NLP solution, with the settings `settings`.
 
     The NLP was scaled by its `guess`, so its accuracy counts against that cycle's size too.
 
     Raises:
         ConvergenceError: If the cycle does not close, or a phase ends at another time.
     """
-    cycle = model(periodic.state(), vector)
+    cycle = model(periodic.state(), settings)
     size = max(model.state_scale(cycle).max(), model.state_scale(guess).max())
     gap = np.abs(cycle.next_state - cycle.state).max() / size
     if gap > _AGREEMENT:
@@ -68,7 +68,7 @@ def confirmed_cycle(
             f"The NLP solution does not repeat when it is simulated (relative gap {gap:.1e}). "
             "Use more elements, or tighten the solver's tolerance."
         )
-    durations = model.system.durations(vector, cycle.outputs)
+    durations = model.system.durations(settings, cycle.outputs)
     for k, variable in zip(model.level_searches, periodic.durations, strict=True):
         if abs(variable.value - durations[k]) > _AGREEMENT * durations.sum():
             raise ConvergenceError(

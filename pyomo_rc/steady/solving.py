@@ -123,11 +123,11 @@ def solve_css(
     if stable not in (None, True, False):
         raise ModelError(f"stable must be True, False or None, not {stable!r}.")
     request = Request(tolerance, check_grid)
-    vector = system_of(process).vector(inputs, parameters)
+    settings = system_of(process).vector(inputs, parameters)
     nlp = nlp_solver(solver) if method == "simultaneous" else None
-    solve = steady_attempt(vector, start, stable=bool(stable))
+    solve = steady_attempt(settings, start, stable=bool(stable))
     if len(free) or subject_to is not None or bounds is not None:
-        solve = Specification(process, vector, start, free, subject_to, bounds).attempt
+        solve = Specification(process, settings, start, free, subject_to, bounds).attempt
     latest: SteadySolution | None = None
 
     def attempt(grid: Process, previous: SteadySolution | None) -> SteadySolution:
@@ -137,7 +137,7 @@ def solve_css(
 
     try:
         with monitored_job("Steady state", progress, time_limit):
-            report = solve_adaptively(first_grid(process, vector, start), attempt, request)
+            report = solve_adaptively(first_grid(process, settings, start), attempt, request)
             solution, data = report.solution, steady_data(report)
             if nlp is not None:
                 cycle = solve_simultaneous(solution.model, solution.cycle, nlp)
@@ -231,13 +231,13 @@ def periodic_model(
         2.0
     """
     system = system_of(process)
-    vector = system.vector(inputs, parameters)
+    settings = system.vector(inputs, parameters)
     entries = system.settings.layout.select(free).tolist()
     try:
-        grid = first_grid(process, vector, start)
-        steady = solve_adaptively(grid, steady_attempt(vector, start), Request()).solution
+        grid = first_grid(process, settings, start)
+        steady = solve_adaptively(grid, steady_attempt(settings, start), Request()).solution
     except EndlessPhaseError:
         raise
     except ConvergenceError:
-        return PeriodicModel(system, vector, entries).model
+        return PeriodicModel(system, settings, entries).model
     return loaded_periodic(steady.model, steady.cycle, entries).model

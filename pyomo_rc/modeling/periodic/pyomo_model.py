@@ -82,7 +82,7 @@ class PeriodicModel:
     def __init__(
         self,
         system: System,
-        vector: np.ndarray,
+        settings: np.ndarray,
         free: Sequence[int] = (),
         ends: Sequence[PhaseEnd] | None = None,
     ) -> None:
@@ -95,7 +95,7 @@ class PeriodicModel:
         self.block = self.model.cycle = pyo.Block()
         self.times = [list(time_set) for time_set in self.tracks.times]
         self.rates: dict[Track, Track] = {}
-        self.settings: list[Any] = [None] * len(vector)
+        self.settings: list[Any] = [None] * len(settings)
         self.durations: list[Any] = []
         self.peaks: list[PeakVariable] = []
         for phase in range(len(system.phases)):
@@ -107,8 +107,8 @@ class PeriodicModel:
             fold_branches(self.model)
         self._add_outputs()
         if system.snapshot.endings:
-            self._add_free_durations(vector, ends)
-        self._add_settings(vector, set(free))
+            self._add_free_durations(settings, ends)
+        self._add_settings(settings, set(free))
 
     def collocation(self, rate: Track) -> Track:
         """Return the equations that Pyomo has added for a derivative."""
@@ -251,7 +251,7 @@ class PeriodicModel:
         self.peaks.append(PeakVariable(output, variable, limits))
         return variable
 
-    def _add_settings(self, vector: np.ndarray, free: set[int]) -> None:
+    def _add_settings(self, setting_values: np.ndarray, free: set[int]) -> None:
         """Let one variable or Param stand for each entry. A free Param gives way to a variable."""
         settings, block = self.system.settings, self.block
         labels = settings.layout.labels
@@ -261,7 +261,7 @@ class PeriodicModel:
         for number, slot in enumerate(settings.slots):
             # Backwards, so that an input block is represented by its last time point.
             for member, entry in reversed(self._members_of_slot(number)):
-                value = float(vector[entry])
+                value = float(setting_values[entry])
                 if slot.track.kind is not pyo.Param:
                     self._add_setting_variable(member, entry, value, entry in free)
                     continue
@@ -304,11 +304,11 @@ class PeriodicModel:
             if member.expr is not None:
                 member.set_value(replace_expressions(member.expr, replacements, False, False))
 
-    def _add_free_durations(self, vector: np.ndarray, ends: Sequence[PhaseEnd] | None) -> None:
+    def _add_free_durations(self, settings: np.ndarray, ends: Sequence[PhaseEnd] | None) -> None:
         """Replace the placeholder of each free duration by a variable, and add its conditions."""
         system, block = self.system, self.block
         endings = system.snapshot.endings
-        guesses = system.extended(vector)[len(vector) :]
+        guesses = system.extended(settings)[len(settings) :]
         ends = ends or [PhaseEnd(0, guess) for guess in guesses]
         names = [system.phases[ending.phase].name for ending in endings]
         block.durations = pyo.Var(names, bounds=(0, None))

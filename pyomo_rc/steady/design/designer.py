@@ -92,7 +92,7 @@ class Designer:
         self._solver = nlp_solver(problem.solver) if problem.methods[0] == "simultaneous" else None
 
     def solve_from_start(
-        self, process: Process, vector: np.ndarray, start: Start, try_others: bool
+        self, process: Process, settings: np.ndarray, start: Start, try_others: bool
     ) -> DesignPoint:
         """An optimum from these settings, with `start` as the guess for their steady state.
 
@@ -102,10 +102,10 @@ class Designer:
             InfeasibleError: If the constraints cannot be met.
             ConvergenceError: If all methods fail.
         """
-        scales = system_of(process).settings.scales(vector)
+        scales = system_of(process).settings.scales(settings)
         self._min_scale = scales[self.problem.free] / _SCALE_RATIO
         try:
-            return self._solve(process, self._first_reduced(process, vector, start))
+            return self._solve(process, self._first_reduced(process, settings, start))
         except (InfeasibleError, ConvergenceError) as error:
             # A failed element is for a finer grid to mend. And if a feasible point has been seen,
             # it was not the start that made the search fail.
@@ -114,31 +114,37 @@ class Designer:
             if not try_others or needs_finer_grid or start_was_good:
                 raise
             _log.info("Trying other starts. %s", error)
-            for reduced in self._other_starts(process, vector, start)[:_RESTARTS]:
+            for reduced in self._other_starts(process, settings, start)[:_RESTARTS]:
                 with contextlib.suppress(InfeasibleError, ConvergenceError):
                     return self._restart(process, reduced)
             raise
 
     def solve_from_point(
-        self, process: Process, point: DesignPoint, vector: np.ndarray, states: Sequence[np.ndarray]
+        self,
+        process: Process,
+        point: DesignPoint,
+        setting_values: np.ndarray,
+        states: Sequence[np.ndarray],
     ) -> DesignPoint:
         """An optimum by a warm start from one on another grid, or of a similar problem.
 
-        It begins at the settings `vector`, with a guess of the first state for each case.
+        It begins at the settings `setting_values`, with a guess of the first state for each case.
         """
         model, free_states = cycle_map(process), point.reduced.free_states
         cycles = [
             model(state, settings) if free_states else shoot(model, state, settings)
-            for state, settings in zip(states, self.problem.case_settings(vector), strict=True)
+            for state, settings in zip(
+                states, self.problem.case_settings(setting_values), strict=True
+            )
         ]
         return self._solve(process, self._reduced(process, cycles, free_states), warm=True)
 
     def feasible_start(
-        self, process: Process, vector: np.ndarray, start: Start
+        self, process: Process, settings: np.ndarray, start: Start
     ) -> DesignPoint | None:
         """The start on this grid, if it meets the constraints there."""
         try:
-            reduced = self._first_reduced(process, vector, start)
+            reduced = self._first_reduced(process, settings, start)
         except Error:
             return None
         if not reduced.meets_relaxed_constraints(reduced.first):
@@ -171,17 +177,19 @@ class Designer:
         best = self.best
         progress.step(f"best {reduced.goal.sign * best.cost:.6g}" if best else "none feasible yet")
 
-    def _first_reduced(self, process: Process, vector: np.ndarray, start: Start) -> ReducedProblem:
+    def _first_reduced(
+        self, process: Process, settings: np.ndarray, start: Start
+    ) -> ReducedProblem:
         """The problem at a start. Without an isolated steady state there, its states are free."""
         model = cycle_map(process)
-        cases = self.problem.case_settings(vector)
+        cases = self.problem.case_settings(settings)
         try:
-            nominal = steady_attempt(vector, start)(process, None).cycle
+            nominal = steady_attempt(settings, start)(process, None).cycle
             cycles = [nominal, *(shoot(model, nominal.state, case, nominal) for case in cases[1:])]
         except BreakdownError as error:
             if error.element is not None:
                 raise
-            state = start_state(model, start, vector, guess=True)
+            state = start_state(model, start, settings, guess=True)
             return self._reduced(process, [model(state, case) for case in cases], free_states=True)
         reduced = self._reduced(process, cycles, free_states=False)
         linear = reduced.first.solution[0].point.linearization
@@ -190,11 +198,11 @@ class Designer:
         return reduced
 
     def _other_starts(
-        self, process: Process, vector: np.ndarray, start: Start
+        self, process: Process, settings: np.ndarray, start: Start
     ) -> list[ReducedProblem]:
         """The problems at a sample of other settings, the nearest to feasible first."""
         problems = []
-        for other in sample_starts(system_of(process), self.problem, vector, _SAMPLED_STARTS, 0):
+        for other in sample_starts(system_of(process), self.problem, settings, _SAMPLED_STARTS, 0):
             with contextlib.suppress(Error):
                 problems.append(self._first_reduced(process, other, start))
         return sorted(problems, key=lambda p: p.first_violation(problems[0].function_sizes))

@@ -70,16 +70,16 @@ def search_from_each(
                 progress.step()
                 yield result if isinstance(result, LocalOptimum) else None
             return
-    for vector in vectors[1:]:
-        yield _search(designer, process, vector, start)
+    for settings in vectors[1:]:
+        yield _search(designer, process, settings, start)
 
 
 @interruptible_single_threaded
 def _search(
-    designer: Designer, process: Process, vector: np.ndarray, start: Start
+    designer: Designer, process: Process, settings: np.ndarray, start: Start
 ) -> LocalOptimum | None:
     def attempt(grid: Process, _: DesignPoint | None) -> DesignPoint:
-        return designer.solve_from_start(grid, vector, start, try_others=False)
+        return designer.solve_from_start(grid, settings, start, try_others=False)
 
     try:
         point = refine_on_breakdown(process, attempt, None)
@@ -93,10 +93,14 @@ def _search(
 
 
 def _in_worker(
-    build: Callable[[], Process], key: str, problem: DesignProblem, start: Start, vector: np.ndarray
+    build: Callable[[], Process],
+    key: str,
+    problem: DesignProblem,
+    start: Start,
+    settings: np.ndarray,
 ) -> LocalOptimum | None:
     with collected_warnings():
-        return _search(Designer(problem), built_once(key, build), vector, start)
+        return _search(Designer(problem), built_once(key, build), settings, start)
 
 
 def group_optima(optima: list[LocalOptimum], scales: np.ndarray) -> list[list[LocalOptimum]]:

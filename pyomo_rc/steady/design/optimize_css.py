@@ -129,25 +129,25 @@ def optimize_css(
     problem = design_problem(system, given, free, rules, bounds, scenarios, method, solver)
     starts = whole_number(starts, "starts", most=_MAX_STARTS)
     workers = None if workers is None else whole_number(workers, "workers")
-    vector = nearest_possible(system, problem, given)
+    settings = nearest_possible(system, problem, given)
     designer = Designer(problem)
-    process = first_grid(process, vector, start)
+    process = first_grid(process, settings, start)
     groups: list[list[LocalOptimum]] = []
     try:
         with monitored_job("Design", progress, time_limit):
             if starts > 1:
                 seed = whole_number(seed, "seed", least=0)
-                vectors = [vector, *sample_starts(system, problem, vector, starts - 1, seed)]
+                vectors = [settings, *sample_starts(system, problem, settings, starts - 1, seed)]
                 optima = filter(None, search_from_each(designer, process, vectors, start, workers))
                 groups = group_optima(list(optima), system.settings.scales(given))
             if groups:
-                vector, start = groups[0][0].vector, groups[0][0].state
+                settings, start = groups[0][0].vector, groups[0][0].state
             optimum, point = checked_optimum(
                 designer,
                 process,
-                lambda grid: designer.solve_from_start(grid, vector, start, try_others=True),
+                lambda grid: designer.solve_from_start(grid, settings, start, try_others=True),
                 request,
-                lambda grid: designer.feasible_start(grid, vector, start),
+                lambda grid: designer.feasible_start(grid, settings, start),
             )
     except (ConvergenceError, KeyboardInterrupt) as error:
         if getattr(error, "partial", None) is None:

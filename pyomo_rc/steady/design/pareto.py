@@ -142,9 +142,9 @@ def pareto_front(
 
         return Rules(minimize, maximize, constraints)
 
-    vector = system.vector(inputs, parameters)
-    problem = design_problem(system, vector, free, rules_at(levels[0]), bounds, scenarios, method)
-    tracer = _FrontTracer(Designer(problem), with_meshes_of_start(process, start), vector, start)
+    settings = system.vector(inputs, parameters)
+    problem = design_problem(system, settings, free, rules_at(levels[0]), bounds, scenarios, method)
+    tracer = _FrontTracer(Designer(problem), with_meshes_of_start(process, start), settings, start)
 
     def row_at(level: np.ndarray) -> dict[str, object]:
         row = {f"{name}_bound": bound for name, bound in zip(names, level, strict=True)}
@@ -201,12 +201,12 @@ class _FrontTracer:
     """Solves one level after the other, each on the grid and from the optima of those before."""
 
     def __init__(
-        self, designer: Designer, process: Process, vector: np.ndarray, start: Start
+        self, designer: Designer, process: Process, settings: np.ndarray, start: Start
     ) -> None:
         self._designer = designer
         self._process = process
         self._start = start
-        self._first_vector = nearest_possible(system_of(process), designer.problem, vector)
+        self._first_vector = nearest_possible(system_of(process), designer.problem, settings)
         self._recent: dict[float, DesignPoint] = {}
         """The last few optima, by their level."""
         self._may_try_other_starts = True
@@ -229,14 +229,14 @@ class _FrontTracer:
             try_others, self._may_try_other_starts = self._may_try_other_starts, False
             return designer.solve_from_start(grid, self._first_vector, self._start, try_others)
         last = next(reversed(self._recent.values()))
-        vector = last.cycles[0].settings
+        settings = last.cycles[0].settings
         states = [cycle.state for cycle in last.cycles]
         if len(self._recent) > 1:
             # The extrapolation may fail where the front has a corner.
             with contextlib.suppress(ConvergenceError, InfeasibleError):
-                predicted = self._extrapolated(level, vector)
+                predicted = self._extrapolated(level, settings)
                 return designer.solve_from_point(grid, last, predicted, states)
-        return designer.solve_from_point(grid, last, vector, states)
+        return designer.solve_from_point(grid, last, settings, states)
 
     def _extrapolated(self, level: float, last_vector: np.ndarray) -> np.ndarray:
         """The possible settings nearest to the polynomial through the recent optima."""
@@ -246,6 +246,6 @@ class _FrontTracer:
         coefficients = np.polynomial.polynomial.polyfit(
             offsets / np.abs(offsets).max(), vectors[:, problem.free], len(offsets) - 1
         )
-        vector = last_vector.copy()
-        vector[problem.free] = coefficients[0]
-        return nearest_possible(system_of(self._process), problem, vector)
+        settings = last_vector.copy()
+        settings[problem.free] = coefficients[0]
+        return nearest_possible(system_of(self._process), problem, settings)

@@ -55,14 +55,14 @@ class DesignProblem:
         """The objective and the constraints on this system's grid."""
         return Goal(system, *self.rules, profiles=True)
 
-    def case_settings(self, vector: np.ndarray) -> list[np.ndarray]:
-        """The settings of the nominal case, which are `vector`, and then those of each scenario."""
-        return [vector, *(np.where(np.isnan(given), vector, given) for given in self.scenarios)]
+    def case_settings(self, settings: np.ndarray) -> list[np.ndarray]:
+        """The settings of the nominal case, which are `settings`, and then those of each scenario."""
+        return [settings, *(np.where(np.isnan(given), settings, given) for given in self.scenarios)]
 
 
 def design_problem(
     system: System,
-    vector: np.ndarray,
+    settings: np.ndarray,
     free: Sequence[str],
     rules: Rules,
     bounds: Values,
@@ -70,7 +70,7 @@ def design_problem(
     method: str | None = None,
     solver: Any = None,
 ) -> DesignProblem:
-    """Check the arguments of `optimize_css`. `vector` holds the settings at the start.
+    """Check the arguments of `optimize_css`. `settings` holds the settings at the start.
 
     Raises:
         ModelError: If one of them is wrong, or they do not go together.
@@ -84,7 +84,7 @@ def design_problem(
         if not set(layout.where(name)) & set(entries):
             raise ModelError(f"{name} has bounds but is not free.")
     all_bounds = np.array(layout.narrow(system.settings.lower, system.settings.upper, bounds))
-    scenario_settings = _read_scenarios(system, vector, entries, scenarios)
+    scenario_settings = _read_scenarios(system, settings, entries, scenarios)
     many_free = len(entries) > max(_MANY_FREE, len(system.state_names))
     methods = _choose_methods(method, solver, many_free)
     if scenario_settings:
@@ -111,7 +111,7 @@ def _choose_methods(method: str | None, solver: Any, many_free: bool) -> tuple[s
 
 
 def _read_scenarios(
-    system: System, vector: np.ndarray, free: np.ndarray, scenarios: Scenarios
+    system: System, settings: np.ndarray, free: np.ndarray, scenarios: Scenarios
 ) -> list[np.ndarray]:
     """For each scenario, the settings that it gives, and NaN for the rest."""
     if isinstance(scenarios, pd.DataFrame):
@@ -126,6 +126,6 @@ def _read_scenarios(
         given = layout.fill(np.nan, scenario, "scenarios")
         if len(clashes := free[~np.isnan(given[free])]):
             raise ModelError(f"{layout.labels[clashes[0]]} is free, so a scenario cannot set it.")
-        system.vector(None, scenario, vector)  # raises if these values are impossible
+        system.vector(None, scenario, settings)  # raises if these values are impossible
         all_given.append(given)
     return all_given

@@ -246,17 +246,19 @@ class ReducedProblem:
         settings = np.clip(unscaled[: len(self.free)], *self.bounds[:, self.free])
         cases = []
         for k, case in enumerate(near.solution):
-            vector = case.point.cycle.settings.copy()
-            vector[self.free] = settings
-            if not np.all(self.model.system.durations(vector) > 0):
+            setting_values = case.point.cycle.settings.copy()
+            setting_values[self.free] = settings
+            if not np.all(self.model.system.durations(setting_values) > 0):
                 return None
             point: SteadyPoint | None
             try:
                 if self.free_states:
-                    cycle = self.model(unscaled[self._states_of(k)], vector, case.point.cycle)
+                    cycle = self.model(
+                        unscaled[self._states_of(k)], setting_values, case.point.cycle
+                    )
                     point = SteadyPoint(self.model, cycle, self.free)
                 else:
-                    point = case.point.moved_to(vector)
+                    point = case.point.moved_to(setting_values)
             except BreakdownError:
                 return None
             if point is None:
@@ -312,12 +314,12 @@ class ReducedProblem:
         else:
             state = point.state_gains @ settings
         next_state, outputs = point.linearization.jacobian_product(state, settings)
-        vector = np.zeros((len(point.cycle.settings), count))
-        vector[self.free] = settings
-        entries = [outputs, vector]
+        setting_values = np.zeros((len(point.cycle.settings), count))
+        setting_values[self.free] = settings
+        entries = [outputs, setting_values]
         path_margins = readings = np.empty((0, count))
         if goal.profile_points or self.path.names or self._peaks:
-            phases, readings = point.linearization.variations(state, vector)
+            phases, readings = point.linearization.variations(state, setting_values)
             profiles = goal.profile_values([phase.values for phase in phases])
             entries.append(profiles.reshape(-1, count))
             with self.model.lock:

@@ -92,9 +92,9 @@ class SimultaneousProblem:
             before, tops = tops, self._constrain_peaks()
             if tops == before:
                 self._warn_of_other_endings()
-                vector = self._periodic.vector()
-                vector[self._free] = np.clip(vector, *self._bounds)[self._free]
-                return confirmed_cycle(self._cycle_map, self._periodic, vector, self._guess)
+                settings = self._periodic.vector()
+                settings[self._free] = np.clip(settings, *self._bounds)[self._free]
+                return confirmed_cycle(self._cycle_map, self._periodic, settings, self._guess)
         raise ConvergenceError(
             "A Peak that the design pushes up keeps moving. Use a Final or Mean."
         )

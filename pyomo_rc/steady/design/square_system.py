@@ -28,7 +28,7 @@ class Specification:
     def __init__(
         self,
         process: Process,
-        vector: np.ndarray,
+        settings: np.ndarray,
         start: Start,
         free: Sequence[str],
         subject_to: Rule | None,
@@ -36,7 +36,7 @@ class Specification:
     ) -> None:
         system = system_of(process)
         rules = Rules(minimize=lambda _: 0.0, maximize=None, subject_to=subject_to)
-        problem = design_problem(system, vector, free, rules, bounds, method="shooting")
+        problem = design_problem(system, settings, free, rules, bounds, method="shooting")
         self._is_equality = np.equal(*problem.goal(system).sides())
         if (count := self._is_equality.sum()) != len(problem.free):
             raise ModelError(
@@ -45,7 +45,7 @@ class Specification:
             )
         self._designer = Designer(problem)
         self._start = start
-        self._vector = nearest_possible(system, problem, vector)
+        self._vector = nearest_possible(system, problem, settings)
         self._latest: DesignPoint | None = None
 
     def attempt(self, grid: Process, previous: SteadySolution | None) -> SteadySolution:

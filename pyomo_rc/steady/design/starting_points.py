@@ -20,32 +20,32 @@ _LARGE = 1e6
 """The reach of a projection in typical sizes, and its penalty. Neither should limit it."""
 
 
-def nearest_possible(system: System, problem: DesignProblem, vector: np.ndarray) -> np.ndarray:
+def nearest_possible(system: System, problem: DesignProblem, settings: np.ndarray) -> np.ndarray:
     """Move the free settings to possible ones, by repeated projection on the linearized limits.
 
     Raises:
         InfeasibleError: If none are found.
     """
-    free, vector = problem.free, vector.copy()
-    vector[free] = np.clip(vector, *problem.bounds)[free]
-    unit = system.settings.scales(vector)[free]
+    free, settings = problem.free, settings.copy()
+    settings[free] = np.clip(settings, *problem.bounds)[free]
+    unit = system.settings.scales(settings)[free]
     constraints = Constraints.nonnegative(hard=np.zeros(len(system.limit_names), bool))
     for _ in range(_MAX_PROJECTIONS):
-        if not (violations := system.problems(vector)):
-            return vector
-        margins, jacobian = system.margins(vector)
-        box = np.clip(problem.bounds[:, free] - vector[free], -_LARGE * unit, _LARGE * unit)
+        if not (violations := system.problems(settings)):
+            return settings
+        margins, jacobian = system.margins(settings)
+        box = np.clip(problem.bounds[:, free] - settings[free], -_LARGE * unit, _LARGE * unit)
         projection = Subproblem(
             constraints, 0 * unit, jacobian[:, free], np.diag(unit**-2), box, unit
         )
-        vector[free] += projection.solve(margins, _LARGE).change
+        settings[free] += projection.solve(margins, _LARGE).change
     raise InfeasibleError(f"No settings within the bounds are possible: {'; '.join(violations)}.")
 
 
 def sample_starts(
-    system: System, problem: DesignProblem, vector: np.ndarray, count: int, seed: int
+    system: System, problem: DesignProblem, settings: np.ndarray, count: int, seed: int
 ) -> list[np.ndarray]:
-    """`count` possible settings around `vector`, by a scrambled Halton sequence.
+    """`count` possible settings around `settings`, by a scrambled Halton sequence.
 
     If too few draws are possible as they are, others are projected.
     """
@@ -53,7 +53,7 @@ def sample_starts(
 
     free = problem.free
     lower, upper = problem.bounds[:, free]
-    centre, size = vector[free], system.settings.scales(vector)[free]
+    centre, size = settings[free], system.settings.scales(settings)[free]
     is_bounded = np.isfinite(upper - lower)
     is_signed = (lower < 0) & (upper > 0) | (centre == 0)
     draws = []
@@ -63,7 +63,7 @@ def sample_starts(
         offsets = 2 * fractions - 1
         shifted = centre + _SAMPLING_FACTOR * size * offsets
         around_centre = np.where(is_signed, shifted, centre * _SAMPLING_FACTOR**offsets)
-        draw = vector.copy()
+        draw = settings.copy()
         draw[free] = np.clip(np.where(is_bounded, within_bounds, around_centre), lower, upper)
         draws.append(draw)
     possible = [draw for draw in draws if not system.problems(draw)][:count]

@@ -57,10 +57,10 @@ class SteadyPoint:
     def stable(self) -> bool:
         return bool(abs(multipliers(self.linearization)[0]) < 1)
 
-    def moved_to(self, vector: np.ndarray) -> "SteadyPoint | None":
+    def moved_to(self, settings: np.ndarray) -> "SteadyPoint | None":
         """The point at other settings on the same branch; None if that does not reach so far."""
-        change = self.state_gains @ (vector - self.cycle.settings)[self.entries]
-        cycle = shoot_nearby(self.model, self.cycle, change, vector, self._periodic_solver)
+        change = self.state_gains @ (settings - self.cycle.settings)[self.entries]
+        cycle = shoot_nearby(self.model, self.cycle, change, settings, self._periodic_solver)
         return None if cycle is None else SteadyPoint(self.model, cycle, self.entries)
 
 
@@ -74,23 +74,23 @@ class SettingLimits:
     """
 
     def __init__(
-        self, model: CycleMap, vector: np.ndarray, entries: np.ndarray, scale: np.ndarray
+        self, model: CycleMap, settings: np.ndarray, entries: np.ndarray, scale: np.ndarray
     ) -> None:
         self._system = model.system
         self._entries = entries
-        margins, gradient = model.system.margins(vector)
+        margins, gradient = model.system.margins(settings)
         sizes = np.abs(gradient[:, entries] * scale).max(axis=1, initial=0.0)
         # A margin that is 0 and cannot be moved would always count as active.
         self._rows = np.flatnonzero(np.isfinite(margins) & ((sizes > 0) | (margins != 0)))
         self._sizes = np.where(sizes > 0, sizes, np.maximum(np.abs(margins), 1.0))[self._rows]
         self.names = [model.system.limit_names[k] for k in self._rows]
 
-    def margins(self, vector: np.ndarray) -> np.ndarray:
-        return self._system.margins(vector)[0][self._rows] / self._sizes
+    def margins(self, settings: np.ndarray) -> np.ndarray:
+        return self._system.margins(settings)[0][self._rows] / self._sizes
 
-    def jacobian(self, vector: np.ndarray) -> np.ndarray:
+    def jacobian(self, settings: np.ndarray) -> np.ndarray:
         """The margins' derivatives, of shape (margins, entries)."""
-        gradient = self._system.margins(vector)[1]
+        gradient = self._system.margins(settings)[1]
         return gradient[np.ix_(self._rows, self._entries)] / self._sizes[:, None]
 
 
@@ -105,13 +105,13 @@ class SteadyMap:
         self.near = near
         self.entries = entries
 
-    def __call__(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs and their gains (outputs, entries) at these settings.
 
         Raises:
             ConvergenceError: If no stable steady state is found there.
         """
-        point = self._stable_point(vector)
+        point = self._stable_point(settings)
         return point.cycle.outputs, point.gains
 
     def search(self, start: np.ndarray, box: np.ndarray, measure: Measure) -> np.ndarray:
@@ -122,14 +122,14 @@ class SteadyMap:
         problem = _MeasureProblem(self._stable_point(start), box, measure)
         search = SqpSearch(problem, problem.first)
         search.run(escape_saddles=False)
-        vector = search.iterate.solution.point.cycle.settings.copy()
-        vector[self.entries] = np.clip(vector[self.entries], *box)
-        if self.model.system.problems(vector):
+        settings = search.iterate.solution.point.cycle.settings.copy()
+        settings[self.entries] = np.clip(settings[self.entries], *box)
+        if self.model.system.problems(settings):
             raise ConvergenceError("The search found no possible settings.")
-        return vector
+        return settings
 
-    def _stable_point(self, vector: np.ndarray) -> SteadyPoint:
-        cycle = shoot(self.model, self.near.state, vector, self.near)
+    def _stable_point(self, settings: np.ndarray) -> SteadyPoint:
+        cycle = shoot(self.model, self.near.state, settings, self.near)
         point = SteadyPoint(self.model, cycle, self.entries)
         if not point.stable:
             raise ConvergenceError("The cyclic steady state is not stable here.")
@@ -146,11 +146,11 @@ class _MeasureProblem:
     """A `Measure` as a `Problem` of the SQP search. An unstable point counts as a failure."""
 
     def __init__(self, point: SteadyPoint, box: np.ndarray, measure: Measure) -> None:
-        vector = point.cycle.settings
+        settings = point.cycle.settings
         self._entries = point.entries
         self._measure = measure
-        self._scale = point.model.system.settings.scales(vector)[point.entries]
-        self._limits = SettingLimits(point.model, vector, point.entries, self._scale)
+        self._scale = point.model.system.settings.scales(settings)[point.entries]
+        self._limits = SettingLimits(point.model, settings, point.entries, self._scale)
         self.first = self._iterate_at(point)
         self.auxiliary = np.zeros(len(self._scale), bool)
         # The box is widened to hold the start.
@@ -162,19 +162,19 @@ class _MeasureProblem:
         self.constraints = Constraints.nonnegative(hard=is_model_limit)
 
     def _iterate_at(self, point: SteadyPoint) -> Iterate[_MeasuredPoint]:
-        vector = point.cycle.settings
-        values, gradients = self._measure(vector, point.cycle.outputs, point.gains)
-        margins = np.append(values[1:], self._limits.margins(vector))
-        derivatives = np.vstack([gradients, self._limits.jacobian(vector)]) * self._scale
-        x = vector[self._entries] / self._scale
+        settings = point.cycle.settings
+        values, gradients = self._measure(settings, point.cycle.outputs, point.gains)
+        margins = np.append(values[1:], self._limits.margins(settings))
+        derivatives = np.vstack([gradients, self._limits.jacobian(settings)]) * self._scale
+        x = settings[self._entries] / self._scale
         return Iterate(x, values[0], margins, _MeasuredPoint(point, derivatives))
 
     def evaluate(
         self, x: np.ndarray, near: Iterate[_MeasuredPoint]
     ) -> Iterate[_MeasuredPoint] | None:
-        vector = near.solution.point.cycle.settings.copy()
-        vector[self._entries] = x * self._scale
-        point = near.solution.point.moved_to(vector)
+        settings = near.solution.point.cycle.settings.copy()
+        settings[self._entries] = x * self._scale
+        point = near.solution.point.moved_to(settings)
         return self._iterate_at(point) if point is not None and point.stable else None
 
     def derivatives(self, iterate: Iterate[_MeasuredPoint]) -> np.ndarray:

@@ -83,13 +83,13 @@ def unchecked_result(point: DesignPoint) -> Optimum:
 
 def warn_of_runaway(point: DesignPoint, start_vector: np.ndarray) -> None:
     """Warn of each setting that has run off from its starting value, to a side without a bound."""
-    settings, vector = point.reduced.model.system.settings, point.cycles[0].settings
+    settings, setting_values = point.reduced.model.system.settings, point.cycles[0].settings
     lower, upper = point.reduced.bounds
-    is_far = np.abs(vector - start_vector) > _RUNAWAY * settings.scales(start_vector)
-    is_open = np.isinf(np.where(vector > start_vector, upper, lower))
+    is_far = np.abs(setting_values - start_vector) > _RUNAWAY * settings.scales(start_vector)
+    is_open = np.isinf(np.where(setting_values > start_vector, upper, lower))
     for k in np.flatnonzero(is_far & is_open):
         warn(
-            f"{settings.layout.labels[k]} ran off to {vector[k]:.3g}: the design may be unbounded. "
+            f"{settings.layout.labels[k]} ran off to {setting_values[k]:.3g}: the design may be unbounded. "
             "Give it bounds."
         )
 
