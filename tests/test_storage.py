@@ -14,6 +14,7 @@ import pyomo_rc as rc
 from tests.support import models, stored
 
 FORMAT_1 = models.DATA / "format_1"
+FORMAT_3 = models.DATA / "format_3"
 KINDS = ["controller", "optimizer"]
 
 
@@ -86,6 +87,31 @@ def test_a_live_folder_of_format_3_opens_with_the_set_point_that_was_in_force(ta
     rc.run_live(rc.SimulatedPlant(tank), controller := stored.controller(), folder, cycles=1)
     assert rc.read_data(folder / "record.csv", tank).index.tolist() == [0, 1, 2]
     assert controller.setpoints["mean"] == 0.55
+
+
+def test_a_sweep_checkpoint_of_format_3_opens(tmp_path):
+    checkpoint = shutil.copy(FORMAT_3 / "sweep.jsonl", tmp_path)
+    table = rc.sweep(lambda x: 1 / 0, {"x": [1, 2]}, workers=1, checkpoint=checkpoint)
+    assert table["result"].tolist() == [2, 4]
+
+
+def test_a_controller_of_format_3_keeps_its_forecast(tank):
+    """It was saved after three cycles, with a forecast for cycles 4 and 9."""
+    controller = rc.RepetitiveController(tank, setpoints={"mean": 0.6}, noise=0.005)
+    controller.restore(FORMAT_3 / "controller_with_forecast.json")
+    assert controller.forecast["k"].to_dict() == {4: 1.2, 9: 0.8}
+    stored.moves(controller, stored.BEFORE[:2])
+    assert controller.parameters["k"] == 1.2
+
+
+def test_results_of_format_3_keep_their_schedule_durations_and_streams(tmp_path):
+    run = rc.load(FORMAT_3 / "run_with_schedule.json")
+    assert run.parameters["k"].tolist() == [1, 2, 2]
+    assert run.durations.to_numpy().ravel().tolist() == [2, 2, 2]
+    run.report(tmp_path / "run.html")
+    assert "simulate" in (tmp_path / "run.html").read_text(encoding="utf-8")
+    flows = rc.load(FORMAT_3 / "css_with_streams.json").streams.loc["volume flow (cm³/min)"]
+    assert flows[["feed", "desorbent"]].tolist() == pytest.approx([0.7, 2.9])
 
 
 @pytest.mark.parametrize("kind", KINDS)

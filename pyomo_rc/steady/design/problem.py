@@ -56,7 +56,7 @@ class DesignProblem:
         return Goal(system, *self.rules, profiles=True)
 
     def case_settings(self, settings: np.ndarray) -> list[np.ndarray]:
-        """The settings of the nominal case, which are `settings`, and then those of each scenario."""
+        """The `settings` of the nominal case, and then those of each scenario."""
         return [settings, *(np.where(np.isnan(given), settings, given) for given in self.scenarios)]
 
 

@@ -89,8 +89,8 @@ def warn_of_runaway(point: DesignPoint, start_vector: np.ndarray) -> None:
     is_open = np.isinf(np.where(setting_values > start_vector, upper, lower))
     for k in np.flatnonzero(is_far & is_open):
         warn(
-            f"{settings.layout.labels[k]} ran off to {setting_values[k]:.3g}: the design may be unbounded. "
-            "Give it bounds."
+            f"{settings.layout.labels[k]} ran off to {setting_values[k]:.3g}: the design may be "
+            "unbounded. Give it bounds."
         )
 
 
