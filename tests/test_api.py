@@ -63,7 +63,7 @@ def test_the_library_prints_nothing_and_loads_neither_idaes_nor_matplotlib():
     script = """
 import sys
 import pyomo_rc as rc
-from tests import models
+from tests.support import models
 tank = models.reacting_tank()
 rc.optimize_css(tank, maximize=lambda v: v["mean"], free=["feed"])
 rc.run_closed_loop(tank, rc.RepetitiveController(tank, setpoints={"mean": 9}), cycles=200)

@@ -233,7 +233,10 @@ def _check_adsorption(bed: Bed, layer: Layer, label: str, p: Settings) -> None:
         if bed.heat == "isothermal":
             continue
         if heats.get(gas) is None:
-            raise rc.ModelError(f"{gas} adsorbs in {label}, so it needs an entry in heats=.")
+            raise rc.ModelError(
+                f"{gas} adsorbs in {label}, so it needs an entry in heats=. Or give its isotherm "
+                'a heat=, or use Bed(heat="isothermal").'
+            )
         if not callable(heats[gas]):
             heat_label = f"The heat that {gas} releases in {label}"
             nominal_value(p, heats[gas], heat_label, allow_zero=True)

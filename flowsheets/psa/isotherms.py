@@ -8,10 +8,12 @@ so all these isotherms have a finite slope at a pressure of 0, and are defined b
 To add an isotherm for one plant, give the `Layer` a function of the cell, such as
 `isotherm={"CO2": lambda cell: 0.4 * cell.p["CO2"]}`. To add one to the library:
 
-1. Subclass `Isotherm` here as a frozen dataclass, with a field for each constant.
+1. Subclass `Isotherm` here as a frozen dataclass, with a field for each constant. Describe each
+   under `Args:` in its docstring, with the inherited `heat` and `reference_temperature`.
 2. Write its `loading`, as `Toth` does. `cell(constant)` evaluates a constant, and `van_t_hoff`
    also corrects it for the temperature.
-3. Export it in `__init__.py`, and list it in docs/api.md and tests/data/api.txt.
+3. Export it in `__init__.py`, and list it in docs/api.md and docs/adsorption.md.
+4. Run `python -m tests.support.public_api > tests/data/api.txt`.
 
 It then works alone and in `IAST`. Override `_spreading_pressure` if that has a closed form.
 """

@@ -18,7 +18,7 @@ k_f and the pore diffusivity D_p:
 Any consistent units work. The grid's coordinate is z / L, from 0 to 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
@@ -140,7 +140,10 @@ class ColumnData(Vessel):
         """
         config, time, c = self.config, self.flowsheet().time, self.component(liquid)
         components, isotherm = range(config.components), config.isotherm
-        if config.mass_transfer is None and isinstance(isotherm, Linear):
+        if isinstance(isotherm, Linear):
+            self._check_count(len(isotherm.henry), "Henry constants")
+        # A subclass may have another law, so only `Linear` itself takes the short cut.
+        if config.mass_transfer is None and type(isotherm) is Linear:
             dc_dt = self.add_derivative(liquid)
             henry = [*isotherm.henry, 0.0]  # the last is the modifier's
             return lambda t, i, *at: (1 + phase_ratio * henry[i]) * dc_dt[t, i, *at]
@@ -177,6 +180,14 @@ class ColumnData(Vessel):
 
         return lambda *index: dc_dt[index] + phase_ratio * on_solid(uptake_rate, *index)
 
+    def _check_count(self, count: int, what: str) -> None:
+        """Check that the isotherm covers each component. It may cover the modifier too."""
+        if not self.config.components <= count <= len(species(self)):
+            raise rc.ModelError(
+                f"The isotherm must give a list of {self.config.components} {what}, one for each "
+                f"component, not {count}."
+            )
+
     def _add_equilibrium(self, c: Any, positions: tuple[Any, ...]) -> Rule:
         """Return the rule for q*. An implicit isotherm gets a variable and equations for it."""
         count, isotherm = self.config.components, self.config.isotherm
@@ -190,7 +201,9 @@ class ColumnData(Vessel):
 
             def loading(t: float, i: int, *at: float) -> Any:
                 solutes, modifier = concentrations(t, *at)
-                return isotherm(solutes, *modifier)[i]
+                loadings = isotherm(solutes, *modifier)
+                self._check_count(len(loadings) if isinstance(loadings, Sized) else 1, "loadings")
+                return loadings[i]
 
             return loading
         sets = self.flowsheet().time, range(count), *positions

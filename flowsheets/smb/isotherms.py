@@ -7,8 +7,14 @@ operators and functions, and give it to `build` or `Column`:
 
 With a modifier, it gets that concentration as a second argument. If it has constants, make it a
 frozen dataclass with `__call__`, like `SolventStrength`. If it cannot be solved for the loadings,
-give it a method `residuals` instead, like `StericMassAction`. To ship it with the library, put it
-here, export it in `__init__.py`, and list it in docs/api.md and tests/data/api.txt.
+give it a method `residuals` instead, like `StericMassAction`. An attribute `charge` marks ion
+exchange: component i then displaces charge[i] of the modifier from the solid.
+
+To ship it with the library:
+
+1. Put it here, and describe each field under `Args:` in its docstring.
+2. Export it in `__init__.py`, and list it in docs/api.md.
+3. Run `python -m tests.support.public_api > tests/data/api.txt`.
 """
 
 from collections.abc import Callable, Sequence

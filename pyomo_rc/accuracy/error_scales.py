@@ -122,7 +122,9 @@ def denominators(model: CycleMap, cycle: Cycle) -> np.ndarray:
     algebra = Algebra(lambda _, denominator: abs(denominator), max)
     sizes = np.ones(len(cycle.outputs))
     for name in readout.ratios:
-        sizes[readout.layout.where(name)] = readout.combine(name, cycle.readings.tolist(), algebra)
+        sizes[readout.layout.where(name)] = readout.combine(
+            name, cycle.functionals.tolist(), algebra
+        )
     return sizes
 
 
@@ -131,7 +133,7 @@ def empty_ratios(model: CycleMap, cycle: Cycle) -> dict[str, str]:
     signals = np.abs(cycle.signals)
     messages = {}
     for name, rows, columns in model.system.readout.denominators:
-        denominator = np.abs(cycle.readings[rows].sum(axis=0)).min()
+        denominator = np.abs(cycle.functionals[rows].sum(axis=0)).min()
         largest = signals[columns].max()
         if denominator <= _VANISHING * largest:
             messages[name] = (

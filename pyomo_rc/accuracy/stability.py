@@ -183,8 +183,8 @@ def _multipliers_on(process: Process, cycle: Cycle, meshes: list[Mesh]) -> np.nd
         fine.resampled(coarse, solution)
         for fine, coarse, solution in zip(new.steppers, old.steppers, cycle.phases, strict=True)
     ]
-    readings = np.ones(new.system.readout.matrix.shape[0])  # no multiplier depends on them
-    interpolated = Cycle(cycle.state, cycle.settings, phases, readings, cycle.outputs)
+    functionals = np.ones(new.system.readout.matrix.shape[0])  # no multiplier depends on them
+    interpolated = Cycle(cycle.state, cycle.settings, phases, functionals, cycle.outputs)
     with np.errstate(all="ignore"):
         return multipliers(Linearization(new, interpolated, NO_ENTRIES))
 

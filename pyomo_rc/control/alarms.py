@@ -7,7 +7,8 @@ To add an alarm:
    all is well. The place for that is `monitoring.py`: `check_estimate` after a cycle's readings,
    or `check_loop` after its plan.
 3. Put any threshold in `tuning.py`. If the alarm needs a memory, add a field with a default to a
-   class in `controller_state.py`, and list it in `stored_names.py`.
+   class in `controller_state.py` (a counter belongs in `LoopState`). List it in `stored_names.py`,
+   and in `ADDED_KEYS` of `tests/control/test_stored_names.py`.
 4. Add a test to `tests/control/test_alarms.py`, and a row to the table in `docs/real-plant.md`.
 
 `Controller.alarms`, checkpoints, the records of closed loops and the live loop then show it.

@@ -199,7 +199,7 @@ class Controller(abc.ABC):
 
     @property
     def inputs(self) -> pd.Series:
-        """All inputs, as last decided. Assign a dict to tell the controller of a planned change."""
+        """A copy of all inputs, as last decided. Assign a dict to announce a planned change."""
         layout = self._core.spec.system.settings.inputs
         return series(layout.unpack(self._core.state.loop.settings), "inputs")
 

@@ -1,5 +1,6 @@
-"""The last stage of a step: raise and clear the alarms, from the results of the other stages.
+"""Raise and clear the alarms, from the results of a step's stages.
 
+`check_estimate` runs after a cycle's readings are fitted, and `check_loop` after its plan is made.
 `alarms.py` says how to add one. A few alarms are set where their cause is detected, in
 `screening.py` and `pipeline.py`.
 """
@@ -93,7 +94,7 @@ def _mismatched_outputs(spec: ControlSpec, state: ControllerState) -> np.ndarray
     return np.flatnonzero(counts >= tuning.mismatch_raise_count)
 
 
-def check_loop(state: ControllerState) -> None:
+def check_loop(spec: ControlSpec, state: ControllerState) -> None:
     """Set the alarms of the loop as a whole, after a cycle's plan."""
     cause = "The inputs swing to and fro. The plant's gain or delay is not the model's."
     set_alarm(state.alarms, Alarm.OSCILLATION, cause if state.oscillation.alarm_cycles else None)

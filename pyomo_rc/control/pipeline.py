@@ -2,8 +2,10 @@
 
     screen the readings -> estimate -> assess the fit -> choose the target -> plan -> alarms
 
-`step` is the whole of it. `observe` runs the first two stages, and `_decide` the others. Each stage
-reads the specification, and updates its part of the state. docs/control.md has the equations.
+`step` is the whole of it. `observe` screens the readings, updates the estimate and assesses it.
+`_decide` chooses the target and plans. `_review` supervises the loop's progress, and sets its
+alarms. Each stage reads the specification, and updates its part of the state. docs/control.md has
+the equations.
 """
 
 import dataclasses
@@ -255,4 +257,4 @@ def _review(
     target_selection.supervise(spec, state, estimator, plan, innovations)
     is_unreachable = state.target is not None and state.target.supervisor.unreachable
     loop.status = "unreachable" if is_unreachable else "ok"
-    monitoring.check_loop(state)
+    monitoring.check_loop(spec, state)

@@ -185,7 +185,7 @@ class RepetitiveController(Controller):
 
     @property
     def setpoints(self) -> pd.Series:
-        """The targets. Assign a dict to change some, from any thread."""
+        """The targets, as a copy. Assign a dict to change some, from any thread."""
         core = core_of(self)
         values = setpoints_by_name(core.spec.outputs, core.target.setpoints)
         return pd.Series(values, name="setpoints")

@@ -1,8 +1,8 @@
 """The cycle map x_next, y = F(x, settings), which solves the phases of one cycle in turn.
 
 The state x is that of the first phase at its start. The outputs y are computed in three stages:
-*signals* are model expressions at every sample in time, *readings* are linear combinations of those
-(means, final values), and the *outputs* are functions of the readings (ratios, maxima).
+*signals* are model expressions at every sample in time, *functionals* are linear combinations of
+those (means, final values), and the *outputs* are functions of the functionals (ratios, maxima).
 """
 
 import functools
@@ -28,7 +28,7 @@ from pyomo_rc.modeling.system import System
 
 
 def _output_function(readout: Readout) -> Function:
-    """Compile the outputs as a function of the readings. A ratio is 0 where its denominator is."""
+    """Compile the outputs from the functionals. A ratio is 0 where its denominator is."""
     graph = Graph()
 
     def divide(numerator: Term, denominator: Term) -> Term:
@@ -41,9 +41,9 @@ def _output_function(readout: Readout) -> Function:
         multiply=functools.partial(graph.apply, Op.MUL),
         mean=lambda terms: graph.apply(Op.DIV, graph.total(terms), float(len(terms))),
     )
-    readings = graph.symbols(readout.matrix.shape[0])
-    outputs = [readout.combine(name, readings, algebra) for name in readout.layout.sizes]
-    return Function(graph, [readings], [entry for entries in outputs for entry in entries])
+    functionals = graph.symbols(readout.matrix.shape[0])
+    outputs = [readout.combine(name, functionals, algebra) for name in readout.layout.sizes]
+    return Function(graph, [functionals], [entry for entries in outputs for entry in entries])
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,14 @@ class Cycle:
         state: Shape (states,). The state at its start.
         settings: Shape (settings,). Its settings: the inputs, and then the parameters.
         phases: The solution of each phase.
-        readings: Shape (readings,).
+        functionals: Shape (functionals,).
         outputs: Shape (outputs,).
     """
 
     state: np.ndarray
     settings: np.ndarray
     phases: list[PhaseSolution]
-    readings: np.ndarray
+    functionals: np.ndarray
     outputs: np.ndarray
 
     @property
@@ -91,7 +91,7 @@ class CycleMap:
         level_searches: The solver of each phase that ends on a level, by the phase's number.
         is_autonomous: Whether the cycle is a free-running oscillation of unknown period.
         linear: Whether all durations are given, and all equations are linear in their unknowns.
-        output_jacobian: The derivatives of the outputs by the readings, as a function of those.
+        output_jacobian: The derivatives of the outputs by the functionals, as a function of those.
     """
 
     def __init__(self, system: System) -> None:
@@ -182,15 +182,15 @@ class CycleMap:
             )
         domain.check_roots(self.steppers, phases)
         readout = self.system.readout
-        readings = readout.matrix @ np.concatenate([solution.signals for solution in phases])
-        if not np.isfinite(readings).all():
-            row = readout.matrix[[int(np.isfinite(readings).argmin())]]
+        functionals = readout.matrix @ np.concatenate([solution.signals for solution in phases])
+        if not np.isfinite(functionals).all():
+            row = readout.matrix[[int(np.isfinite(functionals).argmin())]]
             track, _ = readout.origins[row.indices[0]]
             raise BreakdownError(
                 f"The output signal {track.name} is undefined during the cycle. Check its "
                 "divisions and logarithms; write a quotient as a Ratio."
             )
-        return Cycle(state, settings, phases, readings, self._outputs(readings))
+        return Cycle(state, settings, phases, functionals, self._outputs(functionals))
 
     def initial_state(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
         """Return the state by the initial conditions. Unless `strict`, it may violate them."""
@@ -216,7 +216,7 @@ class CycleMap:
 
     def outputs_by_signals(self, cycle: Cycle) -> sparse.csr_array:
         """Return the derivatives of the outputs by `Cycle.signals`."""
-        return self.output_jacobian(cycle.readings) @ self.system.readout.matrix
+        return self.output_jacobian(cycle.functionals) @ self.system.readout.matrix
 
     def tables(self, cycle: Cycle) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return `Stepper.table` for each phase."""

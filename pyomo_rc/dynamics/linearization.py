@@ -193,8 +193,8 @@ class Linearization:
                 _LinearizedPhase(stepper, solution, durations.get(stepper.number))
                 for stepper, solution in zip(model.steppers, cycle.phases, strict=True)
             ]
-            self._outputs_by_readings = model.output_jacobian(cycle.readings)
-        self._readings_by_signals = model.system.readout.matrix
+            self._outputs_by_functionals = model.output_jacobian(cycle.functionals)
+        self._functionals_by_signals = model.system.readout.matrix
         self._extended_size = len(cycle.settings) + len(durations)
         self.matrix: np.ndarray | None = None
         self.solver_cache = SolverCache()
@@ -270,7 +270,7 @@ class Linearization:
             state, phase_signals, _ = phase.sweep(state, extended, defects[k] if defects else None)
             signals += phase_signals
         stacked = np.vstack(signals)
-        outputs = self._outputs_by_readings @ (self._readings_by_signals @ stacked)
+        outputs = self._outputs_by_functionals @ (self._functionals_by_signals @ stacked)
         if not (np.isfinite(state).all() and np.isfinite(outputs).all()):
             raise BreakdownError(
                 "The cycle has no finite derivative here. Look for a root or a power of zero."
@@ -280,7 +280,7 @@ class Linearization:
     def variations(
         self, state: np.ndarray, settings: np.ndarray
     ) -> tuple[list[PhaseVariations], np.ndarray]:
-        """Return the changes of all variables in each phase, and those of the readings.
+        """Return the changes of all variables in each phase, and those of the functionals.
 
         Args:
             state: Shape (states, columns).
@@ -292,4 +292,4 @@ class Linearization:
             state, phase_signals, changes = phase.sweep_all_variables(state, extended)
             by_phase.append(changes)
             signals += phase_signals
-        return by_phase, self._readings_by_signals @ np.vstack(signals)
+        return by_phase, self._functionals_by_signals @ np.vstack(signals)

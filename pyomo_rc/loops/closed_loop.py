@@ -61,7 +61,8 @@ def run_closed_loop(
         cycles: The number of cycles to run.
         start: The first state, if `plant` is a `Process`: a CSS, a run, or values by variable name.
             The default is the model's initial conditions and initial values.
-        events: A `Change`, or a list of them, by the cycle in which it begins.
+        events: A `Change`, or a list of them, by the cycle in which it begins. Cycles count from
+            0, and a change that would begin after the run has no effect.
         noise: The standard deviation of the measurement noise, in the outputs' units: one number
             for all, or a dict by output. The default is no noise.
         process_noise: The standard deviation of a simulated plant's random upsets in each cycle, by
@@ -111,8 +112,13 @@ def run_closed_loop(
     cycles = whole_number(cycles, "cycles", most=MAX_CYCLES)
     if isinstance(plant, Process):
         plant = SimulatedPlant(plant, start=start)
-    elif not isinstance(plant, Plant) or start is not None:
-        raise ModelError("The plant must be a Process, or an object with advance() and no start=.")
+    elif not isinstance(plant, Plant):
+        raise ModelError(
+            "The plant must be a Process, or an object with advance(), but the first argument is "
+            f"a {type(plant).__name__}."
+        )
+    elif start is not None:
+        raise ModelError("Only a Process takes start=. A plant object has its own state.")
     loop = _ClosedLoop(
         plant,
         driver_of(controller),

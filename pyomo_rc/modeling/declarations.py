@@ -199,6 +199,9 @@ class Duration(Output):
 class Final(Output):
     """The value of a signal at the end of its phase.
 
+    A single member such as `m.c[0]` stands for its whole signal, so it too gives the value at the
+    end. Unless it is the member at the end, the `Process` warns of that.
+
     Args:
         signal: A Var or Expression indexed by time, or a slice of one. A signal with further
             indices gives an array.

@@ -225,8 +225,13 @@ def _checked_phases(phases: object) -> list[Phase]:
 
 def _check_names(names: Sequence[object]) -> None:
     for name in names:
-        if not isinstance(name, str) or not name or "[" in name or names.count(name) > 1:
-            raise ModelError(f"The name {name!r} must be a string without '[', used once.")
+        if not isinstance(name, str) or not name or "[" in name:
+            raise ModelError(f"The name {name!r} must be a string without '['.")
+        if names.count(name) > 1:
+            raise ModelError(
+                f"The name {name!r} may be used once only, among all inputs, parameters and "
+                "outputs."
+            )
 
 
 def _label_units(system: System, labels: Mapping[str, str]) -> None:

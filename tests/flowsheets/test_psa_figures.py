@@ -7,7 +7,6 @@ import pyomo_rc as rc
 from flowsheets import psa
 from flowsheets.psa import hydrogen_plant
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*outside its bounds")
 HENRY, TIMES = 0.2, {"t_feed": 30.0, "t_vent": 20.0}
 STEPS = [
     psa.Step("fill", 10, 3.0, bottom=psa.Flow("feed")),

@@ -135,3 +135,23 @@ def test_shadow_prices_of_a_langmuir_design_match_finite_differences():
     lower, upper = design(0.949), design(0.951)
     price = (lower.shadow_prices["extract"] + upper.shadow_prices["extract"]) / 2
     assert price == pytest.approx((upper.objective - lower.objective) / 0.002, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    "isotherm", [smb.Linear([3]), smb.Linear([1, 2, 3]), lambda c: [3 * c[0]], lambda c: 3 * c[0]]
+)
+def test_an_isotherm_must_cover_each_component(isotherm):
+    with pytest.raises(rc.ModelError, match="must give a list of 2"):
+        smb.build(isotherm=isotherm)
+
+
+def test_a_subclass_of_the_linear_isotherm_keeps_its_own_law():
+    class Doubled(smb.Linear):
+        def __call__(self, c):
+            return [2 * loading for loading in super().__call__(c)]
+
+    doubled, plain = (
+        purities(rc.solve_css(smb.build(isotherm=isotherm), check_grid=False))
+        for isotherm in (Doubled([1.5, 0.5]), smb.Linear([3.0, 1.0]))
+    )
+    assert doubled == pytest.approx(plain, abs=1e-8)

@@ -7,7 +7,6 @@ import pytest
 import pyomo_rc as rc
 from flowsheets import smb
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*outside its bounds")
 SMALL = {"layout": (1, 1, 1, 1), "scheme": rc.SpectralElements(1, 5), "time_elements": 4}
 GRADIENT = {"modifier": {"desorbent": 0.4, "feed": 0.1, "slope": (2, 1)}}
 TWO_FEEDS = {

@@ -416,3 +416,14 @@ def test_limits_on_size():
         rc.RepetitiveController(linear_tank(), setpoints={"mean": 1}, horizon=900, moves=900)
     with pytest.raises(rc.ModelError, match="cycles must be"):
         rc.simulate(linear_tank(), cycles=-1)
+
+
+def test_a_final_value_named_by_an_earlier_time_point_warns():
+    m = one_state(linear)
+    with pytest.warns(
+        rc.ResultWarning, match=r"at the end of the phase, not at the time of c\[0\]"
+    ):
+        process_of(m, start=rc.Final(m.c[0]))
+    process = process_of(m, last=rc.Final(m.c[2]))
+    css = rc.solve_css(process, inputs={"feed": [2, 0]})
+    assert css.outputs["last"] == pytest.approx(tank_end(2, 0), rel=1e-4)

@@ -120,9 +120,7 @@ def smb_keywords(random):
 def moving_bed(random):
     """No closed form exists. The truth is a grid five times as fine, in time and in space."""
     given = smb_keywords(random)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rc.ResultWarning)
-        truth = rc.solve_css(smb.build(**given, resolution=5), check_grid=False).outputs
+    truth = rc.solve_css(smb.build(**given, resolution=5), check_grid=False).outputs
     return functools.partial(smb.build, **given), truth.to_dict()
 
 

@@ -1,9 +1,9 @@
 """The outputs as formulas of the signals' values on a mesh.
 
-This takes two steps. A sparse matrix gives the *readings*, which are linear in the sampled signals:
-a mean, an interpolated value, or one sample. Small formulas then combine readings into outputs, by
-ratios, sums, products and maxima. The same formulas serve the cycle map and the periodic Pyomo
-model, each with its own `Algebra`.
+This takes two steps. A sparse matrix gives linear *functionals* of the sampled signals: a mean, an
+interpolated value, or one sample. Small formulas then combine those into outputs, by ratios, sums,
+products and maxima. The same formulas serve the cycle map and the periodic Pyomo model, each with
+its own `Algebra`.
 """
 
 import operator
@@ -38,7 +38,7 @@ class _Formula:
     """One output, or a part of one.
 
     Attributes:
-        combine: Gives its entries from all readings.
+        combine: Gives its entries from all functionals.
         known_at: (entries,). As `Readout.known_at`.
     """
 
@@ -50,16 +50,16 @@ class _Formula:
 
 
 class Denominator(NamedTuple):
-    """The denominator of a ratio, where it is a sum of readings. It is watched for vanishing.
+    """The denominator of a ratio, where it is a sum of functionals. It is watched for vanishing.
 
     Attributes:
         output: The name of the output.
-        readings: (terms, entries). The readings that sum to each of its entries.
+        functionals: (terms, entries). The functionals that sum to each of its entries.
         columns: The columns of the matrix that belong to its signals.
     """
 
     output: str
-    readings: np.ndarray
+    functionals: np.ndarray
     columns: list[int]
 
 
@@ -73,7 +73,7 @@ class Readout:
         continuous: The signals that never jump, and have a value at the start of their phase.
 
     Attributes:
-        matrix: (readings, columns). Its columns run over phases, then samples, then signals.
+        matrix: (functionals, columns). Its columns run over phases, then samples, then signals.
         origins: The signal and the sample of each column.
         columns: For each signal, its column at each sample.
         layout, units, lower, upper: Those of the outputs.
@@ -81,7 +81,7 @@ class Readout:
             of that phase.
         ratios: The names of the outputs that contain a ratio.
         denominators: Those that are linear in the signals.
-        peaks: For each `Peak` output, the readings that it is the largest of.
+        peaks: For each `Peak` output, the functionals that it is the largest of.
     """
 
     def __init__(
@@ -128,9 +128,9 @@ class Readout:
         self.ratios = [name for name, output in outputs.items() if output.has_ratio]
         self.known_at = np.concatenate([[], *(formula.known_at for formula in formulas.values())])
 
-    def combine(self, name: str, readings: Sequence[Any], algebra: Algebra) -> list[Any]:
-        """Return the entries of one output, from all readings."""
-        return self._formulas[name].combine(readings, algebra)
+    def combine(self, name: str, functionals: Sequence[Any], algebra: Algebra) -> list[Any]:
+        """Return the entries of one output, from all functionals."""
+        return self._formulas[name].combine(functionals, algebra)
 
     def _assemble_matrix(self) -> sparse.csr_array:
         columns = np.concatenate([np.empty(0, int), *(columns for columns, _ in self._rows)])
@@ -140,7 +140,7 @@ class Readout:
         return sparse.csr_array((weights, columns, starts), shape=shape)
 
     def _formula(self, name: str, output: ResolvedOutput) -> _Formula:
-        """Make the formula of an output, and add the rows of the readings that it needs."""
+        """Make the formula of an output, and add the rows of the functionals that it needs."""
         if isinstance(output.declared, Ratio):
             return self._ratio(name, *output.parts)
         if isinstance(output.declared, Sum):
@@ -155,7 +155,7 @@ class Readout:
         return self._linear(output, phase)
 
     def _linear(self, output: ResolvedOutput, phase: int) -> _Formula:
-        """Each entry of a `Mean`, a `Final` or a `Sampled` is one reading."""
+        """Each entry of a `Mean`, a `Final` or a `Sampled` is one functional."""
         mesh, first_row = self._meshes[phase], len(self._rows)
         count = output.declared.samples if isinstance(output.declared, Sampled) else 1
         fractions = np.arange(1, count + 1) / count
@@ -169,10 +169,10 @@ class Readout:
                 self._rows.append((np.array(self.columns[track])[samples], weights[samples]))
         rows = slice(first_row, len(self._rows))
         known_at = phase + np.repeat(fractions, len(output.tracks))
-        return _Formula(lambda readings, _: list(readings[rows]), known_at)
+        return _Formula(lambda functionals, _: list(functionals[rows]), known_at)
 
     def _peak(self, tracks: list[Track], last_phase: int) -> _Formula:
-        """Each sample is one reading. Only a continuous signal has one at the start."""
+        """Each sample is one functional. Only a continuous signal has one at the start."""
         first_row = len(self._rows)
         for track in tracks:
             first_sample = 0 if track in self.continuous else 1
@@ -180,22 +180,22 @@ class Readout:
                 self._rows.append((np.array([column]), np.ones(1)))
         rows = slice(first_row, len(self._rows))
         return _Formula(
-            lambda readings, algebra: [algebra.largest(list(readings[rows]))],
+            lambda functionals, algebra: [algebra.largest(list(functionals[rows]))],
             np.array([last_phase + 1.0]),
         )
 
     @staticmethod
     def _mean_of_entries(inner: _Formula) -> _Formula:
         return _Formula(
-            lambda readings, algebra: [algebra.mean(inner.combine(readings, algebra))],
+            lambda functionals, algebra: [algebra.mean(inner.combine(functionals, algebra))],
             inner.known_at.max(keepdims=True),
         )
 
     @staticmethod
     def _integral(means: _Formula, duration: _Formula) -> _Formula:
-        def combine(readings: Sequence[Any], algebra: Algebra) -> list[Any]:
-            (length,) = duration.combine(readings, algebra)
-            return [algebra.multiply(mean, length) for mean in means.combine(readings, algebra)]
+        def combine(functionals: Sequence[Any], algebra: Algebra) -> list[Any]:
+            (length,) = duration.combine(functionals, algebra)
+            return [algebra.multiply(mean, length) for mean in means.combine(functionals, algebra)]
 
         return _Formula(combine, means.known_at)
 
@@ -204,8 +204,8 @@ class Readout:
         if len({len(term) for term in terms}) > 1:
             raise ModelError(f"The terms of the Sum in output {name} differ in length.")
 
-        def combine(readings: Sequence[Any], algebra: Algebra) -> list[Any]:
-            by_term = [term.combine(readings, algebra) for term in terms]
+        def combine(functionals: Sequence[Any], algebra: Algebra) -> list[Any]:
+            by_term = [term.combine(functionals, algebra) for term in terms]
             return [algebra.total(summands) for summands in zip(*by_term, strict=True)]
 
         return _Formula(combine, np.max([term.known_at for term in terms], axis=0))
@@ -223,11 +223,11 @@ class Readout:
             columns = [column for track in tracks for column in self.columns[track]]
             self.denominators.append(Denominator(name, rows, columns))
 
-        def combine(readings: Sequence[Any], algebra: Algebra) -> list[Any]:
-            divisors = below.combine(readings, algebra)
+        def combine(functionals: Sequence[Any], algebra: Algebra) -> list[Any]:
+            divisors = below.combine(functionals, algebra)
             return [
                 algebra.divide(entry, divisors[k % len(divisors)])
-                for k, entry in enumerate(above.combine(readings, algebra))
+                for k, entry in enumerate(above.combine(functionals, algebra))
             ]
 
         return _Formula(combine, np.maximum(above.known_at, below.known_at))

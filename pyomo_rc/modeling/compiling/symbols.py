@@ -148,7 +148,8 @@ class PhaseSymbols:
         if track.phase is not None and (track.phase != self._phase or member_time != time):
             raise ModelError(
                 f"uses {member.name}, from another time point or phase. Write changes in time with "
-                "a DerivativeVar, and links between phases with Phase(carry=)."
+                "a DerivativeVar, and links between phases with Phase(carry=). A carry may use "
+                "only its own phase's last time point."
             )
         if track.key in self._settings:
             return self._settings[track.key]

@@ -226,16 +226,16 @@ class PeriodicModel:
             self._in_model(track).at(self.times[track.phase or 0][sample])
             for track, sample in readout.origins
         ]
-        readings = []
+        functionals = []
         for start, end in pairwise(matrix.indptr):
             row = zip(matrix.indices[start:end], matrix.data[start:end].tolist(), strict=True)
-            readings.append(pyo.quicksum(weight * samples[column] for column, weight in row))
+            functionals.append(pyo.quicksum(weight * samples[column] for column, weight in row))
         block.peaks = pyo.VarList()
         block.peak_limits = pyo.Block(pyo.Any)
         entries = []
         for name in readout.layout.sizes:
             algebra = Algebra(lambda a, b: a / b, functools.partial(self._add_peak, name))
-            entries += readout.combine(name, readings, algebra)
+            entries += readout.combine(name, functionals, algebra)
         by_label = dict(zip(readout.layout.labels, entries, strict=True))
         block.outputs = pyo.Expression(list(by_label), rule=lambda _, label: by_label[label])
 

@@ -32,8 +32,9 @@ def check_follows_rule(component: Any, position: int, time_set: Any) -> None:
             member.set_value(built)
             continue
         raise ModelError(
-            f"{member.name} is no longer what its rule gives, so it has no form between time "
-            "points. Put the change in the rule, and bind any loop variable there."
+            f"{member.name} is no longer what its rule gives, so it cannot be built at new time "
+            "points. If it was edited by hand, put the change in the rule. If the rule reads a "
+            "loop variable k, bind it as a default argument: lambda m, t, k=k: ..."
         )
 
 

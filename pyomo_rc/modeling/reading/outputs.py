@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentData
 
-from pyomo_rc.errors import ModelError, unknown_name
+from pyomo_rc.errors import ModelError, unknown_name, warn
 from pyomo_rc.modeling.declarations import (
     Duration,
     Final,
@@ -67,6 +68,21 @@ class ResolvedOutput:
         return self.parts[0].units if self.parts else units_of(self.tracks[0])
 
 
+def _warn_if_earlier_member(name: str, signal: Any, time_set: Any) -> None:
+    """Warn of `Final(m.c[0])`, which reads like the value at time 0 but is that at the end."""
+    if not isinstance(signal, ComponentData) or not signal.parent_component().is_indexed():
+        return
+    is_by_time = any(
+        subset is time_set for subset in signal.parent_component().index_set().subsets()
+    )
+    index = signal.index()
+    if is_by_time and time_set.last() not in (index if isinstance(index, tuple) else (index,)):
+        warn(
+            f"Output {name} is the value at the end of the phase, not at the time of "
+            f"{signal.name}. Pass the whole variable, or a slice over time."
+        )
+
+
 @dataclass(frozen=True)
 class OutputResolver:
     """Turns declared outputs into `ResolvedOutput` ones.
@@ -115,6 +131,8 @@ class OutputResolver:
             raise ModelError(
                 f"The signal of output {name} must be indexed by one phase's time set."
             )
+        if isinstance(output, Final):
+            _warn_if_earlier_member(name, output.signal, self.time_sets[phase])
         if isinstance(output, Integral):
             return ResolvedOutput(
                 output, [], [ResolvedOutput(Mean(tracks), tracks, []), self._duration(phase)]

@@ -113,9 +113,8 @@ class Goal:
         for name, relation in _flatten(relations):
             is_strict = np.any(getattr(relation, "strict", False))
             if not isinstance(relation, RelationalExpression) or is_strict:
-                raise ModelError(
-                    f"subject_to must give comparisons by <=, >= or ==, not {relation}."
-                )
+                given = self._as_text(relation) if is_strict else relation
+                raise ModelError(f"subject_to must give comparisons by <=, >= or ==, not {given}.")
             self.rows.append((name or self._as_text(relation), block.rows.add(relation)))
 
     def _entries_by_name(self) -> dict[str, Any]:

@@ -54,7 +54,7 @@ class _Sensitivities(NamedTuple):
 
     entries: np.ndarray
     path_margins: np.ndarray
-    readings: np.ndarray
+    functionals: np.ndarray
     periodicity_residual: np.ndarray
 
 
@@ -67,7 +67,7 @@ class ReducedProblem:
     - With `free_states`, the first state of each case. Periodicity is then a constraint. This
       serves plants whose steady state exists only at some settings.
     - For each case, an auxiliary variable for each `Peak` in the goal. A peak has kinks, so where a
-      lower one is better, it is replaced by a variable that lies above all its readings.
+      lower one is better, it is replaced by a variable that lies above all its functionals.
 
     Its constraints are, for one case after the other: the goal's, the model's limits on settings,
     its path constraints, those of the peaks, and periodicity. All rows of one name form a group.
@@ -108,7 +108,7 @@ class ReducedProblem:
         readout, used = system.readout, self.goal.used_entries()
         peaks = {int(readout.layout.where(name)[0]): rows for name, rows in readout.peaks.items()}
         self._peaks = {entry: rows for entry, rows in peaks.items() if entry in used}
-        """By the entry of each peak in the goal, the slice of its readings."""
+        """By the entry of each peak in the goal, the slice of its functionals."""
 
         spans = design.bounds[1] - design.bounds[0]
         setting_scale = np.maximum(system.settings.scales(nominal.settings)[free], min_scale)
@@ -219,7 +219,7 @@ class ReducedProblem:
             values.append(self._setting_limits.margins(cycle.settings))
             values.append(self.path.margins(cycle))
             for entry, rows in self._peaks.items():
-                below_peak = cycle.outputs[entry] - cycle.readings[rows]
+                below_peak = cycle.outputs[entry] - cycle.functionals[rows]
                 values.append(below_peak / self.entry_sizes[entry])
             if self.free_states:
                 values.append((cycle.next_state - cycle.state) / self.scale[self._states_of(k)])
@@ -284,11 +284,11 @@ class ReducedProblem:
             functions = case.jacobian @ sensitivities.entries
             peak_rows = []
             for (entry, rows), variable in zip(self._peaks.items(), peak_variables, strict=False):
-                # Where a higher peak does harm, its variable takes the place of its top reading.
+                # Where a higher peak does harm, its variable takes the place of its top sample.
                 by_peak = sparse.csc_array(case.jacobian)[:, [entry]].toarray().ravel()
                 substitution = variable - sensitivities.entries[entry]
                 functions += np.outer(by_peak * (by_peak * harmful > 0), substitution)
-                below_peak = variable - sensitivities.readings[rows]
+                below_peak = variable - sensitivities.functionals[rows]
                 peak_rows.append(below_peak / self.entry_sizes[entry])
             functions = functions / self.function_sizes[:, None]
             functions = np.nan_to_num(functions, posinf=0.0, neginf=0.0)
@@ -317,14 +317,14 @@ class ReducedProblem:
         setting_values = np.zeros((len(point.cycle.settings), count))
         setting_values[self.free] = settings
         entries = [outputs, setting_values]
-        path_margins = readings = np.empty((0, count))
+        path_margins = functionals = np.empty((0, count))
         if goal.profile_points or self.path.names or self._peaks:
-            phases, readings = point.linearization.variations(state, setting_values)
+            phases, functionals = point.linearization.variations(state, setting_values)
             profiles = goal.profile_values([phase.values for phase in phases])
             entries.append(profiles.reshape(-1, count))
             with self.model.lock:
                 path_margins = self.path.jacobian(point.cycle, phases)
-        return _Sensitivities(np.vstack(entries), path_margins, readings, next_state - state)
+        return _Sensitivities(np.vstack(entries), path_margins, functionals, next_state - state)
 
     def meets_relaxed_constraints(self, iterate: DesignIterate) -> bool:
         """Whether the constraints hold as the search sees them, with some bounds relaxed."""
