@@ -24,7 +24,7 @@ from pyomo_rc.modeling.process import Process, remeshed
 
 _LAYER = 2e-3
 """After a switch, an element holds an initial layer (a fast transient) if its start lies this far
-from the polynomial through its points, as a fraction of the state's size."""
+from the polynomial through its points, as a fraction of the state's nominal value."""
 GRADED_CUTS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
 """Such an element is cut at these fractions, since its halves would miss the layer too."""
 _JUMP_RATIO = 3.0

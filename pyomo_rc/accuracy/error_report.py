@@ -16,7 +16,7 @@ from pyomo_rc.modeling.process import fineness_of
 
 _RIPPLE = 0.01
 """A profile of high order ripples behind a sharp front. It may leave its bounds by this fraction of
-its size without a warning."""
+its nominal value without a warning."""
 _HARMLESS_RIPPLE = 0.1
 """It may leave them by this fraction if the outputs are accurate all the same."""
 

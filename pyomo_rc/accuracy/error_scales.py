@@ -18,13 +18,13 @@ _VANISHING = 1e-3
 _ROUNDING = 1e-8
 """No scale is below this fraction of an output's terms: what is left of them would be rounding."""
 _MIN_OF_FULL_SCALE = 1e-6
-"""No scale is below this fraction of the output with all its variables at their full size."""
+"""No scale is below this fraction of the output with all its variables at full scale."""
 _MIN_OF_FULL_SCALE_IN_SPACE = 1e-3
 """The same in a model with space, where what has not yet broken through a bed is all ripple."""
 _SIGN_CHANGE = 0.1
 """A signal passes through 0 if it has this fraction of its size on both sides. Less is a ripple."""
 _STEEP = 100.0
-"""Terms that are this many times their signal at full size come from a root near 0."""
+"""Terms that are this many times their signal at full scale come from a root near 0."""
 _MIN_DURATION = 0.01
 """A phase that is all but skipped has this fraction of the period as the scale of its duration."""
 _TINY = 1e-300
@@ -36,7 +36,8 @@ class Scales(NamedTuple):
     Attributes:
         reference: What errors are measured against.
         individual: The same without regard to other entries, or to how large the output could be.
-        full: How large the output would be with all its variables at their full size.
+        full: How large the output would be with all its variables at full scale, as
+            `NominalValues.full_scale` defines it.
     """
 
     reference: np.ndarray
@@ -83,8 +84,8 @@ def _signal_sizes(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
     0. The mean of |s| over the phase.
     1. That mean if s passes through 0, and otherwise s itself.
     2. Its terms, sum |ds/dz| |z|, at the end of the phase.
-    3. Its terms with each variable z at its full size.
-    4. Its full size: row 3 as far as the terms do not cancel. A flow is far smaller than the two
+    3. Its terms with each variable z at full scale.
+    4. Its full scale: row 3 as far as the terms do not cancel. A flow is far smaller than the two
        pressures that drive it.
     """
     mesh, kernel, elements = stepper.mesh, stepper.kernel, solution.elements
@@ -104,7 +105,7 @@ def _signal_sizes(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
 
     terms, full_terms = terms_at(np.abs(elements.values[-1, -1])), terms_at(full_sizes)
     uncancelled = np.where(terms > moduli[-1], moduli[-1] / np.maximum(terms, _TINY), 1.0)
-    if stepper.phase.roots.members:  # their slopes near 0 say nothing about the full size
+    if stepper.phase.roots.members:  # their slopes near 0 say nothing about the full scale
         at_full_size = stepper.constant_element(full_sizes, elements.settings[-1])
         largest = np.fmax(np.abs(stepper.signals(at_full_size)[0, 0]), moduli.max(axis=0))
         full_terms = np.where(full_terms > _STEEP * np.maximum(terms, largest), largest, full_terms)

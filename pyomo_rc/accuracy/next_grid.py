@@ -29,15 +29,16 @@ _COARSE_TARGET = 1e-2
 _SHARE_OF_SPACE = 0.7
 """Space may use this fraction of a tolerance. Time gets the rest, as its elements are cheaper."""
 _NEGLIGIBLE = 4
-"""An error in time need not be this many times smaller than the one in space or the tolerance."""
+"""An error in time is negligible once it is this many times smaller than the one in space, or than
+the tolerance."""
 _MAX_STALLED_ROUNDS = 3
-"""Refining a grid stops after this many rounds in a row that fail to halve the error."""
+"""Refining a grid stops once more than this many rounds in a row fail to halve the error."""
 _ROUNDING = 1e-12
 """A smaller relative error is rounding, which more elements do not reduce."""
 _BOUND_ROUNDS = 3
 """The rounds of splitting elements that overshoot a bound. Each changes the solution a little."""
 _OVERSHOOT = WARNS_ABOVE / 2
-"""The overshoot of a bound that is accepted, as a fraction of the variable's size."""
+"""The overshoot of a bound that is accepted, as a fraction of the variable's nominal value."""
 _OVERSHOOT_IN_CELLS = 1e-9
 """The same for finite volumes. They promise no overshoot, and a steady state is no more exact."""
 _MAX_AUTOMATIC_ELEMENTS, _MAX_AUTOMATIC_WORK = 2000, 40_000
@@ -218,9 +219,9 @@ def end_time_stage(report: ErrorReport[Solution], plan: Plan, reason: str | None
 
 
 def _begin_bounds_stage(report: ErrorReport[Solution], plan: Plan) -> Plan:
-    """A scheme in space that does not ripple should not be made to by its time elements.
+    """Plan the splitting of the time elements that overshoot a bound.
 
-    One of high order ripples on any mesh, so it gets no rounds.
+    A scheme of high order in space ripples on any mesh in time, so it gets no rounds.
     """
     space = report.solution.space
     if space.is_monotone:

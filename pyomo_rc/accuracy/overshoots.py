@@ -19,13 +19,13 @@ _MIN_CHANGE = 0.1
 """Stop bisecting when two successive bisections change the bound violation by less than this
 fraction: it is then no error of the time grid. One bisection may leave it as it was by chance."""
 _MAX_BISECTIONS = 8
-"""An element is bisected at most this often."""
+"""An element is bisected at most this many times."""
 _MAX_ADDED = 60
 """A phase gains at most this many elements."""
 
 
 def meshes_within_bounds(process: Process, cycle: Cycle, allowed: float) -> list[Mesh]:
-    """A mesh for each phase on which violations stay below this fraction of a variable's size."""
+    """A mesh for each phase on which violations stay below this fraction of the nominal values."""
     return [
         _mesh_within_bounds(process, phase, solution, allowed)
         for phase, solution in enumerate(cycle.phases)
@@ -33,7 +33,7 @@ def meshes_within_bounds(process: Process, cycle: Cycle, allowed: float) -> list
 
 
 def _violations(stepper: Stepper, solution: PhaseSolution) -> np.ndarray:
-    """For each element, the largest fraction of its size by which anything leaves its domain."""
+    """For each element, the largest excursion from the domain, relative to the nominal values."""
     outside = np.abs(bound_violations(stepper, solution.elements))
     sizes = stepper.nominal_values(solution.peak_values)
     fractions = [outside / sizes, negative_base_excursions(stepper, solution.elements, sizes)]

@@ -18,7 +18,7 @@ _IMPOSSIBLE = 0.1
 """An output that leaves its bounds by this fraction of its scale is more than a ripple."""
 _WRONG_ROOT = 0.1
 """An algebraic variable has probably taken another root if its mean is outside its bounds by this
-fraction of its size."""
+fraction of its nominal value."""
 
 
 def implausibilities(model: CycleMap, cycle: Cycle, allowed: float, ripple: float) -> list[str]:
@@ -27,7 +27,7 @@ def implausibilities(model: CycleMap, cycle: Cycle, allowed: float, ripple: floa
     Args:
         model: The cycle map.
         cycle: One of its cycles.
-        allowed: The fraction of a variable's size by which it may break a bound.
+        allowed: The fraction of a variable's nominal value by which it may break a bound.
         ripple: The same where there are profiles in space, if that is larger.
     """
     bounds = _broken_bounds(model, cycle, allowed, ripple)

@@ -29,13 +29,14 @@ from pyomo_rc.modeling.process import Process, remeshed, system_of
 _FEW_STATES = 20
 """Up to here all eigenvalues are computed, in every element. Above, only growing ones, in two."""
 _LASTING, _GROWING = -3.0, 1.0
-"""A mode whose real part is above the first may decide the multipliers.
-Above the second, it grows."""
+"""A mode is *lasting*, and may decide the multipliers, if the real part of its eigenvalue is above
+the first. Above the second, it is *growing*."""
 _SHIFTS = 3.0, 15.0, 75.0
 """Growing modes are sought near these multiples of 1 / width."""
 _MIN_GAIN, _FIRST_CHECKED_STEP, _POWER_STEPS = 1.25, 12, 48
-"""A mode grows if the power method gains this factor in each step from the first number to the
-second. Convection amplifies for a few steps too, which misleads Arnoldi's method."""
+"""A mode grows if the power method's iterate grows by `_MIN_GAIN` in every step from
+`_FIRST_CHECKED_STEP` to `_POWER_STEPS`. Convection amplifies for a few steps too, which misleads
+Arnoldi's method."""
 _ZERO_EIGENVALUE = 1e-6
 """Smaller eigenvalues of the shifted inverse belong to index-2 constraints, and are no modes."""
 _RESOLVED = 1.0
@@ -141,7 +142,7 @@ def parts_for_modes(model: CycleMap, cycle: Cycle) -> list[ModeParts]:
 
 
 def split_for_modes(meshes: list[Mesh], parts: list[np.ndarray]) -> list[Mesh] | None:
-    """The meshes with each element in so many parts; None if that takes too many elements."""
+    """The meshes with each element split into its `parts`; None if that takes too many elements."""
     if any(counts.sum() > MOST_ELEMENTS for counts in parts):
         return None
     return [mesh.refined(counts.astype(int)) for mesh, counts in zip(meshes, parts, strict=True)]

@@ -35,7 +35,7 @@ from pyomo_rc.modeling.process import Process
 _FINER_TOLERANCE = 1e-7
 """The tolerance of shooting on the finer grid in space, whose solution only gives an estimate."""
 _SOLVER_GAP = 1e-6
-"""A larger gap between the ends of a steady cycle is not that of a solver's tolerance."""
+"""A larger periodicity residual of a steady cycle is more than a solver's tolerance explains."""
 _ERROR_PER_SHIFT = 3.0
 """A first-order scheme errs by this many times the change that 1.5 times the points make."""
 _MIN_DECAY = 1e-9

@@ -1,9 +1,9 @@
 """The third stage of a step: how far the model can be trusted, and so how much to suppress moves.
 
-Each source of uncertainty gives a factor, and their product is the move suppression s >= 1. A move
-then costs s - 1 times the curvature of the unsuppressed cost more, so the inputs go about 1 / s of
-the way in a cycle. This is cautious control (Åström and Wittenmark 1995, "Adaptive Control",
-chapter 7), in which s - 1 is the variance of the plant's gain divided by the gain's square.
+Each source of uncertainty gives a factor, and their product is the move suppression s >= 1. The
+weight of a move rises by s - 1 times the curvature of the unsuppressed cost, so the inputs go about
+1 / s of the way in a cycle. This is cautious control (Åström and Wittenmark 1995, "Adaptive
+Control", chapter 7), in which s - 1 is the variance of the plant's gain over the squared gain.
 """
 
 from typing import NamedTuple
@@ -61,7 +61,7 @@ def update_prediction_variance(
 def move_suppression(
     spec: ControlSpec, state: ControllerState, estimator: Estimator
 ) -> MoveSuppression:
-    """Return the factors. All are 1 without a gate, and for a plant that needs prompt feedback."""
+    """Return the factors. All are 1 without a gate, and for a plant that is not stable."""
     tuning, noise_model = spec.tuning.assessment, spec.noise_model
     if not spec.is_stable or not noise_model.is_robust:
         return MoveSuppression()

@@ -19,7 +19,7 @@ _TARGET_ERROR = 3e-4
 _MIN_GROWTH = 0.01
 """A plant counts as unstable if its largest multiplier is above 1 by this much."""
 _MAX_MULTIPLIER = 1e6
-"""No feedback once a cycle holds a plant with a larger multiplier, on any grid."""
+"""Feedback that acts once per cycle cannot hold a plant with a larger multiplier, on any grid."""
 
 
 def choose_controller_grid(

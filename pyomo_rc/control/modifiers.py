@@ -100,7 +100,7 @@ class CorrectedModel:
         return self._minimize(box, self._scaled_functions)
 
     def next_test_step(self, box: np.ndarray) -> np.ndarray | None:
-        """Return feasible inputs a test step away in the least explored direction, if any is."""
+        """Return feasible inputs a test step away in the least explored direction, or None."""
         present, size = self._present_inputs, self._test_step
         eigenvalues, directions = np.linalg.eigh(self._regressors.T @ self._regressors)
         for direction in directions.T[eigenvalues < (_EXPLORED_DISTANCE * size) ** 2]:

@@ -107,7 +107,7 @@ class MovePlanner:
     def _all_constraints(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Linearize the constraints on the inputs, as `matrix @ scaled change <= slack`.
 
-        The rows have length 1. They are the model's inequalities, the upper and the lower bounds.
+        The rows have norm 1. They are the model's inequalities, the upper and the lower bounds.
         """
         margins, gradients = self._system.margins(settings)
         rows = -gradients[:, self.manipulated] * self.scale

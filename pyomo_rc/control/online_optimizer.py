@@ -37,7 +37,8 @@ _CHANGED_TOLERANCES = 3
 _MISMATCH_TOLERANCES = 10
 """The model is wrong if it differs from a settled output by this many settling tolerances."""
 _IDLE_ROUNDS_TO_HOLD = 2
-"""After this many rounds without news, the targets are held until the plant changes."""
+"""After this many rounds in a row that neither move the optimum nor take a test step, the targets
+are held until the plant changes."""
 
 
 class OnlineOptimizer:

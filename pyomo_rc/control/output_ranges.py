@@ -18,7 +18,7 @@ _MIN_SENSITIVITY = 1 / 16
 _SIMULATED_CYCLES = 6
 """At each extreme of the settings. `_RANGE_MARGIN` covers a plant that takes longer to respond."""
 _EXTREME_DISTANCE = 3.0
-"""In typical sizes for an input without a bound, and in prior deviations for a parameter."""
+"""In typical sizes for an input without a bound; in prior standard deviations for a parameter."""
 _RANGE_MARGIN = 3.0
 """The plant may go beyond the model's range by this many times its width."""
 _MAX_ATTEMPTS = 6

@@ -66,7 +66,7 @@ class Predictor:
         With dx and du as deviations from the linearization's cycle (x0, u0, x0_next, y0):
 
             dx_(k+1) = Phi dx_k + Gamma du_k + (x0_next - x0)
-            y_k = y0 + Pi dx_k + G du_k
+            y_k = y0 + C dx_k + D du_k
 
         Args:
             state: At the start of the first cycle.

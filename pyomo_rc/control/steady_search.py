@@ -52,13 +52,13 @@ _GUESSES = (
 GUESS_COUNT = len(_GUESSES)
 _INITIAL_RADIUS = 0.1
 _MAX_RADIUS = 0.3
-"""Of a descent's steps, in typical sizes. It doubles after a gain, and else falls to a third."""
+"""Of a descent's steps, in typical sizes. It doubles if the error falls, else drops to a third."""
 _MAX_STEPS = 10
 """Of one descent. Each costs a steady state."""
 _MAX_SMALL_GAINS = 3
-"""A descent also ends after this many steps in a row that gain little."""
+"""A descent also ends after this many steps in a row that hardly reduce the error."""
 _SMALL_GAIN = 0.03
-"""As a fraction of the error."""
+"""A reduction by less than this fraction of the error counts as such a step."""
 _MAX_NEWTON_STEPS = 8
 """For a steady state. Inputs that need more are given up."""
 _DAMPINGS = 10.0 ** np.arange(-8, 8, 0.5)

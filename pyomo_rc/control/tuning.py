@@ -145,7 +145,8 @@ class AssessmentTuning:
     """A sensor that reads every cycle gives two readings in this many, even if one is lost. One
     that has not done so is taken to be a laboratory's."""
     usual_prediction_sigmas: float = 2.0
-    """A few lost readings raise a prediction's standard deviation to this. It is not suppressed."""
+    """A prediction's standard deviation causes no suppression up to this, which is what a few lost
+    readings raise it to."""
     prediction_sigma_weight: float = 0.5
     """Multiplies the standard deviation beyond that."""
     max_prediction_sigmas: float = 60.0

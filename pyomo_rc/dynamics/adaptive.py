@@ -29,7 +29,7 @@ tolerance refers to that scale."""
 _MAX_STEPS = 100_000
 _MAX_START_ITERATIONS = 50
 _MAX_MASS_ENTRIES = 3
-"""A mass matrix with up to so many entries per row, on average, is inverted symbolically."""
+"""A mass matrix with up to this many entries per row, on average, is inverted symbolically."""
 
 
 def _apply_in_casadi(op: int, a: Any, b: Any) -> ca.SX:

@@ -52,7 +52,7 @@ class Cycle:
 
     Attributes:
         state: Shape (states,). The state at its start.
-        settings: Shape (settings,). Its settings: the inputs, and then the parameters.
+        settings: Shape (settings,). The inputs, and then the parameters.
         phases: The solution of each phase.
         functionals: Shape (functionals,).
         outputs: Shape (outputs,).

@@ -27,7 +27,7 @@ _UNDEFINED_EXCURSION = 0.25
 _BASE_NOISE = 1e-9
 """A base this near 0 counts as 0: in an empty plant it has no scale to be compared with."""
 _JITTER = 1e-4
-"""A base's scale is its value at the nominal values. These are perturbed by so much, relatively,
+"""A base's scale is its value at the nominal values. These are perturbed by this fraction,
 so that a difference of two variables with one nominal value does not vanish."""
 
 

@@ -15,7 +15,7 @@ from pyomo_rc.dynamics.root_tracking import Point
 from pyomo_rc.kernel.elements import ElementError, Elements
 
 _EULER_STEPS_PER_ELEMENT = 100.0
-"""A guess is sought at the end of an Euler step that is so many times shorter than the element."""
+"""A guess is sought at the end of an Euler step this many times shorter than the element."""
 _SAME_ROOT = 1e-6
 """Two solutions of an element are the same if they differ by less than this, in nominal values."""
 

@@ -23,8 +23,9 @@ TOLERANCE = 1e-9
 CORRECTION_TOLERANCE = 1e-2
 """The tolerance of a linear solve with an old Jacobian, whose result is inexact anyway."""
 _FORCING_TERM = 1e-4
-"""That of a Newton step for a nonlinear model, which the next step corrects (Dembo, Eisenstat and
-Steihaug 1982). It is small, because a slow mode magnifies it by the cycles that the mode lasts."""
+"""The tolerance of the linear solve in an inexact Newton step for a nonlinear model (Dembo,
+Eisenstat and Steihaug 1982). It is small, because a slow mode magnifies the error by the number of
+cycles that the mode lasts."""
 _MAX_ITERATIONS, _MAX_HALVINGS = 40, 8
 _FAST_CONTRACTION = 0.03
 """The Jacobian is reused while each step is below this fraction of the one before."""
@@ -32,7 +33,8 @@ _STALLED_STEP, _ROUNDING_RESIDUAL = 1e-5, 1e-11
 """A line search that fails below this step and this residual has met rounding error."""
 
 _OVERSHOOT = 0.02
-"""A state that the cycle itself takes beyond a bound may be put at least this far beyond it."""
+"""Where the cycle itself violates a state's bound, a step may violate it by this fraction of the
+state's nominal value, or by twice the cycle's violation if that is more."""
 _VANISHING = 1e-6
 """This fraction of a state's scale is as good as 0."""
 _TRACE_TOLERANCE = 1e-8

@@ -32,7 +32,7 @@ Integrator = Callable[[np.ndarray, np.ndarray, PhaseSolution | None, bool], Elem
 
 _MAX_ITERATIONS = 25
 _MAX_DOUBLINGS = 3
-"""If no crossing is in sight, the duration is doubled so often before a scan is paid for."""
+"""If no crossing is in sight, the duration is doubled up to this many times before a scan."""
 _ON_LEVEL = 1e-9
 """A phase starts on its level if |g| is below this fraction of the size of g's terms. The phase
 before may have ended on the same level."""
@@ -136,8 +136,8 @@ class LevelSearch:
 
         Raises:
             EndlessPhaseError: If no level is ever reached.
-            BreakdownError: If the equations fail before that. Or, with the `edges` that are needed,
-                if a level is reached but the mesh is too coarse to show it.
+            BreakdownError: If the equations fail before that. Also if a level is reached but the
+                mesh is too coarse to show it; the error then has the `required_edges`.
         """
         initial = self._stepper.initial_guess(state, settings, warm_start)
         problem, reached_at_start = self._examine_start(initial, settings, is_trial)
@@ -162,7 +162,7 @@ class LevelSearch:
     def sampled(self, solution: PhaseSolution, parts: int) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the conditions' levels from the unknowns' polynomials, on a finer mesh.
 
-        Each element is split into so many `parts`. Returns the fractions of the phase (times,) and
+        Each element is split into equal `parts`. Returns the fractions of the phase (times,) and
         the levels there (times, conditions).
         """
         fine = self._stepper.with_edges(self.mesh.refined(parts).edges)

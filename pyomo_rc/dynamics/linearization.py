@@ -24,13 +24,13 @@ from pyomo_rc.kernel.elements import ElementError
 from pyomo_rc.kernel.sensitivities import Sensitivities
 
 DENSE_STATES = 300
-"""Up to so many states, the whole Jacobian is cheaper than the sweeps that its users would make."""
+"""Up to this many states, forming the whole Jacobian is cheaper than a sweep for each product."""
 MAX_DENSE_STATES = 6000
-"""Up to so many, it is formed after all where a Krylov method does not converge."""
+"""Up to this many, it is formed after all where a Krylov method does not converge."""
 NO_ENTRIES = np.empty(0, int)
 """The `entries` of a linearization by the state alone."""
 _COLUMNS_PER_SWEEP = 300
-"""A large Jacobian is formed so many columns at a time, which bounds the memory."""
+"""A large Jacobian is formed this many columns at a time, which bounds the memory."""
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Linearization:
     Args:
         entries: The indices of the settings that may change.
         dense_only: Whether a small model forms its matrix at once, and gives up sweeping.
-            `propagate_defects`, `sweep` and `variations` need those, and so need False.
+            `propagate_defects`, `sweep` and `variations` always sweep, so they need False.
 
     Attributes:
         size: The number of states.

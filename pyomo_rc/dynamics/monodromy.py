@@ -20,12 +20,12 @@ Preconditioner = Operator
 """A cheap approximation of (I - Phi)^-1, in unscaled states, which saves a solve some sweeps."""
 
 LEADING_MULTIPLIERS = 6
-"""So many Floquet multipliers, those of largest modulus, are computed for a large model."""
+"""This many Floquet multipliers, those of largest modulus, are computed for a large model."""
 _TOLERANCE = 1e-9
 """The default relative residual of a matrix-free solve."""
 _COLUMNS_PER_PRODUCT = 8
-"""Forming so many columns of the matrix costs about as much as one product. A Krylov method goes on
-until it has spent the cost of the matrix, so neither choice costs over twice the better one."""
+"""Forming this many columns of the matrix costs about as much as one product. A Krylov method goes
+on until it has spent the cost of the matrix, so neither choice costs over twice the better one."""
 _MIN_ITERATIONS, _MAX_ITERATIONS = 60, 200
 """The limits of that number of iterations."""
 _LAST_RESORT_ITERATIONS = 600
@@ -97,7 +97,7 @@ class PeriodicSolver:
 
     Args:
         shift: The inverse of the step size of pseudo-transient continuation, in cycles.
-        preconditioner: A preconditioner for the matrix-free method.
+        preconditioner: Speeds up the matrix-free method.
     """
 
     def __init__(

@@ -14,12 +14,12 @@ functions here widen the group, for variables that may be absent from a unit or 
 
 Three other scales in the library are different notions, and are defined where they are used:
 
-- A *setting's* scale is the size of a sensible move. It comes from the setting's value and bounds,
+- A setting's *typical size* is the unit of its moves. It comes from the setting's value and bounds,
   not from a solution (`Settings.scales` in `modeling`).
 - An output's *error scale* is what a grid's error is compared with. It allows for terms that
   cancel, and for the range of a ratio (`accuracy`).
-- An output's *range* is how far the settings can move it. It comes from gains, and scales the
-  objectives and constraints of a design or a controller (`steady.design`, `control`).
+- An output's *scale* in `control` is how far the settings can move it. It comes from gains, as do
+  the sizes that scale the objective and the constraints in `steady.design`.
 """
 
 import functools

@@ -41,7 +41,7 @@ class PhaseSolution:
     Attributes:
         signals: Shape (samples * signals,). Sample 0 is the start, and the collocation points
             follow.
-        peak_values: Shape (unknowns,). The peak value, or largest absolute value, of each unknown.
+        peak_values: Shape (unknowns,). The largest absolute value of each unknown.
         next_state: The state that the next phase starts with.
         stop: The event that ended the phase, or None if its duration was given.
     """

@@ -26,21 +26,21 @@ VERY_UNSTABLE = 1e5
 """From this multiplier on, a cycle magnifies the rounding of its start beyond the tolerance."""
 _MAX_STEPS = 150
 _BATCH_CYCLES, _MAX_BATCHES = 8, 20
-"""While a front travels, implicit steps stay short. Plain cycles are then cheaper, so many at a
-time. After so many batches only implicit steps are taken, which also find unstable states."""
+"""While a front travels, implicit steps stay short. Plain cycles are then cheaper, and run in
+batches. After the last batch only implicit steps are taken, which also find unstable states."""
 _ACCEPTABLE_ERROR, _SMALL_ERROR = 0.5, 0.1
 """A step is accepted if its prediction error is below the first fraction of the residual before it.
 Below the second, the step size grows fast."""
 _FAST_GROWTH, _SLOW_GROWTH, _SHRINKAGE = 4, 1.5, 4
 """The factors by which the step size changes."""
 _MIN_STEP_SIZE = 0.2
-"""Below so many cycles, one plain cycle is taken instead."""
+"""Below this step size in cycles, one plain cycle is taken instead."""
 _NEWTON_STEP_SIZE, _NEWTON_RESIDUAL = 1e4, 1e-7
 """Newton's method is tried above this step size, or below this residual."""
 _MAX_NEWTON_TRIES = 2
-"""At large step sizes it is tried only so often. More would repeat the same failure."""
+"""At large step sizes it is tried only this many times. More would repeat the same failure."""
 _DRIFT_STEP_SIZE = 1e7
-"""A plant that is still predictable and moving over so many cycles only accumulates."""
+"""A plant that is still predictable and moving over this many cycles only accumulates."""
 
 
 class ImplicitStep(NamedTuple):

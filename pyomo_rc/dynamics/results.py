@@ -44,7 +44,7 @@ def cycle_table(layout: Layout, rows: np.ndarray) -> pd.DataFrame:
 
 
 def unchecked_grid_data(outputs: int) -> ResultData:
-    """Return the data on the grid for a result with so many outputs, whose grid was not checked."""
+    """Return what a result with this many outputs stores about a grid that was not checked."""
     return {"error_estimates": np.full(outputs, np.nan), "fineness": 1.0, "adapted": False}
 
 

@@ -19,7 +19,7 @@ _INSTANT_RATE = 1e8
 """The inverse width of an element so short that no state moves in it, and only the algebraic
 variables are solved for."""
 _MIN_INCREMENT, _MAX_CONTINUATION_STEPS = 1e-9, 200
-"""Continuation gives up below this fraction of the way, or after so many steps."""
+"""Continuation gives up below this fraction of the way, or after this many steps."""
 _TEST_FRACTIONS = np.array([0.25, 0.5, 0.75])
 """Where on the straight line between two points the determinants are sampled."""
 _BOUND_TOLERANCE = 1e-6

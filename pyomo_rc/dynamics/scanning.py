@@ -21,7 +21,7 @@ from pyomo_rc.modeling.polynomials import interpolation
 MAX_HORIZON = 1e10
 """After this multiple of the guessed duration, a level counts as never reached."""
 _WINDOW_ELEMENTS = 8
-"""So many elements of one width are solved at a time, to spread the cost of a call."""
+"""This many elements of one width are solved at a time, to spread the cost of a call."""
 _MAX_WINDOWS = 600
 _MIN_FACTOR, _MAX_FACTOR, _SAFETY = 0.2, 5.0, 0.8
 """The limits and the safety factor of the change in step size from one window to the next."""

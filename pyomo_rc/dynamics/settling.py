@@ -23,7 +23,7 @@ from pyomo_rc.errors import ConvergenceError
 
 _MAX_STEPS = 300
 _BATCH_CYCLES = 4
-"""So many plain cycles are simulated at a time, where an implicit step would span no more."""
+"""This many plain cycles are simulated at a time, where an implicit step would span no more."""
 _MAX_GROWTH_PER_STEP = 0.5
 """The limit of step size * (multiplier - 1). From 1 on, a step would reverse a growing mode."""
 _OF_PREDICTION, _OF_RESIDUAL = 0.3, 0.01

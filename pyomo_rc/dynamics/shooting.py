@@ -33,7 +33,7 @@ from pyomo_rc.errors import ConvergenceError
 _log = logging.getLogger(__name__)
 
 _LOCAL_ITERATIONS = 6
-"""So many Newton iterations suffice from a start that is near the solution."""
+"""This many Newton iterations suffice from a start that is near the solution."""
 _CHORD_CONTRACTION = 0.2
 """An old Jacobian is given up when a step exceeds this fraction of the one before."""
 _UNSTABLE_RESIDUAL = 1e-4
@@ -59,7 +59,7 @@ def shoot(
         state: Shape (states,). The first guess.
         warm_start: A similar cycle, which speeds up the first evaluation.
         tolerance: For the scaled Newton step and residual. The remedies use the default.
-        preconditioner: A preconditioner for the matrix-free linear solves.
+        preconditioner: Speeds up the matrix-free linear solves.
 
     Raises:
         ConvergenceError: If there is no steady state, or none is reached.

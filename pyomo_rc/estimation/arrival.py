@@ -46,7 +46,7 @@ def leading_directions(
 
     Args:
         cov_sqrt: (size, n).
-        state_scale: (states,). The typical size of each state.
+        state_scale: (states,). The nominal value of each state.
     """
     states = augmented.model.size
     exact_rows = np.flatnonzero(cov_sqrt[states:].any(axis=1)) + states

@@ -66,7 +66,7 @@ class EstimatorTuning:
     # A cycle is extrapolated, not solved again, while it is within these three distances of its
     # last solution. There the error of the linear model is far below the noise.
     linear_state_change: float = 0.05
-    """Relative to each state's typical size."""
+    """Relative to each state's nominal value."""
     linear_parameter_change: float = 0.2
     """In the coordinates in which the parameters are fitted."""
     linear_output_change: float = 2.0

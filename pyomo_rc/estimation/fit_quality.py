@@ -19,7 +19,7 @@ class FitQuality:
         self._tuning = noise_model.tuning
 
     def _chi_squared(self) -> tuple[float, int]:
-        """Return the weighted sum of squares, and its degrees of freedom: the readings' number."""
+        """Return the weighted sum of squares, and its degrees of freedom: one per reading."""
         fit = self._state.fit
         observations = self._state.observations_from(fit.first_cycle)
         readings = sum(np.sum(~np.isnan(observation.readings)) for observation in observations)

@@ -26,8 +26,8 @@ class HypothesisSearch:
     """Updates the `hypotheses`, the `search` and the best `fit` of an estimator's state.
 
     Attributes:
-        is_possible: False if the model is linear or has no uncertain parameter. There is then
-            nothing to search for.
+        is_possible: False if the model is not relinearized, or has no uncertain parameter. There is
+            then nothing to search for.
     """
 
     def __init__(

@@ -53,7 +53,7 @@ class Iterate:
 
 
 def outlier_penalty(gate: float) -> float:
-    """Return the penalty at which a reading becomes an outlier when it is `gate` deviations off.
+    """Return the penalty at which a reading becomes an outlier when it is `gate` sigmas off.
 
     A residual r costs r² as it is, and penalty + 1 + log(r²) as an outlier. They meet at the gate.
     """
@@ -221,10 +221,11 @@ class Regression:
         return self._solve_active_set(iterate, solution.variances, none_active).log_determinant
 
     def trial_steps(self, solution: WeightedSolution) -> Iterator[tuple[float, np.ndarray]]:
-        """Yield ever shorter steps for the line search, each after its relative length.
+        """Yield ever shorter steps for the line search, as pairs (relative length, step).
 
-        Near the peak of a purity, a strong parameter has a small slope and a large curvature. It
-        spoils every fraction of the full step, so damped steps hold it back and let the weak move.
+        Near the peak of a purity, a parameter with a strong effect has a small slope and a large
+        curvature. It spoils every fraction of the full step, so damped steps hold it back while the
+        weaker parameters move.
         """
         longest = self._max_step_length(solution.step)
         for length in self._tuning.long_step_lengths:

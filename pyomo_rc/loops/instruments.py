@@ -16,7 +16,7 @@ class Instruments:
 
         y_i[k - delay_i] + noise_i * e_i[k],    e_i[k] ~ N(0, 1).
 
-    It is NaN with the probability missing_i, and unless interval_i divides k - delay_i.
+    It is NaN with the probability missing_i, and whenever interval_i does not divide k - delay_i.
 
     Attributes:
         entries: Shape (readings,). The positions of the measured outputs among the plant's, which

@@ -14,6 +14,7 @@ which a user discretizes a bed while writing the model.
 The remaining modules are basics that all of these share:
 
     declarations   `Phase`, `Input` and the outputs, as the user writes them
+    builders       checks of the function that a user passes as `Process(refine=)`
     layout         named scalars and arrays, packed into one vector
     names          variables' names, grouped into axial profiles
     mesh           the Radau elements of a phase

@@ -106,7 +106,7 @@ class Mesh:
         return Mesh(edges, self.points)
 
     def cut(self, element: int, shares: Iterable[float]) -> list[float]:
-        """Return new edges at these shares of an element, except any too close to its start."""
+        """Return new edges at these fractions of an element, except any too close to its start."""
         start, width = self.edges[element], self.widths[element]
         return [start + share * width for share in shares if share * width > NARROWEST]
 

@@ -29,7 +29,7 @@ from pyomo_rc.modeling.summary import summary
 from pyomo_rc.modeling.system import System
 
 _CACHED_MESHES = 6
-"""So many other meshes stay compiled for a process. Repeated solves ask for the same few."""
+"""This many other meshes stay compiled for a process. Repeated solves ask for the same few."""
 _OTHER_MESHES = CacheKey[dict[tuple[bytes, ...], System]]()
 """The systems on those meshes, by their edges, from the least to the most recently used."""
 _IS_REBUILD = contextvars.ContextVar("is rebuild", default=False)

@@ -29,14 +29,14 @@ from pyomo_rc.modeling.reading.settings import units_of
 from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
 
 _MARGIN_TOLERANCE = 1e-7
-"""A limit counts as met if changing the settings by this share could meet it."""
+"""A limit counts as met if changing the settings by this fraction could meet it."""
 
 
 class System:
     """The compiled form of a snapshot, on its meshes.
 
-    A *vector* holds the settings. The *extended* vector adds the duration of each phase that ends
-    by itself.
+    The *settings* are the inputs and the parameters, in one vector. The *extended* settings add the
+    duration of each phase that ends by itself.
 
     Attributes:
         snapshot: The snapshot, whose `tracks`, `settings`, `meshes` and `lock` are attributes too.
@@ -47,7 +47,7 @@ class System:
         state_names: Of the states at the start of the cycle.
         readout: The formulas of the outputs.
         duration_outputs: The entries of the outputs that report the free durations.
-        slot_entries: By phase (elements, slots): the entry of the extended vector in each slot.
+        slot_entries: By phase (elements, slots): the entry of the extended settings in each slot.
         limit_names: The name of each of the `margins`.
         units: Labels by the name of an input, parameter or output.
         axis_units: Labels by the local name of a variable, and for "time".

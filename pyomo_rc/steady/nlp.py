@@ -53,7 +53,7 @@ def solve_simultaneous(model: CycleMap, guess: Cycle, solver: Solver) -> Cycle:
 def confirmed_cycle(
     model: CycleMap, periodic: PeriodicModel, settings: np.ndarray, guess: Cycle
 ) -> Cycle:
-    """Simulate one cycle from the first state of an NLP solution, with the settings `settings`.
+    """Simulate one cycle with these settings, from the first state of an NLP solution.
 
     The NLP was scaled by its `guess`, so its accuracy counts against that cycle's size too.
 

@@ -36,7 +36,8 @@ from pyomo_rc.steady.design.square_system import Specification
 from pyomo_rc.steady.nlp import METHODS, nlp_solver, solve_simultaneous
 
 _NEAR_ORBIT = 0.1
-"""A start this near an unstable orbit, as a fraction of each state's size, has asked for it."""
+"""An unstable orbit gives no warning if the start is this near it, in the states' nominal values.
+The user is then taken to have asked for it."""
 
 
 @interruptible_single_threaded

@@ -24,7 +24,7 @@ GRIDS_IN_USE = contextvars.ContextVar["list[AxialGrid] | None"]("grids in use", 
 POSITION_DECIMALS = 9
 """Positions are rounded, since they index variables and appear in their names."""
 _NEGLIGIBLE_WEIGHT = 1e-14
-"""A weight below this share of the largest in its matrix is rounding noise, and is dropped."""
+"""A weight below this fraction of the largest in its matrix is rounding noise, and is dropped."""
 
 Stencil = list[tuple[int, float]]
 """The nonzeros of one row, as (column, weight). Column 0 is the boundary value."""

@@ -5,7 +5,7 @@
     v       one value for each slot of the settings, and then the duration of each phase that ends
             by itself
     given   known values that differ between the time points: numbers from the rules, the form of
-            the equations (see `recording`), and last time itself, if the rules are formulas in it
+            the equations (see `recording`), and then time itself, if the rules are formulas in it
 
 The kernel compiles these terms, and `dynamics` solves them element by element.
 """
@@ -65,7 +65,7 @@ class Equations:
             `PhaseSymbols`.
         levels: The phase ends when one of these rises to 0; see `end_conditions`.
         limits: The inequalities.
-        initial_conditions: The initial conditions.
+        initial_conditions: The equations that determine the states at the first time point.
         is_mesh_specific: Whether these equations hold only on the mesh that they were read on.
         has_blocks: Whether time indexes blocks, as it does the state blocks of IDAES.
         cache: What later layers compile from these equations, for any mesh.

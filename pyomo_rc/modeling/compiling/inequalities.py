@@ -1,7 +1,7 @@
 """A phase's inequalities, as margins that must be at least 0.
 
 A limit that the settings alone decide can be checked before any solve, and is never exceeded. A
-*path* limit depends on the solution: a design imposes it, and other jobs only warn.
+*path constraint* depends on the solution: a design imposes it, and other jobs only warn.
 """
 
 from collections.abc import Sequence
@@ -80,7 +80,7 @@ def active_sides(tracks: Tracks, phase: int, times: Sequence[float]) -> list[Sid
 
 
 class Limits:
-    """The margins of one phase, sorted into limits on the settings and path limits.
+    """The margins of one phase, sorted into limits on the settings and path constraints.
 
     Args:
         graph: Holds the margins.
@@ -90,7 +90,7 @@ class Limits:
 
     Attributes:
         setting_names, setting_margins: The names and the margins of the limits on the settings.
-        path_names, path_margins: The names and the margins of the path limits.
+        path_names, path_margins: The names and the margins of the path constraints.
         first_setting_margins, first_path_margins: Both kinds at the first point, by name.
         at_first_point: The inequalities behind those.
     """

@@ -28,8 +28,10 @@ from pyomo_rc.modeling.translator import Translator
 
 
 class _Rank(enum.IntEnum):
-    """The order in which variables are solved for. The later one comes, the likelier it keeps its
-    initial value."""
+    """The order in which variables are solved for.
+
+    The higher its rank, the more likely a variable is to keep its initial value.
+    """
 
     ALGEBRAIC = 0
     STATE_WITH_IDAES_DEFAULT = 1

@@ -23,7 +23,7 @@ from pyomo_rc.modeling.translator import Leaf, Translator
 T = TypeVar("T", bound=Translator)
 
 _SKIPPED_DURATION = 1e-8
-"""A skipped phase is solved over this share of its first guess, as its rates divide by it."""
+"""A skipped phase is solved over this fraction of its first guess, as its rates divide by it."""
 
 
 def state_of(tracks: Tracks, track: Track) -> Track | None:

@@ -64,7 +64,7 @@ class PeriodicModel:
 
     Args:
         system: The process on its meshes.
-        vector: (settings,). The values of the settings.
+        settings: (settings,). The values of the inputs and parameters.
         free: The entries of the settings that stay variables.
         ends: How each phase that ends by itself has ended. By default that is on its first
             condition, after its first guess.

@@ -28,4 +28,5 @@ They share these tools:
     stand_ins         objects that show what a rule does with time, or with a value
     equivalence       whether a member is what its rule gives
     known_values      the values of Params and fixed variables between time points
+    idaes_guesses     first guesses for IDAES state blocks, from their inlets
 """

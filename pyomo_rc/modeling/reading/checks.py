@@ -107,7 +107,7 @@ def _check_slopes_joined(model: Any, derivative: Any) -> None:
 
 
 def check_size(variables: int, mesh: Mesh) -> None:
-    """Check that a phase with so many variables at each time point fits into memory."""
+    """Check that a phase with this many variables at each time point fits into memory."""
     samples = len(mesh.samples)
     if variables > _MOST_VARIABLES or variables * samples > _MOST_UNKNOWNS:
         raise ModelError(

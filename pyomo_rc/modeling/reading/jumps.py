@@ -39,15 +39,15 @@ _NESTING = 4
 _ABRUPT = 3.0
 """A change between two samples that is this many times its neighbour's may be a jump."""
 _NEGLIGIBLE_CHANGE = 1e-6
-"""A change below this share of the signal's largest is no jump."""
+"""A change below this fraction of the signal's largest is no jump."""
 _FLAT = 1e-9
-"""A signal whose range is below this share of its size counts as constant."""
+"""A signal whose range is below this fraction of its size counts as constant."""
 _MISFIT = 0.02
-"""An element resolves a signal if its polynomial is off by less than this share of the range."""
+"""An element resolves a signal if its polynomial errs by less than this fraction of the range."""
 _GRADING = 2.5
 """The largest ratio of an element's width to that of a neighbour that resolves a detail."""
 _MOST_EXTREMA = 100
-"""So many extrema of limits get an edge, which bounds the mesh for a fast oscillation."""
+"""At most this many extrema of limits get an edge, which bounds the mesh for a fast oscillation."""
 _BEFORE_BLOCKS = 1e-11
 """A block's rule has no left limit, so the edge goes this much before its switch."""
 

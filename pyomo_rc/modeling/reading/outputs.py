@@ -85,7 +85,7 @@ def _warn_if_earlier_member(name: str, signal: Any, time_set: Any) -> None:
 
 @dataclass(frozen=True)
 class OutputResolver:
-    """Turns declared outputs into `ResolvedOutput` ones.
+    """Turns each declared output into a `ResolvedOutput`.
 
     Attributes:
         find_tracks: Gives the tracks of a signal of the user's model. It also gets the signal's

@@ -32,7 +32,7 @@ from pyomo_rc.modeling.axial.profiles import AxialGrid, AxialProfile
 T = TypeVar("T")
 
 _MAX_DEPTH = 8
-"""References are followed through so many containers, objects and functions."""
+"""References are followed through at most this many containers, objects and functions."""
 _NEVER_COPIED = int, float, str, type, types.ModuleType, types.NoneType, enum.Enum, ComponentBase
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages(), "<frozen")
 _MUTATING_METHODS = frozenset({"append", "add", "extend", "insert", "setdefault", "update"})

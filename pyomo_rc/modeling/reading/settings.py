@@ -20,7 +20,7 @@ from pyomo_rc.modeling.reading.known_values import block_values
 from pyomo_rc.modeling.reading.tracks import Track
 
 _BOUND_TOLERANCE = 1e-8
-"""A setting may pass its bound by this share of its value, as a solver's result can."""
+"""A setting may pass its bound by this fraction of its value, as a solver's result can."""
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _INDEXING_MODULE = "pyomo.core.base.indexed_component"
 _SUBCLASS_MODULE = "pyomo_rc.modeling.reading.time_formulas"
 """Where a subclass of `TimeIndex` passes comparisons on to it."""
 _PERTURBATION = 1e-6
-"""A watched value is off by this share, so that a number made from it differs from the model's."""
+"""A watched value is off by this fraction, so a number made from it differs from the model's."""
 
 
 class TimeIndex:

@@ -128,7 +128,7 @@ class Designer:
     ) -> DesignPoint:
         """An optimum by a warm start from one on another grid, or of a similar problem.
 
-        It begins at the settings `setting_values`, with a guess of the first state for each case.
+        It begins at `setting_values`, with a guess of the first state for each case.
         """
         model, free_states = cycle_map(process), point.reduced.free_states
         cycles = [

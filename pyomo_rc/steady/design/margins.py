@@ -33,12 +33,12 @@ from pyomo_rc.modeling.system import System
 from pyomo_rc.steady.design.sqp import FEASIBLE
 
 _FIRST_RELAXATION = 0.05
-"""A relaxed bound may at first be passed by this fraction of its variable's size."""
+"""A relaxed bound may at first be passed by this fraction of its variable's nominal value."""
 _RELAXATION_GROWTH = 20.0
 """The relaxation grows by this factor each time that the mesh alone takes the variable that far."""
 _CHECK_PARTS, _CONFIRMED = (4, 16), 0.25
-"""A violation is the plant's if so many parts of each element change it by less than this fraction.
-In a stiff decay, one finer mesh may dip just as far by chance."""
+"""A violation is the plant's if splitting each element into these numbers of parts changes it by
+less than this fraction. In a stiff decay, a single finer mesh may dip just as far by chance."""
 
 _VARIABLE_NAMES = CacheKey[set[str]]()
 
@@ -86,7 +86,7 @@ class PathMargins:
     Args:
         model: The cycle map.
         cycle: The start of the search. Each margin is divided by the size of its terms there.
-        relaxations: By name, those that are known so far, as fractions of a variable's size.
+        relaxations: By name, those that are known so far, as fractions of the nominal values.
 
     Attributes:
         names: The name of each row. All points of one limit share a name.
@@ -174,7 +174,7 @@ class PathMargins:
         return {self.names[k]: float(scaled[k] * self.sizes[k]) for k in ascending}
 
     def wider_relaxations(self, cycle: Cycle) -> dict[str, float]:
-        """New relaxations for the bounds of whose present ones the cycle leaves under a tenth."""
+        """Wider relaxations for the bounds where the cycle uses over 90 % of the present one."""
         is_used_up = (self._relaxation > 0) & (self.margins(cycle) < self._relaxation / 10)
         return {
             self.names[k]: _RELAXATION_GROWTH * self._relaxation[k]

@@ -54,7 +54,7 @@ def search_from_each(
     start: Start,
     workers: int | None,
 ) -> Iterator[LocalOptimum | None]:
-    """Yield the optimum for each of the settings `vectors` in turn, or None if there is none.
+    """Yield the optimum from each vector of settings in turn, or None if there is none.
 
     The first search runs here and is timed. The rest go to workers if that pays or is asked for,
     and if they can build the process.

@@ -70,7 +70,7 @@ def design_problem(
     method: str | None = None,
     solver: Any = None,
 ) -> DesignProblem:
-    """Check the arguments of `optimize_css`. `settings` holds the settings at the start.
+    """Check the arguments of `optimize_css`. The `settings` are those at the start.
 
     Raises:
         ModelError: If one of them is wrong, or they do not go together.

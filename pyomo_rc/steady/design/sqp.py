@@ -34,7 +34,8 @@ _AUXILIARY_REACH = 1e-3
 _SAME_STEP = 1e-3
 """A second-order correction that changes the step by less than this fraction is not tried."""
 _FUNNEL = 0.1
-"""No step lets the violation grow beyond this. Far out a purity levels off, but no throughput."""
+"""No step lets the violation grow beyond this. Far from feasibility a purity levels off while a
+throughput goes on rising, so the merit function alone would accept such steps."""
 _NOISE = 1e-9
 """The noise of the merit function, from the tolerance of the steady solves."""
 _MIN_PENALTY, _PENALTY_MARGIN = 1.0, 1.5

@@ -45,7 +45,7 @@ def nearest_possible(system: System, problem: DesignProblem, settings: np.ndarra
 def sample_starts(
     system: System, problem: DesignProblem, settings: np.ndarray, count: int, seed: int
 ) -> list[np.ndarray]:
-    """`count` possible settings around `settings`, by a scrambled Halton sequence.
+    """`count` possible starts around the given `settings`, by a scrambled Halton sequence.
 
     If too few draws are possible as they are, others are projected.
     """

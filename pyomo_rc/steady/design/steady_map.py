@@ -67,7 +67,7 @@ class SteadyPoint:
 class SettingLimits:
     """The model's inequalities on the settings alone, as margins that should be at least 0.
 
-    Each is divided by how far it moves from `vector` when the `entries` change by their `scale`.
+    Each is divided by how far it moves from `settings` when the `entries` change by their `scale`.
 
     Attributes:
         names: The name of each margin.

@@ -21,7 +21,7 @@ from scipy.linalg import block_diag, qr
 _FAIR_SHARE = 0.1
 """An elastic step must reduce the violation by this fraction of the most that is possible."""
 _PENALTY_GROWTH, _MAX_PENALTIES = 4.0, 20
-"""Until it does, the penalty grows by this factor, at most so often."""
+"""Until it does, the penalty grows by this factor, at most this many times."""
 _MIN_CURVATURE, _SLACK_CURVATURE = 1e-6, 1e-3
 """The QP solver needs some curvature in every variable. These are relative to the gradient."""
 _QP_TOLERANCE = 1e-10
