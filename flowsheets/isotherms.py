@@ -31,7 +31,7 @@ class Langmuir:
         henry: H for each component, as numbers or Pyomo Params.
         affinity: b for each component, in 1 / concentration. Below 0 it is anti-Langmuir.
 
-    Example:
+    Examples:
         >>> from flowsheets import smb
         >>> smb.Langmuir(henry=[3.0, 1.0], affinity=[0.5, 0.25])([1.0, 2.0])
         [1.5, 1.0]

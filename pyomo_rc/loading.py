@@ -45,7 +45,7 @@ def load(path: storage.FilePath, process: Process | None = None) -> CSS | Run:
             than this release, of another model, or too large for the memory.
         ModelError: If `process` is not a `Process`.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> from flowsheets import smb
         >>> run = rc.simulate(smb.build(), cycles=2, check_grid=False)

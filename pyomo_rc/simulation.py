@@ -63,7 +63,7 @@ def simulate(
     Warns:
         ResultWarning: If the run depends on the grid, or breaks a bound of the model.
 
-    Example:
+    Examples:
         A tank with dc/dt = 1 - c starts empty, so c = 1 - exp(-n) after n cycles.
 
         >>> import pyomo.environ as pyo

@@ -89,7 +89,7 @@ def sweep(
     Warns:
         ResultWarning: If the checkpoint cannot hold a result.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> def reactor(k, tau):
         ...     return {"conversion": k * tau / (1 + k * tau)}

@@ -90,7 +90,7 @@ def compose(
         ModelError: If the description is incomplete, a value is out of range, or the steps of
             several beds do not line up.
 
-    Example:
+    Examples:
         A bed takes 0.01 mol/s of feed with 10 % of CO2 for 20 s, and is then vented.
 
         >>> import pyomo_rc as rc

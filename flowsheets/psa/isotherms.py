@@ -85,7 +85,7 @@ class Isotherm(abc.ABC):
         heat: The heat of adsorption, in J/mol. It is the default of a `Layer`'s `heats`.
         reference_temperature: The temperature at which the constants are given, in K.
 
-    Example:
+    Examples:
         >>> from dataclasses import dataclass
         >>> from flowsheets import psa
         >>> @dataclass(frozen=True)
@@ -182,7 +182,7 @@ class Langmuir(Isotherm):
             same at all temperatures.
         reference_temperature: The temperature at which b is given, in K.
 
-    Example:
+    Examples:
         Half of the sites are taken where b p = 1.
 
         >>> from flowsheets import psa

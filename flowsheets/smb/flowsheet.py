@@ -108,7 +108,7 @@ def build(**parameters: Any) -> rc.Process:
     Raises:
         ModelError: If a keyword is unknown, out of range or of the wrong shape, or two conflict.
 
-    Example:
+    Examples:
         The extract is the difference of the flows in zones I and II.
 
         >>> import pyomo_rc as rc

@@ -128,7 +128,7 @@ def triangle_flows(process: rc.Process, *, margin: float = 0.1) -> dict[str, flo
     Raises:
         ModelError: If the margin is not from 0 to below 0.5, or the theory does not apply.
 
-    Example:
+    Examples:
         The default plant has H = 3 and 1, and 15 cm³ each of liquid and solid in a column. At the
         vertex, Q_I = (3 * 15 + 15) / 20 min.
 

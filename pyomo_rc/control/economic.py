@@ -95,7 +95,7 @@ class EconomicController(Controller):
     Warns:
         ResultWarning: If `check_grid` finds the grid too coarse.
 
-    Example:
+    Examples:
         The feed of a simulated moving bed rises, while both purities stay above 0.95.
 
         >>> import pyomo_rc as rc

@@ -39,7 +39,7 @@ class Limit:
         ModelError: If both sides are open, a side is not finite, `lower` is above `upper`,
             `window` is not a positive whole number, or `backoff` is negative.
 
-    Example:
+    Examples:
         A purity of at least 0.97 on average over 8 cycles, to be passed in `limits=`:
 
         >>> import pyomo_rc as rc

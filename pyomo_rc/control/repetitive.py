@@ -89,7 +89,7 @@ class RepetitiveController(Controller):
     Warns:
         ResultWarning: If `check_grid` finds the grid too coarse.
 
-    Example:
+    Examples:
         Two zone flows bring a simulated moving bed to the purities that are asked for.
 
         >>> import pyomo_rc as rc

@@ -193,7 +193,7 @@ def describe_data(
     Warns:
         ResultWarning: Wherever `read_data` does.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import pyomo_rc as rc
         >>> from flowsheets import smb

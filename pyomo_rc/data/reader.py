@@ -120,7 +120,7 @@ def read_data(
         ResultWarning: Of unknown columns, of readings and cycles that are left out, and wherever
             the reader had to assume something, such as the start of a cycle.
 
-    Example:
+    Examples:
         A historian's tags, with a purity in percent and no row for cycle 2:
 
         >>> import pandas as pd

@@ -194,7 +194,7 @@ class Run(Result):
     `outputs`, `inputs`, `parameters` and `durations` are tables with a row per cycle. `profile`
     shows the last cycle in detail. Pass a run as `start=` to go on from where it ended.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> from flowsheets import smb
         >>> run = rc.simulate(smb.build(), cycles=3, check_grid=False)

@@ -45,7 +45,7 @@ class Estimate:
     Raises:
         ModelError: If `spread` or `drift` is negative or not finite.
 
-    Example:
+    Examples:
         The plant's Henry constants are 10 % above the model's, and the controller finds that out.
 
         >>> import pyomo_rc as rc

@@ -44,7 +44,7 @@ class Experiment:
     Raises:
         ModelError: If it has neither data nor curves, or its name is no text.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import pyomo_rc as rc
         >>> samples = pd.Series([1.87, 1.17, 0.64], index=[0.2, 1.8, 3.8])

@@ -113,7 +113,7 @@ def fit_parameters(
             bound, the residuals are far above the `noise`, a recorded setting has no effect, or the
             result depends on the grid. Also wherever `read_data` warns.
 
-    Example:
+    Examples:
         A batch reaction dc/dt = -k c, sampled from c = exp(-0.3 t):
 
         >>> import numpy as np

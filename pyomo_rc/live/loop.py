@@ -66,7 +66,7 @@ def run_live(
         DataError: If another loop has the folder, its files are of another model or cannot be
             written, the plant's outputs do not fit the model, or an `OpcUaPlant` times out.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> from flowsheets import smb
         >>> model = smb.build()

@@ -89,7 +89,7 @@ def run_closed_loop(
         ResultWarning: If the last cycle of a simulated plant is suspect, for example because its
             grid is too coarse.
 
-    Example:
+    Examples:
         A tank with dc/dt = feed - c needs a feed of 2 to hold c = 2.
 
         >>> import pyomo.environ as pyo

@@ -30,7 +30,7 @@ class Change:
     Raises:
         ModelError: If it changes nothing, or `over` is not a positive whole number.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> from flowsheets import smb
         >>> model = smb.build()

@@ -154,7 +154,7 @@ class Plant(Protocol, metaclass=_PlantType):
     The last cycle is the one that `advance` has just returned. `applied`, `metered`, `cycle` and
     `sampled` become the arguments of `Controller.step` of the same names.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> class Mixer:
         ...     def advance(self, inputs):
@@ -251,7 +251,7 @@ class SimulatedPlant:
     Raises:
         ModelError: If an argument is invalid, or names something that the model lacks.
 
-    Example:
+    Examples:
         A tank with dc/dt = feed - c fills from 0 to 1 - exp(-1) in its first cycle.
 
         >>> import pyomo.environ as pyo

@@ -59,7 +59,7 @@ class Phase:
     Raises:
         ModelError: If `elements` or `points` is out of range, or `longest` comes without `until`.
 
-    Example:
+    Examples:
         A tank fills at 0.5 per minute for 4 minutes. Half of it is drained between cycles.
 
         >>> import pyomo.environ as pyo

@@ -67,7 +67,7 @@ class Process:
         ResultWarning: If a part of the model is ignored or may be misread, such as an initial
             condition in a later phase, or a rule that reads the value of a variable.
 
-    Example:
+    Examples:
         A stirred tank is fed at 3 for the first half of each cycle, and at 1 for the second. In the
         cyclic steady state, its mean concentration is that of the feed.
 

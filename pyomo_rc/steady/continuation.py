@@ -72,7 +72,7 @@ def continue_css(
         ResultWarning: If the branch cannot be followed to the end; it is then returned as far as
             it goes. Also if it depends on the grid.
 
-    Example:
+    Examples:
         The steady states of dx/dt = u + 3 x - x^3 fold at u = -2 and u = 2.
 
         >>> import pyomo.environ as pyo

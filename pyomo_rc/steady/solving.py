@@ -97,7 +97,7 @@ def solve_css(
         ResultWarning: If the steady state is unstable or not isolated, depends on the grid, or
             breaks a bound of the model.
 
-    Example:
+    Examples:
         A tank with dc/dt = feed - c is fed in the first half of each cycle. In the steady state,
         c has the mean of the feed, and ends the cycle at 2 / (1 + e).
 
@@ -210,7 +210,7 @@ def periodic_model(
     Raises:
         ModelError: If a name is unknown, a setting is impossible, or a phase never ends.
 
-    Example:
+    Examples:
         A tank with dc/dt = feed - c has the mean of its feed.
 
         >>> import pyomo.environ as pyo

@@ -35,7 +35,7 @@ class FiniteVolumes(AxialScheme):
     Raises:
         ModelError: If `cells` or `order` is out of range.
 
-    Example:
+    Examples:
         >>> import pyomo_rc as rc
         >>> grid = rc.FiniteVolumes(4).grid()
         >>> grid.points

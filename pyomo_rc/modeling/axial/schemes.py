@@ -77,7 +77,7 @@ class SpectralElements(AxialScheme):
     Raises:
         ModelError: If a number is out of range, or the edges do not rise from 0 to 1.
 
-    Example:
+    Examples:
         A plug-flow reactor with a Damköhler number of 1 lets exp(-1) of its feed through.
 
         >>> import pyomo.environ as pyo

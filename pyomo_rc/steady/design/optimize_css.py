@@ -95,7 +95,7 @@ def optimize_css(
     Warns:
         ResultWarning: If the optimum is not stable or depends on the grid, or a setting runs off.
 
-    Example:
+    Examples:
         A tank with dc/dt = feed - c has the mean of its feed. So a mean of 2 takes the least sum of
         squares at a constant feed. That sum is 2 * mean^2, and its slope is the shadow price.
 

@@ -101,7 +101,7 @@ def pareto_front(
     Warns:
         ResultWarning: If a row has an entry in the column `error` or `warnings`.
 
-    Example:
+    Examples:
         A tank with dc/dt = feed - c has the mean of its feed. So the least sum of squares of its
         two feeds is 2 * mean^2.
 
