@@ -58,10 +58,10 @@ def initial_state(spec: ControlSpec) -> ControllerState:
     origin, noise_model = spec.origin, spec.noise_model
     target = None
     if isinstance(spec.objective, TrackingObjective):
-        reference = origin.vector[: len(spec.system.settings.inputs)].copy()
+        reference = origin.settings[: len(spec.system.settings.inputs)].copy()
         target = TargetState(spec.objective.goal.setpoints, reference)
     return ControllerState(
-        loop=LoopState.at_start(origin.vector, spec.initial_cycle.outputs),
+        loop=LoopState.at_start(origin.settings, spec.initial_cycle.outputs),
         sensors=SensorHistory.at_start(noise_model.delays),
         estimator=spec.estimator.initial_state(origin.state if origin.known else None),
         oscillation=OscillationMonitor.at_start(len(spec.manipulated), len(noise_model.controlled)),
@@ -81,7 +81,7 @@ class _SpecBuilder:
         self._system = system = model.system
         self._defaults = options.tuning.defaults
         self._optimizes = isinstance(options.goal, EconomicGoal) and options.goal.optimizes
-        inputs, settings = system.settings.inputs, origin.vector
+        inputs, settings = system.settings.inputs, origin.settings
         names = inputs.sizes if options.manipulate is None else options.manipulate
         self._manipulated = manipulated = np.sort(inputs.select(names))
         self._estimated = EstimatedParameters(system, settings, options.estimate)
@@ -164,11 +164,11 @@ class _SpecBuilder:
     def _planner(self, predictor: Predictor, limits: OutputLimits) -> MovePlanner:
         options, settings = self._options, self._system.settings
         fraction = self._defaults.economic_max_move if self._optimizes else np.inf
-        default = fraction * settings.scales(self._origin.vector)[: len(settings.inputs)]
+        default = fraction * settings.scales(self._origin.settings)[: len(settings.inputs)]
         max_move = settings.inputs.magnitudes_from(options.max_move, default, "max_move")
         return MovePlanner(
             self._system,
-            self._origin.vector,
+            self._origin.settings,
             self._manipulated,
             control_horizon=predictor.control_horizon,
             bounds=options.bounds,
@@ -210,7 +210,7 @@ class _SpecBuilder:
     def _estimator(self, predictor: Predictor, controlled: np.ndarray) -> EstimatorSpec:
         options, estimated, defaults = self._options, self._estimated, self._defaults
         if self._optimizes and len(estimated.entries):
-            units = estimated.slope(estimated.encode(self._origin.vector[estimated.entries]))
+            units = estimated.slope(estimated.encode(self._origin.settings[estimated.entries]))
             sensitivities = self._sensitivities(estimated.entries, units)
             if defaults.scale_steps_by_sensitivity:
                 estimated.sensitivities = sensitivities / sensitivities.max()

@@ -139,12 +139,12 @@ def _load(data: _FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     # A parameter to which the new model gives a new value keeps it. That passes the test of the
     # response only if it does not enter the equations, as a limit does not. Every other parameter
     # gets the value that it was last assigned.
-    built_settings = built.spec.origin.vector
+    built_settings = built.spec.origin.settings
     saved_settings = Decoder().record(data["state"]["loop"], LoopState).settings
-    is_new = (built_settings != origin.vector) & (built_settings != saved_settings)
+    is_new = (built_settings != origin.settings) & (built_settings != saved_settings)
     is_new[: len(settings.inputs)] = False
     is_new[built.spec.noise_model.estimated.entries] = False
-    origin = dataclasses.replace(origin, vector=np.where(is_new, built_settings, origin.vector))
+    origin = dataclasses.replace(origin, settings=np.where(is_new, built_settings, origin.settings))
 
     if isinstance(options.goal, TrackingGoal):  # the default weights follow the first set points
         goal = dataclasses.replace(options.goal, setpoints=data["first set points"])

@@ -71,7 +71,7 @@ def load(data: FileData, built: Core) -> tuple[Core, OptimizerState | None]:
     if data["identity"]["noise model"] != [size_without_disturbances, *biased_outputs]:
         raise DataError("they differ in noise model.")
     loop = state.loop
-    loop.settings = _with_tighter_limits(memory["vector"], built.spec.origin.vector, spec)
+    loop.settings = _with_tighter_limits(memory["vector"], built.spec.origin.settings, spec)
     loop.last = loop.second_last = memory["last"]
     loop.predicted_outputs = memory["expected"]
     loop.status = memory["status"]
@@ -96,14 +96,14 @@ def _spec_as_saved(data: FileData, built: Core) -> ControlSpec:
     """
     origin, settings = built.spec.origin, built.spec.system.settings
     may_differ = [*range(len(settings.inputs)), *built.spec.noise_model.estimated.entries]
-    candidates = origin.vector, data["memory"]["filter_base"], settings.nominal
+    candidates = origin.settings, data["memory"]["filter_base"], settings.nominal
     # Files of this format were written on meshes without added elements, even where a rule jumps.
     plain_meshes = [timing.requested_mesh for timing in system_of(built.process).snapshot.timings]
     processes = remeshed(built.process, plain_meshes), built.process
     for process, candidate in itertools.product(processes, candidates):
-        setting_values = origin.vector.copy()
+        setting_values = origin.settings.copy()
         setting_values[may_differ] = candidate[may_differ]
-        trial_origin = dataclasses.replace(origin, vector=setting_values)
+        trial_origin = dataclasses.replace(origin, settings=setting_values)
         try:
             spec = assemble(cycle_map(process), built.spec.options, trial_origin)
         except (ModelError, ConvergenceError):

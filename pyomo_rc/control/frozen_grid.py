@@ -36,11 +36,11 @@ def choose_controller_grid(
     """
     request = Request(check=check, target=_TARGET_ERROR)
     if origin.known:
-        return solve_adaptively(process, one_cycle(origin.state, origin.vector, used), request)
+        return solve_adaptively(process, one_cycle(origin.state, origin.settings, used), request)
 
     def attempt(grid: Process, previous: SteadySolution | None) -> SteadySolution:
         state = previous.cycle.state if previous else origin.state
-        return SteadySolution(grid, shoot(cycle_map(grid), state, origin.vector), used)
+        return SteadySolution(grid, shoot(cycle_map(grid), state, origin.settings), used)
 
     report = solve_adaptively(process, attempt, request)
     steady = report.solution

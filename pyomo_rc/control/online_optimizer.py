@@ -211,7 +211,7 @@ class OnlineOptimizer:
     def _scale(self) -> np.ndarray:
         """The typical sizes of the free inputs. Restoring a checkpoint may change them."""
         spec = self._core.spec
-        return spec.system.settings.scales(spec.origin.vector)[self._free]
+        return spec.system.settings.scales(spec.origin.settings)[self._free]
 
     @property
     def _is_holding(self) -> bool:

@@ -48,11 +48,11 @@ class Origin:
     """The point at which the defaults are scaled.
 
     Attributes:
-        vector: The starting settings.
+        settings: The starting settings.
         state: The plant's starting state if it is `known`, and else a guess of the steady state.
         known: Whether the user gave the starting state.
     """
 
-    vector: np.ndarray
+    settings: np.ndarray
     state: np.ndarray
     known: bool

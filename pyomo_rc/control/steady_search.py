@@ -55,9 +55,9 @@ _MAX_RADIUS = 0.3
 """Of a descent's steps, in typical sizes. It doubles if the error falls, else drops to a third."""
 _MAX_STEPS = 10
 """Of one descent. Each costs a steady state."""
-_MAX_SMALL_GAINS = 3
+_MAX_SMALL_REDUCTIONS = 3
 """A descent also ends after this many steps in a row that hardly reduce the error."""
-_SMALL_GAIN = 0.03
+_SMALL_REDUCTION = 0.03
 """A reduction by less than this fraction of the error counts as such a step."""
 _MAX_NEWTON_STEPS = 8
 """For a steady state. Inputs that need more are given up."""
@@ -138,15 +138,15 @@ class SteadyInputSearch:
         """
         if (current := self.steady_errors(inputs)) is None:
             return None
-        radius, small_gains = _INITIAL_RADIUS, 0
+        radius, small_reductions = _INITIAL_RADIUS, 0
         for _ in range(_MAX_STEPS):
-            if current.norm < goal or small_gains == _MAX_SMALL_GAINS:
+            if current.norm < goal or small_reductions == _MAX_SMALL_REDUCTIONS:
                 break
             step = self._feasible_step(inputs, self._directions @ _damped_step(current, radius))
             trial = self.steady_errors(inputs + step) if step.any() else None
-            gain = -1.0 if trial is None else 1 - trial.norm / current.norm
-            small_gains = small_gains + 1 if gain < _SMALL_GAIN else 0
-            if trial is not None and gain > 0:
+            reduction = -1.0 if trial is None else 1 - trial.norm / current.norm
+            small_reductions = small_reductions + 1 if reduction < _SMALL_REDUCTION else 0
+            if trial is not None and reduction > 0:
                 inputs, current = inputs + step, trial
                 radius = min(2 * radius, _MAX_RADIUS)
             else:

@@ -129,7 +129,7 @@ RECORDS: dict[str, RecordFormat] = {
             "calm": "idle_rounds",
         },
     ),
-    "Origin": RecordFormat(Origin, {"vector": "vector", "state": "state", "known": "known"}),
+    "Origin": RecordFormat(Origin, {"vector": "settings", "state": "state", "known": "known"}),
     "SensorHistory": RecordFormat(
         SensorHistory,
         {
@@ -170,7 +170,7 @@ RECORDS: dict[str, RecordFormat] = {
             "prior": "prior_mean",
             "innovations": "innovation_history",
             "search": "search",
-            "frozen": "fixed_point",
+            "frozen": "frozen_linearization",
             "hypotheses": "hypotheses",
             "window": "window",
             "cycles": "cycles_begun",

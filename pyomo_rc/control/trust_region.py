@@ -131,22 +131,24 @@ class TrustRegion:
                 moves = self._solve_qp(corrected, centre, self.radius)[0]
                 is_first = correction == 0
                 if is_first:
-                    predicted_gain = centre_merit - self._merit(prediction.outputs(moves), moves)
+                    predicted_reduction = centre_merit - self._merit(
+                        prediction.outputs(moves), moves
+                    )
                     step_length = self._norm(moves - centre)
                 if (trial := self._simulate(prediction, moves)) is None:
-                    actual_gain = -np.inf
+                    actual_reduction = -np.inf
                     break
                 if is_first and self._is_accurate(prediction, trial, tuning.refined_tolerance):
                     self.radius = max(self.radius, tuning.growth_factor * step_length)
                     return moves, prediction
-                actual_gain = centre_merit - self._merit(trial.outputs, moves)
+                actual_reduction = centre_merit - self._merit(trial.outputs, moves)
                 best = self._better(best, trial)
-                if actual_gain > tuning.poor_ratio * predicted_gain:
+                if actual_reduction > tuning.poor_ratio * predicted_reduction:
                     break
                 corrected = _shifted_to(prediction, trial)
-            if actual_gain < tuning.poor_ratio * predicted_gain:
+            if actual_reduction < tuning.poor_ratio * predicted_reduction:
                 self.radius = max(tuning.shrink_factor * step_length, _MIN_RADIUS)
-            elif actual_gain > tuning.good_ratio * predicted_gain:
+            elif actual_reduction > tuning.good_ratio * predicted_reduction:
                 self.radius = max(self.radius, tuning.growth_factor * step_length)
         return best.moves, _shifted_to(prediction, best)
 

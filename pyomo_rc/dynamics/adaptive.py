@@ -190,7 +190,7 @@ class AdaptiveCycle:
         integrate = self._integrators[stepper.number]
         scale = stepper.nominal_values(similar.peak_values)
         scale = np.maximum(scale, _SCALE_FLOOR * min(scale.max(), 1.0))
-        elements = stepper.new_elements(settings[stepper.schedule])
+        elements = stepper.new_elements(settings[stepper.slot_entries])
         state = initial[:states]
         algebraic = similar.values[0, 0, states:]
         slope = np.zeros(states)

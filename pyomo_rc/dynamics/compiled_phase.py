@@ -32,7 +32,7 @@ class CompiledPhase:
     Attributes:
         start_signals: The signals at the start of the phase, from the states and the settings.
         carry: The next phase's state, from the unknowns and the settings at the end.
-        derived: The eliminated variables and then the phase's duration, from the settings.
+        eliminated: The eliminated variables and then the phase's duration, from the settings.
     """
 
     def __init__(self, system: System, number: int) -> None:
@@ -45,7 +45,7 @@ class CompiledPhase:
         self.initial_values = self.cached(_INITIAL_VALUES, lambda: InitialValues(phase))
         self.kernel = self.cached(_KERNEL, self._compile_kernel, system.meshes[number].points)
         functions = self.cached(_FUNCTIONS, self._compile_functions)
-        self.start_signals, self.carry, self.derived = functions
+        self.start_signals, self.carry, self.eliminated = functions
 
     def cached(self, key: CacheKey[T], make: Callable[[], T], variant: int = 0) -> T:
         """Return an entry of the equations' cache, and make it under a lock if it is missing."""

@@ -107,7 +107,7 @@ class LevelSearch:
         self._stepper = stepper
         self.mesh = stepper.mesh
         self.is_autonomous = phase.ending.is_autonomous
-        self.duration_entry = int(stepper.schedule[0, phase.v.index(int(phase.duration))])
+        self.duration_entry = int(stepper.slot_entries[0, phase.v.index(int(phase.duration))])
         self.names = phase.ending.conditions or [
             f"the peak of {phase.states[oscillating_state(phase)].name}"
         ]
@@ -152,7 +152,7 @@ class LevelSearch:
 
     def duration(self, elements: Elements) -> float:
         """Return the duration that these elements were solved with."""
-        return float(elements.settings[0, self._stepper.schedule[0] == self.duration_entry][0])
+        return float(elements.settings[0, self._stepper.slot_entries[0] == self.duration_entry][0])
 
     def curves(self, stop: Stop, elements: Elements) -> LevelCurves:
         """Return the conditions' levels along the first solved elements of the phase's mesh."""
@@ -183,7 +183,7 @@ class LevelSearch:
     ) -> tuple[_Problem, int | None]:
         """Evaluate the levels at the start. Also return one that is reached already, if any."""
         stepper, count = self._stepper, len(self.names)
-        first_settings = settings[stepper.schedule[0]]
+        first_settings = settings[stepper.slot_entries[0]]
         no_slopes = np.zeros(stepper.states)
         values = self._levels(initial, first_settings, no_slopes)
         levels, longest = values[:count], float(values[-1])

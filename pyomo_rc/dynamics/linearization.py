@@ -86,7 +86,7 @@ class _LinearizedPhase:
         self._start_jacobian = start_signals.jacobian()(elements.starts[0], elements.settings[0])
         self._carry_jacobian = carry.jacobian()(elements.values[-1, -1], elements.settings[-1])
         if self._stop is not None and not self._stop.is_skipped:
-            unit_duration = 1.0 * (stepper.schedule == duration_entry)[:, :, None]
+            unit_duration = 1.0 * (stepper.slot_entries == duration_entry)[:, :, None]
             no_change = np.zeros((stepper.states, 1))
             self._by_duration = self._sensitivities.sweep(
                 no_change, unit_duration, with_values=True
@@ -107,7 +107,7 @@ class _LinearizedPhase:
         stepper, stop, columns = self._stepper, self._stop, state.shape[1]
         of_unknowns = None if defects is None else defects[:, : stepper.unknowns]
         sweep = self._sensitivities.sweep(
-            state, settings[stepper.schedule], of_unknowns, with_values
+            state, settings[stepper.slot_entries], of_unknowns, with_values
         )
         end, signals, values = sweep.end, sweep.signals, sweep.values
         if stop is not None and not stop.is_skipped:
@@ -124,7 +124,7 @@ class _LinearizedPhase:
         if stop is not None:  # drop the levels from the signals
             by_point = signals.reshape(len(stepper.mesh.samples) - 1, -1, columns)
             signals = by_point[:, : len(stepper.phase.signals)].reshape(-1, columns)
-        first_settings, last_settings = settings[stepper.schedule[[0, -1]]]
+        first_settings, last_settings = settings[stepper.slot_entries[[0, -1]]]
         start_signals = self._start_jacobian @ np.concatenate([state, first_settings])
         next_state = self._carry_jacobian @ np.concatenate([end, last_settings])
         return next_state, [start_signals, signals], values
@@ -135,9 +135,9 @@ class _LinearizedPhase:
         """Do the same as `sweep`, but tabulate the changes of all variables at all samples."""
         next_state, signals, values = self.sweep(state, settings, with_values=True)
         stepper = self._stepper
-        by_element = settings[stepper.schedule]
+        by_element = settings[stepper.slot_entries]
         elements, slots, columns = by_element.shape
-        jacobian = stepper.compiled.derived.jacobian()
+        jacobian = stepper.compiled.eliminated.jacobian()
         derivatives = np.zeros((elements, len(stepper.phase.eliminated) + 1, slots))
         derivatives[:, jacobian.rows, jacobian.columns] = jacobian.nonzeros(self._elements.settings)
         eliminated = derivatives[:, :-1] @ by_element  # the last row is the duration

@@ -119,9 +119,9 @@ class PathConstraints:
         return margins[worst], self.term_sizes(stepper, solution)[worst]
 
 
-_PATH_LIMITS = CacheKey[PathConstraints]()
+_PATH_CONSTRAINTS = CacheKey[PathConstraints]()
 
 
 def path_constraints_of(stepper: Stepper) -> PathConstraints:
     """Return the path constraints of the stepper's phase. They are compiled on first use."""
-    return stepper.phase.cache.get(_PATH_LIMITS, lambda: PathConstraints(stepper.phase))
+    return stepper.phase.cache.get(_PATH_CONSTRAINTS, lambda: PathConstraints(stepper.phase))

@@ -43,7 +43,7 @@ class Stepper:
         states, unknowns: The numbers of states, and of all unknowns. The states come first.
         nominal_values: Gives the unknowns' nominal values from their peak values.
         initial: Shape (unknowns,). The initial values that the model states.
-        schedule: Shape (elements, slots). The entry of the settings that fills each slot.
+        slot_entries: Shape (elements, slots). The entry of the settings that fills each slot.
         rates: Shape (elements,). The inverse of each element's width, as a fraction of the phase.
         given: Shape (elements, points, given). The known numbers that vary in time.
     """
@@ -55,7 +55,7 @@ class Stepper:
         self.states = len(self.phase.states)
         self.unknowns = len(self.phase.unknowns)
         self.mesh = system.meshes[number]
-        self.schedule = system.slot_entries[number]
+        self.slot_entries = system.slot_entries[number]
         self.rates, self.given = self._rates_and_given(self.mesh)
         self.compiled = CompiledPhase(system, number)
         self.kernel = self.compiled.kernel
@@ -76,7 +76,7 @@ class Stepper:
         if not self.kernel.branches:
             return None
         settings = self.system.extended(self.system.settings.nominal)
-        guess = Point(self.first_values(settings), settings[self.schedule[0]], self.given[0, 0])
+        guess = Point(self.first_values(settings), settings[self.slot_entries[0]], self.given[0, 0])
         return fix_branch(self.compiled, guess)
 
     def with_edges(self, edges: np.ndarray) -> "Stepper":
@@ -86,14 +86,14 @@ class Stepper:
         """
         other = copy.copy(self)
         other.mesh = Mesh(edges, self.mesh.points)
-        other.schedule = self.schedule[[0] * (len(edges) - 1)]
+        other.slot_entries = self.slot_entries[[0] * (len(edges) - 1)]
         other.rates, other.given = self._rates_and_given(other.mesh)
         return other
 
     def first_values(self, settings: np.ndarray, strict: bool = False) -> np.ndarray:
         """Return all unknowns at the start, by `InitialValues.consistent`."""
         with self.system.lock:
-            return self.initial_values.consistent(settings[self.schedule[0]], strict).copy()
+            return self.initial_values.consistent(settings[self.slot_entries[0]], strict).copy()
 
     def new_elements(self, element_settings: np.ndarray) -> Elements:
         """Allocate unsolved elements with these settings, of shape (elements, slots)."""
@@ -147,7 +147,7 @@ class Stepper:
         is_trial: bool,
     ) -> Elements:
         """Solve all elements, from `initial` of shape (unknowns,). The rest is as for `run`."""
-        elements = self.new_elements(settings[self.schedule])
+        elements = self.new_elements(settings[self.slot_entries])
         peaks = np.zeros(self.unknowns)
         nearby = factors = None
         on_branch = self._retries.origin
@@ -200,7 +200,7 @@ class Stepper:
         """Translate the kernel's failure into an error that names the time and the equation."""
         phase, pattern, k = self.phase, self.kernel.pattern, error.element
         time = self.mesh.edges[k] + error.solved_fraction * self.mesh.widths[k]
-        time *= self.compiled.derived(elements.settings[k])[-1]
+        time *= self.compiled.eliminated(elements.settings[k])[-1]
         time += self.system.tracks.times[self.number].first()
         used = np.unique(pattern.columns[pattern.rows == error.equation])
         values = describe_values([phase.unknowns[j] for j in used], elements.values[k, -1, used])
@@ -273,7 +273,7 @@ class Stepper:
         start only the states are known, so the other entries repeat the first collocation point.
         """
         elements = solution.elements
-        derived = self.compiled.derived(elements.settings).repeat(self.mesh.points, axis=0)
+        derived = self.compiled.eliminated(elements.settings).repeat(self.mesh.points, axis=0)
         eliminated, duration = derived[:, :-1], derived[:, -1:]
         rows = np.hstack([elements.values.reshape(-1, self.unknowns), eliminated])
         derivatives = self.slopes(elements).reshape(-1, self.states) / duration

@@ -41,7 +41,7 @@ class Estimator:
         self.augmented = spec.augmented
         self._noise_model = spec.augmented.noise_model
         self._tuning = spec.augmented.tuning
-        fixed = state.fixed_point.linearization if state.fixed_point else None
+        fixed = state.frozen_linearization.linearization if state.frozen_linearization else None
         self.evaluator = CycleEvaluator(spec.augmented, fixed)
         self._fitter = WindowFitter(self.evaluator)
         self.hypotheses = HypothesisSearch(self.evaluator, self._fitter, state)
@@ -273,7 +273,7 @@ class Estimator:
             self._marginalize_down_to(int(self._state.mid_cycle))
             steady = shoot(self.augmented.model, fixed.cycle.state, base_settings, fixed.cycle)
             point = self.evaluator.linearize(steady)
-            self._state.fixed_point = self.fit.first_point = point
+            self._state.frozen_linearization = self.fit.first_point = point
             self.evaluator.fixed_linearization = point.linearization
 
     def _marginalize_down_to(self, length: int) -> None:

@@ -74,5 +74,5 @@ class EstimatorSpec:
             prior_mean=prior_mean,
             innovation_history=np.zeros((HISTORY_LENGTH, len(cycle.outputs))),
             search=SearchState(prior_mean, pause=augmented.tuning.search_pause_range[0]),
-            fixed_point=None if self.relinearize else fit.first_point,
+            frozen_linearization=None if self.relinearize else fit.first_point,
         )

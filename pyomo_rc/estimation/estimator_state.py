@@ -58,7 +58,7 @@ class EstimatorState:
         prior_mean: (estimated,). The parameters' coordinates before any data.
         innovation_history: See `innovations.py`.
         search: The progress of the search for hypotheses.
-        fixed_point: The one linearization for all cycles, if the model is not relinearized.
+        frozen_linearization: The one for all cycles, if the model is not relinearized.
         hypotheses: The competing fits.
         window: The data of the recent cycles.
         cycles_begun: How many cycles have entered the window so far.
@@ -72,7 +72,7 @@ class EstimatorState:
     prior_mean: np.ndarray
     innovation_history: np.ndarray
     search: SearchState
-    fixed_point: LinearizationPoint | None
+    frozen_linearization: LinearizationPoint | None
     hypotheses: list[Hypothesis] = field(default_factory=list)
     window: list[Observation] = field(default_factory=list)
     cycles_begun: int = 0

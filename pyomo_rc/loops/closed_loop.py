@@ -336,7 +336,7 @@ class _ClosedLoop:
         Unknown names are ignored, unless the first cycle has no others: that is a misspelling.
         """
         layout = self._system.readout.layout
-        settings = np.full(len(layout), np.nan)
+        packed = np.full(len(layout), np.nan)
         returned = dict(named(outputs, "What the plant returns", DataError))
         known_names = [name for name in returned if name in layout]
         for name in known_names:
@@ -346,7 +346,7 @@ class _ClosedLoop:
                 raise DataError(
                     f"The plant gave {len(values)} values of {name}, not {len(positions)}."
                 )
-            settings[positions] = values
+            packed[positions] = values
         if returned and not known_names and not self.log.rows:
             layout.where(next(iter(returned)), DataError)  # raises, and suggests a name
-        return settings
+        return packed

@@ -72,7 +72,7 @@ class Instruments:
     def by_name(self, readings: np.ndarray) -> dict[str, Value]:
         """Arrange readings as `Controller.step` takes them, without outputs that have none."""
         layout = self._driver.core.spec.outputs
-        settings = np.full(len(layout), np.nan)
-        settings[self._driver.measured] = readings
-        values = layout.unpack(settings)
+        outputs = np.full(len(layout), np.nan)
+        outputs[self._driver.measured] = readings
+        values = layout.unpack(outputs)
         return {name: value for name, value in values.items() if not np.isnan(value).all()}

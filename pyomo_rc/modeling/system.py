@@ -56,18 +56,18 @@ class System:
         cache: What later layers compile from this system on its meshes.
     """
 
-    def __init__(self, declared: ModelSnapshot) -> None:
-        self.snapshot = declared
-        self.tracks = declared.tracks
-        self.settings = declared.settings
-        self.lock = declared.lock
+    def __init__(self, snapshot: ModelSnapshot) -> None:
+        self.snapshot = snapshot
+        self.tracks = snapshot.tracks
+        self.settings = snapshot.settings
+        self.lock = snapshot.lock
         self.setting_tracks = self.settings.tracks
-        self._use_meshes(declared.meshes)
+        self._use_meshes(snapshot.meshes)
 
         self._is_pointwise = [self._must_read_each_point(k) for k in range(len(self.meshes))]
         self.phases = self._compile_phases()
         next_phases = self.phases[1:] + self.phases[:1]
-        self.carries = list(map(start_expressions, declared.carries, self.phases, next_phases))
+        self.carries = list(map(start_expressions, snapshot.carries, self.phases, next_phases))
         self.carry_terms = list(map(Equations.translate_carry, self.phases, self.carries))
         self._check_free_durations()
         self._lay_out()
@@ -93,13 +93,13 @@ class System:
 
     def on_meshes(self, meshes: Sequence[Mesh]) -> "System":
         """Return the system on other meshes. Equations that hold on any mesh are shared."""
-        declared = dataclasses.replace(self.snapshot, meshes=list(meshes))
+        snapshot = dataclasses.replace(self.snapshot, meshes=list(meshes))
         if any(phase.is_mesh_specific for phase in self.phases):
-            recompiled = System(declared)
+            recompiled = System(snapshot)
             recompiled.units, recompiled.axis_units = self.units, self.axis_units
             return recompiled
         moved: System = copy.copy(self)
-        moved._move_to(declared)
+        moved._move_to(snapshot)
         return moved
 
     def discretized(self) -> Discretized:
@@ -237,10 +237,10 @@ class System:
         for phase, mesh in enumerate(meshes):
             check_size(len(self.tracks.of_kind(pyo.Var, phase)), mesh)
 
-    def _move_to(self, declared: ModelSnapshot) -> None:
+    def _move_to(self, snapshot: ModelSnapshot) -> None:
         """In a shallow copy, make again all that depends on the meshes."""
-        self.snapshot = declared
-        self._use_meshes(declared.meshes)
+        self.snapshot = snapshot
+        self._use_meshes(snapshot.meshes)
         self._lay_out()
         if any(phase.given for phase in self.phases):  # limits may differ between the points
             self._compile_limits()

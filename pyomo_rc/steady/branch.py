@@ -29,7 +29,7 @@ class BranchPoint:
     Attributes:
         value: The varied quantity.
         state: The state that the cycle starts with.
-        vector: All settings.
+        settings: All settings.
         outputs: The cycle's outputs.
         multiplier: The modulus of the largest Floquet multiplier.
         is_fold: Whether the branch turns back here.
@@ -37,7 +37,7 @@ class BranchPoint:
 
     value: float
     state: np.ndarray
-    vector: np.ndarray
+    settings: np.ndarray
     outputs: np.ndarray
     multiplier: float
     is_fold: bool
@@ -98,7 +98,7 @@ class Branch:
         if not -len(self._points) <= point < len(self._points):
             raise ModelError(f"The branch has {len(self._points)} points, so no point {point}.")
         chosen = self._points[point]
-        cycle = cycle_map(self._process)(chosen.state, chosen.vector)
+        cycle = cycle_map(self._process)(chosen.state, chosen.settings)
         # The branch has warned already, and at a fold the error at fixed inputs has no bound.
         request = Request(check=self._checked and not chosen.is_fold)
         report = estimate(SteadySolution(self._process, cycle), request)

@@ -116,7 +116,7 @@ def continue_css(
         first = first_steady(grid, settings, start)
         curve = SteadyCurve(first.model, first.cycle, entries, float(np.ptp(ends)))
         points, early_stops = tracer.trace(first.process, curve)
-        cycles = [first.model(point.state, point.vector) for point in _points_to_check(points)]
+        cycles = [first.model(point.state, point.settings) for point in _points_to_check(points)]
         return SolutionGroup(first.process, [SteadySolution(first.process, c) for c in cycles])
 
     report = solve_adaptively(process, attempt, Request(check=check_grid))

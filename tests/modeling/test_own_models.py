@@ -424,6 +424,9 @@ def test_a_final_value_named_by_an_earlier_time_point_warns():
         rc.ResultWarning, match=r"at the end of the phase, not at the time of c\[0\]"
     ):
         process_of(m, start=rc.Final(m.c[0]))
+    m.scaled = pyo.Expression([1, 2], m.t, rule=lambda m, k, t: k * m.c[t])
+    with pytest.warns(rc.ResultWarning, match=r"not at the time of scaled\[2,0\]"):
+        process_of(m, start=rc.Final(m.scaled[2, 0]))  # its other index equals the last time
     process = process_of(m, last=rc.Final(m.c[2]))
     css = rc.solve_css(process, inputs={"feed": [2, 0]})
     assert css.outputs["last"] == pytest.approx(tank_end(2, 0), rel=1e-4)

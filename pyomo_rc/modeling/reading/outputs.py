@@ -72,11 +72,15 @@ def _warn_if_earlier_member(name: str, signal: Any, time_set: Any) -> None:
     """Warn of `Final(m.c[0])`, which reads like the value at time 0 but is that at the end."""
     if not isinstance(signal, ComponentData) or not signal.parent_component().is_indexed():
         return
-    is_by_time = any(
-        subset is time_set for subset in signal.parent_component().index_set().subsets()
-    )
-    index = signal.index()
-    if is_by_time and time_set.last() not in (index if isinstance(index, tuple) else (index,)):
+    position = 0  # of time in the member's index
+    for subset in signal.parent_component().index_set().subsets():
+        if subset is time_set:
+            break
+        position += subset.dimen or 0
+    else:
+        return
+    index = signal.index() if isinstance(signal.index(), tuple) else (signal.index(),)
+    if index[position] != time_set.last():
         warn(
             f"Output {name} is the value at the end of the phase, not at the time of "
             f"{signal.name}. Pass the whole variable, or a slice over time."

@@ -37,13 +37,13 @@ class LocalOptimum:
     Attributes:
         cost: The objective, signed so that less is better.
         cost_scale: Its typical size.
-        vector: All settings.
+        settings: All settings.
         state: The nominal steady state on the first grid, by variable name.
     """
 
     cost: float
     cost_scale: float
-    vector: np.ndarray
+    settings: np.ndarray
     state: dict[str, float]
 
 
@@ -108,7 +108,7 @@ def group_optima(optima: list[LocalOptimum], scales: np.ndarray) -> list[list[Lo
     groups: list[list[LocalOptimum]] = []
     for optimum in sorted(optima, key=lambda optimum: optimum.cost):
         for group in groups:
-            distance = np.abs((optimum.vector - group[0].vector) / scales).max()
+            distance = np.abs((optimum.settings - group[0].settings) / scales).max()
             loss = (optimum.cost - group[0].cost) / optimum.cost_scale
             is_on_ridge = distance < _RIDGE_SETTINGS and loss < _RIDGE_COST
             if (distance < _SAME and loss < _SAME) or is_on_ridge:

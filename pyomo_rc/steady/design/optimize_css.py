@@ -141,7 +141,7 @@ def optimize_css(
                 optima = filter(None, search_from_each(designer, process, vectors, start, workers))
                 groups = group_optima(list(optima), system.settings.scales(given))
             if groups:
-                settings, start = groups[0][0].vector, groups[0][0].state
+                settings, start = groups[0][0].settings, groups[0][0].state
             optimum, point = checked_optimum(
                 designer,
                 process,
@@ -161,7 +161,7 @@ def _optima_rows(best: DesignPoint, groups: list[list[LocalOptimum]]) -> list[li
     """A row for each distinct optimum. Only the first has been found again on the final grid."""
     sign, free = best.reduced.goal.sign, best.reduced.free
     rows = [[sign * best.cost, len(groups[0]), *best.cycles[0].settings[free]]]
-    rows += [[sign * group[0].cost, len(group), *group[0].vector[free]] for group in groups[1:]]
+    rows += [[sign * group[0].cost, len(group), *group[0].settings[free]] for group in groups[1:]]
     return rows
 
 
