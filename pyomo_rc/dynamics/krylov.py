@@ -31,7 +31,11 @@ _STALLED = "The linear solve stalled: a Floquet multiplier is too near 1"
 
 def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of these columns, without those that are nearly dependent."""
-    normalized = columns / np.linalg.norm(columns, axis=0)
+    norms = np.linalg.norm(columns, axis=0)
+    if not np.all(np.isfinite(norms) & (norms > 0)):
+        # With a multiplier of 1, the preconditioner maps what cannot be solved for to 0.
+        raise ConvergenceError(_STALLED)
+    normalized = columns / norms
     basis, singular_values, _ = np.linalg.svd(normalized, full_matrices=False)
     return basis[:, singular_values > _RANK_TOLERANCE * singular_values[0]]
 

@@ -10,6 +10,7 @@ from scipy import integrate, special
 from scipy.integrate import solve_ivp
 
 import pyomo_rc as rc
+from pyomo_rc.dynamics.krylov import SearchSpace
 from tests.support import models
 
 pytestmark = pytest.mark.usefixtures("either_path")
@@ -80,6 +81,18 @@ def test_a_ring_and_a_reset_bed_above_300_states():
     assert not rc.solve_css(
         many_states(lambda c, t, i: 1 - c[t, i], lambda c, i: 0.0)
     ).multipliers.any()
+
+
+def test_a_preconditioner_that_gives_no_direction_stalls_the_krylov_method():
+    with pytest.raises(rc.ConvergenceError, match="stalled"):
+        SearchSpace(2).solve(lambda x: x, np.ones((2, 1)), 1e-9, 5, preconditioner=np.zeros_like)
+
+
+@pytest.mark.parametrize("count", [300, 301])
+def test_a_state_that_accumulates_has_no_steady_state_with_or_without_a_matrix(count):
+    filling = many_states(lambda c, t, i: 1 - c[t, i] * int(i > 0), lambda c, i: c[1, i], count)
+    with pytest.raises(rc.ConvergenceError, match=r"c\[0\]"):
+        rc.solve_css(filling)
 
 
 def test_what_is_conserved_keeps_its_starting_value():
