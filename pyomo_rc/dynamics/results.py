@@ -284,11 +284,6 @@ def kind_of(result: Result | type[Result]) -> str:
     return result._kind  # noqa: SLF001
 
 
-def layout_of(result: Result, kind: QuantityKind) -> Layout:
-    """Return the layout of a result's inputs, parameters or outputs."""
-    return result._layout(kind)  # noqa: SLF001
-
-
 def values_of(result: Result, kind: QuantityKind) -> np.ndarray:
     """Return the stored array of a result's inputs, parameters or outputs. It is not a copy."""
     data = data_of(result)
