@@ -161,10 +161,16 @@ def off_branch(stepper: Stepper, elements: Elements) -> list[str]:
 
 
 def pole_between(stepper: Stepper, first: Elements, second: Elements) -> bool:
-    """Tell whether two solutions of a phase begin on opposite sides of a pole of its equations."""
-    first_divisors = stepper.kernel.sample_divisors(first, only=0)[0, 0]
-    second_divisors = stepper.kernel.sample_divisors(second, only=0)[0, 0]
-    return bool(np.any(first_divisors * second_divisors < 0))
+    """Tell whether two solutions of a phase begin on opposite sides of a pole of its equations.
+
+    Each divisor is compared at the first point whose equations have it. Elsewhere it is 0.
+    """
+    signs = np.sign(stepper.kernel.sample_divisors(first))
+    signs *= np.sign(stepper.kernel.sample_divisors(second))
+    elements, points, divisors = signs.shape
+    signs = signs.reshape(elements * points, divisors)
+    first_points = np.argmax(signs != 0, axis=0)
+    return bool(np.any(signs[first_points, np.arange(divisors)] < 0))
 
 
 def extrapolation_errors(stepper: Stepper, elements: Elements, nominal: np.ndarray) -> np.ndarray:

@@ -67,8 +67,11 @@ def try_cycle(
 
 
 def crosses_pole(model: CycleMap, cycle: Cycle, other: Cycle) -> bool:
-    """Tell whether two cycles start on opposite sides of a pole of the equations."""
-    return pole_between(model.steppers[0], cycle.phases[0].elements, other.phases[0].elements)
+    """Tell whether two cycles begin any phase on opposite sides of a pole of its equations."""
+    return any(
+        pole_between(stepper, first.elements, second.elements)
+        for stepper, first, second in zip(model.steppers, cycle.phases, other.phases, strict=True)
+    )
 
 
 def within_bounds(

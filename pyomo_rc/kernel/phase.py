@@ -367,8 +367,8 @@ class PhaseKernel:
         """Evaluate the bases of all fractional powers, followed by their exponents."""
         return self.sample(self._roots, elements)
 
-    def sample_divisors(self, elements: Elements, only: int | None = None) -> np.ndarray:
-        return self.sample(self._divisors, elements, only)
+    def sample_divisors(self, elements: Elements) -> np.ndarray:
+        return self.sample(self._divisors, elements)
 
     def sample_jacobian(self, elements: Elements, only: int | None = None) -> np.ndarray:
         """Evaluate the nonzeros that `jacobian` lists."""

@@ -56,7 +56,8 @@ class Equations:
         index_2_constraints: The equations that tie states together.
         eliminated, eliminated_values: The tracks and formulas, in `v`, of the algebraic variables
             that the settings alone decide. They are eliminated from all other terms.
-        divisors: The terms in `w` and `v` at whose zeros the equations have poles.
+        divisors: The terms in `w`, `v` and `given` at whose zeros the equations have poles. One
+            is 0 at the time points whose equations do not divide by it.
         roots: The roots and fractional powers in the equations and signals.
         signals, signal_terms: The track and the term of each output signal.
         continuous: The signals of states and parameters alone, which never jump.
@@ -223,7 +224,7 @@ class Equations:
         """Find the poles that the kernel can watch for, and extend the roots below 0."""
         graph = self.graph
         divisors = self._substitute(divisors)
-        is_watched = ~depends_on(graph, divisors, self.slope + self.given)
+        is_watched = ~depends_on(graph, divisors, self.slope)
         is_watched &= depends_on(graph, divisors, self.w)
         self.roots = Roots(graph, self.residual, self.signal_terms, self.slope + self.w)
         self.residual = self.roots.extended(self.residual)

@@ -13,7 +13,12 @@ import numpy as np
 from pyomo_rc.errors import ModelError, listing
 from pyomo_rc.kernel.graph import Term
 from pyomo_rc.modeling.compiling.inequalities import Side, active_sides
-from pyomo_rc.modeling.compiling.recording import Recorder, Recordings, select_by_form
+from pyomo_rc.modeling.compiling.recording import (
+    Recorder,
+    Recordings,
+    select_by_form,
+    union_by_form,
+)
 from pyomo_rc.modeling.compiling.symbols import PhaseSymbols
 from pyomo_rc.modeling.reading.checks import COLLOCATION_SUFFIX, active_equations
 from pyomo_rc.modeling.reading.snapshot import ModelSnapshot
@@ -30,7 +35,8 @@ class PointTerms:
         equation_names, residuals: Of the equalities.
         signals: The value of each output signal.
         margins: The margin of each of `PointReader.sides`.
-        divisors: The terms that the equalities and signals divide by.
+        divisors: The terms that the equalities and signals divide by. Each is 0 at the points
+            where nothing is divided by it.
         table_symbols: Stand for the numbers that differ between the points.
         table: (points, table_symbols). Their values.
     """
@@ -94,14 +100,14 @@ class PointReader:
             groups = point.residuals, point.signals, point.margins, point.divisors
             recordings.add(recorder, groups)
         by_form, table_symbols, table = recordings.replay()
-        # Forms may have different numbers of divisors, so only those of the last one are kept.
-        residuals, signals, margins, divisors = by_form[-1]
+        residuals, signals, margins, divisors = by_form[0]
         if len(by_form) > 1:
             form = table_symbols[-1]
             residuals, signals, margins = (
                 [select_by_form(graph, form, terms) for terms in zip(*group, strict=True)]
                 for group in zip(*(results[:-1] for results in by_form), strict=True)
             )
+            divisors = union_by_form(graph, form, [results[-1] for results in by_form])
         return PointTerms(names, residuals, signals, margins, divisors, table_symbols, table)
 
     def _read_point(self, translate: Translator, time: float) -> PointTerms:

@@ -133,8 +133,23 @@ def select_by_form(graph: Graph, form: int, terms: Sequence[Term]) -> Term:
         forms_of.setdefault((type(term), term), []).append(float(k))
     if len(forms_of) == 1:
         return terms[0]
-    cases = []
-    for (_, term), forms in forms_of.items():
-        applies = graph.total([graph.apply(Op.EQ, form, k) for k in forms])
-        cases.append(graph.apply(Op.IF, applies, term))
+    cases = [_only_in(graph, form, forms, term) for (_, term), forms in forms_of.items()]
     return graph.total(cases)
+
+
+def union_by_form(graph: Graph, form: int, terms: Sequence[Sequence[Term]]) -> list[Term]:
+    """Return each variable term of any list terms[k] once, made 0 in the forms k that lack it."""
+    forms_of: dict[Term, list[float]] = {}
+    for k, of_form in enumerate(terms):
+        for term in dict.fromkeys(term for term in of_form if not isinstance(term, float)):
+            forms_of.setdefault(term, []).append(float(k))
+    return [
+        term if len(forms) == len(terms) else _only_in(graph, form, forms, term)
+        for term, forms in forms_of.items()
+    ]
+
+
+def _only_in(graph: Graph, form: int, forms: Sequence[float], term: Term) -> Term:
+    """Return a term that is `term` where the symbol `form` is one of `forms`, and elsewhere 0."""
+    applies = graph.total([graph.apply(Op.EQ, form, k) for k in forms])
+    return graph.apply(Op.IF, applies, term)
