@@ -40,7 +40,7 @@ def choose_controller_grid(
 
     def attempt(grid: Process, previous: SteadySolution | None) -> SteadySolution:
         state = previous.cycle.state if previous else origin.state
-        return SteadySolution(grid, shoot(cycle_map(grid), state, origin.settings), used)
+        return SteadySolution(grid, shoot(cycle_map(grid), state, origin.settings), used, previous)
 
     report = solve_adaptively(process, attempt, request)
     steady = report.solution

@@ -214,7 +214,7 @@ def test_a_run_a_branch_and_a_controller_notice_that_growth_too():
         rc.RepetitiveController(growing(1, elements=10), setpoints={"x": 1})
 
 
-def level_bed(scheme, growth, peclet=20.0):
+def level_bed_model(scheme, growth, peclet):
     """It stays at 1 on any grid. By the closed form, its slowest upset grows as exp(growth t)."""
     half = peclet / 2
     wave = brentq(lambda w: (w**2 - half**2) * np.sin(w) - peclet * w * np.cos(w), 0.1, np.pi)
@@ -229,7 +229,31 @@ def level_bed(scheme, growth, peclet=20.0):
         return m.dc[t, z] == along.transport(z) + rate * (m.c[t, z] - 1)
 
     m.balance = pyo.Constraint(m.t, grid.points, rule=balance)
+    return m
+
+
+def level_bed(scheme, growth, peclet=20.0):
+    m = level_bed_model(scheme, growth, peclet)
     return rc.Process(m, rc.Phase(m.t), refine=lambda: level_bed(scheme, growth, peclet))
+
+
+def unstable_bed_and_tank(amplitude):
+    """The bed's grid makes it look stable. The tank needs a finer mesh in time than the first."""
+    m = level_bed_model(rc.CubicSplines(3), growth=0.05, peclet=4)
+    m.y, m.feed = pyo.Var(m.t, initialize=1), pyo.Var(m.t, bounds=(1, 2), initialize=1.5)
+    m.dy = DerivativeVar(m.y)
+
+    def tank(m, t):
+        return m.dy[t] == 1e4 * (m.feed[t] + amplitude * pyo.sin(1e3 * np.pi * t) - m.y[t] ** 3)
+
+    m.tank = pyo.Constraint(m.t, rule=tank)
+    return rc.Process(
+        m,
+        rc.Phase(m.t),
+        inputs={"feed": rc.Input(m.feed)},
+        outputs={"y": rc.Final(m.y)},
+        refine=lambda: unstable_bed_and_tank(amplitude),
+    )
 
 
 @pytest.mark.parametrize(
@@ -246,6 +270,16 @@ def test_a_stability_that_the_grid_in_space_gets_wrong_is_undecided(scheme, grow
     assert rc.solve_css(bed, check_grid=False).stable == (growth > 0)
     with pytest.warns(rc.ResultWarning, match="stability is undecided"):
         assert not rc.solve_css(bed).stable
+
+
+@pytest.mark.parametrize("amplitude", [2.5, 3])
+def test_a_stability_stays_undecided_when_time_is_refined_after_space(amplitude):
+    process = unstable_bed_and_tank(amplitude)
+    with pytest.warns(rc.ResultWarning, match="stability is undecided"):
+        rc.RepetitiveController(process, setpoints={"y": 1.5})
+    with pytest.warns(rc.ResultWarning) as caught:
+        best = rc.optimize_css(process, maximize=lambda v: v["y"], free=["feed"])
+    assert not best.stable and any("stability is undecided" in str(w.message) for w in caught)
 
 
 def test_a_marginal_bed_on_a_fine_grid_is_decided():

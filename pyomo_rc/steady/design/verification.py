@@ -4,6 +4,7 @@ An optimizer seeks out the errors of a grid. So they are estimated at the optimu
 again on each finer grid of the refinement loop.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -49,16 +50,20 @@ def checked_optimum(
     points: list[DesignPoint] = []
 
     def attempt(grid: Process, previous: Solution | None) -> Solution:
+        coarser = [] if previous is None else steady_members(previous)
         if previous is None:
             points.append(solve_anew(grid))
         else:
-            states = [member.state_for(grid) for member in steady_members(previous)]
+            states = [member.state_for(grid) for member in coarser]
             points.append(
                 designer.solve_from_point(grid, points[-1], previous.cycle.settings, states)
             )
             if (start := feasible_start(grid)) is not None and start.cost < points[-1].cost:
                 points.append(solve_anew(grid))
-        cases = [SteadySolution(grid, cycle) for cycle in points[-1].cycles]
+        cases = [
+            SteadySolution(grid, cycle, previous=member)
+            for cycle, member in itertools.zip_longest(points[-1].cycles, coarser)
+        ]
         return SolutionGroup(grid, cases) if len(cases) > 1 else cases[0]
 
     report = solve_adaptively(process, attempt, request)
