@@ -226,6 +226,10 @@ class SolutionGroup(Solution):
     def memory(self) -> float:
         return max(member.memory() for member in self.members)
 
+    def remarks(self) -> list[str]:
+        """Those of the first member that has any."""
+        return next(filter(None, (member.remarks() for member in self.members)), [])
+
     def implausibilities(self, allowed: float, ripple: float) -> list[str]:
         """Those of the first member that has any. The others' would mostly repeat them."""
         for member in self.members:

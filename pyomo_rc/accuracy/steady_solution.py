@@ -7,6 +7,7 @@ e of (I - dF/dx) e = d. The outputs y are off by that cycle's error in them, plu
 import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -177,6 +178,17 @@ class SteadySolution(SingleSolution):
 
     def remarks(self) -> list[str]:
         return [remark] if (remark := self.stability.remark) else []
+
+
+def steady_solutions(
+    process: Process, cycles: Sequence[Cycle], previous: Solution | None
+) -> list[SteadySolution]:
+    """The members of a group. Each inherits from the one in its place on the `previous` grid."""
+    coarser = itertools.chain(steady_members(previous) if previous else (), itertools.repeat(None))
+    return [
+        SteadySolution(process, cycle, previous=member)
+        for cycle, member in zip(cycles, coarser, strict=False)
+    ]
 
 
 def steady_members(solution: Solution) -> list[SteadySolution]:

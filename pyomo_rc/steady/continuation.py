@@ -13,7 +13,7 @@ from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import SolutionGroup
 from pyomo_rc.accuracy.stability import resolved_multipliers
-from pyomo_rc.accuracy.steady_solution import SteadySolution
+from pyomo_rc.accuracy.steady_solution import steady_solutions
 from pyomo_rc.dynamics.blas_threads import interruptible_single_threaded
 from pyomo_rc.dynamics.monodromy import multipliers
 from pyomo_rc.errors import ConvergenceError, ModelError, warn, whole_number
@@ -111,13 +111,13 @@ def continue_css(
     points: list[BranchPoint] = []
     early_stops: list[str] = []
 
-    def attempt(grid: Process, _: SolutionGroup | None) -> SolutionGroup:
+    def attempt(grid: Process, previous: SolutionGroup | None) -> SolutionGroup:
         nonlocal points, early_stops
         first = first_steady(grid, settings, start)
         curve = SteadyCurve(first.model, first.cycle, entries, float(np.ptp(ends)))
         points, early_stops = tracer.trace(first.process, curve)
         cycles = [first.model(point.state, point.settings) for point in _points_to_check(points)]
-        return SolutionGroup(first.process, [SteadySolution(first.process, c) for c in cycles])
+        return SolutionGroup(first.process, steady_solutions(first.process, cycles, previous))
 
     report = solve_adaptively(process, attempt, Request(check=check_grid))
     for stop in early_stops:

@@ -218,8 +218,9 @@ def level_bed_model(scheme, growth, peclet):
     """It stays at 1 on any grid. By the closed form, its slowest upset grows as exp(growth t)."""
     half = peclet / 2
     wave = brentq(lambda w: (w**2 - half**2) * np.sin(w) - peclet * w * np.cos(w), 0.1, np.pi)
-    rate = growth + peclet / 4 + wave**2 / peclet
     m, grid = pyo.ConcreteModel(), scheme.grid()
+    m.growth = pyo.Param(initialize=growth, mutable=True)
+    rate = m.growth + peclet / 4 + wave**2 / peclet
     m.t = ContinuousSet(bounds=(0, 0.002))
     m.c = pyo.Var(m.t, grid.points, initialize=1.0)
     m.dc = DerivativeVar(m.c, wrt=m.t)
@@ -252,6 +253,7 @@ def unstable_bed_and_tank(amplitude):
         rc.Phase(m.t),
         inputs={"feed": rc.Input(m.feed)},
         outputs={"y": rc.Final(m.y)},
+        parameters={"growth": m.growth},
         refine=lambda: unstable_bed_and_tank(amplitude),
     )
 
@@ -280,6 +282,20 @@ def test_a_stability_stays_undecided_when_time_is_refined_after_space(amplitude)
     with pytest.warns(rc.ResultWarning) as caught:
         best = rc.optimize_css(process, maximize=lambda v: v["y"], free=["feed"])
     assert not best.stable and any("stability is undecided" in str(w.message) for w in caught)
+    with pytest.warns(rc.ResultWarning, match="The branch depends.*stability is undecided"):
+        rc.continue_css(process, vary="feed", between=(1.45, 1.55))
+
+
+def test_a_design_says_that_a_scenarios_stability_is_undecided():
+    with pytest.warns(rc.ResultWarning, match="In scenario 1: Its stability is undecided"):
+        best = rc.optimize_css(
+            unstable_bed_and_tank(1),
+            maximize=lambda v: v["y"],
+            free=["feed"],
+            parameters={"growth": -20},
+            scenarios=[{"growth": -30}, {"growth": 0.05}],
+        )
+    assert best.stable
 
 
 def test_a_marginal_bed_on_a_fine_grid_is_decided():

@@ -4,7 +4,6 @@ An optimizer seeks out the errors of a grid. So they are estimated at the optimu
 again on each finer grid of the refinement loop.
 """
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +13,7 @@ from pyomo_rc.accuracy.estimate_errors import estimate
 from pyomo_rc.accuracy.refinement import solve_adaptively
 from pyomo_rc.accuracy.request import Request
 from pyomo_rc.accuracy.solutions import Solution, SolutionGroup
-from pyomo_rc.accuracy.steady_solution import SteadySolution, steady_members
+from pyomo_rc.accuracy.steady_solution import SteadySolution, steady_members, steady_solutions
 from pyomo_rc.errors import listing, warn
 from pyomo_rc.modeling.process import Process
 from pyomo_rc.steady.css import largest_multiplier, steady_data
@@ -50,20 +49,16 @@ def checked_optimum(
     points: list[DesignPoint] = []
 
     def attempt(grid: Process, previous: Solution | None) -> Solution:
-        coarser = [] if previous is None else steady_members(previous)
         if previous is None:
             points.append(solve_anew(grid))
         else:
-            states = [member.state_for(grid) for member in coarser]
+            states = [member.state_for(grid) for member in steady_members(previous)]
             points.append(
                 designer.solve_from_point(grid, points[-1], previous.cycle.settings, states)
             )
             if (start := feasible_start(grid)) is not None and start.cost < points[-1].cost:
                 points.append(solve_anew(grid))
-        cases = [
-            SteadySolution(grid, cycle, previous=member)
-            for cycle, member in itertools.zip_longest(points[-1].cycles, coarser)
-        ]
+        cases = steady_solutions(grid, points[-1].cycles, previous)
         return SolutionGroup(grid, cases) if len(cases) > 1 else cases[0]
 
     report = solve_adaptively(process, attempt, request)
@@ -75,6 +70,10 @@ def checked_optimum(
     for number, case in enumerate(cases if request.check else ()):
         if effects := _grid_effects(point, number, case):
             report = report.with_remark(f"On a finer one, {listing(effects)}.")
+            break
+    for number, scenario in enumerate(cases[1:] if request.check else ()):
+        if remarks := scenario.remarks():
+            report = report.with_remark(f"In scenario {number}: {' '.join(remarks)}")
             break
     report.conclude("optimum", optimum)
     return optimum, point
