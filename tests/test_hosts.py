@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
 
 import numpy as np
 import pyomo.environ as pyo
@@ -157,6 +158,17 @@ def test_other_solvers_find_the_same_design(solver):
     expected = design(process, 1.0, check_grid=False)
     optimum = design(process, 1.0, solver=choice, check_grid=False)
     assert optimum.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+def test_the_two_packages_of_pounce_are_of_one_release():
+    plugin, core = (metadata.version(name) for name in ("pyomo-pounce", "pounce-solver"))
+    assert plugin.split(".")[:2] == core.split(".")[:2]
+
+
+def test_a_broken_install_of_pounce_is_named(linear, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyomo_pounce", None)  # which makes its import fail
+    with pytest.raises(rc.ModelError, match="pyomo-pounce and pounce-solver of one release"):
+        rc.solve_css(linear, method="simultaneous")
 
 
 def test_appsi_keeps_its_owners_options(linear):

@@ -51,12 +51,23 @@ def _create_solver(name: str) -> Any:
         return SolverFactory(name)
     with _holding(_GLOBAL_LOCK):
         if "pounce" in name:
-            importlib.import_module("pyomo_pounce")  # registers its solvers
+            _register_pounce()
         if name in SolverFactory and name not in pyo.SolverFactory:
             return SolverFactory(name)
         if name in pyo.SolverFactory or shutil.which(name):
             return pyo.SolverFactory(name)
     raise _not_installed(name)
+
+
+def _register_pounce() -> None:
+    """Import the package that adds pounce to Pyomo's factories."""
+    try:
+        importlib.import_module("pyomo_pounce")
+    except ImportError as error:
+        raise ModelError(
+            f"The solver pounce cannot be loaded ({error}). It needs pyomo-pounce and "
+            "pounce-solver of one release. Install pyomo_rc again, and pip will choose them."
+        ) from error
 
 
 def _not_installed(name: str) -> ModelError:
