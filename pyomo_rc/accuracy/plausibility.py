@@ -132,7 +132,8 @@ def _broken_bounds(model: CycleMap, cycle: Cycle, allowed: float, ripple: float)
             cause = (
                 "Unless the plant does that, the grid is too coarse for a front: refine it."
                 if has_profiles
-                else "Bounds of variables hold in optimize_css only."
+                else "Bounds of variables hold in optimize_css only. Unless the plant goes there, "
+                "a step has jumped over the bound: pass more elements, or a start= nearer to it."
             )
             message = (
                 f"{names[k]} reaches {extreme:.4g}, outside its bounds by {violations[k]:.2%} of "

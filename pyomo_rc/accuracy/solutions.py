@@ -182,12 +182,16 @@ class SingleSolution(Solution):
 class SolutionGroup(Solution):
     """Solutions that share one grid, such as the points of a branch. The worst error counts.
 
-    An output's scale is its largest among the members.
+    An output's scale is its largest among the members. `places` has a phrase for each member that
+    can open a sentence, such as "In scenario 2".
     """
 
-    def __init__(self, process: Process, members: Sequence[SingleSolution]) -> None:
+    def __init__(
+        self, process: Process, members: Sequence[SingleSolution], places: Sequence[str] = ()
+    ) -> None:
         super().__init__(process, members[0].cycle)
         self._members = list(members)
+        self._places = places
 
     @property
     def members(self) -> Sequence[SingleSolution]:
@@ -196,7 +200,7 @@ class SolutionGroup(Solution):
     def with_members(self, members: Sequence[SingleSolution]) -> Self:
         if list(members) == self._members:
             return self
-        return type(self)(self.process, members)
+        return type(self)(self.process, members, self._places)
 
     def combined(self, errors: Sequence[np.ndarray]) -> np.ndarray:
         rescaled = [
@@ -226,9 +230,17 @@ class SolutionGroup(Solution):
     def memory(self) -> float:
         return max(member.memory() for member in self.members)
 
+    def is_smooth(self, allowed: np.ndarray) -> bool:
+        """A member may have a reason of its own to be checked on a finer grid."""
+        unlimited = np.full_like(allowed, np.inf)
+        return super().is_smooth(allowed) and all(m.is_smooth(unlimited) for m in self.members)
+
     def remarks(self) -> list[str]:
-        """Those of the first member that has any."""
-        return next(filter(None, (member.remarks() for member in self.members)), [])
+        """Those of the first member that has any, after its place."""
+        for k, member in enumerate(self.members):
+            if remarks := member.remarks():
+                return [f"{self._places[k]}:", *remarks] if self._places else remarks
+        return []
 
     def implausibilities(self, allowed: float, ripple: float) -> list[str]:
         """Those of the first member that has any. The others' would mostly repeat them."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
 from pyomo_rc.dynamics.fixed_point import (
+    crosses_pole,
     newton,
     periodicity_residual,
     residual_norm,
@@ -47,7 +48,7 @@ class ImplicitStep(NamedTuple):
     """The outcome of one implicit step.
 
     Attributes:
-        cycle: The cycle at the new state, or None if it broke down.
+        cycle: The cycle at the new state, or None if it broke down or lies beyond a pole.
         predicted_residual: Shape (states,). What the linearization predicts for F(x) - x there.
         prediction_error: The scaled norm of the true minus that residual; infinite without a cycle.
     """
@@ -62,7 +63,9 @@ def implicit_step(model: CycleMap, linearization: Linearization, step_size: floa
     start = linearization.cycle
     step = PeriodicSolver(linearization, 1 / step_size)(periodicity_residual(start))
     predicted = step / step_size
-    if (cycle := try_cycle(model, start.state + step, start)) is None:
+    cycle = try_cycle(model, start.state + step, start)
+    # Only plain cycles can tell whether the plant passes a zero of a divisor.
+    if cycle is None or crosses_pole(model, start, cycle):
         return ImplicitStep(None, predicted, np.inf)
     error = scaled_norm(periodicity_residual(cycle) - predicted, linearization.scale)
     return ImplicitStep(cycle, predicted, error)

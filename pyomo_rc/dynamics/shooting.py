@@ -28,7 +28,7 @@ from pyomo_rc.dynamics.pseudo_transient import (
     dense_spectral_radius,
     follow_transient,
 )
-from pyomo_rc.errors import ConvergenceError
+from pyomo_rc.errors import BreakdownError, ConvergenceError
 
 _log = logging.getLogger(__name__)
 
@@ -68,11 +68,11 @@ def shoot(
     steady = newton(model, first, tolerance=tolerance, preconditioner=preconditioner)
     if steady is not None and crosses_pole(model, first, steady):
         # A rate such as Monod's has a second steady state beyond its pole. That one is used only if
-        # there is none on this side: a numerator may vanish with its divisor.
+        # none is found on this side: a numerator may vanish with its divisor.
         same_side = newton(
             model, first, tolerance=tolerance, preconditioner=preconditioner, avoid_poles=True
         )
-        steady = same_side or steady
+        steady = same_side or _reached_by_plant(model, first) or steady
     if steady is None and model.is_autonomous:
         steady = _follow_oscillation(model, first)
     if steady is None and (multiplier := dense_spectral_radius(model, first)) > VERY_UNSTABLE:
@@ -81,6 +81,20 @@ def shoot(
         _log.info("Newton's method stalled; following the plant's own transient instead.")
         steady = follow_transient(model, first)
     return converge_traces(model, steady)
+
+
+def _reached_by_plant(model: CycleMap, cycle: Cycle) -> Cycle | None:
+    """Return the steady cycle that the plant's transient leads to; None if it leads to none.
+
+    Raises:
+        BreakdownError: If an element fails on the way, which a finer mesh may mend.
+    """
+    try:
+        return follow_transient(model, cycle)
+    except ConvergenceError as error:
+        if isinstance(error, BreakdownError) and error.element is not None:
+            raise
+        return None
 
 
 def _follow_oscillation(model: CycleMap, cycle: Cycle) -> Cycle:
@@ -152,24 +166,46 @@ def shoot_nearby(
         predicted_change: Shape (states,). A prediction of how far the steady state moves from it.
         solve: The solver with the Jacobian at `nearby`.
     """
-    scale = model.state_scale(nearby)
     try:
-        start = within_bounds(model, nearby, nearby.state + predicted_change, scale)
-        cycle = model(start, settings, nearby)
-        states = [cycle.state]
-        steps = [solve(periodicity_residual(cycle), CORRECTION_TOLERANCE)]
-        while (last_norm := scaled_norm(steps[-1], scale)) > TOLERANCE:
-            state = within_bounds(model, cycle, _anderson_update(states, steps, scale), scale)
-            step = steps[-1]
-            if (trial := try_cycle(model, state, cycle)) is not None:
-                step = solve(periodicity_residual(trial), CORRECTION_TOLERANCE)
-                if scaled_norm(step, scale) < last_norm:
-                    cycle = trial
-            if scaled_norm(step, scale) > _CHORD_CONTRACTION * last_norm:
-                steady = newton(model, cycle, _LOCAL_ITERATIONS)
-                return None if steady is None else converge_traces(model, steady)
-            states.append(cycle.state)
-            steps.append(step)
-        return converge_traces(model, cycle)
+        steady = _chord_method(model, nearby, predicted_change, settings, solve)
+        if steady is not None and crosses_pole(model, nearby, steady):
+            steady = same_side_of_poles(model, nearby, settings) or steady
+        return None if steady is None else converge_traces(model, steady)
     except ConvergenceError:
         return None
+
+
+def same_side_of_poles(model: CycleMap, nearby: Cycle, settings: np.ndarray) -> Cycle | None:
+    """Find the steady cycle at other settings without crossing a pole; None if that fails."""
+    try:
+        steady = newton(model, model(nearby.state, settings, nearby), avoid_poles=True)
+    except ConvergenceError:
+        return None
+    return None if steady is None or crosses_pole(model, nearby, steady) else steady
+
+
+def _chord_method(
+    model: CycleMap,
+    nearby: Cycle,
+    predicted_change: np.ndarray,
+    settings: np.ndarray,
+    solve: PeriodicSolver,
+) -> Cycle | None:
+    """The iteration of `shoot_nearby`, which may end on either side of a pole."""
+    scale = model.state_scale(nearby)
+    start = within_bounds(model, nearby, nearby.state + predicted_change, scale)
+    cycle = model(start, settings, nearby)
+    states = [cycle.state]
+    steps = [solve(periodicity_residual(cycle), CORRECTION_TOLERANCE)]
+    while (last_norm := scaled_norm(steps[-1], scale)) > TOLERANCE:
+        state = within_bounds(model, cycle, _anderson_update(states, steps, scale), scale)
+        step = steps[-1]
+        if (trial := try_cycle(model, state, cycle)) is not None:
+            step = solve(periodicity_residual(trial), CORRECTION_TOLERANCE)
+            if scaled_norm(step, scale) < last_norm:
+                cycle = trial
+        if scaled_norm(step, scale) > _CHORD_CONTRACTION * last_norm:
+            return newton(model, cycle, _LOCAL_ITERATIONS)
+        states.append(cycle.state)
+        steps.append(step)
+    return cycle

@@ -141,8 +141,10 @@ class _RunGroup(SolutionGroup):
     That scale comes from the runs in which the output was measured.
     """
 
-    def __init__(self, process: Process, members: Sequence[SingleSolution]) -> None:
-        super().__init__(process, members)
+    def __init__(
+        self, process: Process, members: Sequence[SingleSolution], places: Sequence[str] = ()
+    ) -> None:
+        super().__init__(process, members, places)
         self.watched = np.any([member.watched for member in members], axis=0)
 
     def _scale_table(self) -> np.ndarray:

@@ -185,6 +185,21 @@ class Graph:
         op, index, _ = self._nodes[node]
         return self._numbers[index] if op == CONSTANT else node
 
+    def factors(self, term: Term) -> list[Term]:
+        """Return the terms that this one is a product of, each once and without signs or divisors.
+
+        Where the term is 0, one of them is too.
+        """
+        if isinstance(term, float):
+            return []
+        op, a, b = self._nodes[term]
+        if op == IF:
+            return [self.apply(IF, a, factor) for factor in self.factors(self.term(b))]
+        if op not in (MUL, DIV, NEG):
+            return [term]
+        operands = dict.fromkeys([a, b] if op == MUL else [a])
+        return list(dict.fromkeys(f for node in operands for f in self.factors(self.term(node))))
+
     def total(self, terms: Sequence[Term]) -> Term:
         """Return the sum of the terms, which is 0 if there are none."""
         return fold(self.apply, ADD, terms) if terms else 0.0

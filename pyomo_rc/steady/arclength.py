@@ -15,9 +15,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_rc.dynamics.cycle import Cycle, CycleMap
-from pyomo_rc.dynamics.fixed_point import TOLERANCE
+from pyomo_rc.dynamics.fixed_point import TOLERANCE, crosses_pole
 from pyomo_rc.dynamics.linearization import Linearization
 from pyomo_rc.dynamics.monodromy import solve_bordered
+from pyomo_rc.dynamics.shooting import same_side_of_poles
 from pyomo_rc.errors import ConvergenceError
 
 _MAX_CORRECTIONS = 10
@@ -113,6 +114,17 @@ class SteadyCurve:
         first, second = (p.tangent / units / np.linalg.norm(p.tangent / units) for p in (a, b))
         return float(np.arccos(np.clip(first @ second, -1, 1)))
 
+    def jumps_over_pole(self, a: CurvePoint, b: CurvePoint) -> bool:
+        """Whether `b` lies beyond a pole, although its value has a steady state on a's side too.
+
+        The curves on the two sides may be close and parallel, so the angle does not tell.
+        """
+        before, after = a.linearization.cycle, b.linearization.cycle
+        return (
+            crosses_pole(self._model, before, after)
+            and same_side_of_poles(self._model, before, after.settings) is not None
+        )
+
     def closes(self, first: CurvePoint, a: CurvePoint, b: CurvePoint) -> bool:
         """Whether the step from `a` to `b` passes through the first point again."""
         before, after = ((p.value - self._first_value) * first.tangent[-1] for p in (a, b))
@@ -183,6 +195,8 @@ def follow(
             is_outside = not is_last and not ends[0] <= successor.value <= ends[1]
             if curve.angle(point, successor) > _MAX_ANGLE or is_outside or (is_last and has_folded):
                 raise ConvergenceError("The branch turns too sharply.")
+            if curve.jumps_over_pole(point, successor):
+                raise ConvergenceError("The branch is too near a pole of the equations.")
             if has_folded:
                 yield curve.fold(point, length), True
         except ConvergenceError:

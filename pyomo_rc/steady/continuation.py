@@ -116,8 +116,10 @@ def continue_css(
         first = first_steady(grid, settings, start)
         curve = SteadyCurve(first.model, first.cycle, entries, float(np.ptp(ends)))
         points, early_stops = tracer.trace(first.process, curve)
-        cycles = [first.model(point.state, point.settings) for point in _points_to_check(points)]
-        return SolutionGroup(first.process, steady_solutions(first.process, cycles, previous))
+        checked = _points_to_check(points)
+        cycles = [first.model(point.state, point.settings) for point in checked]
+        members = steady_solutions(first.process, cycles, previous)
+        return SolutionGroup(first.process, members, [f"At {vary} = {p.value:g}" for p in checked])
 
     report = solve_adaptively(process, attempt, Request(check=check_grid))
     for stop in early_stops:

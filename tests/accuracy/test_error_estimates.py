@@ -282,7 +282,7 @@ def test_a_stability_stays_undecided_when_time_is_refined_after_space(amplitude)
     with pytest.warns(rc.ResultWarning) as caught:
         best = rc.optimize_css(process, maximize=lambda v: v["y"], free=["feed"])
     assert not best.stable and any("stability is undecided" in str(w.message) for w in caught)
-    with pytest.warns(rc.ResultWarning, match="The branch depends.*stability is undecided"):
+    with pytest.warns(rc.ResultWarning, match="At feed = 1.45: Its stability is undecided"):
         rc.continue_css(process, vary="feed", between=(1.45, 1.55))
 
 
@@ -296,6 +296,15 @@ def test_a_design_says_that_a_scenarios_stability_is_undecided():
             scenarios=[{"growth": -30}, {"growth": 0.05}],
         )
     assert best.stable
+
+
+def test_a_branch_checks_a_marginal_bed_although_its_profile_is_smooth():
+    def bed():
+        m = level_bed_model(rc.SpectralElements(1, 4), growth=-0.05, peclet=20)
+        return rc.Process(m, rc.Phase(m.t), parameters={"growth": m.growth}, refine=bed)
+
+    with pytest.warns(rc.ResultWarning, match="stability is undecided"):
+        rc.continue_css(bed(), vary="growth", between=(-0.051, -0.049))
 
 
 def test_a_marginal_bed_on_a_fine_grid_is_decided():

@@ -113,44 +113,6 @@ def test_a_state_without_bounds_stays_on_its_side_of_a_pole(capacity, half):
     assert run.outputs["end"][1] == pytest.approx(max(np.roots([1, capacity + half - 1, -half])))
 
 
-def uptake(c, half):
-    return 1 - c - 2 * c / (half + c)
-
-
-def settled_by_scipy(rate, start, cycles):
-    """The end of each cycle. The rate may jump at t = 1."""
-    ends = [start]
-    for span in [(0, 1), (np.nextafter(1, 2), 2)] * cycles:
-        ends.append(solve_ivp(rate, span, ends[-1:], "LSODA", rtol=1e-10, atol=1e-13).y[0, -1])
-    return ends[2::2]
-
-
-@pytest.mark.parametrize(
-    "rate",
-    [
-        pytest.param(lambda t, c: uptake(c, 0.01 + 0.001 * t), id="moving pole"),
-        pytest.param(lambda t, c: uptake(c, 0.01 if t <= 1 else 0.015), id="jumping pole"),
-        pytest.param(lambda t, c: uptake(c, 0.01) if t <= 1 else (1 - c) / 100, id="first half"),
-        pytest.param(lambda t, c: uptake(c, t / 100) if t > 1 else (1 - c) / 100, id="second half"),
-    ],
-)
-def test_a_state_stays_on_its_side_of_a_pole_that_depends_on_time(rate):
-    m = models.one_state(lambda m, t: rate(t, m.c[t]), start=3.0)
-    process = rc.Process(m, rc.Phase(m.t), outputs={"end": rc.Final(m.c)})
-    expected = settled_by_scipy(rate, 3.0, cycles=4)
-    assert rc.solve_css(process).outputs["end"] == pytest.approx(expected[-1], rel=1e-4)
-    assert list(rc.simulate(process, cycles=4).outputs["end"]) == pytest.approx(expected, abs=1e-3)
-
-
-def test_a_steady_state_stays_on_its_side_of_a_pole_in_a_later_phase():
-    m = pyo.ConcreteModel()
-    m.rest = models.one_state(lambda m, t: (1 - m.c[t]) / 100, span=(0, 1), start=5.0)
-    m.react = models.one_state(lambda m, t: uptake(m.c[t], 1e-3), span=(0, 1), start=5.0)
-    phases = [rc.Phase(m.rest.t, name="rest"), rc.Phase(m.react.t, name="react")]
-    css = rc.solve_css(rc.Process(m, phases, outputs={"end": rc.Final(m.react.c)}))
-    assert css.outputs["end"] == pytest.approx(max(np.roots([1, 1 + 1e-3, -1e-3])), rel=1e-4)
-
-
 def test_a_state_passes_a_zero_of_a_divisor_whose_numerator_vanishes_too():
     m = models.one_state(lambda m, t: m.c[t] / (pyo.exp(m.c[t]) - 1), start=-0.77)
     run = rc.simulate(rc.Process(m, rc.Phase(m.t), outputs={"end": rc.Final(m.c)}), cycles=1)

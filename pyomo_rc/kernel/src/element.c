@@ -18,6 +18,12 @@ static const double FIRST_INCREMENT = 0.25, MIN_INCREMENT = 2e-3, MIN_FIRST_INCR
 static const double MIN_INCREMENT_AT_CORNER = 1e-11;
 enum { MAX_HOMOTOPY_STEPS = 2000 };
 
+/* A pole is located to 2^-26 of a step: near enough for its term to dominate, and far enough for
+ * rounding not to. At a pole, a residual grows at least tenfold with each tenfold approach; half of
+ * that counts. */
+enum { POLE_BISECTIONS = 26 };
+static const double APPROACH = 10, POLE_GROWTH = 5;
+
 static void copy(const Phase *phase, Lanes *to, const Lanes *from) {
     memcpy(to, from, phase->length * sizeof(Lanes));
 }
@@ -57,10 +63,38 @@ bool is_beyond_pole(Phase *phase, const Element *element, const Lanes *values) {
     return largest_lane(opposed) > 0;
 }
 
+/* Set phase->trial to the point at this fraction of the way from the reference point to `root`. */
+static void move_towards(Phase *phase, const Lanes *root, double fraction) {
+    find_reference(phase, root, phase->trial);
+    for (int at = 0; at < phase->length; at++)
+        phase->trial[at] += broadcast(fraction) * (root[at] - phase->trial[at]);
+}
+
+/* Whether the equations stay finite where a divisor first changes its sign on the way to `root`.
+ * They do if the numerator vanishes too, as in a logarithmic mean. */
+static bool is_removable(Phase *phase, const Element *element, const Lanes *root) {
+    double before = 0, width = 1;
+    for (int k = 0; k < POLE_BISECTIONS; k++) {
+        width /= 2;
+        move_towards(phase, root, before + width);
+        if (!is_beyond_pole(phase, element, phase->trial)) before += width;
+    }
+    Lanes *residuals[] = {phase->residual, phase->trial_residual, phase->trial_step};
+    for (int k = 0; k < 3; k++, width *= APPROACH) {
+        move_towards(phase, root, before - APPROACH * width);
+        evaluate_residual(phase, element, phase->trial, residuals[k]);
+    }
+    const double *nearest = (double *)residuals[0], *middle = (double *)residuals[1];
+    const double *farthest = (double *)residuals[2];
+    for (int at = 0; at < phase->length * LANES; at++)
+        if (nearest[at] / middle[at] > POLE_GROWTH && middle[at] / farthest[at] > POLE_GROWTH)
+            return false;
+    return true;
+}
+
 /* The iterate is a root beyond a pole. Solve again from the first guess, with steps that
- * cross none. If that fails and the root breaks no bound, it stands: the numerator may vanish with
- * its divisor, as in a logarithmic mean. It does not stand while branches are enforced, since a
- * pole may separate two of them. */
+ * cross none. If that fails, the root stands only if the singularity is removable and no bound is
+ * broken. It never stands while branches are enforced, since a pole may separate two of them. */
 static Status solve_on_near_side(Phase *phase, const Element *element, const Factors **factors,
                                  const double *peaks) {
     bool is_within_bounds = find_reference(phase, phase->values, phase->reference);
@@ -69,7 +103,8 @@ static Status solve_on_near_side(Phase *phase, const Element *element, const Fac
     copy(phase, phase->values, phase->reference);
     *factors = NULL;
     Status status = newton_with_roots(phase, element, factors, peaks, NULL, true);
-    if (status == OK || is_fatal(status) || !is_within_bounds || keeps_branches(phase))
+    if (status == OK || is_fatal(status) || !is_within_bounds || keeps_branches(phase) ||
+        !is_removable(phase, element, phase->saved))
         return status;
     copy(phase, phase->values, phase->saved);
     return OK;

@@ -223,7 +223,9 @@ class Equations:
     def _find_singularities(self, divisors: list[Term]) -> None:
         """Find the poles that the kernel can watch for, and extend the roots below 0."""
         graph = self.graph
-        divisors = self._substitute(divisors)
+        # A pole shows as a change of sign, which a square has only in its factor.
+        factors = (f for divisor in self._substitute(divisors) for f in graph.factors(divisor))
+        divisors = list(dict.fromkeys(factors))
         is_watched = ~depends_on(graph, divisors, self.slope)
         is_watched &= depends_on(graph, divisors, self.w)
         self.roots = Roots(graph, self.residual, self.signal_terms, self.slope + self.w)

@@ -59,7 +59,8 @@ def checked_optimum(
             if (start := feasible_start(grid)) is not None and start.cost < points[-1].cost:
                 points.append(solve_anew(grid))
         cases = steady_solutions(grid, points[-1].cycles, previous)
-        return SolutionGroup(grid, cases) if len(cases) > 1 else cases[0]
+        places = ["In the nominal case", *(f"In scenario {k}" for k in range(len(cases) - 1))]
+        return SolutionGroup(grid, cases, places) if len(cases) > 1 else cases[0]
 
     report = solve_adaptively(process, attempt, request)
     point = next(p for p in reversed(points) if p.cycles[0] is report.solution.cycle)
@@ -70,10 +71,6 @@ def checked_optimum(
     for number, case in enumerate(cases if request.check else ()):
         if effects := _grid_effects(point, number, case):
             report = report.with_remark(f"On a finer one, {listing(effects)}.")
-            break
-    for number, scenario in enumerate(cases[1:] if request.check else ()):
-        if remarks := scenario.remarks():
-            report = report.with_remark(f"In scenario {number}: {' '.join(remarks)}")
             break
     report.conclude("optimum", optimum)
     return optimum, point
