@@ -129,8 +129,7 @@ class _LiveLoop:
         self._targets.resume(self._saved_targets)
 
         state.max_move = np.full(len(self._inputs), np.inf)
-        if isinstance(self._controller, Controller):  # an optimizer may move all inputs at once
-            state.max_move[self._core.spec.manipulated] = self._core.spec.planner.max_move
+        state.max_move[self._core.spec.manipulated] = self._core.spec.planner.max_move
         state.on_poll = self._refresh
         state.persist = self._save_state
         share_state(self._plant, state)

@@ -24,6 +24,24 @@ def test_a_set_point_that_does_not_hold_its_order_raises_an_alarm(rig):
 
 
 @slow
+@pytest.mark.parametrize("is_optimizing", [False, True])
+def test_max_move_counts_from_a_set_point_that_changed_during_the_step(rig, tank, is_optimizing):
+    controller = controller_of(tank)
+    if is_optimizing:
+        controller = rc.OnlineOptimizer(controller, maximize=lambda v: v["mean"], free=["feed"])
+    step = controller.step
+
+    def step_beside_an_operator(*readings, **options):
+        rig.plc.set(**dict.fromkeys(FEEDS, 0.6))
+        return step(*readings, **options)
+
+    with rig.running(controller):
+        controller.step = step_beside_an_operator
+        rig.run_cycles()
+        assert rig.feeds == pytest.approx([0.6 + MAX_MOVE] * 2, abs=1e-3)
+
+
+@slow
 def test_a_move_that_is_refused_in_part_is_rolled_back(rig):
     with rig.running(alarms=node("alarms"), status=node("status")):
         rig.plc.refused = {"feed[1]"}
