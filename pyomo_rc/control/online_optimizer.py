@@ -57,6 +57,8 @@ class OnlineOptimizer:
         subject_to: The constraints, as in `optimize_css`. They hold at the settled states.
         bounds: (lower, upper) by input, within those of the model and the controller.
         max_step: The largest change of an input in one round, as a fraction of its typical size.
+            A round is shortened further where it would force a move beyond the controller's
+            `max_move`.
         probe: The size of the test steps that measure the plant's slopes, likewise. They are taken
             once the optimum has stopped moving, unless the model has proved right. 0 takes none, so
             that only values are corrected.
@@ -306,12 +308,22 @@ class OnlineOptimizer:
         is_direct = ~np.isin(self._free, core.spec.manipulated)
         settings[self._free[is_direct]] = inputs[is_direct]
         if core.spec.system.problems(settings):  # the manipulated inputs must go along at once
-            settings[self._free] = inputs
+            settings[self._free] = inputs = self._within_max_move(inputs)
+            if problems := core.spec.system.problems(settings):
+                raise ConvergenceError(f"Within max_move of the inputs, {problems[0]}.")
         core.change_setpoints(
             np.where(np.isnan(core.target.setpoints), np.nan, model.outputs(inputs))
         )
         core.target.reference[self._free] = inputs
         core.state.loop.settings = settings
+
+    def _within_max_move(self, inputs: np.ndarray) -> np.ndarray:
+        """Shorten the step to these free inputs, in the same direction, to one cycle's move."""
+        spec, last = self._core.spec, self._core.state.loop.last[self._free]
+        step = np.zeros_like(self._core.state.loop.last)
+        step[self._free] = inputs - last
+        cycles = spec.planner.travel_cycles(step[spec.manipulated])
+        return last + step[self._free] / cycles if cycles > 1 else inputs
 
     def _identity(self) -> dict[str, object]:
         """Return what a checkpoint must match, beyond what the controller checks."""

@@ -30,6 +30,7 @@ def test_the_move_is_the_least_squares_law(linear):
     assert controller.step({"end": 1.0})["feed"] == pytest.approx(1 + law[:2], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_cycle", [False, True])
 def test_a_periodic_reference_is_tracked_under_a_repeating_disturbance(in_cycle):
     m = models.one_state(lambda m, t: models.linear(m, t) + 0.3 * pyo.sin(np.pi * t))
@@ -82,6 +83,7 @@ def test_no_offset_with_a_wrong_model(tank, options):
     assert set(run.steps["status"]) == {"ok"}
 
 
+@pytest.mark.slow
 def test_estimates_follow_a_drift_and_stay_in_bounds(tank):
     controller = rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate={"k": (0.5, 1.6)})
     run = rc.run_closed_loop(
@@ -189,6 +191,7 @@ def test_any_object_can_be_the_plant_and_an_interrupted_run_keeps_its_cycles(lin
     assert len(outputs) == 30 and outputs["end"][29] == pytest.approx(2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_noise_is_seeded_and_is_not_integrated(linear):
     def run(seed):
         controller = rc.RepetitiveController(linear, setpoints={"mean": 1}, noise=0.05, drift=0.002)
@@ -227,6 +230,7 @@ def test_the_economic_controller_rests_on_its_limit_and_backs_off_from_noise(lin
     assert settled(process_noise={"k": 0.05}) > 2.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("probe", "expected"), [(0.05, 2.0), (0, 1.0)])
 def test_the_optimizer_finds_the_plants_optimum_by_probing(probe, expected):
     model, plant = (models.process_of(models.one_state(models.linear), blocks=1) for _ in range(2))
@@ -242,6 +246,24 @@ def test_the_optimizer_finds_the_plants_optimum_by_probing(probe, expected):
     assert run.inputs["feed"].iloc[-1] == pytest.approx(
         expected, abs=0.05
     )  # the best feed is 1 / k
+
+
+def test_an_input_that_the_optimizer_takes_along_keeps_its_max_move():
+    """The feed may not pass the supply, so a cut of the supply forces a cut of the feed."""
+    m = models.one_state(models.linear)
+    m.supply = pyo.Var(m.t, bounds=(0.7, 4), initialize=1.0)
+    m.enough = pyo.Constraint(m.t, rule=lambda m, t: m.feed[t] <= m.supply[t])
+    inputs = {"feed": rc.Input(m.feed), "supply": rc.Input(m.supply)}
+    process = rc.Process(m, rc.Phase(m.t), inputs=inputs, outputs={"mean": rc.Mean(m.c)})
+    controller = rc.RepetitiveController(
+        process, setpoints={"mean": 1}, manipulate=["feed"], max_move=0.05
+    )
+    optimizer = rc.OnlineOptimizer(
+        controller, minimize=lambda v: v["supply"] - v["mean"] / 2, free=["feed", "supply"], probe=0
+    )
+    run = rc.run_closed_loop(process, optimizer, cycles=80, start=rc.solve_css(process))
+    assert run.inputs["feed"].diff().abs().max() <= 0.05 * (1 + 1e-6)
+    assert run.inputs.iloc[-1].tolist() == pytest.approx([0.7, 0.7], abs=1e-3)
 
 
 @pytest.mark.parametrize(
