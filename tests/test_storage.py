@@ -42,6 +42,7 @@ def test_results_of_each_format_open(folder):
     assert run.summary(1e-2)["final_error"] < 1e-2 and len(run.plot().axes) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_controllers_of_format_2_estimate_like_one_that_never_stopped(kind):
     """The uninterrupted one is told the inputs that the saved one chose."""

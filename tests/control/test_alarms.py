@@ -100,6 +100,7 @@ def test_a_frozen_sensor_is_ignored_until_it_moves(tank, stuck):
     assert true_outputs[25:] == pytest.approx(0.7, abs=0.016)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["steady", "coarse display", "held lab value", "rare lab value"])
 def test_readings_that_repeat_for_a_good_reason_raise_no_alarm(linear, kind):
     held = []
@@ -146,6 +147,7 @@ def test_a_stuck_valve_is_reported_long_before_the_input_saturates():
     assert "off_target" in controller.alarms and run.inputs["u"].max() < 3
 
 
+@pytest.mark.slow
 def test_an_estimate_on_its_bound(tank):
     controller = rc.RepetitiveController(tank, setpoints={"mean": 0.7}, estimate={"k": (0.5, 1.6)})
     _, alarms = drive(tank, controller, lambda _, y: y, 30, {5: {"k": 1.65}, 15: {"k": 1.2}})
@@ -164,6 +166,7 @@ def test_a_broken_limit(linear):
     assert set(range(8, 15)) <= set(broken) <= set(np.flatnonzero(true_outputs > 1.5)) | {15, 16}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "delay"), [(3, 0), (1.3, 3)])
 def test_an_oscillating_loop_detunes_itself(gain, delay):
     controller = rc.RepetitiveController(two_lags(1, 0.3), setpoints={"y": 2})
@@ -180,6 +183,7 @@ def test_a_sample_of_generic_plants_ends_on_target_without_silent_harm(seed):
     assert trial["on_target"] and not trial["silent"]
 
 
+@pytest.mark.slow
 def test_a_gain_of_the_wrong_sign_never_goes_without_an_alarm():
     controller = rc.RepetitiveController(two_lags(2, 0.3), setpoints={"y": 1.5}, max_move=0.2)
     run = rc.run_closed_loop(Valve(two_lags(2, 0.3, gain=-1)), controller, cycles=60)

@@ -60,6 +60,7 @@ def test_quality_wins_over_profit(tank):
     assert 0.79 < run.outputs["mean"].iloc[-1] <= 0.8
 
 
+@slow
 def test_the_margin_follows_the_noise_and_the_risk(tank):
     def margin(noise, risk):
         goal = {"maximize": lambda v: v["feed"], "subject_to": lambda v: v["mean"] <= 1.1}

@@ -79,6 +79,7 @@ def test_an_impossible_interval(lags, intervals):
         rc.RepetitiveController(lags, setpoints={"y": 2}, intervals=intervals)
 
 
+@pytest.mark.slow
 def test_a_declared_interval_is_simulated_and_raises_no_alarm(lags):
     controller = rc.RepetitiveController(
         lags, setpoints={"y": 2}, noise=0.01, intervals=20, delays={"y": 7}
@@ -110,6 +111,7 @@ def test_move_suppression_is_largest_before_the_first_analysis_and_grows_between
     assert moves[9] > 1.3 * moves[8]
 
 
+@pytest.mark.slow
 def test_a_rare_analysis_does_not_destabilize_a_plant_of_three_times_the_gain(lags):
     """At full pace, the error would double and change its sign from each analysis to the next."""
     controller = rc.RepetitiveController(lags, setpoints={"y": 1.5}, noise=0.01, intervals=8)

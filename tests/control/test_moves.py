@@ -106,6 +106,7 @@ def test_a_test_step_finds_that_the_target_can_be_reached(log):
     assert "unreachable" not in set(run.steps["status"])
 
 
+@pytest.mark.slow
 def test_unreachable_is_said_only_after_the_other_hypothesis_is_ruled_out():
     run = stuck_on_a_bound(0.6)
     tested = run.steps["alarms"].map(lambda names: "detour" in names)
@@ -114,6 +115,7 @@ def test_unreachable_is_said_only_after_the_other_hypothesis_is_ruled_out():
     assert run.outputs["mean"].min() > 0.84 - 0.04
 
 
+@pytest.mark.slow
 def test_without_test_steps_an_open_question_is_not_called_unreachable():
     run = stuck_on_a_bound(0.6, detours=False)
     assert set(run.steps["status"]) == {"ok"} and run.steps["alarms"][49] == ("off_target",)

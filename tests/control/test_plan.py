@@ -108,6 +108,7 @@ def test_an_estimate_cannot_be_assigned_outside_its_bounds(tank):
     assert controller.parameters["k"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("economic", [False, True])
 def test_a_controller_that_is_restored_before_every_step_makes_the_same_moves(
     tank, tmp_path, economic

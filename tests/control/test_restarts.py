@@ -20,6 +20,7 @@ def peaked(**options):
 PEAKED = models.peaked(k=0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -95,6 +96,7 @@ def test_numbered_cycles_bridge_a_gap_and_ignore_a_repeat():
         numbered.step({}, cycle=1.5)
 
 
+@pytest.mark.slow
 def test_an_unannounced_gap_does_not_wreck_the_loop():
     process, controller = slow_tank()
     plant, true_outputs = rc.SimulatedPlant(process), []

@@ -109,6 +109,7 @@ def test_backflow_does_not_build_up_a_negative_trace_of_air():
     assert least_share(css) > -1e-4 and imbalance(css) < BALANCE
 
 
+@slow
 def test_the_plant_has_its_own_tuning():
     plant = psa.direct_air_capture(**scenarios.OUTDOORS, cells=3)
     controller = psa.controller(plant, check_grid=False)

@@ -71,14 +71,6 @@ def test_preheating(reactor):
 
 
 @slow
-@pytest.mark.parametrize(("feed", "power", "alpha"), [(2e-3, 356.6, 1), (17e-3, 0, 0.9)])
-def test_constant_feed(feed, power, alpha):
-    inputs = closed_loop({0: rc.Change(parameters={"c_in": feed})}, 450, {}).inputs.iloc[-1]
-    assert inputs["P"] == pytest.approx(power, rel=0.03, abs=0.01)
-    assert inputs["alpha"] == pytest.approx(alpha, abs=0.005)
-
-
-@slow
 def test_an_hour_of_random_low_feed():
     run = closed_loop(reverse_flow.random_feed(2e-3, cycles=360), 360, {})
     figures = figures_of_merit(run)
@@ -87,12 +79,15 @@ def test_an_hour_of_random_low_feed():
 
 
 @slow
-def test_a_swing_to_high_feed_and_back():
-    feeds = {0: 2e-3, 60: 17e-3, 300: 2e-3}
-    run = closed_loop({k: rc.Change(parameters={"c_in": c}) for k, c in feeds.items()}, 600, {})
+def test_a_swing_to_high_feed_and_back_settles_at_both_optima():
+    feeds = {0: 2e-3, 30: 17e-3, 390: 2e-3}
+    run = closed_loop({k: rc.Change(parameters={"c_in": c}) for k, c in feeds.items()}, 840, {})
     assert run.outputs["Ts_cat_inlet_peak"].max() <= 678
     assert run.outputs["Ts_peak"].min() > 520  # the unstable middle state peaks near 505 K
-    assert run.outputs["c_out_mean"][480:].mean() <= 1.01 * 4.7e-4
+    assert run.outputs["c_out_mean"][-120:].mean() <= 1.01 * 4.7e-4
+    for cycle, power, alpha in [(389, 0, 0.9), (839, 356.6, 1)]:
+        assert run.inputs["P"][cycle] == pytest.approx(power, rel=0.03, abs=0.01)
+        assert run.inputs["alpha"][cycle] == pytest.approx(alpha, abs=0.005)
 
 
 def test_no_input_keeps_the_mean_emission_through_an_unforeseen_step(reactor):

@@ -59,8 +59,8 @@ def test_noise_is_not_amplified(smb_plant, smb_model):
 
 @slow
 def test_missing_measurements(smb_plant, smb_model):
-    run = loop(smb_plant, smb_model, 50, missing=0.2, parameters={"feed": (0.4, 0.6)})
-    assert run.measured.isna().any().all() and run.settling_time(BAND) <= 32
+    run = loop(smb_plant, smb_model, 30, missing=0.2, parameters={"feed": (0.4, 0.6)})
+    assert run.measured.isna().any().all() and run.settling_time(BAND) <= 14
 
 
 @slow
@@ -70,22 +70,20 @@ def test_return_from_an_impossible_set_point(blocks):
     run = loop(
         build(resolution=2, blocks=blocks),
         build(blocks=blocks),
-        90,
+        60,
         dict.fromkeys(TARGET, 1),
         events=events,
     )
     assert run.steps["status"][38] == "unreachable"
-    assert run.settling_time(BAND, after=40) <= 40
+    assert run.settling_time(BAND, after=40) <= 5
 
 
 @slow
 @pytest.mark.parametrize("seed", [0, 4, 5])
 def test_random_plants(smb_plant, smb_model, seed):
     """The first three whose target is reachable."""
-    assert (
-        loop(smb_plant, smb_model, 60, parameters=random_plant(seed)).settling_time(BAND)
-        is not None
-    )
+    run = loop(smb_plant, smb_model, 45, parameters=random_plant(seed))
+    assert run.settling_time(BAND) <= 30
 
 
 @slow
@@ -103,8 +101,8 @@ def test_terminal_purities_have_no_offset():
 @slow
 def test_start_up_from_clean_columns_on_other_numerics(smb_model):
     plant = rc.SimulatedPlant(smb_model, integrator="adaptive")
-    run = rc.run_closed_loop(plant, smb.controller(smb_model, setpoints=TARGET), cycles=45)
-    assert run.settling_time(BAND) <= 32 and "failed" not in set(run.steps["status"])
+    run = rc.run_closed_loop(plant, smb.controller(smb_model, setpoints=TARGET), cycles=35)
+    assert run.settling_time(BAND) <= 20 and "failed" not in set(run.steps["status"])
 
 
 @slow
@@ -124,4 +122,4 @@ def test_a_low_selectivity_is_not_explained_away_as_drift():
 @pytest.mark.filterwarnings("ignore:The denominator")  # the paper's purity is a terminal one
 def test_the_default_settles_kims_low_selectivity():
     settled = smb.scenario("kim_low_selectivity").summary["cycles_to_settle"]
-    assert settled["default", 0] <= 40
+    assert settled["default", 0] <= 30

@@ -14,6 +14,7 @@ from tests.support import model_forms
 from tests.support.models import linear, one_state, process_of
 
 
+@pytest.mark.slow
 def test_a_sample_of_random_models_agrees_or_is_refused_by_name():
     outcomes = [model_forms.judge(seed) for seed in range(60)]
     assert set(outcomes) == {"agrees", "refused"} and outcomes.count("refused") < 15
