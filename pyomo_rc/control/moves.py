@@ -4,6 +4,8 @@ Those are the bounds, the rate limits (`max_move`), and the model's own inequali
 `trust_region.py` supplies the cost and the soft constraints, and checks the result.
 """
 
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ from pyomo_rc.estimation.uncertainty import TINY
 from pyomo_rc.modeling.layout import Values
 from pyomo_rc.modeling.system import System
 
+_log = logging.getLogger(__name__)
+
 _MARGIN = 1e-7
 """Scaled inputs stay this far inside the model's inequalities, to cover the solver's tolerance."""
 _INFEASIBLE_SLACK = -10 * _MARGIN
@@ -23,9 +27,8 @@ _ACTIVE_SLACK = 1e-4
 """A bound or an inequality with less slack than this is active."""
 _ACTIVE_RATE_SLACK = 1e-6
 """The same for a rate limit, which may itself be small."""
-_RATE_RELAXATIONS = (1, 2, 4, 16, np.inf)
-"""Inputs that are outside their constraints, after manual operation say, come back at the first of
-these multiples of `max_move` that makes the QP feasible."""
+_MAX_PROJECTIONS = 20
+"""Of inputs onto their linearized constraints. Near a curved one, each squares the error."""
 _MAX_HALVINGS = 12
 """Of a move that crosses a curved inequality."""
 _INITIAL_SOFT_ROWS = 10
@@ -104,7 +107,9 @@ class MovePlanner:
         self._programs: dict[int, QuadraticProgram] = {}
         self._program(soft_rows)  # so that an unfit solver is refused before the first step
 
-    def _all_constraints(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _all_constraints(
+        self, settings: np.ndarray, margin: float = _MARGIN
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Linearize the constraints on the inputs, as `matrix @ scaled change <= slack`.
 
         The rows have norm 1. They are the model's inequalities, the upper and the lower bounds.
@@ -115,7 +120,7 @@ class MovePlanner:
         lengths[lengths == 0] = 1.0
         identity, inputs = np.eye(len(self.manipulated)), settings[self.manipulated]
         slacks = (
-            margins / lengths - _MARGIN,
+            margins / lengths - margin,
             (self.upper - inputs) / self.scale,
             (inputs - self.lower) / self.scale,
         )
@@ -136,9 +141,11 @@ class MovePlanner:
         indices = np.sort(needed).astype(int)
         return indices, pattern[indices]
 
-    def _constraints(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _constraints(
+        self, settings: np.ndarray, margin: float = _MARGIN
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the needed rows of `_all_constraints`."""
-        matrix, slack = self._all_constraints(settings)
+        matrix, slack = self._all_constraints(settings, margin)
         return matrix[self._needed], slack[self._needed]
 
     def _program(self, soft_rows: int) -> QuadraticProgram:
@@ -165,23 +172,74 @@ class MovePlanner:
             region: The lower and upper bounds of du from the trust region.
             max_move_fraction: The fraction of `max_move` that may be used.
         """
-        matrix, slack = self._constraints(base_settings)
-        hard = np.kron(self._summation, matrix), np.tile(slack, self.control_horizon)
-        rate = np.tile(self.max_move / self.scale, self.control_horizon)
-        if slack.min(initial=0.0) < _INFEASIBLE_SLACK:
-            rate_limits = [k * (rate + _MARGIN) if k > 1 else rate for k in _RATE_RELAXATIONS]
-        else:
-            rate_limits = [rate * max_move_fraction]
         fixed = np.flatnonzero(~np.isnan(committed))
         fixed_moves = (committed - base_settings[self.manipulated])[fixed] / self.scale[fixed]
-        for rate_limit in rate_limits:
+        for rate_limit in self._rate_limits(base_settings, max_move_fraction):
             lower, upper = np.clip(-rate_limit, *region), np.clip(rate_limit, *region)
             lower[fixed] = upper[fixed] = fixed_moves
             try:
-                return self._generate_constraints(cost, (lower, upper), hard, soft)
+                return self._solve_within(base_settings, cost, (lower, upper), soft)
             except ConvergenceError as error:
                 failure = error
         raise failure
+
+    def _rate_limits(self, base_settings: np.ndarray, fraction: float) -> Iterator[np.ndarray]:
+        """Yield the limits on |du| to try in turn.
+
+        Inputs that are outside their constraints, after manual operation say, must come back in one
+        move. `max_move` gives way to that, if possible by no more than the way back needs.
+        """
+        rate = np.tile(self.max_move / self.scale, self.control_horizon)
+        if self._is_feasible(base_settings):
+            yield rate * fraction
+            return
+        yield rate
+        yield np.maximum(rate, np.abs(self._restoring_moves(base_settings)) + _MARGIN)
+        yield np.full_like(rate, np.inf)  # committed blocks may bar the shortest way
+
+    def _is_feasible(self, settings: np.ndarray) -> bool:
+        return bool(self._constraints(settings)[1].min(initial=0.0) >= _INFEASIBLE_SLACK)
+
+    def _restoring_moves(self, base_settings: np.ndarray) -> np.ndarray:
+        """Return the du that takes the inputs to nearby feasible ones; 0 if they are feasible.
+
+        They are projected onto the linearized constraints until they meet the true ones.
+        """
+        cost, no_soft_rows = self._distance_problem()
+        moves = np.zeros(len(self.cumulative))
+        unbounded = np.full_like(moves, -np.inf), np.full_like(moves, np.inf)
+        for _ in range(_MAX_PROJECTIONS):
+            settings = self.planned_settings(base_settings, moves)[0]
+            if self._is_feasible(settings) and not self._system.problems(self._clipped(settings)):
+                break
+            moves += self._solve_within(settings, cost, unbounded, no_soft_rows)
+        return moves
+
+    def _distance_problem(self) -> tuple[Quadratic, SoftRows]:
+        """Return the cost |du|² / 2, and an empty set of soft rows."""
+        size = len(self.cumulative)
+        no_soft_rows = SoftRows(np.empty((0, 1, size)), np.empty((0, 1)), np.empty((0, 2)))
+        return Quadratic(np.eye(size), np.zeros(size), 1.0), no_soft_rows
+
+    def _solve_within(
+        self,
+        settings: np.ndarray,
+        cost: Quadratic,
+        bounds: tuple[np.ndarray, np.ndarray],
+        soft: SoftRows,
+    ) -> np.ndarray:
+        """Solve the QP with these bounds on du, and the constraints linearized at `settings`."""
+
+        def solve_with(matrix: np.ndarray, slack: np.ndarray) -> np.ndarray:
+            hard = np.kron(self._summation, matrix), np.tile(slack, self.control_horizon)
+            return self._generate_constraints(cost, bounds, hard, soft)
+
+        try:
+            return solve_with(*self._constraints(settings))
+        except ConvergenceError:
+            # Constraints that leave an input just one value have no room for the margin.
+            matrix, slack = self._constraints(settings, margin=0.0)
+            return solve_with(matrix, np.where(slack < _INFEASIBLE_SLACK, slack, slack.clip(min=0)))
 
     def _generate_constraints(
         self,
@@ -219,12 +277,9 @@ class MovePlanner:
 
     def smallest_moves(self, base_settings: np.ndarray, committed: np.ndarray) -> np.ndarray:
         """Return the smallest feasible du: 0, unless inputs are committed or out of bounds."""
-        size, slack = len(self.cumulative), self._constraints(base_settings)[1]
-        if np.isnan(committed).all() and slack.min(initial=0.0) >= _INFEASIBLE_SLACK:
-            return np.zeros(size)
-        no_soft_rows = SoftRows(np.empty((0, 1, size)), np.empty((0, 1)), np.empty((0, 2)))
-        cost = Quadratic(np.eye(size), np.zeros(size), 1.0)
-        return self.solve(base_settings, committed, (-np.inf, np.inf), cost, no_soft_rows)
+        if np.isnan(committed).all() and self._is_feasible(base_settings):
+            return np.zeros(len(self.cumulative))
+        return self.solve(base_settings, committed, (-np.inf, np.inf), *self._distance_problem())
 
     def planned_settings(self, base_settings: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Return the settings (control horizon, settings) that these moves lead to."""
@@ -234,16 +289,33 @@ class MovePlanner:
         return settings
 
     def apply_first_move(self, base_settings: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Return the settings after the first move, halved until it meets the true inequalities."""
-        manipulated = self.manipulated
-        for fraction in 0.5 ** np.arange(_MAX_HALVINGS):
-            inputs = base_settings[manipulated] + fraction * moves[: len(manipulated)] * self.scale
-            settings = base_settings.copy()
-            settings[manipulated] = np.clip(inputs, self.lower, self.upper)
-            problems = self._system.problems(settings)
-            if not problems:
+        """Return the settings after the first move, which meet the true inequalities.
+
+        A move across a curved one is halved, towards the nearest feasible inputs.
+        """
+        restoring = self._restoring_moves(base_settings)
+        for fraction in (*0.5 ** np.arange(_MAX_HALVINGS), 0.0):
+            shortened = restoring + fraction * (moves - restoring)
+            settings = self._clipped(self.planned_settings(base_settings, shortened)[0])
+            if not (problems := self._system.problems(settings)):
+                self._warn_beyond_max_move(settings - base_settings)
                 return settings
         raise ModelError(f"No move keeps the inputs possible: {problems[0]}.")
+
+    def _clipped(self, settings: np.ndarray) -> np.ndarray:
+        """Return a copy with the manipulated inputs within their bounds."""
+        clipped = settings.copy()
+        clipped[self.manipulated] = np.clip(settings[self.manipulated], self.lower, self.upper)
+        return clipped
+
+    def _warn_beyond_max_move(self, change: np.ndarray) -> None:
+        excess = (np.abs(change[self.manipulated]) - self.max_move) / self.scale
+        for k in self.manipulated[excess > _ACTIVE_RATE_SLACK]:
+            _log.warning(
+                "%s moves by %g, which is more than max_move, to get back within its limits.",
+                self._system.settings.layout.labels[k],
+                change[k],
+            )
 
     def travel_cycles(self, change: np.ndarray) -> float:
         """Return the cycles that this unscaled change (manipulated,) takes at `max_move`."""

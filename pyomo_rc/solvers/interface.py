@@ -217,6 +217,7 @@ class Solver:
             while self._lock is _GLOBAL_LOCK and len(file_contexts) > initial_depth:
                 TempfileManager.pop()
         if not pyo.check_optimal_termination(result):
-            return f"{result.solver.termination_condition}: {result.solver.message}"
+            message = str(result.solver.message).replace(r"\x3a", ":")  # Pyomo escapes colons
+            return f"{result.solver.termination_condition}: {message}"
         model.solutions.load_from(result)
         return None

@@ -128,3 +128,40 @@ def test_a_negligible_curvature_is_solved_without_a_remark(caplog):
     hessian, limit = np.array([[1, 1e-11], [1e-11, 1]]), (np.ones((1, 2)), np.array([9.0]))
     moves = program.solve(hessian, np.array([-1.0, 2.0]), -wide, wide, *limit, np.ones((0, 2)), 1.0)
     assert moves == pytest.approx([1, -2], abs=1e-6) and not caplog.records
+
+
+def controller_with_inequality(margin, setpoint, **options):
+    """It moves the feed of a tank, where margin(feed, other) >= 0. Both inputs start at 1."""
+    m = models.one_state(models.linear)
+    m.other = pyo.Var(m.t, bounds=(0, 4), initialize=1)
+    m.tie = pyo.Constraint(m.t, rule=lambda m, t: margin(m.feed[t], m.other[t]) >= 0)
+    inputs = {"feed": rc.Input(m.feed), "other": rc.Input(m.other)}
+    process = rc.Process(m, rc.Phase(m.t), inputs=inputs, outputs={"mean": rc.Mean(m.c)})
+    return rc.RepetitiveController(
+        process, setpoints={"mean": setpoint}, manipulate=["feed"], max_move=0.05, **options
+    )
+
+
+def test_an_input_may_be_left_just_one_value():
+    controller = controller_with_inequality(lambda u, v: v - u, 2, bounds={"feed": (1, 3)})
+    assert controller.step({"mean": 1})["feed"] == pytest.approx(1, abs=1e-9)
+    assert controller.status == "ok"
+    controller.inputs = {"other": 2}
+    assert controller.step({"mean": 1})["feed"] > 1.01
+
+
+@pytest.mark.parametrize("setpoint", [0.5, 3])
+@pytest.mark.parametrize(
+    ("margin", "by_hand", "nearest"),
+    [
+        (lambda u, v: 2.2 - u - v, 1.7, 1.2),
+        (lambda u, v: 2.44 - u**2 - v**2, 1.7, 1.2),
+        (lambda u, v: 2.2 - u - v, 0.1, 0.4),
+    ],
+    ids=["linear", "curved", "bound"],
+)
+def test_max_move_gives_way_only_as_far_as_a_limit_needs(margin, by_hand, nearest, setpoint, log):
+    controller = controller_with_inequality(margin, setpoint, bounds={"feed": (0.4, 3)})
+    order = controller.step({}, applied={"feed": by_hand})
+    assert order["feed"] == pytest.approx(nearest, abs=1e-5) and controller.status == "ok"
+    assert "more than max_move" in log.text
