@@ -8,16 +8,14 @@ import logging
 import sys
 
 import pyomo_rc as rc
-from flowsheets import catofin
 from tests.benchmarks import show
 from tests.support import populations
 
-catofin_model = functools.cache(catofin.build)
 KINDS = {
     "linear": (populations.smb_trial, range(5000, 5200)),
     "langmuir": (functools.partial(populations.smb_trial, langmuir=True), range(5000, 5020)),
     "lab": (populations.lab_trial, range(6100, 6200)),
-    "catofin": (lambda seed: populations.catofin_trial(catofin_model(), seed), range(1000, 1020)),
+    "catofin": (populations.catofin_trial, range(1000, 1020)),
     "generic": (populations.generic_trial, range(3000, 3050)),
     "limits": (populations.limit_trial, range(4000, 4100)),
     "healthy": (populations.healthy_trial, range(8000, 8040)),

@@ -3,6 +3,8 @@
 Harm is how far an output goes beyond everything that its target and the plant without control span.
 """
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -14,6 +16,7 @@ from flowsheets import catofin, smb
 PURITIES = ["extract_purity", "raffinate_purity"]
 SMB_NOISE, LAB_NOISE, SMB_HARM = 0.003, 0.001, 0.03
 GENERIC_KINDS = ("gain", "inverse response", "delay", "saturation")
+catofin_model = functools.cache(catofin.build)
 
 
 def verdict(run, beyond, tolerated, error, band):
@@ -133,9 +136,9 @@ def economic_trial(seed, cycles=100, upset_at=50):
     }
 
 
-def catofin_trial(model, seed, cycles=14):
+def catofin_trial(seed, cycles=14):
     """All rates off by up to 40 %, with a kinetic factor and a decay that are not estimated."""
-    random, names = np.random.default_rng(seed), ["T_bed_1", "T_bed_2"]
+    model, random, names = catofin_model(), np.random.default_rng(seed), ["T_bed_1", "T_bed_2"]
     true = {
         "rate_multiplier": 1.4 ** random.uniform(-1, 1),
         "kinetic_factor": 3.1 * random.uniform(0.85, 1.15),
