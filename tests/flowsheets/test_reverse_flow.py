@@ -84,7 +84,7 @@ def test_a_swing_to_high_feed_and_back_settles_at_both_optima():
     run = closed_loop({k: rc.Change(parameters={"c_in": c}) for k, c in feeds.items()}, 840, {})
     assert run.outputs["Ts_cat_inlet_peak"].max() <= 678
     assert run.outputs["Ts_peak"].min() > 520  # the unstable middle state peaks near 505 K
-    assert run.outputs["c_out_mean"][-120:].mean() <= 1.01 * 4.7e-4
+    assert run.outputs["c_out_mean"][570:].rolling(120).mean().max() <= 1.01 * 4.7e-4
     for cycle, power, alpha in [(389, 0, 0.9), (839, 356.6, 1)]:
         assert run.inputs["P"][cycle] == pytest.approx(power, rel=0.03, abs=0.01)
         assert run.inputs["alpha"][cycle] == pytest.approx(alpha, abs=0.005)
